@@ -1,0 +1,130 @@
+"""One call from a model to its optimum."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from mc2jax.arrays import scipy_problem
+from mc2jax.drivers.chains import Estimates
+from mc2jax.errors import InputError, require_count, require_positive
+from mc2jax.geometry.reduction import require_dense_size
+from mc2jax.problem import Problem
+from mc2jax.result import Result
+from mc2jax.solvers.continuous import solve_continuous
+from mc2jax.solvers.cooling import BasisName
+from mc2jax.solvers.estimators import annealed_estimates
+from mc2jax.solvers.run import Run, best_result, last_of
+
+
+def solve(
+    problem: Problem,
+    seed: int = 0,
+    time_limit: float | None = None,
+    *,
+    chains: int | None = None,
+    basis: BasisName = "slack",
+    device: str | None = None,
+    precision: str = "float64",
+    progress: bool = False,
+) -> Result:
+    """Find a model's optimum by annealing, and check it.
+
+    Args:
+        problem: From `read` or `Problem`.
+        seed: The same seed gives the same answer unless a limit is hit.
+        time_limit: Seconds, compilation included. At the limit, or on Ctrl-C, the best point so
+            far is returned.
+        chains: How many to run. The default depends on the kind of model.
+        basis: "slack", or "axes" for the paper's sampler, which jams on most real models.
+        device: "cpu", "gpu" or "tpu". By default JAX's own choice.
+        precision: "float32" runs the chains in single precision. Checks stay in float64.
+        progress: Show a bar on standard error.
+
+    Example:
+        >>> rows = [[1, 1], [110, 30], [120, 210]]
+        >>> result = solve(Problem([143, 60], rows, row_upper=[75, 4000, 15000], sense="max"))
+        >>> print(result.status, round(result.objective, 3), result.x.round(3))
+        optimal 6315.625 [21.875 53.125]
+    """
+    run = Run(seed, time_limit, device=device, precision=precision, progress=progress)
+    require_problem(problem)
+    require_count("chains", 2 if chains is None else chains, minimum=2)
+    if basis not in ("slack", "axes"):
+        raise InputError(f"basis must be 'slack' or 'axes', not {basis!r}")
+    if problem.integrality.any():
+        raise InputError("models with integers are not supported")
+    require_dense_size(problem)
+    return best_result(run, solve_continuous(problem, run, chains=chains, basis=basis))
+
+
+def linprog(
+    c: ArrayLike,
+    A_ub: Any = None,
+    b_ub: ArrayLike | None = None,
+    A_eq: Any = None,
+    b_eq: ArrayLike | None = None,
+    bounds: Any = (0, None),
+    integrality: ArrayLike | None = None,
+    seed: int = 0,
+    *,
+    method: str | None = None,
+    options: Mapping[str, Any] | None = None,
+    **settings: Any,
+) -> Result:
+    """Minimise `c @ x` with `A_ub @ x <= b_ub` and `A_eq @ x == b_eq`, as SciPy's `linprog` does.
+
+    `method` is accepted so that SciPy calls run unchanged; the method is always annealing. Of
+    `options`, `time_limit` and `disp` apply. Other keywords go to `solve`.
+
+    Example:
+        >>> linprog([-1, -2], A_ub=[[1, 1]], b_ub=[4], bounds=(0, 3)).x.round(9)
+        array([1., 3.])
+    """
+    bounds = (0, None) if bounds is None else bounds
+    problem = scipy_problem(c, A_ub, b_ub, A_eq, b_eq, bounds, integrality=integrality)
+    options = options or {}
+    given = {"time_limit": options.get("time_limit"), "progress": bool(options.get("disp"))}
+    return solve(problem, seed, **(given | settings))
+
+
+def estimate(
+    problem: Problem,
+    kappa: float | None = None,
+    *,
+    dual: bool = False,
+    chains: int = 64,
+    sweeps: int = 200,
+    seed: int = 0,
+) -> Estimates:
+    """The paper's estimators: the Pincus mean, the best draw, and Ĝ with its error and bias.
+
+    Args:
+        problem: A linear or convex quadratic program.
+        kappa: Where to stop cooling. By default, where d/κ is 1e-4 of the objective.
+        dual: Anneal `problem.dual()` instead, so that the points are multipliers.
+        chains: How many chains to average.
+        sweeps: How many sweeps to average at the last κ.
+        seed: The random seed.
+
+    Example:
+        >>> pincus = Problem([3, 2], [[1, 2]], 4, 4, sense="max")
+        >>> found = estimate(pincus, kappa=100.0, dual=True)
+        >>> round(found.value, 4), round(found.value - found.bias, 4)
+        (12.01, 12.0)
+    """
+    require_problem(problem)
+    require_positive("kappa", kappa)
+    require_count("chains", chains, minimum=2)
+    require_count("sweeps", sweeps)
+    if problem.integrality.any():
+        raise InputError("the estimators need a model without integers")
+    run = Run(seed)
+    model = problem.dual() if dual else problem
+    return last_of(run, annealed_estimates(model, kappa, run, chains, sweeps))
+
+
+def require_problem(problem: object) -> None:
+    if not isinstance(problem, Problem):
+        kind = type(problem).__name__
+        raise InputError(f"expected a Problem, such as mc2jax.read(path) returns, not a {kind}")

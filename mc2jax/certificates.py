@@ -1,0 +1,96 @@
+"""Checks of bounds, infeasibility proofs and rays, in float64 against the model as given."""
+
+import numpy as np
+
+from mc2jax.problem import Floats, Problem
+
+# Rows and bounds hold to this, times max(1, |limit|).
+FEASIBILITY_TOLERANCE = 1e-6
+# `optimal` needs the bound this close to the objective, relative to its size.
+GAP_TOLERANCE = 1e-7
+# A sum counts as zero when it is this small beside the terms that cancelled in it.
+_CANCELLATION = 1e-9
+# Rounding leaves this much of a vector's largest element in its others.
+_ROUNDING = 1e-13
+
+
+def dual_bound(problem: Problem, duals: Floats, x: Floats | None = None) -> float | None:
+    """The bound that row multipliers prove on the objective, or None if they prove none.
+
+    `duals` are derivatives of the objective by the rows' limits. A convex quadratic lies above
+    its tangent, so it is bounded by way of the tangent at `x`, which need not be feasible.
+    """
+    gradient, size, constant = problem.cost, np.abs(problem.cost), problem.constant
+    if problem.hessian is not None:
+        assert x is not None
+        gradient = problem.gradient(x)
+        size = size + abs(problem.hessian) @ (np.abs(x) + 1e-3 * np.abs(x).max())
+        constant = problem.objective(x) - gradient @ x
+    terms = _lagrangian_terms(problem, problem.sign * gradient, size, problem.sign * duals)
+    return None if terms is None else float(constant + problem.sign * terms.sum())
+
+
+def proves_infeasible(problem: Problem, multipliers: Floats) -> bool:
+    """Whether this combination of the rows contradicts the variables' bounds (Farkas)."""
+    nothing = np.zeros(problem.num_variables)
+    terms = _lagrangian_terms(problem, nothing, nothing, multipliers)
+    return terms is not None and bool(terms.sum() > 1e-11 * np.abs(terms).sum())
+
+
+def proves_unbounded(problem: Problem, x: Floats, ray: Floats) -> bool:
+    """Whether `x + t * ray` keeps the limits for all t >= 0 and improves without end."""
+    ray = np.where(np.abs(ray) > _ROUNDING * np.abs(ray).max(), ray, 0)
+    size = np.abs(ray)
+    change = problem.entries(ray)
+    allowed = _CANCELLATION * np.concatenate([size, abs(problem.matrix) @ size])
+    falls = (change < -allowed) & np.isfinite(problem.entry_lower)
+    rises = (change > allowed) & np.isfinite(problem.entry_upper)
+    if falls.any() or rises.any() or problem.max_violation(x) > FEASIBILITY_TOLERANCE:
+        return False
+    if problem.hessian is not None:
+        bend, noise = problem.sign * problem.hessian @ ray, abs(problem.hessian) @ size
+        if bend @ ray < -_CANCELLATION * (noise @ size):
+            return True
+        if (np.abs(bend) > _CANCELLATION * noise).any():
+            # Exactly no curvature along the ray still leaves a slope, which depends on x.
+            slope, terms = problem.sign * problem.gradient(x) @ ray, np.abs(problem.cost) @ size
+            return bool(bend @ ray <= 0 and slope < -_CANCELLATION * (terms + noise @ np.abs(x)))
+    return bool(problem.sign * problem.cost @ ray < -_CANCELLATION * np.abs(problem.cost) @ size)
+
+
+def closes_gap(problem: Problem, objective: float, bound: float | None) -> bool:
+    """Whether a bound proves an objective value optimal."""
+    return bound is not None and abs(objective - bound) <= GAP_TOLERANCE * yardstick(
+        problem, objective
+    )
+
+
+def yardstick(problem: Problem, objective: float) -> float:
+    """What a gap is measured against: the objective's size, with or without its constant.
+
+    Near zero it is 1, or the largest coefficient if that is less, so that shrinking the costs
+    does not make every point optimal.
+    """
+    largest = np.abs(problem.cost).max()
+    if problem.hessian is not None:
+        largest = max(largest, np.abs(problem.hessian.data).max())
+    size = min(abs(objective), abs(objective - problem.constant))
+    return float(max(size, min(1.0, largest)))
+
+
+def _lagrangian_terms(problem: Problem, cost: Floats, size: Floats, duals: Floats) -> Floats | None:
+    """Terms whose sum is at most `cost @ x` on the feasible set; None if one is infinite."""
+    if not np.isfinite(duals).all():
+        return None
+    # Any multipliers give a valid bound, so those that point at a missing limit are just dropped.
+    duals = np.where(np.isinf(np.where(duals > 0, problem.row_lower, problem.row_upper)), 0, duals)
+    reduced = cost - problem.matrix.T @ duals
+    # Huge duals must not make a real reduced cost look like rounding.
+    priced = np.minimum(abs(problem.matrix).T @ np.abs(duals), 100 * size.max() or np.inf)
+    multipliers = np.concatenate([reduced, duals])
+    limits = np.where(multipliers > 0, problem.entry_lower, problem.entry_upper)
+    missing = np.isinf(limits)
+    negligible = np.abs(reduced) <= _CANCELLATION * (size + priced) + _ROUNDING * priced.max()
+    if (missing[: len(reduced)] & ~negligible).any():
+        return None
+    return multipliers * np.where(missing, 0, limits)

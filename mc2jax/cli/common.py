@@ -1,0 +1,101 @@
+"""The options and process settings that the commands share."""
+
+import contextlib
+import functools
+import json
+import os
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+import platformdirs
+
+from mc2jax.errors import InputError, require_positive
+
+FILE = click.Path(path_type=Path, readable=False)
+
+
+def configure_jax() -> None:
+    """Use every core and cache compilations, unless the environment says otherwise."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    os.environ.setdefault("JAX_NUM_CPU_DEVICES", str(cores or 1))
+    # BLAS threads spin while idle, on the cores that the chains need.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    with contextlib.suppress(OSError):
+        cache = platformdirs.user_cache_dir("mc2jax", ensure_exists=True)
+        if os.access(cache, os.W_OK):
+            os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", cache)
+            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+class Session:
+    """The shared options of one command, and its clock, which starts before JAX loads."""
+
+    def __init__(self, options: dict[str, Any]) -> None:
+        self._started = time.monotonic()
+        self.as_json, self._time_limit = options.pop("as_json"), options.pop("time_limit")
+        require_positive("--time-limit", self._time_limit)
+        self._settings = {name: options.pop(name) for name in ("seed", "device", "precision")}
+        hosts = [options.pop(name) for name in ("coordinator", "num_processes", "process_id")]
+        self.is_first = not hosts[2]
+        if hosts.count(None) not in (0, 3):
+            raise InputError("--coordinator, --num-processes and --process-id go together")
+        if hosts[0] is not None:
+            _join(*hosts)
+
+    def settings(self) -> dict[str, Any]:
+        """Keywords for a one-call function, with what is left of the time limit."""
+        left = self._time_limit and max(self._time_limit - self.elapsed, 1e-3)
+        return self._settings | {"time_limit": left, "progress": sys.stderr.isatty()}
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self._started
+
+    def show(self, record: Any, text: str) -> None:
+        if self.is_first:
+            click.echo(json.dumps(record, allow_nan=False) if self.as_json else text)
+
+
+def _join(coordinator: str, num_processes: int, process_id: int) -> None:
+    import jax
+
+    if not coordinator.rpartition(":")[2].isdigit() or process_id >= num_processes:
+        raise InputError("--coordinator must be HOST:PORT, and --process-id below --num-processes")
+    jax.distributed.initialize(
+        coordinator,
+        num_processes,
+        process_id,
+        coordinator_bind_address=coordinator,
+        cluster_detection_method="deactivate",
+    )
+
+
+_SHARED = (
+    click.option("--seed", default=0, show_default=True, help="The random seed."),
+    click.option("--time-limit", type=float, metavar="S", help="Stop after S seconds."),
+    click.option("--json", "as_json", is_flag=True, help="Print one JSON object."),
+    click.option("--device", type=click.Choice(["cpu", "gpu", "tpu"]), help="Where chains run."),
+    click.option(
+        "--precision",
+        type=click.Choice(["float32", "float64"]),
+        default="float64",
+        help="The chains' precision. Checks stay in float64.",
+    ),
+    click.option("--coordinator", metavar="HOST:PORT", help="Run on several hosts, led by this."),
+    click.option("--num-processes", type=click.IntRange(1), help="How many hosts take part."),
+    click.option("--process-id", type=click.IntRange(0), help="This host's number, from 0."),
+)
+
+
+def with_session(command: Callable[..., int]) -> Callable[..., int]:
+    """Add the shared options to a command, which gets them as its first argument."""
+
+    @functools.wraps(command)
+    def wrapped(**options: Any) -> int:
+        return command(Session(options), **options)
+
+    return functools.reduce(lambda function, option: option(function), reversed(_SHARED), wrapped)

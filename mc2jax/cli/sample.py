@@ -1,0 +1,54 @@
+"""`mc2jax sample`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import mc2jax
+from mc2jax.cli.common import FILE, Session, with_session
+
+
+def _ladder(_context: Any, _option: Any, text: str) -> Any:
+    try:
+        values = [float(part) for part in text.split(",")]
+    except ValueError:
+        raise click.BadParameter(f"expected numbers between commas, found {text!r}") from None
+    return values if len(values) > 1 else values[0]
+
+
+@click.command()
+@click.argument("file", type=FILE)
+@click.option("--output", type=FILE, help="Stream the draws to an .npz or .csv file.")
+@click.option(
+    "--kappa",
+    default="0",
+    metavar="K[,K...]",
+    callback=_ladder,
+    help="Draw from exp(-K f). A ladder writes one file per value.",
+)
+@click.option("--within", type=float, metavar="FRACTION", help="Draw this near the optimum.")
+@click.option("--margin", type=float, help="The same, in the objective's units.")
+@click.option("--draws", default=1000, show_default=True, help="Draws per chain.")
+@click.option("--chains", default=64, show_default=True, help="How many chains.")
+@click.option("--target-ess", type=float, help="In place of --draws, go on to this ESS.")
+@click.option("--thinning", type=int, help="Sweeps per draw. By default warm-up chooses.")
+@click.option("--overrelaxation", type=float, help="The spread, in (0, 2]. 2 is none.")
+@click.option("--resume", is_flag=True, help="Go on from the checkpoint beside --output.")
+@with_session
+def sample(session: Session, file: Path, **options: Any) -> int:
+    """Draw from the feasible set of the model in FILE, uniformly by default."""
+    from mc2jax.io.solutions import finite_or_none
+
+    problem, sampler = mc2jax.read(file), mc2jax.sample
+    found = sampler(problem, **options, **session.settings())
+    rungs = found if isinstance(found, list) else [found]
+    figures = ("ess_min", "ess_tail_min", "rhat_max", "kappa", "level", "max_violation")
+    records = [
+        {name: finite_or_none(getattr(samples, name)) for name in figures}
+        | {name: getattr(samples, name) for name in ("mixed", "thinning", "seconds", "notes")}
+        for samples in rungs
+    ]
+    text = "\n\n".join(samples.summary() for samples in rungs)
+    session.show({"ladder": records} if isinstance(found, list) else records[0], text)
+    return 0

@@ -1,0 +1,35 @@
+"""`mc2jax solve`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import mc2jax
+from mc2jax.cli.common import FILE, Session, with_session
+
+
+@click.command()
+@click.argument("file", type=FILE)
+@click.option("--output", type=FILE, help="Write the solution to a .sol, .json or .csv file.")
+@click.option("--chains", type=int, help="How many chains to run.")
+@click.option(
+    "--basis",
+    type=click.Choice(["slack", "axes"]),
+    default="slack",
+    help="Sweep the slack basis, or the paper's axes, which jam on most real models.",
+)
+@with_session
+def solve(session: Session, file: Path, output: Path | None, **options: Any) -> int:
+    """Find the optimum of the model in FILE (.mps, .qps or .lp, plain or .gz)."""
+    from mc2jax.io.files import require_writable
+    from mc2jax.io.solutions import SOLUTION_SUFFIXES, result_record
+
+    if output:
+        require_writable(output, SOLUTION_SUFFIXES)
+    problem, solver = mc2jax.read(file), mc2jax.solve
+    result = solver(problem, **options, **session.settings()).replace(seconds=session.elapsed)
+    session.show(result_record(result), result.summary())
+    if output and session.is_first and (result.success or output.suffix.lower() == ".json"):
+        mc2jax.write_solution(result, output)
+    return 0 if result.success else 1

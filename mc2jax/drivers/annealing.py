@@ -1,0 +1,128 @@
+"""Simulated annealing of many chains as one `lax.scan`."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from mc2jax.drivers.chains import advance, best_of, better, init_chains
+from mc2jax.drivers.schedules import Gated, Schedule, as_pytree
+from mc2jax.kernels.base import Kernel, State
+
+
+class AnnealingState(NamedTuple):
+    """A run between two stages.
+
+    Attributes:
+        kernel: The kernel, as last adapted.
+        chains: Positions of shape (chains, d), and their energies.
+        best: The best state seen at the end of a stage.
+        kappa: The κ of the last stage.
+        lag: How far the chains were behind that κ; at most about 1 in equilibrium.
+        stage: The number of stages done.
+        waited: Stages since κ last rose.
+    """
+
+    kernel: Kernel
+    chains: State
+    best: State
+    kappa: Array
+    lag: Array
+    stage: Array
+    waited: Array
+
+
+class AnnealingHistory(NamedTuple):
+    """Summaries at evenly spaced stages, each with a leading axis of `num_records`."""
+
+    stage: Array
+    kappa: Array
+    mean_energy: Array
+    best_energy: Array
+    mean_position: Array
+
+
+def anneal(
+    key: Array,
+    kernel: Kernel,
+    start: ArrayLike | AnnealingState,
+    schedule: Schedule | None = None,
+    *,
+    num_stages: ArrayLike = 200,
+    num_sweeps: ArrayLike = 2,
+    num_records: int = 20,
+    mesh: Mesh | None = None,
+) -> tuple[AnnealingState, AnnealingHistory]:
+    """Cool chains through exp(-κ f), adapting the kernel after every stage.
+
+    It is pure, so it can be jitted, and vmapped over keys, schedules or the kernel's arrays.
+    Its memory depends on `num_records`, never on the number of stages or sweeps.
+
+    Args:
+        key: A JAX random key.
+        kernel: Any kernel.
+        start: Feasible positions of shape (chains, d), or a returned state to go on from.
+        schedule: A function from the stage to κ, such as an Optax schedule. By default `Gated()`.
+        num_stages: Stages to run.
+        num_sweeps: Sweeps of each chain per stage.
+        num_records: The length of the history. The kernel is refreshed at each record.
+        mesh: Devices to split the chains over. Their number must divide the chains'.
+
+    Example:
+        >>> from mc2jax.geometry import Polytope
+        >>> from mc2jax.kernels import linear_gibbs
+        >>> triangle = Polytope.from_inequalities([[1.0, 1.0]], [1.0], lower=0.0)
+        >>> kernel = linear_gibbs(triangle, [-1.0, -2.0])
+        >>> state, _ = anneal(jax.random.key(0), kernel, jnp.full((16, 2), 0.3), Gated(stop=1e4))
+        >>> round(float(state.best.energy), 3)
+        -2.0
+    """
+    schedule = Gated() if schedule is None else as_pytree(schedule)
+    if isinstance(start, AnnealingState):
+        state = start._replace(kernel=kernel)
+    else:
+        state = _initial_state(kernel, start)
+    return _run(key, state, schedule, num_stages, num_sweeps, num_records, mesh)
+
+
+@jax.jit
+def _initial_state(kernel: Kernel, positions: ArrayLike) -> AnnealingState:
+    chains = init_chains(kernel, positions)
+    zero, count = jnp.zeros((), chains.energy.dtype), jnp.zeros((), jnp.int32)
+    return AnnealingState(kernel, chains, best_of(chains), zero, zero, count, count)
+
+
+@partial(jax.jit, static_argnames=("num_records", "mesh"))
+def _run(
+    key: Array,
+    state: AnnealingState,
+    schedule: Schedule,
+    num_stages: Array,
+    num_sweeps: Array,
+    num_records: int,
+    mesh: Mesh | None,
+) -> tuple[AnnealingState, AnnealingHistory]:
+    def stage(_: Array, state: AnnealingState) -> AnnealingState:
+        if isinstance(schedule, Gated):
+            kappa, waited = schedule.advance(state.kappa, state.lag, state.waited)
+            kappa = jnp.where(state.stage == 0, jnp.asarray(schedule.start, kappa.dtype), kappa)
+        else:
+            kappa, waited = jnp.asarray(schedule(state.stage), state.kappa.dtype), state.waited
+        stage_key = jax.random.fold_in(key, state.stage)
+        chains = advance(state.kernel, stage_key, state.chains, kappa, num_sweeps, mesh=mesh)
+        kernel, lag = state.kernel.adapt(chains.position, kappa)
+        best = better(best_of(chains), state.best)
+        return AnnealingState(kernel, chains, best, kappa, lag, state.stage + 1, waited)
+
+    def record(state: AnnealingState, index: Array) -> tuple[AnnealingState, AnnealingHistory]:
+        count = num_stages * (index + 1) // num_records - num_stages * index // num_records
+        state = lax.fori_loop(0, count, stage, state)
+        state = state._replace(kernel=state.kernel.refresh())
+        means = state.chains.energy.mean(), state.best.energy, state.chains.position.mean(axis=0)
+        return state, AnnealingHistory(state.stage, state.kappa, *means)
+
+    return lax.scan(record, state, jnp.arange(num_records))

@@ -1,0 +1,233 @@
+"""Turns a `Problem` into a full-dimensional, well-scaled polytope around the origin."""
+
+import dataclasses
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+
+from mc2jax import certificates
+from mc2jax.errors import InputError
+from mc2jax.geometry import feasibility
+from mc2jax.geometry.feasibility import GeometryError, System
+from mc2jax.geometry.interior import find_interior
+from mc2jax.geometry.quadratic import Squares, as_squares
+from mc2jax.geometry.tableau import Tableau
+from mc2jax.problem import Floats, Indices, Problem
+from mc2jax.result import leading_terms
+
+MAX_DENSE_ELEMENTS = 20_000_000
+
+
+class Infeasible(Exception):
+    """The feasible set is empty. `multipliers` of the rows prove it, unless two limits cross."""
+
+    def __init__(self, reason: str, multipliers: Floats | None = None) -> None:
+        super().__init__(reason)
+        self.multipliers = multipliers
+
+
+@dataclasses.dataclass(frozen=True)
+class Reduction:
+    """A model in coordinates z, with x = origin + lift @ z.
+
+    The feasible set is `lower <= (z, matrix @ z) <= upper`. Up to a constant, the energy is
+    `cost @ z` plus half the sum of `curvature` times the squared entries.
+
+    Attributes:
+        system: The model's own limits, with the Hessian's factors as free rows at the end.
+        source, unit: For each entry of the polytope, its index in `system` and its size there.
+        held: Independent entries of `system` that stay fixed.
+        axes: Variables of the model that are coordinates of its affine hull.
+        pinned, proof: The implied equalities of `system`; see `feasibility.Opening`.
+        tilt: A weak cost that makes the law proper when the optimal face is endless.
+    """
+
+    problem: Problem
+    squares: Squares
+    system: System
+    origin: Floats
+    lift: sparse.csr_array
+    matrix: Floats
+    lower: Floats
+    upper: Floats
+    curvature: Floats
+    tilt: Floats
+    source: Indices
+    unit: Floats
+    held: Indices
+    axes: Indices
+    pinned: Floats
+    proof: Floats
+
+    @property
+    def dimension(self) -> int:
+        return self.matrix.shape[1]
+
+    @cached_property
+    def cost(self) -> Floats:
+        gradient = self.problem.sign * self.problem.gradient(self.origin)
+        cost = gradient @ self.lift
+        return np.where(np.abs(cost) > 1e-13 * (np.abs(gradient) @ abs(self.lift)), cost, 0)
+
+    def entries(self, z: Floats) -> Floats:
+        return np.concatenate([z, z @ self.matrix.T], axis=-1)
+
+    def restore(self, z: Floats) -> Floats:
+        """Positions of shape (..., d) in the model's variables, shape (..., n)."""
+        flat = np.asarray(z, dtype=float).reshape(int(np.prod(z.shape[:-1])), self.dimension)
+        x = (self.origin + flat @ self.lift.T).reshape(*z.shape[:-1], -1)
+        return np.clip(x, self.problem.lower, self.problem.upper)
+
+    def tableau(self) -> Tableau:
+        """The basis of the coordinates."""
+        order = np.arange(len(self.lower))
+        return Tableau(order[: self.dimension], order[self.dimension :], self.matrix.T.copy())
+
+    def recentred(self, positions: Floats, scale: Floats) -> tuple["Reduction", Floats]:
+        """The same model, and `positions`, in new coordinates around their mean.
+
+        The coordinates are the slack basis for `scale`, the size of each entry's moves, in units
+        of that size. Slacks that had shrunk towards rounding get their digits back.
+        """
+        mean = positions.mean(axis=0)
+        centre, tableau = self.entries(mean), self.tableau()
+        tableau.rebase(1 / scale)
+        tableau.rescale(scale)
+        order = np.append(tableau.swept, tableau.followers)
+        change = sparse.diags_array(scale[: self.dimension]) @ tableau.directions(self.dimension)
+        moved = dataclasses.replace(
+            self,
+            origin=self.origin + self.lift @ mean,
+            lift=sparse.csr_array(self.lift @ change),
+            matrix=tableau.rates.T,
+            lower=np.minimum((self.lower - centre) / scale, -1e-3)[order],
+            upper=np.maximum((self.upper - centre) / scale, 1e-3)[order],
+            curvature=(self.curvature * scale**2)[order],
+            tilt=self.tilt @ change,
+            source=self.source[order],
+            unit=(self.unit * scale)[order],
+        )
+        return moved, (self.entries(positions - mean) / scale)[:, tableau.swept]
+
+
+def dense_elements(problem: Problem) -> int:
+    """The size of the dense tableau that the model needs."""
+    coupled = 0 if problem.hessian is None else int((np.diff(problem.hessian.indptr) > 0).sum())
+    return (problem.num_rows + coupled) * problem.num_variables
+
+
+def require_dense_size(problem: Problem) -> None:
+    if dense_elements(problem) > MAX_DENSE_ELEMENTS:
+        rows = dense_elements(problem) // problem.num_variables
+        raise InputError(
+            f"the model is too large for the dense path: {rows:,} rows (Hessian included) by "
+            f"{problem.num_variables:,} columns, and the limit is {MAX_DENSE_ELEMENTS:,} elements"
+        )
+
+
+def as_system(problem: Problem) -> System:
+    return System(problem.matrix, problem.entry_lower, problem.entry_upper)
+
+
+def find_feasible(problem: Problem) -> Floats:
+    """A point that meets the rows and bounds, with integrality ignored.
+
+    Raises:
+        Infeasible: With a checked proof.
+        GeometryError: If neither a point nor a proof passes its check.
+    """
+    for at in np.flatnonzero(problem.entry_lower > problem.entry_upper)[:1]:
+        name = (*problem.names, *problem.row_names)[at]
+        raise Infeasible(f"The lower limit of {name} is above its upper limit.")
+    size = problem.num_variables
+    scaled, unit = as_system(problem).equilibrated()
+    x = feasibility.feasible_point(scaled)
+    if x is not None:
+        return x * unit[:size]
+    x, multipliers = feasibility.least_violation(scaled)
+    x, multipliers = x * unit[:size], multipliers / unit[size:]
+    if certificates.proves_infeasible(problem, multipliers):
+        rows = leading_terms(problem.row_names, multipliers)
+        raise Infeasible(
+            f"This mix of rows contradicts the bounds; relax one: {rows}.", multipliers
+        )
+    if problem.replace(integrality=None).max_violation(x) > certificates.FEASIBILITY_TOLERANCE:
+        raise GeometryError("the model is on the edge of feasibility, and neither side checks")
+    return x
+
+
+def reduce(problem: Problem, feasible: Floats | None = None) -> Reduction:
+    """Prepare a model for the Gibbs kernels, from a feasible point if one is known."""
+    require_dense_size(problem)
+    size = problem.num_variables
+    feasible = find_feasible(problem) if feasible is None else feasible
+    squares = as_squares(None if problem.hessian is None else problem.sign * problem.hessian, size)
+    endless = np.full(squares.factors.shape[0], np.inf)
+    system = as_system(problem).with_rows(squares.factors, -endless, endless)
+    curvature = np.insert(squares.curvature, size, np.zeros(problem.num_rows))
+
+    # The Hessian's rows take no part in the scaling, which is for the limits' sake.
+    _, unit = as_system(problem).equilibrated()
+    unit = np.append(unit, abs(squares.factors) @ unit[:size])
+    interior = find_interior(system.in_units(unit), feasible / unit[:size])
+
+    tableau, scale = interior.tableau, interior.scale
+    limited = np.isfinite(np.minimum(interior.below, interior.above))
+    reach = scale[tableau.swept] @ np.abs(tableau.rates)
+    loose = ~limited[tableau.followers] & (reach > 0)
+    scale[tableau.followers[loose]] = reach[loose]
+    step = unit * scale
+    tableau.rescale(scale)
+    lift = sparse.diags_array(step[:size]) @ tableau.directions(size)
+    tilt = tableau.derivative(interior.tilt * scale)
+    matters = (limited | (curvature != 0))[tableau.followers] & (reach > 0)
+    tableau.keep(np.ones(len(tilt), bool), matters)
+    source = np.append(tableau.swept, tableau.followers)
+    origin = interior.x * unit[:size]
+    for limit, side in ((problem.lower, 1), (problem.upper, -1)):
+        origin = np.where(interior.opening.pinned[:size] == side, limit, origin)
+    return Reduction(
+        problem=problem,
+        squares=squares,
+        system=system,
+        origin=origin,
+        lift=sparse.csr_array(lift),
+        matrix=tableau.rates.T,
+        lower=-(interior.below / scale)[source],
+        upper=(interior.above / scale)[source],
+        curvature=(curvature * step**2)[source],
+        tilt=tilt,
+        source=source,
+        unit=step[source],
+        held=interior.held,
+        axes=interior.axes,
+        pinned=interior.opening.pinned,
+        proof=interior.opening.proof / unit,
+    )
+
+
+def improving_ray(problem: Problem, squares: Squares) -> Floats | None:
+    """A direction that stays feasible, has no curvature and improves the objective."""
+    cone = feasibility.recession_cone(as_system(problem), squares.normals())
+    return feasibility.falling_direction(cone, problem.sign * problem.cost)
+
+
+def endless_direction(reduction: Reduction, *, level_set: bool) -> Floats | None:
+    """A direction in which the feasible set, or its level sets, never end."""
+    problem = reduction.problem
+    flat = reduction.squares.normals() if level_set else None
+    cone = feasibility.recession_cone(as_system(problem), flat)
+    if level_set:
+        cost = sparse.csr_array(problem.sign * problem.cost[None])
+        cone = cone.with_rows(cost, np.array([-np.inf]), np.zeros(1))
+    cone, unit = cone.equilibrated()
+    opening = feasibility.open_cone(cone)
+    if (np.isfinite(cone.lower) != np.isfinite(cone.upper))[opening.pinned == 0].any():
+        return opening.direction * unit[: cone.size]
+    # What is left are whole lines, along which no entry that matters changes.
+    matters = np.isfinite(np.minimum(-reduction.lower, reduction.upper))
+    matters |= level_set & (reduction.curvature != 0)
+    loose = ~matters[: reduction.dimension]
+    lines = linalg.null_space(reduction.matrix[matters[len(loose) :]][:, loose], rcond=1e-10)
+    return reduction.lift[:, np.flatnonzero(loose)] @ lines[:, 0] if lines.size else None

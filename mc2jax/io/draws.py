@@ -1,0 +1,67 @@
+"""Draws in `.npz` and `.csv` files."""
+
+import csv
+import json
+import zipfile
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from mc2jax.errors import InputError
+from mc2jax.io.files import PathLike, csv_text, replacing, require_version, require_writable
+from mc2jax.problem import Floats
+from mc2jax.samples import Samples
+
+DRAW_SUFFIXES = (".npz", ".csv")
+_VERSION = 1
+_DESCRIBED = ("kappa", "level", "thinning", "max_violation", "seconds", "notes")
+
+
+def write_draws(samples: Samples, path: PathLike) -> None:
+    """Write an `.npz` that holds `draws` and `names`, or a `.csv` with a column per variable."""
+    stream_draws(samples, Path(path), samples.draws.shape[1], samples.draws)
+
+
+def stream_draws(samples: Samples, path: Path, length: int, blocks: Iterable[Floats]) -> None:
+    """Write `length` draws per chain from blocks of rows, which come chain after chain."""
+    require_writable(path, DRAW_SUFFIXES)
+    if path.suffix.lower() == ".csv":
+        with replacing(path, text=True) as file:
+            writer = csv.writer(file)
+            writer.writerow(map(csv_text, samples.names))
+            for block in blocks:
+                writer.writerows(block.tolist())
+        return
+    about = json.dumps({name: getattr(samples, name) for name in _DESCRIBED})
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        for name, value in {
+            "format_version": _VERSION,
+            "names": samples.names,
+            "about": about,
+        }.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, np.array(value))
+        with archive.open("draws.npy", "w", force_zip64=True) as member:
+            shape = (len(samples.draws), length, len(samples.names))
+            header = {"descr": "<f8", "fortran_order": False, "shape": shape}
+            np.lib.format.write_array_header_1_0(member, header)
+            for block in blocks:
+                member.write(block.astype("<f8", copy=False).tobytes())
+
+
+def read_draws(path: PathLike) -> Samples:
+    """Read an `.npz` written by `write_draws` or by the `sample` command."""
+    path = Path(path)
+    try:
+        with path.open("rb") as file, np.load(file) as archive:
+            require_version(path, archive["format_version"].item(), _VERSION)
+            about = json.loads(archive["about"].item())
+            about["notes"] = tuple(about["notes"])
+            return Samples(archive["draws"], tuple(archive["names"].tolist()), **about)
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except (ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
+        raise InputError(f"{path} is damaged, or is not an .npz of mc2jax draws") from None

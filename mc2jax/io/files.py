@@ -1,0 +1,49 @@
+"""What all writers share: atomic replacement, and names that stay text."""
+
+import contextlib
+import os
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import IO, Any
+
+from mc2jax.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+def require_writable(path: Path, suffixes: Collection[str]) -> None:
+    """Refuse an output path before any work is spent on its contents."""
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"cannot write {path}: the name must end in {' or '.join(suffixes)}")
+    if path.is_dir():
+        raise InputError(f"cannot write {path}: it is a folder")
+    if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+        raise InputError(f"cannot write {path}: {path.parent} is not a writable folder")
+
+
+@contextlib.contextmanager
+def replacing(path: Path, *, text: bool = False) -> Iterator[IO[Any]]:
+    """A file that takes the place of `path` only once it is whole and on the disk."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with (
+            partial.open("w", encoding="utf-8", newline="") if text else partial.open("wb") as file
+        ):
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def csv_text(name: str) -> str:
+    """The name, with an apostrophe first if a spreadsheet would take it for a formula."""
+    return "'" + name if name.startswith(("=", "+", "-", "@", "\t", "\r", "'")) else name
+
+
+def require_version(path: Path, found: object, newest: int) -> None:
+    if not isinstance(found, int) or not 1 <= found <= newest:
+        raise InputError(f"{path} has format version {found}; this mc2jax reads up to {newest}")

@@ -1,0 +1,182 @@
+"""The Gibbs sweep for a quadratic energy on a polytope.
+
+The quadratic is a sum of squares of entries, some of them rows with no limits that are there only
+to carry a square. Sweeping those rows is the paper's whitening. As κ grows, tight rows outweigh
+them and enter the basis, so the same pivots lead from whitening to the slack basis.
+"""
+
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from mc2jax.geometry.polytope import EXACT, Basis, Polytope
+from mc2jax.kernels.base import Info, State, pytree, static
+from mc2jax.kernels.sweep import BasisChoice, SweepKernel, sweep_fields
+from mc2jax.random import exponential, normal
+from mc2jax.random.base import open_uniform, overrelax
+
+
+@pytree
+class GaussianGibbs(SweepKernel):
+    """The energy is `cost @ x + curvature @ (entries - centre) ** 2 / 2`.
+
+    `convex` promises that no curvature is negative, which saves a normal draw per update.
+    """
+
+    cost: Array
+    curvature: Array
+    centre: Array
+    tilt: Array
+    overrelaxation: ArrayLike | None
+    convex: bool = static(True)
+
+    def energy(self, position: Array) -> Array:
+        offset = self.polytope.entries(position) - self.centre
+        return jnp.sum(self.cost * position) + 0.5 * jnp.sum(self.curvature * offset**2)
+
+    def stiffness(self, kappa: Array) -> Array:
+        return kappa * jnp.abs(self.curvature)
+
+    def gradient(self, position: Array, kappa: Array) -> Array:
+        squares = kappa * self.curvature * (self.polytope.entries(position) - self.centre)
+        return squares.at[: len(position)].add(kappa * self.cost + self.tilt)
+
+    def step(
+        self, key: Array, state: State, kappa: ArrayLike, ceiling: ArrayLike | None = None
+    ) -> tuple[State, Info]:
+        swept, followers, tableau = self.basis
+        dtype, size = state.position.dtype, len(tableau)
+        kappa, entries = jnp.asarray(kappa, dtype), self.polytope.entries(state.position)
+        zeros = jnp.zeros_like(entries)
+        curvature, centre = self.curvature[followers], self.centre[followers]
+        bends = jnp.dot(tableau**2, curvature, precision=EXACT)
+        slopes = self.basis.derivative(zeros.at[:size].set(self.cost))
+        if swept is not None:
+            bends += self.curvature[swept]
+            slopes += (self.curvature * (entries - self.centre))[swept]
+        tilts = self.basis.derivative(zeros.at[:size].set(self.tilt))
+        if not self.convex:
+            # exp(+at²/2) is the mean of exp(√a·w·t) over a normal w. Given w, it is exponential.
+            key, latent_key = jax.random.split(key)
+            latent = jax.random.normal(latent_key, (size,), dtype)
+            tilts -= jnp.sqrt(kappa * jnp.maximum(-bends, 0)) * latent
+
+        def update(
+            room: Any, datum: Any, low: Array, high: Array, values: Array, rates: Array
+        ) -> Any:
+            uniform, slope, bend, tilt = datum
+            slope += jnp.sum(rates * curvature * (values - centre))
+            if room is not None:
+                low, high = _below_ceiling(jnp.maximum(room, 0), slope, bend, low, high)
+            step = self._draw(uniform, kappa * slope + tilt, kappa * bend, low, high)
+            if room is not None:
+                rise = step * (slope + 0.5 * bend * step)
+                step = jnp.where(rise <= room, step, 0)
+                room -= jnp.where(rise <= room, rise, 0)
+            return room, step, None
+
+        data = (open_uniform(key, (size,), dtype), slopes, bends, tilts)
+        room = None if ceiling is None else jnp.asarray(ceiling, dtype) - state.energy
+        position, _ = self.sweep(entries, update, data, room)
+        energy = self.energy(position)
+        return State(position, energy), Info(energy)
+
+    def _draw(
+        self, uniform: Array, rate: Array, precision: Array, low: Array, high: Array
+    ) -> Array:
+        """From exp(-rate·t - precision·t²/2) on [low, high]: normal if curved, else exponential."""
+        info = jnp.finfo(rate.dtype)
+        curved = precision > jnp.maximum(rate**2 * float(info.eps) ** 2, float(info.tiny) ** 0.5)
+        law = (-rate / precision, jax.lax.rsqrt(precision), low, high)
+        if self.overrelaxation is not None:
+            zero = jnp.zeros_like(rate)
+            flat_here = exponential.truncated_exponential_cdf(zero, rate, low, high)
+            here = jnp.where(curved, normal.truncated_normal_cdf(zero, *law), flat_here)
+            uniform = overrelax(here, uniform, self.overrelaxation)
+        flat_step = exponential.from_uniform(uniform, rate, low, high)
+        return jnp.where(curved, normal.truncated_normal_quantile(uniform, *law), flat_step)
+
+
+def _below_ceiling(
+    room: Array, slope: Array, bend: Array, low: Array, high: Array
+) -> tuple[Array, Array]:
+    """Narrow a chord to where slope·t + bend·t²/2 <= room. A concave one is left for rejection."""
+    root = jnp.sqrt(slope**2 + 2 * bend * room)
+    near, far = 2 * room / (root + jnp.abs(slope)), (root + jnp.abs(slope)) / bend
+    back, forward = jnp.where(slope > 0, far, near), jnp.where(slope > 0, near, far)
+    narrows = (bend >= 0) & (root > 0)
+    low = jnp.where(narrows, jnp.maximum(low, -back), low)
+    return low, jnp.where(narrows, jnp.minimum(high, forward), high)
+
+
+def gaussian_gibbs(
+    polytope: Polytope,
+    mean: ArrayLike,
+    *,
+    covariance: ArrayLike | None = None,
+    precision: ArrayLike | None = None,
+    cost: ArrayLike | None = None,
+    basis: BasisChoice = "slack",
+    overrelaxation: ArrayLike | None = None,
+) -> GaussianGibbs:
+    """A Gibbs kernel for N(mean, covariance / κ) on a polytope.
+
+    The energy is (x - mean)'P(x - mean)/2 + c'x. The kernel starts in the whitened coordinates
+    Qx with QΣQ' = I. Being pure, it cannot check its matrix; `sample_truncated_normal` does.
+
+    Args:
+        polytope: The feasible set. Chains must start inside it.
+        mean: Shape (d,).
+        covariance: Positive definite, shape (d, d).
+        precision: P, positive semidefinite, shape (d, d). Give this or `covariance`.
+        cost: c, shape (d,).
+        basis: "slack" starts whitened and takes in tight rows when a driver adapts the kernel.
+            "axes" stays whitened, as in the paper. A `Basis` of `polytope` is used as it is.
+        overrelaxation: As for `linear_gibbs`.
+
+    Example:
+        >>> orthant = Polytope.box(jnp.zeros(2), jnp.inf)
+        >>> kernel = gaussian_gibbs(orthant, [-1.0, 1.0], covariance=[[1.0, 0.9], [0.9, 1.0]])
+        >>> state, _ = kernel.step(jax.random.key(0), kernel.init([1.0, 1.0]), 1.0)
+        >>> bool((state.position >= 0).all())
+        True
+    """
+    if (covariance is None) == (precision is None):
+        raise ValueError("give exactly one of covariance and precision")
+    dtype, (rows, size) = polytope.matrix.dtype, polytope.matrix.shape
+    matrix = jnp.asarray(covariance if precision is None else precision, dtype)
+    chex.assert_shape(matrix, (size, size))
+    # A unit diagonal keeps small eigenvalues from drowning in the variables' units.
+    unit = jnp.sqrt(jnp.where(matrix.diagonal() > 0, matrix.diagonal(), 1))
+    values, vectors = jnp.linalg.eigh(matrix / jnp.outer(unit, unit))
+    unit, values = (1 / unit, 1 / values) if precision is None else (unit, jnp.maximum(values, 0))
+    factors = vectors.T * unit[None, :]
+
+    endless = jnp.full(size, jnp.inf, dtype)
+    extended = Polytope(
+        jnp.concatenate([polytope.matrix, factors]),
+        jnp.concatenate([polytope.lower, -endless]),
+        jnp.concatenate([polytope.upper, endless]),
+    )
+    order = jnp.arange(2 * size + rows, dtype=jnp.int32)
+    if isinstance(basis, str):
+        fields = sweep_fields(extended, basis)
+        fields["basis"] = Basis.from_entries(extended, order[-size:], order[:-size])
+    else:
+        directions = Basis.from_directions(extended, basis.directions())
+        fields = sweep_fields(extended, directions)
+    zeros = jnp.zeros(size + rows, dtype)
+    return GaussianGibbs(
+        **fields,
+        cost=zeros[:size] if cost is None else jnp.asarray(cost, dtype),
+        curvature=jnp.concatenate([zeros, values]),
+        centre=jnp.concatenate(
+            [zeros, jnp.dot(factors, jnp.asarray(mean, dtype), precision=EXACT)]
+        ),
+        tilt=zeros[:size],
+        overrelaxation=overrelaxation,
+    )

@@ -1,0 +1,109 @@
+"""The Gibbs sweep for exp(-κ c'x) on a polytope, whose conditionals are truncated exponentials."""
+
+from typing import Any
+
+import chex
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from mc2jax.geometry.polytope import EXACT, Polytope
+from mc2jax.kernels.base import Info, State, pytree
+from mc2jax.kernels.sweep import BasisChoice, SweepKernel, sweep_fields
+from mc2jax.random import exponential
+from mc2jax.random.base import open_uniform, overrelax
+
+
+@pytree
+class LinearGibbs(SweepKernel):
+    """See `linear_gibbs`."""
+
+    cost: Array | None
+    tilt: Array | None
+    overrelaxation: ArrayLike | None
+
+    def energy(self, position: Array) -> Array:
+        if self.cost is None:
+            return jnp.zeros((), position.dtype)
+        return jnp.dot(self.cost, position, precision=EXACT)
+
+    def gradient(self, position: Array, kappa: Array) -> Array:
+        return kappa * self._over_entries(self.cost) + self._over_entries(self.tilt)
+
+    def step(
+        self, key: Array, state: State, kappa: ArrayLike, ceiling: ArrayLike | None = None
+    ) -> tuple[State, Info]:
+        position, dtype = state.position, state.position.dtype
+        slopes = self.basis.derivative(self._over_entries(self.cost))
+        rates = self.basis.derivative(self.gradient(position, jnp.asarray(kappa, dtype)))
+
+        def update(room: Any, datum: Any, low: Array, high: Array, *_: Array) -> Any:
+            uniform, slope, rate = datum
+            if room is not None:
+                high = jnp.where(slope > 0, jnp.minimum(high, jnp.maximum(room, 0) / slope), high)
+                low = jnp.where(slope < 0, jnp.maximum(low, jnp.maximum(room, 0) / slope), low)
+            step = self._draw(uniform, rate, low, high)
+            if room is not None:
+                room -= jnp.where(jnp.isfinite(step), slope * step, 0)
+            return room, step, (low, high)
+
+        data = (open_uniform(key, slopes.shape, dtype), slopes, rates)
+        room = None if ceiling is None else jnp.asarray(ceiling, dtype) - state.energy
+        position, ends = self.sweep(self.polytope.entries(position), update, data, room)
+        # The energy is linear in the steps, so each can be replaced by its conditional mean.
+        expected = jnp.nansum(slopes * exponential.truncated_exponential_mean(rates, *ends))
+        return State(position, self.energy(position)), Info(state.energy + expected)
+
+    def _draw(self, uniform: Array, rate: Array, low: Array, high: Array) -> Array:
+        flat = self.cost is None and self.tilt is None
+        if self.overrelaxation is not None:
+            if flat:
+                here = low / (low - high)
+            else:
+                here = exponential.truncated_exponential_cdf(jnp.zeros_like(low), rate, low, high)
+            uniform = overrelax(here, uniform, self.overrelaxation)
+        if flat:
+            return low + uniform * (high - low)
+        return exponential.from_uniform(uniform, rate, low, high)
+
+    def _over_entries(self, vector: Array | None) -> Array:
+        zeros = jnp.zeros_like(self.slack)
+        return zeros if vector is None else zeros.at[: len(vector)].set(vector)
+
+
+def linear_gibbs(
+    polytope: Polytope,
+    cost: ArrayLike | None = None,
+    *,
+    basis: BasisChoice = "slack",
+    overrelaxation: ArrayLike | None = None,
+    tilt: ArrayLike | None = None,
+) -> LinearGibbs:
+    """A Gibbs kernel for exp(-κ c'x) on a polytope.
+
+    Args:
+        polytope: The feasible set. Chains must start inside it.
+        cost: c, shape (d,). None gives the uniform law, with a faster sweep.
+        basis: "slack" follows the tight rows whenever a driver adapts the kernel. "axes" is the
+            paper's sampler. A `Basis` is used as it is.
+        overrelaxation: None draws each conditional afresh. A spread in (0, 2] moves to the
+            mirror quantile, give or take half the spread; 0.5 is a good choice.
+        tilt: A base density exp(-tilt'x) that κ does not scale, shape (d,).
+
+    Example:
+        >>> import jax
+        >>> triangle = Polytope.from_inequalities([[1.0, 1.0]], [1.0], lower=0.0)
+        >>> kernel = linear_gibbs(triangle, [1.0, 2.0])
+        >>> state, _ = kernel.step(jax.random.key(0), kernel.init([0.3, 0.3]), 1000.0)
+        >>> bool(state.energy < 0.02)
+        True
+    """
+    dtype = polytope.matrix.dtype
+    vectors = [None if v is None else jnp.asarray(v, dtype) for v in (cost, tilt)]
+    chex.assert_shape([v for v in vectors if v is not None], (polytope.dimension,))
+    return LinearGibbs(
+        **sweep_fields(polytope, basis),
+        cost=vectors[0],
+        tilt=vectors[1],
+        overrelaxation=overrelaxation,
+    )

@@ -1,0 +1,142 @@
+"""What the Gibbs kernels on a polytope share: the sweep, and the fit of its basis."""
+
+from collections.abc import Callable
+from typing import Any, Literal, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from mc2jax.geometry.polytope import Basis, Polytope, chord
+from mc2jax.kernels.base import Kernel, State, pytree, static
+
+BasisChoice = Literal["slack", "axes"] | Basis
+# (carry, this direction's data, chord's ends, followers' values, their rates) to
+# (carry, step, by-product).
+Update = Callable[[Any, Any, Array, Array, Array, Array], tuple[Any, Array, Any]]
+
+
+@pytree
+class SweepKernel(Kernel):
+    """A kernel that moves along one direction of a basis at a time.
+
+    Attributes:
+        polytope: The feasible set.
+        basis: The directions.
+        slack: The running mean of each entry's slack, shape (d + k,); zero before the first fit.
+        adaptive: Whether `adapt` changes the basis.
+    """
+
+    polytope: Polytope
+    basis: Basis
+    slack: Array
+    adaptive: bool = static()
+
+    def init(self, position: ArrayLike, key: Array | None = None) -> State:
+        return super().init(jnp.asarray(position, self.slack.dtype))
+
+    def gradient(self, position: Array, kappa: Array) -> Array | None:
+        """The gradient of minus the log density over the entries, if it is known."""
+        return None
+
+    def stiffness(self, kappa: Array) -> ArrayLike:
+        """The precision that the energy alone gives each entry."""
+        return 0.0
+
+    def sweep(
+        self, entries: Array, update: Update, data: Any, carry: Any = None
+    ) -> tuple[Array, Any]:
+        """Update each direction in turn. Returns the new position and the by-products.
+
+        Each sweep starts from entries computed afresh, so rounding cannot build up in them.
+        """
+        swept, followers, tableau = self.basis
+        lower, upper = self.polytope.lower[followers], self.polytope.upper[followers]
+        if swept is None:
+            above = jnp.full(len(tableau), jnp.inf, entries.dtype)
+            below = -above
+        else:
+            below = jnp.minimum(self.polytope.lower - entries, 0)[swept]
+            above = jnp.maximum(self.polytope.upper - entries, 0)[swept]
+
+        def along(state: tuple[Array, Any], direction: Any) -> tuple[Any, Any]:
+            (values, carry), (rates, own_low, own_high, datum) = state, direction
+            low, high = chord(values, rates, lower, upper)
+            low, high = jnp.maximum(low, own_low), jnp.minimum(high, own_high)
+            carry, step, product = update(carry, datum, low, high, values, rates)
+            # An improper conditional has no draw, and the chain stays.
+            step = jnp.where(jnp.isfinite(step), step, 0)
+            return (values + step * rates, carry), (step, product)
+
+        (values, _), (steps, products) = lax.scan(
+            along, (entries[followers], carry), (tableau, below, above, data)
+        )
+        if swept is not None:
+            order = jnp.concatenate([swept, followers])
+            place = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
+            values = jnp.concatenate([entries[swept] + steps, values])[place[: len(swept)]]
+        return values[: self.polytope.dimension], products
+
+    def adapt(self, positions: Array, kappa: ArrayLike) -> tuple[Self, Array]:
+        """Move to the slack basis of the chains' mean, and measure their lag.
+
+        In equilibrium κ∇f is a mix of the entries' normals, each over its mean slack, whose
+        weights have a sum of squares of at most d. The lag is the least root mean square of
+        weights that do so now.
+        """
+        kappa, mean = jnp.asarray(kappa, positions.dtype), positions.mean(axis=0)
+        slack = self.polytope.slack(mean)
+        # Few chains give a noisy mean, so it is smoothed over stages.
+        memory = 2 / (2 + len(positions))
+        slack = jnp.where(self.slack > 0, memory * self.slack + (1 - memory) * slack, slack)
+        weight = jnp.hypot(1 / slack, jnp.sqrt(jnp.asarray(self.stiffness(kappa), slack.dtype)))
+        least = jnp.where(weight > 0, weight, 1).min()
+        weight = jnp.where(weight > 0, weight, 1e-4 * least)
+        basis = self.basis.rebased(weight) if self.adaptive else self.basis
+        gradient = self.gradient(mean, kappa)
+        lag = jnp.ones_like(kappa) if gradient is None else _lag(basis, weight, gradient)
+        return self.replace(basis=basis, slack=slack), lag
+
+    def refresh(self) -> Self:
+        swept, followers, tableau = self.basis
+        if swept is None or not self.adaptive or not tableau.size:
+            return self
+        fresh = Basis.from_entries(self.polytope, swept, followers).tableau
+        tableau = jnp.where(jnp.isfinite(fresh).all(), fresh, tableau)
+        return self.replace(basis=Basis(swept, followers, tableau))
+
+
+def sweep_fields(polytope: Polytope, basis: BasisChoice) -> dict[str, Any]:
+    """The fields of a new `SweepKernel`. The slack basis starts from the axes."""
+    if isinstance(basis, str) and basis not in ("slack", "axes"):
+        raise ValueError(f"basis must be 'slack', 'axes' or a Basis, not {basis!r}")
+    return {
+        "polytope": polytope,
+        "basis": Basis.axes(polytope) if isinstance(basis, str) else basis,
+        "slack": jnp.zeros_like(polytope.lower),
+        "adaptive": isinstance(basis, str) and basis == "slack",
+    }
+
+
+def _lag(basis: Basis, weight: Array, gradient: Array) -> Array:
+    """√(g'(W'W)⁻¹g / d) for the weighted normals W, by a few conjugate-gradient steps.
+
+    Few are enough because W is well conditioned in the slack basis.
+    """
+    squared = weight[basis.followers] ** 2
+    own = 0.0 if basis.swept is None else weight[basis.swept] ** 2
+    diagonal = own + jnp.square(basis.tableau) @ squared
+    residual = basis.derivative(gradient)
+
+    def iterate(_: int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        total, residual, direction, norm = carry
+        image = own * direction + basis.tableau @ (squared * (direction @ basis.tableau))
+        length = jnp.where(norm > 0, norm / (direction @ image), 0)
+        residual = residual - length * image
+        new_norm = residual @ (residual / diagonal)
+        direction = residual / diagonal + jnp.where(norm > 0, new_norm / norm, 0) * direction
+        return total + length * norm, residual, direction, new_norm
+
+    norm = residual @ (residual / diagonal)
+    start = (jnp.zeros_like(norm), residual, residual / diagonal, norm)
+    return jnp.sqrt(lax.fori_loop(0, 6, iterate, start)[0] / len(residual))

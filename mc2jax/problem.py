@@ -1,0 +1,302 @@
+"""The model that every solver and sampler takes."""
+
+from collections import Counter
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from mc2jax.errors import InputError
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+Sense = Literal["min", "max"]
+
+# Model files write 1e20 or 1e30 for "no limit".
+INFINITE = 1e20
+# Bits of an integrality code, as in SciPy: 3 is semi-integer.
+INTEGER, SEMICONTINUOUS = 1, 2
+
+
+class Problem:
+    """A linear or quadratic program, with or without integers.
+
+    The objective is `constant + cost @ x + x @ hessian @ x / 2`, subject to
+    `row_lower <= matrix @ x <= row_upper` and `lower <= x <= upper`. Equal limits make an
+    equality, and a limit of 1e20 or more in size is no limit. Scalars are broadcast.
+
+    Args:
+        cost: Shape (n,).
+        matrix: Shape (m, n), dense or SciPy sparse.
+        row_lower, row_upper: Shape (m,).
+        lower, upper: Shape (n,). By default variables are non-negative.
+        hessian: Symmetric, shape (n, n), dense or SciPy sparse.
+        integrality: Shape (n,): 0 continuous, 1 integer, 2 semi-continuous, 3 semi-integer.
+        sense: "min" or "max".
+        constant: Added to the objective.
+        names, row_names: Distinct labels, by default x0, x1, ... and r0, r1, ...
+        name: The model's own name.
+
+    Example:
+        >>> Problem([143, 60], [[1, 1], [110, 30]], row_upper=[75, 4000], sense="max")
+        Problem(max, linear, 2 variables, 2 rows, 4 nonzeros)
+    """
+
+    def __init__(
+        self,
+        cost: ArrayLike,
+        matrix: Any = None,
+        row_lower: ArrayLike = -np.inf,
+        row_upper: ArrayLike = np.inf,
+        lower: ArrayLike = 0.0,
+        upper: ArrayLike = np.inf,
+        *,
+        hessian: Any = None,
+        integrality: ArrayLike | None = None,
+        sense: Sense = "min",
+        constant: float = 0.0,
+        names: Sequence[str] | None = None,
+        row_names: Sequence[str] | None = None,
+        name: str = "",
+    ) -> None:
+        if sense not in ("min", "max"):
+            raise InputError(f"sense must be 'min' or 'max', not {sense!r}")
+        self.cost = as_vector("cost", cost, finite=True)
+        size = len(self.cost)
+        if size == 0:
+            raise InputError("the model has no variables")
+        self.matrix = as_matrix("matrix", matrix, size)
+        rows = self.matrix.shape[0]
+        self.row_lower = _as_limits("row_lower", row_lower, rows, -1)
+        self.row_upper = _as_limits("row_upper", row_upper, rows, 1)
+        self.lower = _as_limits("lower", lower, size, -1)
+        self.upper = _as_limits("upper", upper, size, 1)
+        quadratic = None if hessian is None else as_symmetric("hessian", hessian, size)
+        self.hessian = quadratic if quadratic is not None and quadratic.nnz else None
+        codes = as_vector("integrality", 0 if integrality is None else integrality, size)
+        if not np.isin(codes, (0, 1, 2, 3)).all():
+            raise InputError("integrality must hold only 0, 1, 2 or 3")
+        self.integrality = codes.astype(np.int8)
+        self.sense = sense
+        self.constant = float(as_vector("constant", constant, 1, finite=True)[0])
+        self.names = as_names("names", names, size, "x")
+        self.row_names = as_names("row_names", row_names, rows, "r")
+        self.name = name
+
+    @property
+    def num_variables(self) -> int:
+        return len(self.cost)
+
+    @property
+    def num_rows(self) -> int:
+        return len(self.row_lower)
+
+    @property
+    def sign(self) -> float:
+        """The factor that turns the objective into an energy to minimise."""
+        return 1.0 if self.sense == "min" else -1.0
+
+    @cached_property
+    def entry_lower(self) -> Floats:
+        """Lower limits of the entries: the variables, then the rows."""
+        return np.concatenate([self.lower, self.row_lower])
+
+    @cached_property
+    def entry_upper(self) -> Floats:
+        """Upper limits of the entries."""
+        return np.concatenate([self.upper, self.row_upper])
+
+    def entries(self, x: Floats) -> Floats:
+        """The variables followed by the rows' values, for x of shape (n,) or (k, n)."""
+        return np.concatenate([x, (self.matrix @ x.T).T], axis=-1)
+
+    def objective(self, x: ArrayLike) -> Any:
+        """The objective in the model's own sense, for x of shape (..., n)."""
+        x = np.asarray(x, dtype=float)
+        value = self.constant + x @ self.cost
+        if self.hessian is None:
+            return value
+        flat = x.reshape(-1, self.num_variables)
+        return value + 0.5 * ((flat @ self.hessian) * flat).sum(axis=1).reshape(x.shape[:-1])
+
+    def gradient(self, x: Floats) -> Floats:
+        """The objective's gradient at one point."""
+        return self.cost if self.hessian is None else self.cost + self.hessian @ x
+
+    def max_violation(self, x: ArrayLike) -> float:
+        """The worst breach of a limit, over max(1, |limit|), or of integrality.
+
+        `x` has shape (..., n), and the worst over all its points is returned.
+        """
+        points = np.asarray(x, dtype=float).reshape(-1, self.num_variables)
+        if not np.isfinite(points).all():
+            return np.inf
+        semi = (self.integrality & SEMICONTINUOUS) > 0
+        whole = points[:, (self.integrality & INTEGER) > 0]
+        rows = self.matrix @ np.ascontiguousarray(points.T)
+        # Only the extremes matter, except where zero is allowed besides the bounds.
+        least = np.append(points.min(axis=0), rows.min(axis=1))
+        most = np.append(points.max(axis=0), rows.max(axis=1))
+        breach = _breach(least, most, self.entry_lower, self.entry_upper)
+        gapped = points[:, semi]
+        outside = _breach(gapped, gapped, self.lower[semi], self.upper[semi])
+        breach[: len(semi)][semi] = np.minimum(outside, np.abs(gapped)).max(axis=0)
+        return float(max(breach.max(), np.abs(whole - whole.round()).max(initial=0), 0.0))
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A copy with some of the constructor's arguments changed."""
+        return Problem(**({field: getattr(self, field) for field in FIELDS} | changes))
+
+    def with_rows(self, matrix: Any, lower: ArrayLike, upper: ArrayLike) -> "Problem":
+        """A copy with the rows `lower <= matrix @ x <= upper` added."""
+        extra = as_matrix("matrix", matrix, self.num_variables)
+        count = extra.shape[0]
+        prefix = "added"
+        while any(name.startswith(prefix) for name in self.row_names):
+            prefix += "_"
+        return self.replace(
+            matrix=sparse.vstack([self.matrix, extra]),
+            row_lower=np.concatenate([self.row_lower, as_vector("lower", lower, count)]),
+            row_upper=np.concatenate([self.row_upper, as_vector("upper", upper, count)]),
+            row_names=[*self.row_names, *(f"{prefix}{i}" for i in range(count))],
+        )
+
+    def dual(self) -> "Problem":
+        """The dual of a linear program, with the same optimal value.
+
+        It has a variable for each row and each non-zero bound, two where both limits are finite
+        and differ, and a row for each variable of this model.
+        """
+        if self.hessian is not None or self.integrality.any():
+            raise InputError("only a linear program without integers has a dual here")
+        size, lower, upper = self.num_variables, self.entry_lower, self.entry_upper
+        # A bound at zero costs nothing, so its multiplier is just the slack of the dual's row.
+        is_variable = np.arange(len(lower)) < size
+        folded_lower, folded_upper = (is_variable & (limit == 0) for limit in (lower, upper))
+        at_lower = np.flatnonzero(np.isfinite(lower) & ~folded_lower)
+        at_upper = np.flatnonzero(np.isfinite(upper) & ~folded_upper & (lower != upper))
+        entry = np.append(at_lower, at_upper)
+        order = np.lexsort((entry, entry < size))
+        side = self.sign * np.append(np.ones(len(at_lower)), -np.ones(len(at_upper)))[order]
+        side[(lower == upper)[entry[order]]] = 0
+        labels = [f"{name}.bound" for name in self.names] + list(self.row_names)
+        names = [labels[i] for i in at_lower]
+        names += [labels[i] + ".upper" * (i in at_lower) for i in at_upper]
+        normals = sparse.vstack([sparse.eye_array(size), self.matrix], format="csr")
+        open_below, open_above = (folded_lower[:size], folded_upper[:size])[:: int(self.sign)]
+        return Problem(
+            np.append(lower[at_lower], upper[at_upper])[order],
+            normals[entry[order]].T,
+            np.where(open_below, -np.inf, self.cost),
+            np.where(open_above, np.inf, self.cost),
+            np.where(side > 0, 0, -np.inf),
+            np.where(side < 0, 0, np.inf),
+            sense="max" if self.sense == "min" else "min",
+            constant=self.constant,
+            names=[names[i] for i in order],
+            row_names=self.names,
+        )
+
+    def __repr__(self) -> str:
+        kind = "linear" if self.hessian is None else "quadratic"
+        discrete = np.count_nonzero(self.integrality)
+        variables = f"{self.num_variables} variables" + f" ({discrete} discrete)" * bool(discrete)
+        rows = f"{self.num_rows} rows, {self.matrix.nnz} nonzeros"
+        return f"Problem({self.sense}, {kind}, {variables}, {rows})"
+
+
+FIELDS = (
+    *("cost", "matrix", "row_lower", "row_upper", "lower", "upper", "hessian", "integrality"),
+    *("sense", "constant", "names", "row_names", "name"),
+)
+
+
+def as_array(name: str, value: Any) -> Floats:
+    """A float64 copy of `value`, or an `InputError` that names the argument."""
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("complex numbers are not supported")
+        return np.array(value.toarray() if sparse.issparse(value) else value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of real numbers: {error}") from None
+
+
+def as_vector(name: str, value: Any, size: int | None = None, *, finite: bool = False) -> Floats:
+    """A float64 vector without NaN. A scalar is broadcast to `size`."""
+    array = as_array(name, value)
+    if array.ndim == 0 and size is not None:
+        array = np.full(size, array)
+    vector = np.atleast_1d(array.squeeze())
+    if vector.ndim != 1 or size not in (None, len(vector)):
+        wanted = "a vector" if size is None else f"{size} values"
+        raise InputError(f"{name} has shape {array.shape}; expected {wanted}")
+    bad = np.flatnonzero(~np.isfinite(vector) if finite else np.isnan(vector))
+    if bad.size:
+        what = "NaN" if np.isnan(vector[bad[0]]) else "infinite"
+        raise InputError(f"{name}[{bad[0]}] is {what}")
+    return vector
+
+
+def as_matrix(name: str, value: Any, columns: int) -> sparse.csr_array:
+    """A finite sparse matrix with the given number of columns. None has no rows."""
+    if value is None:
+        return sparse.csr_array((0, columns))
+    if not sparse.issparse(value):
+        value = as_array(name, value)
+        value = value.reshape(0, columns) if value.size == 0 else np.atleast_2d(value)
+    if value.ndim != 2 or value.shape[1] != columns:
+        raise InputError(f"{name} has shape {value.shape}; expected {columns} columns")
+    matrix = sparse.csr_array(value, dtype=float, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    if not np.isfinite(matrix.data).all():
+        triples = matrix.tocoo()
+        at = np.flatnonzero(~np.isfinite(triples.data))[0]
+        what = "NaN" if np.isnan(triples.data[at]) else "infinite"
+        raise InputError(f"{name}[{triples.row[at]}, {triples.col[at]}] is {what}")
+    return matrix
+
+
+def as_symmetric(name: str, value: Any, size: int) -> sparse.csr_array:
+    """A square matrix that is symmetric up to rounding, made exactly so."""
+    matrix = as_matrix(name, value, size)
+    if matrix.shape[0] != size:
+        raise InputError(f"{name} has shape {matrix.shape}; expected ({size}, {size})")
+    skew = abs(matrix - matrix.T).tocoo()
+    root = np.sqrt(np.abs(matrix.diagonal()))
+    allowed = 1e-7 * root[skew.row] * root[skew.col] + 1e-14 * np.abs(matrix.data).max(initial=0)
+    for at in np.flatnonzero(skew.data > allowed)[:1]:
+        i, j = skew.row[at], skew.col[at]
+        raise InputError(
+            f"{name} is not symmetric: [{i}, {j}] is {matrix[i, j]:g} "
+            f"but [{j}, {i}] is {matrix[j, i]:g}"
+        )
+    return sparse.csr_array((matrix + matrix.T) / 2)
+
+
+def as_names(name: str, value: Sequence[str] | None, size: int, prefix: str) -> tuple[str, ...]:
+    """`size` distinct labels; None gives `prefix` and a number."""
+    if value is None:
+        return tuple(f"{prefix}{i}" for i in range(size))
+    names = tuple(map(str, value))
+    if len(names) != size:
+        raise InputError(f"{name} has {len(names)} entries; expected {size}")
+    if len(set(names)) != size:
+        raise InputError(f"{name} holds {Counter(names).most_common(1)[0][0]!r} more than once")
+    return names
+
+
+def _as_limits(name: str, value: ArrayLike, size: int, side: int) -> Floats:
+    limits = as_vector(name, value, size)
+    for at in np.flatnonzero(side * limits <= -INFINITE)[:1]:
+        raise InputError(f"{name}[{at}] is {limits[at]:g}, which no finite value can meet")
+    return np.where(side * limits >= INFINITE, side * np.inf, limits)
+
+
+def _breach(least: Floats, most: Floats, lower: Floats, upper: Floats) -> Floats:
+    below, above = (np.maximum(1, np.abs(np.nan_to_num(limit))) for limit in (lower, upper))
+    return np.maximum((lower - least) / below, (most - upper) / above)

@@ -1,0 +1,119 @@
+"""The density proportional to exp(-rate * x) on [lower, upper].
+
+The rate may have any sign or be zero, and an end may be infinite where the density decays.
+Arguments broadcast. An empty interval or an improper density gives NaN. Every formula works
+from the end that holds the mass, so nothing overflows or cancels.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from mc2jax.random.base import Shape, broadcast_floats, uniform_for
+
+
+def truncated_exponential(
+    key: Array, rate: ArrayLike, lower: ArrayLike, upper: ArrayLike, shape: Shape = None
+) -> Array:
+    """Draw from exp(-rate * x) on [lower, upper] by inverting the CDF.
+
+    Args:
+        key: A JAX random key.
+        rate, lower, upper: Broadcast against `shape`; their dtype is the result's.
+        shape: The shape of the result, by default that of the parameters.
+
+    Example:
+        >>> x = truncated_exponential(jax.random.key(0), -1e9, 0.0, 1.0, (3,))
+        >>> bool((x > 0.999).all())
+        True
+    """
+    return from_uniform(uniform_for(key, shape, rate, lower, upper), rate, lower, upper)
+
+
+@jax.jit
+def from_uniform(uniform: ArrayLike, rate: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Array:
+    """The quantile function, made cheaper by taking 1 - p as exact, as it is for a uniform."""
+    uniform, rate, lower, upper = broadcast_floats(uniform, rate, lower, upper)
+    decay, flat = _decay(rate, lower, upper)
+    share = jnp.where(rate < 0, 1 - uniform, uniform)
+    depth = -jnp.log1p(share * jnp.expm1(-decay)) / jnp.abs(rate)
+    depth = jnp.where(flat, share * (upper - lower), depth)
+    return _if_proper(
+        jnp.clip(_at_depth(depth, rate, lower, upper), lower, upper), rate, lower, upper
+    )
+
+
+@jax.jit
+def truncated_exponential_quantile(
+    probability: ArrayLike, rate: ArrayLike, lower: ArrayLike, upper: ArrayLike
+) -> Array:
+    """The x at which the CDF equals `probability`, however small that is."""
+    probability, rate, lower, upper = broadcast_floats(probability, rate, lower, upper)
+    decay, flat = _decay(rate, lower, upper)
+    near = jnp.where(rate < 0, 1 - probability, probability)
+    far = jnp.where(rate < 0, probability, 1 - probability)
+    drop = near * jnp.expm1(-decay)
+    fall = -jnp.where(
+        drop > -0.5, jnp.log1p(drop), jnp.logaddexp(jnp.log(far), jnp.log(near) - decay)
+    )
+    from_near = _at_depth(fall / jnp.abs(rate), rate, lower, upper)
+    rise = jnp.log1p(far * jnp.expm1(decay))
+    from_far = _at_depth(rise / jnp.abs(rate), -rate, lower, upper)
+    x = jnp.where(rise < fall, from_far, from_near)
+    x = jnp.where(flat, lower + probability * (upper - lower), x)
+    x = jnp.where((probability >= 0) & (probability <= 1), jnp.clip(x, lower, upper), jnp.nan)
+    return _if_proper(x, rate, lower, upper)
+
+
+@jax.jit
+def truncated_exponential_cdf(
+    x: ArrayLike, rate: ArrayLike, lower: ArrayLike, upper: ArrayLike
+) -> Array:
+    """The probability of a draw at or below `x`."""
+    x, rate, lower, upper = broadcast_floats(x, rate, lower, upper)
+    decay, flat = _decay(rate, lower, upper)
+    share = jnp.expm1(-jnp.abs(rate) * (x - lower)) / jnp.expm1(-decay)
+    share = share * jnp.exp(jnp.where(rate < 0, rate * (upper - x), 0))
+    share = jnp.where(flat, (x - lower) / (upper - lower), share)
+    return _if_proper(jnp.where(x >= upper, 1, jnp.where(x <= lower, 0, share)), rate, lower, upper)
+
+
+@jax.jit
+def truncated_exponential_log_normalizer(
+    rate: ArrayLike, lower: ArrayLike, upper: ArrayLike
+) -> Array:
+    """The logarithm of the integral of exp(-rate * x) over [lower, upper]."""
+    rate, lower, upper = broadcast_floats(rate, lower, upper)
+    decay, flat = _decay(rate, lower, upper)
+    length = jnp.where(flat, upper - lower, -jnp.expm1(-decay) / jnp.abs(rate))
+    peak = -rate * jnp.where(rate < 0, upper, lower)
+    return _if_proper(peak + jnp.log(length), rate, lower, upper)
+
+
+@jax.jit
+def truncated_exponential_mean(rate: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Array:
+    """The expected value of a draw."""
+    rate, lower, upper = broadcast_floats(rate, lower, upper)
+    decay, _ = _decay(rate, lower, upper)
+    # 1/s - 1/expm1(s) cancels for small s, where its Bernoulli series takes over.
+    series = jnp.asarray([1 / 47900160, -1 / 1209600, 1 / 30240, -1 / 720, 1 / 12], rate.dtype)
+    gentle = (upper - lower) * (0.5 - decay * jnp.polyval(series, decay**2))
+    steep = (1 - jnp.where(jnp.isinf(decay), 0, decay / jnp.expm1(decay))) / jnp.abs(rate)
+    mean = _at_depth(jnp.where(decay < 0.25, gentle, steep), rate, lower, upper)
+    return _if_proper(mean, rate, lower, upper)
+
+
+def _decay(rate: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """How far the log density falls across the interval, and whether that rounds to nothing."""
+    decay = jnp.abs(rate) * (upper - lower)
+    return decay, decay < jnp.finfo(rate.dtype).eps
+
+
+def _at_depth(depth: Array, rate: Array, lower: Array, upper: Array) -> Array:
+    return jnp.where(rate < 0, upper - depth, lower + depth)
+
+
+def _if_proper(value: Array, rate: Array, lower: Array, upper: Array) -> Array:
+    decays = ((rate > 0) | jnp.isfinite(upper)) & ((rate < 0) | jnp.isfinite(lower))
+    return jnp.where(decays & (lower <= upper), value, jnp.nan)

@@ -1,0 +1,81 @@
+"""The normaliser of the exponential law on a simplex, and the law of a sum of exponentials.
+
+All are divided differences of exp, whose partial fractions cancel when rates are close. Here the
+divided difference is a transition probability of a pure death process. Its matrix has no negative
+element, so squaring it loses nothing whether rates are equal, close or far apart.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from mc2jax.random.base import common_floats
+from mc2jax.random.simplex import balancing_shift
+
+
+def simplex_exponential_log_normalizer(rates: ArrayLike) -> Array:
+    """The log of the integral of exp(-rates @ x) over {x >= 0, sum(x) <= 1}, for any rates.
+
+    Example:
+        >>> round(float(jnp.exp(simplex_exponential_log_normalizer([2.0] * 3)) * 2**3), 5)
+        0.32332
+    """
+    return _log_divided_difference(jnp.append(common_floats(rates)[0], 0))
+
+
+def simplex_exponential_sum_cdf(total: ArrayLike, rates: ArrayLike) -> Array:
+    """P(sum(x) <= total) for a draw of `simplex_exponential`."""
+    total, rates = common_floats(total, rates)
+    inside = _log_mass(jnp.clip(total, 0, 1), jnp.append(rates, 0))
+    return jnp.exp(inside - simplex_exponential_log_normalizer(rates))
+
+
+def exponential_sum_cdf(total: ArrayLike, rates: ArrayLike) -> Array:
+    """P(X₁ + ... + Xₙ <= total) for independent exponentials of positive `rates`, shape (n,)."""
+    total, rates = common_floats(total, rates)
+    mass = _log_mass(jnp.maximum(total, 0), jnp.append(rates, 0)) + jnp.log(rates).sum()
+    return jnp.where(total == jnp.inf, 1, jnp.minimum(jnp.exp(mass), 1))
+
+
+def exponential_sum_log_density(total: ArrayLike, rates: ArrayLike) -> Array:
+    """The log density of that sum."""
+    total, rates = common_floats(total, rates)
+    density = _log_mass(jnp.maximum(total, 0), rates) + jnp.log(rates).sum()
+    return jnp.where((total < 0) | (total == jnp.inf), -jnp.inf, density)
+
+
+def _log_mass(total: Array, rates: Array) -> Array:
+    """The log integral of exp(-rates @ x) over x >= 0 with sum(x) = total, for each total."""
+    scaled = jax.vmap(lambda t: _log_divided_difference(t * rates))(total.ravel())
+    return scaled.reshape(total.shape) + jax.scipy.special.xlogy(len(rates) - 1.0, total)
+
+
+@jax.jit
+def _log_divided_difference(rates: Array) -> Array:
+    """The log integral of exp(-rates @ x) over x >= 0 with sum(x) = 1."""
+    rates = jnp.sort(rates)[::-1]
+    # With this shift the mean lifetimes add up to 1, so the probability is far from underflow.
+    shift = balancing_shift(rates - rates[-1])
+    speeds = rates - rates[-1] + shift
+    squarings = jnp.where(jnp.isfinite(speeds[0]), jnp.ceil(jnp.log2(speeds[0])) + 1, 0)
+    step = speeds * jnp.exp2(-squarings)
+    generator = jnp.diag(step[:-1], 1) - jnp.diag(step)
+    identity = jnp.eye(len(rates), dtype=rates.dtype)
+
+    def product(left: Array, right: Array) -> Array:
+        return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+    def horner(index: Array, series: Array) -> Array:
+        return identity + product(generator, series) / (20 - index).astype(rates.dtype)
+
+    def square(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrix, step = carry
+        # An exact diagonal stops the error in a slow rate from doubling each time.
+        return jnp.where(
+            identity > 0, jnp.diag(jnp.exp(-2 * step)), product(matrix, matrix)
+        ), 2 * step
+
+    series = lax.fori_loop(0, 20, horner, identity)
+    transition, _ = lax.fori_loop(0, squarings.astype(jnp.int32), square, (series, step))
+    return jnp.log(transition[0, -1]) - jnp.log(speeds[:-1]).sum() + shift - rates[-1]

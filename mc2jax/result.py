@@ -1,0 +1,196 @@
+"""What the solvers return."""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mc2jax import certificates
+from mc2jax.problem import Floats, Problem
+from mc2jax.tables import Block, as_html, as_text
+
+
+class Status(enum.StrEnum):
+    """What is known of a model. Members compare equal to their lower-case names."""
+
+    OPTIMAL = "optimal"
+    FEASIBLE = "feasible"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    NO_SOLUTION = "no_solution"
+
+
+_MESSAGES = {
+    Status.OPTIMAL: "The point is feasible and a checked bound closes the gap. "
+    "Sample with `within` to see what else is nearly as good.",
+    Status.FEASIBLE: "The point is feasible, but no bound proves it optimal. "
+    "Try a longer time limit or another seed.",
+    Status.INFEASIBLE: "No point meets all the limits.",
+    Status.UNBOUNDED: "The objective improves without end along a checked ray.",
+    Status.NO_SOLUTION: "No feasible point was found, and none was ruled out. "
+    "Try a longer time limit or another seed.",
+}
+
+
+class History(NamedTuple):
+    """The best objective and bound over time, NaN while there was none."""
+
+    seconds: Floats
+    objective: Floats
+    bound: Floats
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The outcome of any solver. A field that does not apply is None.
+
+    Attributes:
+        status: `optimal`, `feasible`, `infeasible`, `unbounded` or `no_solution`.
+        message: What the status means here, and what to try next.
+        x: The best point, shape (n,), checked against the model as given.
+        objective: Its value in the model's own sense, constant included.
+        bound: A checked limit on the optimum.
+        max_violation: The worst breach of a limit at `x`, over max(1, |limit|).
+        duals: Derivatives of the optimum by the rows' limits, shape (m,).
+        reduced_costs: Derivatives of the optimum by the variables' bounds, shape (n,).
+        ray: If unbounded, the direction, shape (n,). If infeasible, the multipliers of the rows
+            that contradict the bounds, shape (m,).
+        names, row_names: Labels of `x` and of `duals`.
+        seconds: Wall time, compilation included.
+        interrupted: Whether Ctrl-C ended the run.
+        history: The objective and bound over time.
+    """
+
+    status: Status
+    message: str = ""
+    x: Floats | None = None
+    objective: float | None = None
+    bound: float | None = None
+    max_violation: float | None = None
+    duals: Floats | None = None
+    reduced_costs: Floats | None = None
+    ray: Floats | None = None
+    names: tuple[str, ...] = ()
+    row_names: tuple[str, ...] = ()
+    seconds: float = 0.0
+    interrupted: bool = False
+    history: History | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "message", self.message or _MESSAGES[self.status])
+
+    @property
+    def gap(self) -> float | None:
+        """|objective - bound| / max(1, |objective|)."""
+        if self.objective is None or self.bound is None:
+            return None
+        return abs(self.objective - self.bound) / max(1.0, abs(self.objective))
+
+    @property
+    def fun(self) -> float | None:
+        """SciPy's name for `objective`."""
+        return self.objective
+
+    @property
+    def success(self) -> bool:
+        """Whether `x` is a feasible answer. Only `status` says if it is proved optimal."""
+        return self.status in (Status.OPTIMAL, Status.FEASIBLE)
+
+    @property
+    def values(self) -> dict[str, float]:
+        """`x` by variable name."""
+        return {} if self.x is None else dict(zip(self.names, self.x.tolist(), strict=True))
+
+    def replace(self, **changes: Any) -> "Result":
+        return dataclasses.replace(self, **changes)
+
+    def __repr__(self) -> str:
+        return self.summary(limit=10)
+
+    def summary(self, limit: int = 20) -> str:
+        """The headline figures, and up to `limit` of the variables that are not zero."""
+        return as_text(self._blocks(limit))
+
+    def _repr_html_(self) -> str:
+        return as_html(self._blocks(20))
+
+    def _blocks(self, limit: int) -> list[Block]:
+        numbers = [
+            ("objective", self.objective, ".10g"),
+            ("bound", self.bound, ".10g"),
+            ("gap", self.gap, ".2g"),
+            ("max violation", self.max_violation, ".2g"),
+            ("seconds", self.seconds, ".2f"),
+        ]
+        known = [(label, f"{value:{form}}") for label, value, form in numbers if value is not None]
+        rows = [(name, f"{value:.10g}") for name, value in self.values.items() if value]
+        left_out = len(self.values) - len(rows[:limit])
+        note = f"({left_out} more{', all zero' * (len(rows) <= limit)})" * bool(left_out)
+        return [[("status", str(self.status)), *known], self.message, rows[:limit], note]
+
+
+def leading_terms(names: tuple[str, ...], vector: Floats, limit: int = 5) -> str:
+    """The largest elements of a direction by name, such as `x +1, y -0.5`."""
+    scaled = vector / np.abs(vector).max()
+    order = [i for i in np.argsort(-np.abs(scaled), kind="stable") if abs(scaled[i]) > 1e-9]
+    listed = ", ".join(f"{names[i]} {scaled[i]:+.3g}" for i in order[:limit])
+    return listed + f" and {len(order) - limit} more" * (len(order) > limit)
+
+
+class Incumbent:
+    """The best checked point and bound so far. Every claim about a `Problem` passes here."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.x: Floats | None = None
+        self.energy = np.inf
+        self.bound: float | None = None
+        self.duals: Floats | None = None
+
+    def offer(self, x: Floats) -> bool:
+        """Keep `x` if it is feasible and better, and say whether it was."""
+        energy = self.problem.sign * self.problem.objective(x)
+        if not energy < self.energy or not self.is_feasible(x):
+            return False
+        self.x, self.energy = x + 0.0, float(energy)
+        return True
+
+    def is_feasible(self, x: Floats) -> bool:
+        return self.problem.max_violation(x) <= certificates.FEASIBILITY_TOLERANCE
+
+    def offer_bound(self, bound: float | None, duals: Floats | None = None) -> None:
+        """Keep a checked bound if it is tighter."""
+        sign = self.problem.sign
+        if bound is not None and (self.bound is None or sign * bound > sign * self.bound):
+            self.bound, self.duals = bound, duals
+
+    def offer_certified(self, x: Floats, duals: Floats, bound: float | None) -> bool:
+        """Take a point whose own bound proves it optimal, over any that is better by rounding."""
+        objective = float(self.problem.objective(x))
+        if not (certificates.closes_gap(self.problem, objective, bound) and self.is_feasible(x)):
+            return False
+        self.x, self.energy = x + 0.0, self.problem.sign * objective
+        self.bound, self.duals = bound, duals
+        return True
+
+    @property
+    def is_optimal(self) -> bool:
+        objective = self.problem.sign * self.energy
+        return self.x is not None and certificates.closes_gap(self.problem, objective, self.bound)
+
+    def result(self, **fields: Any) -> Result:
+        problem = self.problem
+        fields |= {"names": problem.names, "row_names": problem.row_names}
+        if self.x is None:
+            return Result(Status.NO_SOLUTION, bound=self.bound, **fields)
+        objective = problem.sign * self.energy + 0.0
+        if self.bound is not None:
+            # Rounding can carry a tight bound just past the objective.
+            fields["bound"] = problem.sign * min(problem.sign * self.bound, self.energy) + 0.0
+        if self.duals is not None:
+            reduced_costs = problem.gradient(self.x) - problem.matrix.T @ self.duals
+            fields |= {"duals": self.duals + 0.0, "reduced_costs": reduced_costs + 0.0}
+        status = Status.OPTIMAL if self.is_optimal else Status.FEASIBLE
+        violation = problem.max_violation(self.x)
+        return Result(status, x=self.x, objective=objective, max_violation=violation, **fields)

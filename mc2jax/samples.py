@@ -1,0 +1,152 @@
+"""What the samplers return."""
+
+import dataclasses
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mc2jax.diagnostics import ESS_FLOOR, RHAT_LIMIT, Diagnostics, diagnose
+from mc2jax.problem import Floats
+from mc2jax.tables import as_html, as_text
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Samples:
+    """Draws in the user's variables, with their diagnostics.
+
+    Attributes:
+        draws: Shape (chain, draw, variable).
+        names: The variables' names.
+        kappa: The κ of the law; 0 is uniform.
+        level: With `within`, the objective value that no draw is worse than.
+        thinning: Sweeps between two of these draws.
+        max_violation: The worst breach of the model's limits by any draw.
+        seconds: Time spent on `prepare`, `compile`, `warmup` and `sampling`.
+        notes: What else the sampler has to say, such as why it stopped early.
+    """
+
+    draws: Floats
+    names: tuple[str, ...]
+    kappa: float = 0.0
+    level: float | None = None
+    thinning: int = 1
+    max_violation: float | None = None
+    seconds: dict[str, float] = dataclasses.field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        """Bulk and tail ESS, R-hat and the standard error of each variable."""
+        return diagnose(self.draws)
+
+    @property
+    def mean(self) -> Floats:
+        return self.draws.mean(axis=(0, 1))
+
+    def quantile(self, probability: ArrayLike) -> Floats:
+        """Each variable's quantiles over all chains."""
+        return np.quantile(self.draws, np.asarray(probability, dtype=float), axis=(0, 1))
+
+    @property
+    def constants(self) -> dict[str, float]:
+        """The variables that are the same in all draws."""
+        same = np.flatnonzero(np.ptp(self.draws, axis=(0, 1)) == 0)
+        return {self.names[j]: float(self.draws[0, 0, j]) for j in same}
+
+    @property
+    def ess_min(self) -> float:
+        """The least bulk ESS. NaN if no variable changes."""
+        return float(np.fmin.reduce(self.diagnostics.ess_bulk))
+
+    @property
+    def ess_tail_min(self) -> float:
+        return float(np.fmin.reduce(self.diagnostics.ess_tail))
+
+    @property
+    def rhat_max(self) -> float:
+        return float(np.fmax.reduce(self.diagnostics.rhat))
+
+    @property
+    def mixed(self) -> bool:
+        """Whether R-hat is at most 1.01 and both kinds of ESS are at least 400, everywhere."""
+        return self.rhat_max <= RHAT_LIMIT and min(self.ess_min, self.ess_tail_min) >= ESS_FLOOR
+
+    @property
+    def advice(self) -> str:
+        """Why the draws should not be trusted, and what to do. Empty if they have mixed."""
+        if self.mixed:
+            return ""
+        if self.draws.shape[1] < 4:
+            return "There are too few draws to tell whether the chains have mixed. Ask for more."
+        if np.isnan(self.ess_min):
+            return "All draws are the same point: it is the only one, or the chains cannot move."
+        if self.rhat_max <= RHAT_LIMIT:
+            least = min(self.ess_min, self.ess_tail_min)
+            return f"Only {least:.0f} draws are effective. Ask for more draws or a target ESS."
+        worst = self.names[int(np.nanargmax(self.diagnostics.rhat))]
+        return (
+            f"The chains have not mixed: R-hat is {self.rhat_max:.3f} for {worst!r} and the least "
+            f"ESS is {self.ess_min:.0f}. Ask for more draws, or thinning above {self.thinning}."
+        )
+
+    def __getitem__(self, name: str) -> Floats:
+        """One variable's draws, shape (chain, draw)."""
+        if name not in self.names:
+            raise KeyError(name)
+        return self.draws[:, :, self.names.index(name)]
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ data: a posterior `x` whose `variable` coordinate has the names."""
+        try:
+            import arviz
+        except ImportError:
+            raise ImportError("to_arviz needs ArviZ: install the `arviz` extra") from None
+        posterior = {"x": self.draws}
+        data = posterior if arviz.__version__.startswith("0.") else {"posterior": posterior}
+        return arviz.from_dict(
+            data, coords={"variable": list(self.names)}, dims={"x": ["variable"]}
+        )
+
+    def summary(self, limit: int = 40) -> str:
+        """The diagnostics, and the mean and quantiles of up to `limit` variables."""
+        return as_text(self._blocks(limit))
+
+    def __repr__(self) -> str:
+        return self.summary(limit=10)
+
+    def _repr_html_(self) -> str:
+        return as_html(self._blocks(40))
+
+    def _blocks(self, limit: int) -> list[Any]:
+        chains, length, _ = self.draws.shape
+        law = f"exp(-κ f), κ = {self.kappa:g}" if self.kappa else "uniform"
+        law += "" if self.level is None else f", objective no worse than {self.level:.10g}"
+        figures = [
+            ("law", law),
+            ("draws", f"{chains} chains of {length}, thinning {self.thinning}"),
+        ]
+        if not np.isnan(self.ess_min):
+            figures += [("least ESS", f"{self.ess_min:.0f} bulk, {self.ess_tail_min:.0f} tail")]
+            figures += [("worst R-hat", f"{self.rhat_max:.4f}")]
+        constants = self.constants
+        varying = [j for j, name in enumerate(self.names) if name not in constants]
+        table = [("variable", "mean", "error", "5%", "50%", "95%", "ESS", "R-hat")]
+        for j in varying[:limit]:
+            ess, _, rhat, error = (column[j] for column in self.diagnostics)
+            quantiles = (f"{q:.5g}" for q in np.quantile(self.draws[:, :, j], (0.05, 0.5, 0.95)))
+            mean = f"{self.draws[:, :, j].mean():.5g}"
+            table += [
+                (self.names[j], mean, f"{error:.2g}", *quantiles, f"{ess:.0f}", f"{rhat:.3f}")
+            ]  # type: ignore[list-item]
+        same = [(name, f"{value + 0.0:.8g}") for name, value in constants.items()]
+        return [
+            figures,
+            *self.notes,
+            self.advice,
+            table if varying else "",
+            f"({len(varying) - limit} more)" if len(varying) > limit else "",
+            [("same in all draws", "value"), *same[:limit]] if same else "",
+            f"({len(same) - limit} more)" if len(same) > limit else "",
+        ]

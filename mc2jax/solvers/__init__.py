@@ -1,0 +1,1 @@
+"""Host loops that take a problem to a result through compiled chunks."""

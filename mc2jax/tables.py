@@ -1,0 +1,36 @@
+"""Shows results as text or as HTML. Users' names are always shown, never obeyed."""
+
+import html
+from collections.abc import Sequence
+
+# A paragraph, or a table as rows of cells. Empty blocks are left out.
+Block = str | Sequence[Sequence[str]]
+
+
+def printable(text: str) -> str:
+    """The text with its control characters spelled out."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def as_text(blocks: Sequence[Block]) -> str:
+    def render(block: Block) -> str:
+        if isinstance(block, str):
+            return printable(block)
+        cells = [[printable(cell) for cell in row] for row in block]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+    return "\n\n".join(render(block) for block in blocks if block)
+
+
+def as_html(blocks: Sequence[Block]) -> str:
+    def render(block: Block) -> str:
+        if isinstance(block, str):
+            return f"<p>{html.escape(block)}</p>"
+        cell = '<td style="text-align: left">{}</td>'
+        rows = ("".join(cell.format(html.escape(text)) for text in row) for row in block)
+        return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
+
+    # The classes stop Jupyter from reading a $ in a name as mathematics.
+    body = "".join(render(block) for block in blocks if block)
+    return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'

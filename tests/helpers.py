@@ -1,0 +1,114 @@
+"""Statistical checks, small models, and HiGHS as the oracle."""
+
+import importlib.resources
+
+import highspy
+import jax
+import numpy as np
+from scipy import sparse, stats
+
+from mc2jax import Problem
+from mc2jax.diagnostics import diagnose
+
+REFINERY = importlib.resources.files("mc2jax.examples") / "refinery.lp"
+FARMER = Problem(
+    [143, 60], [[1, 1], [110, 30], [120, 210]], row_upper=[75, 4000, 15000], sense="max"
+)
+# A right sampler fails a check once in 10,000 seeds.
+ALPHA, SIGMAS = 1e-4, 4.0
+
+
+def assert_follows(draws, cdf):
+    """Kolmogorov-Smirnov, for independent draws."""
+    assert stats.kstest(np.asarray(draws, float).ravel(), cdf).pvalue > ALPHA
+
+
+def assert_mean(draws, expected):
+    """For independent draws along the first axis."""
+    draws = np.asarray(draws, float)
+    rounding = 1e-12 * np.abs(expected) + 1e-300
+    error = draws.std(axis=0, ddof=1) / np.sqrt(len(draws))
+    np.testing.assert_array_less(np.abs(draws.mean(axis=0) - expected), SIGMAS * error + rounding)
+
+
+def assert_chain_mean(draws, expected):
+    """For Markov chains of shape (chains, draws) or (chains, draws, variables)."""
+    draws = np.atleast_3d(np.asarray(draws, float))
+    error = np.nan_to_num(diagnose(draws).standard_error, nan=1e-12)
+    np.testing.assert_array_less(np.abs(draws.mean(axis=(0, 1)) - expected), SIGMAS * error)
+
+
+def assert_chains_follow(draws, cdf):
+    """The first two moments of the CDF values are a uniform's."""
+    uniform = cdf(np.asarray(draws, float))
+    assert_chain_mean(uniform, 1 / 2)
+    assert_chain_mean((uniform - 0.5) ** 2, 1 / 12)
+
+
+def assert_counts(counts, probabilities):
+    expected = np.asarray(probabilities, float) * np.sum(counts) / np.sum(probabilities)
+    assert stats.chisquare(counts, expected).pvalue > ALPHA
+
+
+def assert_lowers_for_cuda(function, *arguments):
+    exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
+    assert exported.platforms == ("cuda",)
+    assert "callback" not in exported.mlir_module()
+
+
+def load_highs(problem):
+    model = highspy.HighsModel()
+    lp, matrix = model.lp_, problem.matrix.tocsc()
+    lp.num_row_, lp.num_col_ = matrix.shape
+    lp.col_cost_, lp.offset_ = problem.cost, problem.constant
+    lp.col_lower_, lp.col_upper_ = problem.lower, problem.upper
+    lp.row_lower_, lp.row_upper_ = problem.row_lower, problem.row_upper
+    lp.col_names_, lp.row_names_ = list(problem.names), list(problem.row_names)
+    lp.sense_ = highspy.ObjSense(int(problem.sign))
+    lp.a_matrix_.start_, lp.a_matrix_.index_ = matrix.indptr, matrix.indices
+    lp.a_matrix_.value_ = matrix.data
+    kinds = highspy.HighsVarType
+    if problem.integrality.any():
+        lp.integrality_ = [kinds(int(code)) for code in problem.integrality]
+    if problem.hessian is not None:
+        triangle, hessian = sparse.tril(problem.hessian, format="csc"), model.hessian_
+        hessian.dim_, hessian.start_ = problem.num_variables, triangle.indptr
+        hessian.index_, hessian.value_ = triangle.indices, triangle.data
+    highs = highspy.Highs()
+    highs.silent()
+    highs.passModel(model)
+    return highs
+
+
+def oracle(problem):
+    """HiGHS's status and objective."""
+    highs = load_highs(problem)
+    highs.setOptionValue("presolve", "off")
+    highs.setOptionValue("mip_rel_gap", 0.0)
+    highs.run()
+    status = highs.modelStatusToString(highs.getModelStatus()).lower()
+    return status, highs.getInfo().objective_function_value
+
+
+def random_lp(seed, most=14):
+    """Small integers make degenerate vertices, implied equalities and endless faces common."""
+    rng = np.random.default_rng(seed)
+    rows, size = rng.integers(1, most, 2)
+    matrix = rng.integers(-3, 4, (rows, size)) * (rng.random((rows, size)) < 0.6)
+    point = rng.integers(-2, 3, size)
+
+    def limits(values):
+        gaps = rng.choice([0, 0, 1, 3, np.inf, np.inf], (2, len(values)))
+        return values - gaps[0], values + gaps[1]
+
+    shift = rng.integers(-4, 5, rows) * (seed % 4 == 0)
+    cost = rng.integers(-3, 4, size) * (rng.random(size) < 0.8)
+    sense = ("min", "max")[seed % 2]
+    return Problem(
+        cost,
+        matrix,
+        *limits(matrix @ point + shift),
+        *limits(point),
+        sense=sense,
+        constant=seed % 3,
+    )

@@ -1,0 +1,33 @@
+import arviz
+import numpy as np
+import pytest
+from scipy import signal
+
+from mc2jax.diagnostics import diagnose
+
+
+@pytest.mark.parametrize(
+    ("correlation", "length", "offset"),
+    [(0, 500, 0), (0.9, 401, 0), (-0.7, 300, 0), (0.99, 60, 2), (0.3, 9, 0)],
+)
+def test_matches_arviz(correlation, length, offset):
+    noise = np.random.default_rng(length).normal(size=(4, length))
+    series = signal.lfilter([1], [1, -correlation], noise) + offset * np.arange(4)[:, None]
+    for draws in (series, np.exp(series / 3), series.round()):
+        expected = [
+            arviz.ess(draws, method="bulk"),
+            arviz.ess(draws, method="tail", prob=(0.05, 0.95)),
+            arviz.rhat(draws),
+            arviz.mcse(draws),
+        ]
+        np.testing.assert_allclose(
+            np.ravel(diagnose(draws[..., None])),
+            np.ravel([float(np.squeeze(e)) for e in expected]),
+            rtol=1e-9,
+        )
+
+
+def test_constants_have_no_diagnostics_and_stuck_chains_fail():
+    draws = np.stack([np.ones((4, 50)), np.repeat(np.arange(4.0)[:, None], 50, axis=1)], axis=2)
+    rhat = diagnose(draws).rhat
+    assert np.isnan(rhat[0]) and rhat[1] > 10

@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+
+import mc2jax
+from mc2jax import InputError, Problem, certificates
+from mc2jax.result import Incumbent
+from tests.helpers import FARMER
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"c": [1, np.nan]}, r"c\[1\] is NaN"),
+        ({"c": []}, "no variables"),
+        ({"c": ["a"]}, "real numbers"),
+        ({"c": [1, 1], "A_ub": [[1, 1, 1]], "b_ub": [1]}, "A_ub has shape .* expected 2 columns"),
+        ({"c": [1, 1], "A_ub": [[1, 1]], "b_ub": [1, 2]}, "b_ub has shape"),
+        ({"c": [1, 1], "A_eq": [[1, np.inf]], "b_eq": [1]}, r"A_eq\[0, 1\] is infinite"),
+        ({"c": [1, 1], "A_eq": [[1, 1]]}, "given together"),
+        ({"c": [1, 1], "bounds": [(0, 1)] * 3}, "bounds has shape"),
+        ({"c": [1, 1], "bounds": (np.nan, 1)}, "NaN"),
+        ({"c": [1, 1], "integrality": [0, 7]}, "integrality"),
+    ],
+)
+def test_bad_arrays_are_named(arguments, message):
+    with pytest.raises(InputError, match=message):
+        mc2jax.linprog(**arguments)
+
+
+def test_repeated_names_are_refused():
+    with pytest.raises(InputError, match="'a' more than once"):
+        Problem([1, 1], names=["a", "a"])
+
+
+def test_violation_is_relative_and_covers_integrality():
+    problem = Problem([0, 0], [[1, 1]], row_upper=100, lower=[0, 2], integrality=[1, 2])
+    points = {
+        (1, 0): 0,
+        (1, 2): 0,
+        (1.25, 2): 0.25,
+        (1, 0.2): 0.2,
+        (100, 2): 0.02,
+        (np.nan, 0): np.inf,
+    }
+    assert {point: problem.max_violation(point) for point in points} == pytest.approx(points)
+
+
+def test_wrong_certificates_fail():
+    assert certificates.dual_bound(FARMER, np.array([28.875, 1.0375, 0])) == pytest.approx(6315.625)
+    assert certificates.dual_bound(FARMER, np.array([28.0, 1.0375, 0])) is None
+    assert not certificates.proves_infeasible(FARMER, -np.ones(3))
+    assert not certificates.proves_unbounded(FARMER, np.zeros(2), np.ones(2))
+    incumbent = Incumbent(FARMER)
+    assert not incumbent.offer(np.array([22.0, 53.2]))
+    assert not incumbent.offer_certified(np.array([21.8, 53.1]), np.zeros(3), 6315.625)
+
+
+def test_names_stay_text_in_summaries():
+    result = mc2jax.solve(Problem([-1, -1], upper=1, names=["<b>", "a\x1b[2J"]))
+    assert "<b>" not in result._repr_html_() and "&lt;b&gt;" in result._repr_html_()
+    assert "\x1b" not in repr(result)
