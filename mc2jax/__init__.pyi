@@ -22,3 +22,7 @@ from .problem import Problem as Problem
 from .result import Result as Result
 from .result import Status as Status
 from .samples import Samples as Samples
+from .api.functions import minimize as minimize
+from .api.functions import sample_function as sample_function
+from .api.measuring import log_normalizer as log_normalizer
+from .result import LogEstimate as LogEstimate

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,6 +42,30 @@ class History(NamedTuple):
     bound: Floats
 
 
+class Pool(NamedTuple):
+    """Distinct good solutions, best first: `x` of shape (k, n), and `objective` of shape (k,)."""
+
+    x: Floats
+    objective: Floats
+
+
+class LogEstimate(NamedTuple):
+    """An estimate of a positive quantity, by its logarithm and that logarithm's standard error."""
+
+    log_value: float
+    standard_error: float
+
+    @property
+    def value(self) -> float:
+        """The quantity itself, or infinity if it is too large for a float."""
+        return math.exp(self.log_value) if self.log_value < 709 else math.inf
+
+    def interval(self, sigmas: float = 3.0) -> tuple[float, float]:
+        """The quantity, this many standard errors down and up."""
+        low, high = (self.log_value + side * sigmas * self.standard_error for side in (-1, 1))
+        return self._replace(log_value=low).value, self._replace(log_value=high).value
+
+
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result:
     """The outcome of any solver. A field that does not apply is None.
@@ -60,6 +85,7 @@ class Result:
         seconds: Wall time, compilation included.
         interrupted: Whether Ctrl-C ended the run.
         history: The objective and bound over time.
+        pool: Distinct good solutions of an integer model, or the modes of a function.
     """
 
     status: Status
@@ -76,6 +102,7 @@ class Result:
     seconds: float = 0.0
     interrupted: bool = False
     history: History | None = None
+    pool: Pool | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "message", self.message or _MESSAGES[self.status])

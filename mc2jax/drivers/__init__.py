@@ -3,5 +3,17 @@
 from mc2jax.drivers import schedules
 from mc2jax.drivers.annealing import anneal
 from mc2jax.drivers.chains import estimate, run_chains
+from mc2jax.drivers.nested import nested_sampling
+from mc2jax.drivers.particles import anneal_particles
+from mc2jax.drivers.tempering import parallel_tempering, simulated_tempering
 
-__all__ = ["anneal", "estimate", "run_chains", "schedules"]
+__all__ = [
+    "anneal",
+    "anneal_particles",
+    "estimate",
+    "nested_sampling",
+    "parallel_tempering",
+    "run_chains",
+    "schedules",
+    "simulated_tempering",
+]

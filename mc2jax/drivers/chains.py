@@ -43,15 +43,13 @@ def repeat(
     kappa: ArrayLike,
     num_sweeps: ArrayLike,
     ceiling: ArrayLike | None = None,
-) -> tuple[State, Array]:
-    """Several sweeps of one chain. Also returns their mean expected energy."""
+) -> State:
+    """Several sweeps of one chain."""
 
-    def sweep(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-        state, info = kernel.step(jax.random.fold_in(key, index), carry[0], kappa, ceiling)
-        return state, carry[1] + info.expected_energy
+    def sweep(index: Array, state: State) -> State:
+        return kernel.step(jax.random.fold_in(key, index), state, kappa, ceiling)[0]
 
-    state, total = lax.fori_loop(0, num_sweeps, sweep, (state, jnp.zeros_like(state.energy)))
-    return state, total / jnp.asarray(num_sweeps, total.dtype)
+    return lax.fori_loop(0, num_sweeps, sweep, state)
 
 
 def advance(
@@ -66,7 +64,7 @@ def advance(
     """Several sweeps of every chain."""
 
     def one(shared: Any, chain: tuple[Array, State]) -> State:
-        return repeat(shared[0], *chain, *shared[1:])[0]
+        return repeat(shared[0], *chain, *shared[1:])
 
     chains = (chain_keys(key, len(states.energy)), states)
     return replicated(map_batch(one, (kernel, kappa, num_sweeps, ceiling), chains, mesh), mesh)
@@ -110,7 +108,7 @@ def run_chains(
         kernel, kappa, thinning, first_draw = shared
 
         def draw(state: State, index: Array) -> tuple[State, State]:
-            state, _ = repeat(kernel, jax.random.fold_in(chain[0], index), state, kappa, thinning)
+            state = repeat(kernel, jax.random.fold_in(chain[0], index), state, kappa, thinning)
             return state, state
 
         return lax.scan(draw, chain[1], first_draw + jnp.arange(num_draws))[1]

@@ -31,9 +31,15 @@ class State(NamedTuple):
 
 
 class Info(NamedTuple):
-    """A step's by-product: an estimate of the mean energy, Rao-Blackwellised where possible."""
+    """A step's by-products.
+
+    Attributes:
+        expected_energy: An estimate of the mean energy, Rao-Blackwellised where possible.
+        saw_nan: Whether a user's function returned NaN, which counts as infeasible.
+    """
 
     expected_energy: Array
+    saw_nan: ArrayLike = False
 
 
 class BoundKernel(NamedTuple):

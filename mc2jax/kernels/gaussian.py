@@ -72,7 +72,8 @@ class GaussianGibbs(SweepKernel):
             slope += jnp.sum(rates * curvature * (values - centre))
             if room is not None:
                 low, high = _below_ceiling(jnp.maximum(room, 0), slope, bend, low, high)
-            step = self._draw(uniform, kappa * slope + tilt, kappa * bend, low, high)
+            law = kappa * slope + tilt, kappa * bend, low, high
+            step = draw_conditional(uniform, *law, self.overrelaxation)
             if room is not None:
                 rise = step * (slope + 0.5 * bend * step)
                 step = jnp.where(rise <= room, step, 0)
@@ -85,20 +86,26 @@ class GaussianGibbs(SweepKernel):
         energy = self.energy(position)
         return State(position, energy), Info(energy)
 
-    def _draw(
-        self, uniform: Array, rate: Array, precision: Array, low: Array, high: Array
-    ) -> Array:
-        """From exp(-rate·t - precision·t²/2) on [low, high]: normal if curved, else exponential."""
-        info = jnp.finfo(rate.dtype)
-        curved = precision > jnp.maximum(rate**2 * float(info.eps) ** 2, float(info.tiny) ** 0.5)
-        law = (-rate / precision, jax.lax.rsqrt(precision), low, high)
-        if self.overrelaxation is not None:
-            zero = jnp.zeros_like(rate)
-            flat_here = exponential.truncated_exponential_cdf(zero, rate, low, high)
-            here = jnp.where(curved, normal.truncated_normal_cdf(zero, *law), flat_here)
-            uniform = overrelax(here, uniform, self.overrelaxation)
-        flat_step = exponential.from_uniform(uniform, rate, low, high)
-        return jnp.where(curved, normal.truncated_normal_quantile(uniform, *law), flat_step)
+
+def draw_conditional(
+    uniform: Array,
+    rate: Array,
+    precision: Array,
+    low: Array,
+    high: Array,
+    overrelaxation: ArrayLike | None = None,
+) -> Array:
+    """From exp(-rate·t - precision·t²/2) on [low, high]: normal if curved, else exponential."""
+    info = jnp.finfo(rate.dtype)
+    curved = precision > jnp.maximum(rate**2 * float(info.eps) ** 2, float(info.tiny) ** 0.5)
+    law = (-rate / precision, jax.lax.rsqrt(precision), low, high)
+    if overrelaxation is not None:
+        zero = jnp.zeros_like(rate)
+        flat_here = exponential.truncated_exponential_cdf(zero, rate, low, high)
+        here = jnp.where(curved, normal.truncated_normal_cdf(zero, *law), flat_here)
+        uniform = overrelax(here, uniform, overrelaxation)
+    flat_step = exponential.from_uniform(uniform, rate, low, high)
+    return jnp.where(curved, normal.truncated_normal_quantile(uniform, *law), flat_step)
 
 
 def _below_ceiling(

@@ -1,0 +1,88 @@
+"""One call from a user's function to its minimum, or to draws."""
+
+from collections.abc import Callable
+from typing import Any
+
+import optax
+
+from mc2jax.errors import require_count, require_positive
+from mc2jax.result import Result
+from mc2jax.samples import Samples
+from mc2jax.solvers.drawing import Request, draw
+from mc2jax.solvers.functions import FunctionModel
+from mc2jax.solvers.nonlinear import function_plan, minimize_function
+from mc2jax.solvers.run import Run, best_result
+
+
+def minimize(
+    fun: Callable[[Any], Any],
+    bounds: Any,
+    constraints: Any = (),
+    seed: int = 0,
+    *,
+    time_limit: float | None = None,
+    particles: int | None = None,
+    sweeps: int = 1,
+    optimizer: optax.GradientTransformation | None = None,
+    device: str | None = None,
+    progress: bool = False,
+) -> Result:
+    """Minimise any JAX function with annealed particles. It needs no gradient and no start.
+
+    Args:
+        fun: From x of shape (n,) to a number. NaN counts as infeasible, with a warning. A function
+            that JAX cannot trace is called from Python, slowly.
+        bounds: A (low, high) pair per variable, with None for no limit, or SciPy's `Bounds`.
+        constraints: Functions g with g(x) <= 0, or SciPy's `LinearConstraint`,
+            `NonlinearConstraint` and dictionaries. Linear ones are hard. The others are the soft
+            tilt exp(-κ(f + λ · violation)).
+        particles: How many; 128 by default. More find more modes.
+        sweeps: Sweeps per child. More help in long curved valleys.
+        optimizer: Updates log λ; `optax.sgd(0.3)` by default.
+        seed, time_limit, device, progress: As for `solve`.
+
+    Returns:
+        A result that is never `optimal`. Its `pool` holds the distinct modes found, best first.
+
+    Example:
+        >>> result = minimize(lambda x: x.sum(), [(-2, 2)] * 2, [lambda x: x @ x - 1])
+        >>> print(result.status, result.x.round(3))
+        feasible [-0.707 -0.707]
+    """
+    run = Run(seed, time_limit, device=device, progress=progress)
+    require_count("particles", 16 if particles is None else particles, minimum=16)
+    require_count("sweeps", sweeps)
+    model = FunctionModel(fun, bounds, constraints)
+    return best_result(run, minimize_function(model, run, particles, sweeps, optimizer))
+
+
+def sample_function(
+    fun: Callable[[Any], Any],
+    bounds: Any,
+    constraints: Any = (),
+    kappa: float = 1.0,
+    draws: int = 1000,
+    chains: int = 16,
+    seed: int = 0,
+    *,
+    rungs: int = 6,
+    target_ess: float | None = None,
+    thinning: int | None = None,
+    time_limit: float | None = None,
+    device: str | None = None,
+    progress: bool = False,
+) -> Samples:
+    """Draw from exp(-κ fun(x)) by tempered slice sampling.
+
+    `fun`, `bounds` and `constraints` are as for `minimize`, but every constraint is hard, so
+    nonlinear equalities are refused. Each chain is a ladder of `rungs` replicas; 1 is enough
+    for a single mode. The other arguments are as for `sample`.
+    """
+    run = Run(seed, time_limit, device=device, progress=progress)
+    require_positive("kappa", kappa, or_zero=True)
+    require_count("rungs", rungs)
+    model = FunctionModel(fun, bounds, constraints)
+    request = Request(draws, chains, thinning, target_ess)
+    return draw(
+        model.problem, kappa, lambda: function_plan(model, kappa, run, chains, rungs), request, run
+    )

@@ -1,0 +1,37 @@
+"""One call from a model to the size of its feasible set."""
+
+from mc2jax.api.solving import require_problem
+from mc2jax.errors import InputError, require_count, require_positive
+from mc2jax.problem import Problem
+from mc2jax.result import LogEstimate
+from mc2jax.solvers import normalizer
+from mc2jax.solvers.run import Run, last_of
+
+
+def log_normalizer(
+    problem: Problem,
+    kappa: float = 0.0,
+    *,
+    particles: int = 1024,
+    seed: int = 0,
+    time_limit: float | None = None,
+    device: str | None = None,
+    progress: bool = False,
+) -> LogEstimate:
+    """Estimate Z_κ, the integral of exp(-κ f) over a continuous model's feasible set.
+
+    At κ = 0 it is the volume. A set with equalities is measured within its own affine hull. For a
+    maximum, f is minus the objective.
+
+    Example:
+        >>> triangle = log_normalizer(Problem([0, 0], [[1, 1]], row_upper=1))
+        >>> round(triangle.value, 1)
+        0.5
+    """
+    run = Run(seed, time_limit, device=device, progress=progress)
+    require_problem(problem)
+    require_positive("kappa", kappa, or_zero=True)
+    require_count("particles", particles, minimum=64)
+    if problem.integrality.any():
+        raise InputError("log_normalizer needs a model without integers; `count` takes those")
+    return last_of(run, normalizer.log_normalizer(problem, kappa, run, particles))

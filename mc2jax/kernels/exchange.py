@@ -1,0 +1,54 @@
+"""Swaps between the rungs of a κ ladder, and a whole ladder as one kernel."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from mc2jax.kernels.base import Info, Kernel, State, pytree
+
+
+def swap(key: Array, energies: Array, ladder: Array, parity: ArrayLike) -> tuple[Array, Array]:
+    """Offer swaps to the even or the odd pairs of neighbouring rungs.
+
+    Returns the rung that each rung takes its state from, and every pair's chance of a swap.
+    """
+    exponent = jnp.diff(ladder) * jnp.diff(energies)
+    chances = jnp.exp(jnp.minimum(jnp.where(jnp.isnan(exponent), -jnp.inf, exponent), 0))
+    rung = jnp.arange(len(ladder), dtype=jnp.int32)
+    swaps = (rung[:-1] % 2 == parity) & (
+        jax.random.uniform(key, chances.shape, chances.dtype) < chances
+    )
+    moves = swaps.astype(jnp.int32)
+    return rung + jnp.pad(moves, (0, 1)) - jnp.pad(moves, (1, 0)), chances
+
+
+@pytree
+class ReplicaExchange(Kernel):
+    """One position holds a replica per rung, hottest first. The last one has the law of `inner`.
+
+    Attributes:
+        inner: The kernel of every rung.
+        ladder: Each rung's share of κ, shape (rungs,), ending in 1.
+    """
+
+    inner: Kernel
+    ladder: Array
+
+    def energy(self, position: Array) -> Array:
+        return self.inner.energy(position.reshape(len(self.ladder), -1)[-1])
+
+    def step(
+        self, key: Array, state: State, kappa: ArrayLike, ceiling: ArrayLike | None = None
+    ) -> tuple[State, Info]:
+        rungs = len(self.ladder)
+        keys, ladder = jax.random.split(key, rungs + 2), self.ladder * kappa
+        replicas = jax.vmap(self.inner.init)(state.position.reshape(rungs, -1))
+        replicas, info = jax.vmap(self.inner.step, (0, 0, 0, None))(
+            keys[2:], replicas, ladder, ceiling
+        )
+        for parity in (0, 1):
+            source, _ = swap(keys[parity], replicas.energy, ladder, parity)
+            replicas = State(replicas.position[source], replicas.energy[source])
+        energy = replicas.energy[-1]
+        return State(replicas.position.ravel(), energy), Info(energy, jnp.any(info.saw_nan))

@@ -1,0 +1,78 @@
+import csv
+
+import numpy as np
+import pytest
+
+import mc2jax
+from mc2jax import InputError, MixingWarning
+from mc2jax.io import checkpoints, files
+from mc2jax.solvers import drawing
+from tests.helpers import FARMER
+
+NAMED = FARMER.replace(names=["=A1", "<b>, é"])
+
+
+def test_streamed_draws_equal_those_in_memory(tmp_path):
+    samples = mc2jax.sample(NAMED, draws=1020, output=tmp_path / "draws.npz")
+    assert [path.name for path in tmp_path.iterdir()] == ["draws.npz"]
+    loaded = mc2jax.read_draws(tmp_path / "draws.npz")
+    np.testing.assert_array_equal(loaded.draws, samples.draws)
+    assert (loaded.names, loaded.thinning) == (NAMED.names, samples.thinning)
+    mc2jax.write_draws(samples, tmp_path / "draws.csv")
+    header, *rows = csv.reader((tmp_path / "draws.csv").read_text("utf-8").splitlines())
+    assert header == ["'=A1", "<b>, é"]
+    np.testing.assert_array_equal(np.array(rows, float), samples.draws.reshape(-1, 2))
+
+
+def test_memory_keeps_a_thinned_copy_of_a_long_stream(tmp_path, monkeypatch):
+    monkeypatch.setattr(drawing, "_VALUES_WHEN_STREAMING", 1)
+    samples = mc2jax.sample(FARMER, draws=3000, output=tmp_path / "draws.npz")
+    np.testing.assert_array_equal(
+        samples.draws, mc2jax.read_draws(tmp_path / "draws.npz").draws[:, ::4]
+    )
+
+
+def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch):
+    append, output = checkpoints.Checkpoint.append, tmp_path / "draws.npz"
+
+    def until_interrupted(self, *arguments):
+        if self._count == 150:
+            raise KeyboardInterrupt
+        append(self, *arguments)
+
+    with monkeypatch.context() as patch, pytest.warns(MixingWarning):
+        patch.setattr(checkpoints.Checkpoint, "append", until_interrupted)
+        mc2jax.sample(FARMER, output=output)
+    assert mc2jax.read_draws(output).draws.shape[1] == 150
+    with (tmp_path / "draws.npz.checkpoint" / "draws.bin").open("ab") as file:
+        file.write(b"half a chunk")
+    with pytest.raises(InputError, match="another model"):
+        mc2jax.sample(FARMER.replace(upper=50), output=output, resume=True)
+    with pytest.raises(InputError, match="seed 0, not 1"):
+        mc2jax.sample(FARMER, seed=1, output=output, resume=True)
+    mc2jax.sample(FARMER, output=output, resume=True)
+    np.testing.assert_array_equal(mc2jax.read_draws(output).draws, mc2jax.sample(FARMER).draws)
+
+
+@pytest.mark.parametrize("suffix", [".sol", ".json", ".csv"])
+def test_solutions_read_back(suffix, tmp_path):
+    result = mc2jax.solve(NAMED)
+    mc2jax.write_solution(result, tmp_path / f"best{suffix}")
+    assert mc2jax.read_solution(tmp_path / f"best{suffix}") == result.values
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    path = tmp_path / "kept.txt"
+    path.write_text("old")
+    with pytest.raises(KeyboardInterrupt), files.replacing(path, text=True) as file:
+        file.write("new")
+        raise KeyboardInterrupt
+    assert [(entry.name, entry.read_text()) for entry in tmp_path.iterdir()] == [
+        ("kept.txt", "old")
+    ]
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    np.savez(tmp_path / "draws.npz", format_version=99)
+    with pytest.raises(InputError, match="format version 99"):
+        mc2jax.read_draws(tmp_path / "draws.npz")
