@@ -1,5 +1,6 @@
 """One call from a model to its optimum."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,9 +8,11 @@ from numpy.typing import ArrayLike
 
 from mc2jax.arrays import scipy_problem
 from mc2jax.drivers.chains import Estimates
-from mc2jax.errors import InputError, require_count, require_positive
+from mc2jax.errors import InputError, ModelWarning, require_count, require_positive
 from mc2jax.geometry.reduction import require_dense_size
-from mc2jax.problem import Problem
+from mc2jax.problem import Floats, Problem, as_vector
+from mc2jax.certificates import FEASIBILITY_TOLERANCE
+from mc2jax.solvers.integer.search import solve_integer
 from mc2jax.result import Result
 from mc2jax.solvers.continuous import solve_continuous
 from mc2jax.solvers.cooling import BasisName
@@ -22,6 +25,7 @@ def solve(
     seed: int = 0,
     time_limit: float | None = None,
     *,
+    start: ArrayLike | Mapping[str, float] | None = None,
     chains: int | None = None,
     basis: BasisName = "slack",
     device: str | None = None,
@@ -35,6 +39,8 @@ def solve(
         seed: The same seed gives the same answer unless a limit is hit.
         time_limit: Seconds, compilation included. At the limit, or on Ctrl-C, the best point so
             far is returned.
+        start: A known solution, as an array or by name, where missing names are 0. The result is
+            never worse. One that is infeasible is set aside with a warning.
         chains: How many to run. The default depends on the kind of model.
         basis: "slack", or "axes" for the paper's sampler, which jams on most real models.
         device: "cpu", "gpu" or "tpu". By default JAX's own choice.
@@ -52,10 +58,11 @@ def solve(
     require_count("chains", 2 if chains is None else chains, minimum=2)
     if basis not in ("slack", "axes"):
         raise InputError(f"basis must be 'slack' or 'axes', not {basis!r}")
+    known = None if start is None else _start_point(problem, start)
     if problem.integrality.any():
-        raise InputError("models with integers are not supported")
+        return best_result(run, solve_integer(problem, run, chains=chains, start=known))
     require_dense_size(problem)
-    return best_result(run, solve_continuous(problem, run, chains=chains, basis=basis))
+    return best_result(run, solve_continuous(problem, run, chains=chains, basis=basis, start=known))
 
 
 def linprog(
@@ -70,6 +77,7 @@ def linprog(
     *,
     method: str | None = None,
     options: Mapping[str, Any] | None = None,
+    x0: ArrayLike | None = None,
     **settings: Any,
 ) -> Result:
     """Minimise `c @ x` with `A_ub @ x <= b_ub` and `A_eq @ x == b_eq`, as SciPy's `linprog` does.
@@ -84,7 +92,7 @@ def linprog(
     bounds = (0, None) if bounds is None else bounds
     problem = scipy_problem(c, A_ub, b_ub, A_eq, b_eq, bounds, integrality=integrality)
     options = options or {}
-    given = {"time_limit": options.get("time_limit"), "progress": bool(options.get("disp"))}
+    given = {"start": x0, "time_limit": options.get("time_limit"), "progress": bool(options.get("disp"))}
     return solve(problem, seed, **(given | settings))
 
 
@@ -122,6 +130,19 @@ def estimate(
     run = Run(seed)
     model = problem.dual() if dual else problem
     return last_of(run, annealed_estimates(model, kappa, run, chains, sweeps))
+
+
+def _start_point(problem: Problem, start: Any) -> Floats | None:
+    if isinstance(start, Mapping):
+        for name in sorted(set(start) - set(problem.names), key=str)[:1]:
+            raise InputError(f"the start names {name!r}, which is not a variable of the model")
+        start = [start.get(name, 0.0) for name in problem.names]
+    x = as_vector("start", start, problem.num_variables, finite=True)
+    if problem.max_violation(x) <= FEASIBILITY_TOLERANCE:
+        return x
+    message = f"the start breaks the model's limits by {problem.max_violation(x):.3g}, so it is not used"
+    warnings.warn(message, ModelWarning, stacklevel=3)
+    return None
 
 
 def require_problem(problem: object) -> None:

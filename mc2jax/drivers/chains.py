@@ -15,7 +15,19 @@ from mc2jax.kernels.base import Kernel, State
 
 def map_batch(function: Callable[..., Any], shared: Any, batch: Any, mesh: Mesh | None) -> Any:
     """`function(shared, item)` for each item on the leading axis of `batch`, split over `mesh`."""
-    mapped = jax.vmap(function, (None, 0))
+    return _sharded(jax.vmap(function, (None, 0)), shared, batch, mesh)
+
+
+def map_in_turn(function: Callable[..., Any], shared: Any, batch: Any, mesh: Mesh | None) -> Any:
+    """Like `map_batch`, but each device takes its items one by one, so branches stay branches."""
+
+    def mapped(shared: Any, batch: Any) -> Any:
+        return lax.map(partial(function, shared), batch)
+
+    return replicated(_sharded(mapped, shared, batch, mesh), mesh)
+
+
+def _sharded(mapped: Callable[..., Any], shared: Any, batch: Any, mesh: Mesh | None) -> Any:
     if mesh is None:
         return mapped(shared, batch)
     split = PartitionSpec(mesh.axis_names)

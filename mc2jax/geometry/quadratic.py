@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from mc2jax.errors import InputError
-from mc2jax.problem import Floats, as_symmetric
+from mc2jax.problem import Floats, Problem, as_symmetric
 
 
 class Squares(NamedTuple):
@@ -71,3 +71,12 @@ def normal_as_energy(size: int, covariance: Any, precision: Any) -> tuple[Floats
     root = vectors[:, real] / np.sqrt(values[real]) / unit[:, None]
     still = linalg.null_space(vectors[:, real].T) if real.any() else np.eye(size)
     return root @ root.T, np.where(np.abs(still) > 1e-14, still, 0).T / unit
+
+
+def is_plainly_nonconvex(problem: Problem) -> bool:
+    """Whether a 2 by 2 minor already shows it, which spares a QUBO its eigenvalues."""
+    if problem.hessian is None:
+        return False
+    listed, diagonal = problem.hessian.tocoo(), problem.sign * problem.hessian.diagonal()
+    minors = diagonal[listed.row] * diagonal[listed.col] - (1 - 1e-9) * listed.data**2
+    return bool((diagonal < 0).any() or (minors < 0).any())

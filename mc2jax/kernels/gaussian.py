@@ -71,7 +71,7 @@ class GaussianGibbs(SweepKernel):
             uniform, slope, bend, tilt = datum
             slope += jnp.sum(rates * curvature * (values - centre))
             if room is not None:
-                low, high = _below_ceiling(jnp.maximum(room, 0), slope, bend, low, high)
+                low, high = below_ceiling(jnp.maximum(room, 0), slope, bend, low, high)
             law = kappa * slope + tilt, kappa * bend, low, high
             step = draw_conditional(uniform, *law, self.overrelaxation)
             if room is not None:
@@ -108,7 +108,7 @@ def draw_conditional(
     return jnp.where(curved, normal.truncated_normal_quantile(uniform, *law), flat_step)
 
 
-def _below_ceiling(
+def below_ceiling(
     room: Array, slope: Array, bend: Array, low: Array, high: Array
 ) -> tuple[Array, Array]:
     """Narrow a chord to where slope·t + bend·t²/2 <= room. A concave one is left for rejection."""

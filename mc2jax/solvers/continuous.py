@@ -36,10 +36,12 @@ _NOT_CONVEX = (
 
 
 def solve_continuous(
-    problem: Problem, run: Run, *, chains: int | None = None, basis: BasisName = "slack"
+    problem: Problem, run: Run, *, chains: int | None = None, basis: BasisName = "slack", start: Floats | None = None
 ) -> Iterator[Result]:
     """Yield ever better results for a model without integers. The last is the answer."""
     incumbent = Incumbent(problem)
+    if start is not None and incumbent.offer(start):
+        yield incumbent.result()
     try:
         feasible = find_feasible(problem)
         incumbent.offer(feasible)
@@ -56,8 +58,8 @@ def solve_continuous(
         yield unbounded(problem, ray)
     elif energy_scale(reduction) == 0:
         nothing = np.zeros(len(reduction.lower))
-        start = Snapshot(reduction.tableau(), nothing, nothing + 1, 1.0)
-        _try_face(incumbent, reduction, start, nothing > 0)
+        centre = Snapshot(reduction.tableau(), nothing, nothing + 1, 1.0)
+        _try_face(incumbent, reduction, centre, nothing > 0)
         yield incumbent.result()
     elif reduction.squares.is_convex:
         for attempt in range(len(_PASSES)):

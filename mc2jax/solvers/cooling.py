@@ -51,7 +51,7 @@ class Cooling:
         if self.stage and self.scale.min() < 10 * np.finfo(self._run.dtype).eps ** 0.4:
             self._enter(*self.reduction.recentred(self.positions, self.scale))
         chains = len(self.positions)
-        work = self._sweeps * (self.reduction.matrix.size + 100 * self.reduction.dimension)
+        work = self._sweeps * (self.kernel.basis.tableau.size + 100 * self.kernel.polytope.dimension)
         # The kernel's energy is `energy_factor` times the model's, to keep float32 in range.
         start, stop, lag, max_growth = map(float, np.asarray(self._schedule))
         start, stop = start / self.energy_factor, min(stop / self.energy_factor, 1e30)
@@ -129,7 +129,11 @@ class Cooling:
         self.reduction, self.energy_factor = reduction, self.kappa
         dtype = self._run.dtype
         rows, size = reduction.matrix.shape
-        shape = padded_size(rows), padded_size(size)
+        # A shape that this run has compiled serves any smaller model.
+        shapes = self._run.compiled_shapes
+        if not any(known[0] >= rows and known[1] >= size for known in shapes):
+            shapes.append((padded_size(rows), padded_size(size)))
+        shape = min(known for known in shapes if known[0] >= rows and known[1] >= size)
         self._real = np.append(np.arange(size), shape[1] + np.arange(rows))
         # Padding adds coordinates that never lag.
         self._dilution = (size / shape[1]) ** 0.5

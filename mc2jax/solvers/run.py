@@ -53,6 +53,7 @@ class Run:
         self.devices = _devices(device)
         self.phase, self.fraction = "preparing", 0.0
         self.abandoned = False
+        self.compiled_shapes: list[tuple[int, int]] = []
         self._phase_starts: dict[str, float] = {}
         self._compiling: list[tuple[float, float]] = []
 

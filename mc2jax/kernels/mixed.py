@@ -1,0 +1,287 @@
+"""The Gibbs sweep for mixed-integer models, on sparse rows that are hard or soft.
+
+The energy is f(x) + Σ λᵢ · violationᵢ(x), and an infinite λ makes a limit hard. Along a direction
+it is piecewise linear, so the conditional is piecewise geometric or exponential, and is drawn
+exactly. A quadratic part enters exactly for a binary, and through a slice otherwise.
+
+Here the chains are the last axis of every array, so each sparse access moves a whole row of them.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.typing import ArrayLike
+
+from mc2jax.geometry.moves import Blocks, pack_moves, pair_moves
+from mc2jax.kernels.base import Info, Kernel, State, pytree
+from mc2jax.kernels.gaussian import below_ceiling
+from mc2jax.problem import INTEGER, SEMICONTINUOUS, Problem
+from mc2jax.random.base import open_uniform
+from mc2jax.random.piecewise import choose_piece, piece_log_masses, within_piece
+
+
+class Triples(NamedTuple):
+    """A sparse matrix, sorted by row."""
+
+    rows: Any
+    columns: Any
+    values: Any
+
+    def times(self, x: Array, count: int) -> Array:
+        terms = self.values[:, None] * x[self.columns]
+        return jax.ops.segment_sum(terms, self.rows, count, indices_are_sorted=True)
+
+
+class Tilt(NamedTuple):
+    """The law exp(-objective · f - penalty · V) of each chain, where V = Σ λᵢ · violationᵢ.
+
+    `objective`, `penalty` and `ceiling` have shape (chains,), and the multipliers λ (entries, 1)
+    or (entries, chains). An infinite penalty makes every row hard. The ceiling is on f + V.
+    """
+
+    objective: Array
+    penalty: Array
+    multipliers: Array
+    ceiling: Array | None = None
+
+
+@pytree
+class MixedGibbs(Kernel):
+    """See `mixed_gibbs`. The limits are those of the entries, and `gapped` marks semi variables."""
+
+    matrix: Triples
+    hessian: Triples
+    cost: Array
+    lower: Array
+    upper: Array
+    gapped: Array
+    multipliers: Array
+    groups: tuple[Blocks, ...]
+
+    def entries(self, x: Array) -> Array:
+        """Shape (n, chains) to (n + m, chains)."""
+        return jnp.concatenate([x, self.matrix.times(x, len(self.lower) - len(x))])
+
+    def objective(self, x: Array) -> Array:
+        return ((self.cost[:, None] + 0.5 * self.hessian.times(x, len(x))) * x).sum(axis=0)
+
+    def violations(self, entries: Array) -> Array:
+        excess = _excess(entries, self.lower[:, None], self.upper[:, None])
+        return jnp.where(self.gapped[:, None] & (entries == 0), 0, excess)
+
+    def energies(self, x: Array, multipliers: Array) -> tuple[Array, Array]:
+        """f and V for each chain."""
+        return self.objective(x), _priced(multipliers, self.violations(self.entries(x))).sum(axis=0)
+
+    def init(self, position: ArrayLike, key: Array | None = None) -> State:
+        return super().init(jnp.asarray(position, self.cost.dtype))
+
+    def energy(self, position: Array) -> Array:
+        objective, violation = self.energies(position[:, None], self.multipliers[:, None])
+        return (objective + violation)[0]
+
+    def step(
+        self, key: Array, state: State, kappa: ArrayLike, ceiling: ArrayLike | None = None
+    ) -> tuple[State, Info]:
+        dtype = state.position.dtype
+        limit = None if ceiling is None else jnp.asarray(ceiling, dtype)
+        state = _step(self, self.uniforms(key, dtype), state.position, jnp.asarray(kappa, dtype), limit)
+        return state, Info(state.energy)
+
+    def uniforms(self, key: Array, dtype: Any, *chains: int) -> list[Array]:
+        """All that one sweep needs: one per direction, or three where many steps are possible."""
+        shapes = [(*g.slope.shape, 1 if g.whole is None else 3, *chains) for g in self.groups]
+        return [open_uniform(jax.random.fold_in(key, i), shape, dtype) for i, shape in enumerate(shapes)]
+
+    def sweep(self, uniforms: list[Array], entries: Array, tilt: Tilt) -> tuple[Array, Array]:
+        """Update every direction of every chain. Also counts each chain's uphill steps."""
+        room = None
+        if tilt.ceiling is not None:
+            room = tilt.ceiling - sum(self.energies(entries[: len(self.cost)], tilt.multipliers))
+
+        def update(carry: Any, data: tuple[Blocks, Array]) -> tuple[Any, None]:
+            (entries, uphill, room), (block, uniform) = carry, data
+            line = _Line(self, block, entries, tilt)
+            step = line.flip(uniform[:, 0]) if block.whole is None else line.draw(uniform)
+            rise = sum(line.change(step))
+            if room is not None:
+                # A block's draw is reversible, so refusing it keeps the law under the ceiling.
+                allowed = rise.sum(axis=0) <= room
+                step, rise = (jnp.where(allowed[None], value, 0) for value in (step, rise))
+                room -= rise.sum(axis=0)
+            entries = entries.at[block.entries].add(line.rates * step[:, None], mode="promise_in_bounds")
+            return (entries, uphill + (rise > 0).sum(axis=0, dtype=uphill.dtype), room), None
+
+        carry = entries, jnp.zeros(entries.shape[1], jnp.int32), room
+        for group, uniform in zip(self.groups, uniforms, strict=True):
+            carry, _ = lax.scan(update, carry, (group, uniform))
+        return carry[:2]
+
+
+def _excess(values: Array, lower: Array, upper: Array) -> Array:
+    return jnp.maximum(jnp.maximum(lower - values, values - upper), 0)
+
+
+def _priced(multipliers: Array, amounts: Array) -> Array:
+    return jnp.where(amounts == 0, 0, multipliers * amounts)
+
+
+class _Line:
+    """The energy along each direction of a block. Arrays are (size, width, chains)."""
+
+    def __init__(self, kernel: MixedGibbs, block: Blocks, entries: Array, tilt: Tilt) -> None:
+        def take(array: Array) -> Array:
+            return array.at[block.entries].get(mode="promise_in_bounds")
+
+        self.block, self.values, self.rates = block, take(entries), block.rates[..., None]
+        self.lower, self.upper = take(kernel.lower)[..., None], take(kernel.upper)[..., None]
+        self.multipliers, self.weight = take(tilt.multipliers), tilt.objective[None]
+        self.penalty = tilt.penalty[None]
+        self.hard = jnp.isinf(self.multipliers) | jnp.isinf(tilt.penalty)[None, None]
+        self.slope, self.bend = block.slope[:, None], block.bend[:, None]
+        self.pull = 0.0 if block.pulls is None else (block.pulls[..., None] * self.values).sum(axis=1)
+        self.is_variable = (block.entries < len(kernel.cost))[..., None]
+
+    def _worsening(self, step: Array) -> Array:
+        after = _excess(self.values + self.rates * step[:, None], self.lower, self.upper)
+        return after - _excess(self.values, self.lower, self.upper)
+
+    def change(self, step: Array) -> tuple[Array, Array]:
+        """The change in f, and in V over the soft rows."""
+        soft = jnp.where(self.hard, 0, self.multipliers) * self._worsening(step)
+        return step * (self.slope + self.pull + 0.5 * self.bend * step), soft.sum(axis=1)
+
+    def _energy_change(self, step: Array) -> Array:
+        objective, violation = self.change(step)
+        return self.weight * objective + _priced(self.penalty, violation)
+
+    def flip(self, uniform: Array) -> Array:
+        """A direction that moves a binary has at most one other point. Choose by Barker's rule."""
+        ahead = self.values + self.rates
+        blocked = (self.is_variable & (self.rates != 0) & (_excess(ahead, self.lower, self.upper) > 0)).any(axis=1)
+        step = jnp.where(blocked, -1, 1).astype(uniform.dtype)
+        allowed = ~(self.hard & (self._worsening(step) > 0)).any(axis=1)
+        return jnp.where(allowed & (uniform * (1 + jnp.exp(self._energy_change(step))) < 1), step, 0)
+
+    def draw(self, uniforms: Array) -> Array:
+        """An exact draw of the step, from the pieces between the points where rows break."""
+        block, rates, whole = self.block, self.rates, self.block.whole[:, None]
+        moving, inverse = rates != 0, 1 / jnp.where(rates != 0, rates, 1)
+        ends = (self.lower - self.values) * inverse, (self.upper - self.values) * inverse
+        enters, leaves = jnp.minimum(*ends), jnp.maximum(*ends)
+        lows, highs = jnp.where(self.hard & moving, enters, -jnp.inf), jnp.where(self.hard & moving, leaves, jnp.inf)
+        low, high = lows.max(axis=1), highs.min(axis=1)
+        if block.pulls is not None:
+            room = -jnp.log(uniforms[:, 2]) / self.weight
+            low, high = below_ceiling(room, self.pull, self.bend, low, high)
+
+        # Each soft row adds two hinges. One at infinity is never reached, and gets no weight.
+        price = jnp.where(self.hard | ~moving, 0, self.penalty[None] * self.multipliers * jnp.abs(rates))
+        falls, rises = jnp.where(jnp.isinf(enters), 0, price), jnp.where(jnp.isinf(leaves), 0, price)
+        knots, jumps = jnp.concatenate([enters, leaves], axis=1), jnp.concatenate([falls, rises], axis=1)
+        knots = jnp.where(jumps > 0, knots, 0)
+        knots, jumps = (jnp.swapaxes(a, 0, 1) for a in lax.sort((knots, jumps), 1, num_keys=1))
+        ahead = (1, 0), (0, 0), (0, 0)
+        slopes = (self.weight * self.slope - falls.sum(axis=1))[None] + jnp.pad(jumps.cumsum(axis=0), ahead)
+        heights = -jnp.pad((jumps * knots).cumsum(axis=0), ahead)
+        knots = jnp.where(whole[None], jnp.ceil(knots), knots)
+        first, last = jnp.where(whole, jnp.ceil(low), low), jnp.where(whole, jnp.floor(high) + 1, high)
+        edges = jnp.concatenate([first[None], jnp.clip(knots, first[None], last[None]), last[None]])
+        masses = piece_log_masses(heights, slopes, edges[:-1], edges[1:], whole[None])
+
+        to_zero = -self.values[:, 0]
+        if block.semi is not None:
+            # Zero is one more piece, of unit measure. The hinges' energy is the largest of its lines.
+            open_to = (lows[:, 1:] <= to_zero[:, None]).all(axis=1) & (highs[:, 1:] >= to_zero[:, None]).all(axis=1)
+            atom = jnp.where(block.semi[:, None] & open_to, -(heights + slopes * to_zero[None]).max(axis=0), -jnp.inf)
+            masses = jnp.concatenate([masses, atom[None]])
+        piece = choose_piece(uniforms[:, 0], masses)[None]
+        chosen = (jnp.take_along_axis(a, piece, 0, mode="clip")[0] for a in (slopes, edges[:-1], edges[1:]))
+        step = jnp.where(piece[0] == len(slopes), to_zero, within_piece(uniforms[:, 1], *chosen, whole))
+        valid = jnp.isfinite(step) & jnp.isfinite(masses.max(axis=0))
+        if block.pulls is not None:
+            valid &= step * (self.pull + 0.5 * self.bend * step) <= room
+        return jnp.where(valid, step, 0)
+
+
+def _step_chains(kernel: MixedGibbs, uniforms: list[Array], x: Array, kappa: Array, ceiling: Array | None) -> State:
+    tilt = Tilt(kappa, kappa, kernel.multipliers[:, None], ceiling)
+    x = kernel.sweep(uniforms, kernel.entries(x), tilt)[0][: len(x)]
+    objective, violation = kernel.energies(x, tilt.multipliers)
+    return State(x.T, objective + violation)
+
+
+def _step_one(kernel: MixedGibbs, *chain: Any) -> State:
+    states = _step_chains(kernel, *jax.tree.map(lambda array: array[..., None], chain))
+    return State(states.position[0], states.energy[0])
+
+
+_step = custom_vmap(_step_one)
+
+
+@_step.def_vmap
+def _step_batch(size: int, batched: list[Any], kernel: MixedGibbs, *chains: Any) -> Any:
+    """Under `vmap` the chains become the last axis, unless each has a kernel of its own."""
+
+    def whole_batch(array: Array, is_batched: bool) -> Array:
+        return array if is_batched else jnp.broadcast_to(array, (size, *array.shape))
+
+    if any(jax.tree.leaves(batched[0])):
+        return jax.vmap(_step_one)(*jax.tree.map(whole_batch, [kernel, *chains], list(batched))), State(True, True)  # type: ignore[arg-type]
+    last = jax.tree.map(lambda *pair: jnp.moveaxis(whole_batch(*pair), 0, -1), list(chains), list(batched[1:]))
+    return _step_chains(kernel, *last), State(True, True)  # type: ignore[arg-type]
+
+
+def mixed_gibbs(
+    problem: Problem, multipliers: ArrayLike = np.inf, *, num_pairs: int | None = None, seed: int = 0
+) -> MixedGibbs:
+    """A Gibbs kernel for a model with integer, semi-continuous and continuous variables.
+
+    It is built on the host, and is then a pytree like any other. Its energy is the objective to
+    minimise, without its constant, plus the soft rows' penalties. Its law is counting measure on
+    the integers times Lebesgue measure on the rest.
+
+    Args:
+        problem: The model. Bounds are always hard.
+        multipliers: λ for each row, or one for all. Infinite ones are hard, and must hold at the
+            start.
+        num_pairs: How many two-variable moves to add; by default twice the variables, or 100.
+        seed: Chooses those pairs.
+
+    Example:
+        >>> kernel = mixed_gibbs(Problem([1, 9], [[1, 1]], 1, 1, upper=1, integrality=1))
+        >>> kernel.step(jax.random.key(0), kernel.init([0, 1]), 10.0)[0].position.tolist()
+        [1.0, 0.0]
+    """
+    whole, size = (problem.integrality & INTEGER) > 0, problem.num_variables
+    lower = np.where(whole, np.ceil(problem.lower - 1e-9), problem.lower)
+    upper = np.where(whole, np.floor(problem.upper + 1e-9), problem.upper)
+    gapped = (problem.integrality >= SEMICONTINUOUS) & ((lower > 0) | (upper < 0))
+    problem = problem.replace(lower=lower, upper=upper, integrality=whole * INTEGER + gapped * SEMICONTINUOUS)
+    count = max(2 * size, 100) if num_pairs is None else num_pairs
+    groups = pack_moves(problem, pair_moves(problem, np.random.default_rng(seed), count))
+
+    def triples(matrix: Any, sign: float) -> Triples:
+        listed = matrix.tocoo()
+        return Triples(listed.row, listed.col, sign * listed.data)
+
+    # A sum that should meet its limit exactly may miss it by rounding.
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    limits = np.array([problem.entry_lower, problem.entry_upper])
+    give = float(np.finfo(dtype).eps) ** 0.7 * np.maximum(1, np.abs(limits))
+    give[:, :size] *= ~whole
+    fields: Any = (
+        triples(problem.matrix, 1),
+        triples(problem.matrix[:0] if problem.hessian is None else problem.hessian, problem.sign),
+        problem.sign * problem.cost,
+        limits[0] - give[0],
+        limits[1] + give[1],
+        np.append(gapped, np.zeros(problem.num_rows, bool)),
+        np.append(np.full(size, np.inf), np.broadcast_to(np.asarray(multipliers), problem.num_rows)),
+        groups,
+    )
+    return jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, MixedGibbs(*fields))

@@ -1,0 +1,1 @@
+"""Solving, sampling and counting models with integers."""
