@@ -46,7 +46,9 @@ def binary_quadratic(path: Path) -> Problem:
     """Beasley's x'Qx, or a Gset cut."""
     size = int(path.read_text().split()[0])
     i, j, weight = np.loadtxt(path, skiprows=1).T
-    upper = sparse.csr_array((weight * (i != j), (i.astype(int) - 1, j.astype(int) - 1)), (size, size))
+    upper = sparse.csr_array(
+        (weight * (i != j), (i.astype(int) - 1, j.astype(int) - 1)), (size, size)
+    )
     pairs = upper + upper.T
     if path.name.startswith("G"):
         return binary(pairs.sum(axis=1), hessian=-2 * pairs, sense="max")
@@ -56,22 +58,31 @@ def binary_quadratic(path: Path) -> Problem:
 def incidence(columns: np.ndarray, size: int) -> sparse.csr_array:
     """A 0-1 matrix with ones in the given columns of each row."""
     rows = np.repeat(np.arange(len(columns)), columns.shape[1])
-    return 1.0 * (sparse.csr_array((np.ones(len(rows)), (rows, columns.ravel())), (len(columns), size)) > 0)
+    return 1.0 * (
+        sparse.csr_array((np.ones(len(rows)), (rows, columns.ravel())), (len(columns), size)) > 0
+    )
 
 
 def independent_set(size: int, rng: np.random.Generator) -> Problem:
     edges = rng.integers(size, size=(5 * size, 2))
-    return binary(np.ones(size), incidence(edges[edges[:, 0] != edges[:, 1]], size), row_upper=1, sense="max")
+    return binary(
+        np.ones(size), incidence(edges[edges[:, 0] != edges[:, 1]], size), row_upper=1, sense="max"
+    )
 
 
 def cover(size: int, rng: np.random.Generator) -> Problem:
     """Unit costs, half as many rows as columns, and 20 nonzeros a row."""
-    return binary(np.ones(size), incidence(rng.integers(size, size=(size // 2, 20)), size), row_lower=1)
+    return binary(
+        np.ones(size), incidence(rng.integers(size, size=(size // 2, 20)), size), row_lower=1
+    )
 
 
 def queens(size: int, _: object = None) -> Problem:
     row, column = np.divmod(np.arange(size * size), size)
-    lines = [(index == np.unique(index)[:, None]) * 1.0 for index in (row, column, row + column, row - column)]
+    lines = [
+        (index == np.unique(index)[:, None]) * 1.0
+        for index in (row, column, row + column, row - column)
+    ]
     lower = np.append(np.ones(2 * size), np.full(4 * size - 2, -np.inf))
     return binary(np.zeros(size * size), np.vstack(lines), lower, 1)
 

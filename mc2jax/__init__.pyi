@@ -26,3 +26,4 @@ from .api.functions import minimize as minimize
 from .api.functions import sample_function as sample_function
 from .api.measuring import log_normalizer as log_normalizer
 from .result import LogEstimate as LogEstimate
+from .api.measuring import count as count

@@ -151,6 +151,10 @@ class Problem:
         """A copy with some of the constructor's arguments changed."""
         return Problem(**({field: getattr(self, field) for field in FIELDS} | changes))
 
+    def without_objective(self) -> "Problem":
+        """A copy in which every feasible point is optimal."""
+        return self.replace(cost=np.zeros(self.num_variables), hessian=None, constant=0.0)
+
     def with_rows(self, matrix: Any, lower: ArrayLike, upper: ArrayLike) -> "Problem":
         """A copy with the rows `lower <= matrix @ x <= upper` added."""
         extra = as_matrix("matrix", matrix, self.num_variables)

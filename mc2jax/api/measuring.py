@@ -5,6 +5,8 @@ from mc2jax.errors import InputError, require_count, require_positive
 from mc2jax.problem import Problem
 from mc2jax.result import LogEstimate
 from mc2jax.solvers import normalizer
+from mc2jax.solvers.targets import Target
+from mc2jax.solvers.integer.counting import count_solutions
 from mc2jax.solvers.run import Run, last_of
 
 
@@ -35,3 +37,34 @@ def log_normalizer(
     if problem.integrality.any():
         raise InputError("log_normalizer needs a model without integers; `count` takes those")
     return last_of(run, normalizer.log_normalizer(problem, kappa, run, particles))
+
+
+def count(
+    problem: Problem,
+    *,
+    optimal: bool = False,
+    within: float | None = None,
+    margin: float | None = None,
+    particles: int = 2048,
+    seed: int = 0,
+    time_limit: float | None = None,
+    device: str | None = None,
+    progress: bool = False,
+) -> LogEstimate:
+    """Estimate how many solutions a model has, all of whose variables are integers.
+
+    With `optimal`, `within` or `margin`, only those as good as the best found, or that near it,
+    are counted. A count of exactly 0 means that the model is proved infeasible.
+
+    Example:
+        >>> low, high = count(Problem([0] * 10, [[1] * 10], 5, 5, upper=1, integrality=1)).interval()
+        >>> low < 252 < high
+        True
+    """
+    run = Run(seed, time_limit, device=device, progress=progress)
+    require_problem(problem)
+    require_positive("within", within, or_zero=True)
+    require_positive("margin", margin, or_zero=True)
+    require_count("particles", particles, minimum=64)
+    target = Target(0.0, within, 0.0 if optimal and margin is None else margin)
+    return last_of(run, count_solutions(problem, target, run, particles))

@@ -18,6 +18,7 @@ from mc2jax.io.files import PathLike
 from mc2jax.problem import Problem, as_vector
 from mc2jax.samples import Samples
 from mc2jax.solvers.drawing import Request, draw
+from mc2jax.solvers.integer.sampling import integer_plan
 from mc2jax.solvers.plan import Plan
 from mc2jax.solvers.run import Run
 from mc2jax.solvers.targets import Target, continuous_plan
@@ -86,9 +87,8 @@ def sample(
         raise InputError("give kappa, or within and margin, but not both")
     if resume and output is None:
         raise InputError("resume needs the output file of the run to go on with")
-    if problem.integrality.any():
-        raise InputError("models with integers are not supported")
-    require_dense_size(problem)
+    if not problem.integrality.any():
+        require_dense_size(problem)
     request = Request(draws, chains, thinning, target_ess)
     request.check(problem.num_variables, streaming=output is not None)
 
@@ -101,6 +101,8 @@ def sample(
         store = path and Checkpoint(path, problem, settings, resume=resume, writes=writes)
 
         def make_plan() -> Plan:
+            if problem.integrality.any():
+                return integer_plan(problem, target, run, chains)
             return continuous_plan(problem, target, run, chains, overrelaxation)
 
         return draw(problem, target.kappa, make_plan, request, run, store)

@@ -92,7 +92,11 @@ def linprog(
     bounds = (0, None) if bounds is None else bounds
     problem = scipy_problem(c, A_ub, b_ub, A_eq, b_eq, bounds, integrality=integrality)
     options = options or {}
-    given = {"start": x0, "time_limit": options.get("time_limit"), "progress": bool(options.get("disp"))}
+    given = {
+        "start": x0,
+        "time_limit": options.get("time_limit"),
+        "progress": bool(options.get("disp")),
+    }
     return solve(problem, seed, **(given | settings))
 
 
@@ -140,7 +144,9 @@ def _start_point(problem: Problem, start: Any) -> Floats | None:
     x = as_vector("start", start, problem.num_variables, finite=True)
     if problem.max_violation(x) <= FEASIBILITY_TOLERANCE:
         return x
-    message = f"the start breaks the model's limits by {problem.max_violation(x):.3g}, so it is not used"
+    message = (
+        f"the start breaks the model's limits by {problem.max_violation(x):.3g}, so it is not used"
+    )
     warnings.warn(message, ModelWarning, stacklevel=3)
     return None
 

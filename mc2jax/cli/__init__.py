@@ -10,13 +10,16 @@ from typing import Any
 import click
 
 from mc2jax.cli.common import configure_jax
+from mc2jax.cli.count import count
 from mc2jax.cli.sample import sample
 from mc2jax.cli.solve import solve
 from mc2jax.errors import InputError, NoDrawsError
 from mc2jax.tables import printable
 
 
-@click.group(commands=[solve, sample], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    commands=[solve, sample, count], context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(package_name="mc2jax")
 def commands() -> None:
     """Solve and sample optimisation models by annealed Gibbs sampling.

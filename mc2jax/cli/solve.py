@@ -12,6 +12,7 @@ from mc2jax.cli.common import FILE, Session, with_session
 @click.command()
 @click.argument("file", type=FILE)
 @click.option("--output", type=FILE, help="Write the solution to a .sol, .json or .csv file.")
+@click.option("--start", type=FILE, help="A known solution, in a file such as --output writes.")
 @click.option("--chains", type=int, help="How many chains to run.")
 @click.option(
     "--basis",
@@ -27,6 +28,7 @@ def solve(session: Session, file: Path, output: Path | None, **options: Any) -> 
 
     if output:
         require_writable(output, SOLUTION_SUFFIXES)
+    options["start"] = options["start"] and mc2jax.read_solution(options["start"])
     problem, solver = mc2jax.read(file), mc2jax.solve
     result = solver(problem, **options, **session.settings()).replace(seconds=session.elapsed)
     session.show(result_record(result), result.summary())

@@ -25,6 +25,9 @@ from mc2jax.io.files import replacing, require_version, require_writable
 from mc2jax.kernels.gaussian import GaussianGibbs
 from mc2jax.kernels.levels import LevelSet
 from mc2jax.kernels.linear import LinearGibbs
+from mc2jax.kernels.mixed import MixedGibbs, Triples
+from mc2jax.kernels.softening import SofteningLadder
+from mc2jax.geometry.moves import Blocks
 from mc2jax.problem import Floats, Problem
 from mc2jax.samples import Samples
 from mc2jax.solvers.plan import Plan
@@ -33,7 +36,11 @@ _VERSION = 1
 _SECONDS_BETWEEN_SAVES = 1.0
 # All that a checkpoint may build. Their names and fields are part of the format.
 _TYPES: dict[str, Any] = {
-    kind.__name__: kind for kind in (Plan, Polytope, Basis, LinearGibbs, GaussianGibbs, LevelSet)
+    kind.__name__: kind
+    for kind in (
+        *(Plan, Polytope, Basis, LinearGibbs, GaussianGibbs, LevelSet),
+        *(SofteningLadder, MixedGibbs, Triples, Blocks),
+    )
 }
 
 
@@ -173,6 +180,8 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     """A JSON description of a plan, whose arrays go into `arrays`."""
     if value is None or type(value) in (bool, int, float):
         return value
+    if type(value) is tuple:
+        return [_encode(part, arrays) for part in value]
     if sparse.issparse(value):
         parts = [_encode(part, arrays) for part in (value.data, value.indices, value.indptr)]
         return {"sparse": parts, "shape": [int(size) for size in value.shape]}
@@ -188,6 +197,8 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
 
 
 def _decode(node: Any, arrays: Any) -> Any:
+    if isinstance(node, list):
+        return tuple(_decode(part, arrays) for part in node)
     if not isinstance(node, dict):
         return node
     if "array" in node:

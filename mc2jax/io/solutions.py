@@ -42,6 +42,11 @@ def result_record(result: Result) -> dict[str, Any]:
         "message": result.message,
         **{name: finite_or_none(getattr(result, name)) for name in numbers},
         "x": named(result.names, result.x),
+        "pool": result.pool
+        and [
+            {"objective": float(value), "x": named(result.names, x)}
+            for x, value in zip(*result.pool, strict=True)
+        ],
         "duals": named(result.row_names, result.duals),
         "reduced_costs": named(result.names, result.reduced_costs),
         "ray": named(

@@ -5,6 +5,7 @@ from mc2jax.kernels.gaussian import gaussian_gibbs
 from mc2jax.kernels.latent import expectation_maximization, scale_mixture
 from mc2jax.kernels.levels import exponential_slice
 from mc2jax.kernels.linear import linear_gibbs
+from mc2jax.kernels.mixed import mixed_gibbs
 from mc2jax.kernels.slice import BaseDensity, neal_slice
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "exponential_slice",
     "gaussian_gibbs",
     "linear_gibbs",
+    "mixed_gibbs",
     "neal_slice",
     "pytree",
     "scale_mixture",

@@ -13,9 +13,13 @@ def swap(key: Array, energies: Array, ladder: Array, parity: ArrayLike) -> tuple
 
     Returns the rung that each rung takes its state from, and every pair's chance of a swap.
     """
-    exponent = jnp.diff(ladder) * jnp.diff(energies)
+    return swap_by_ratio(key, jnp.diff(ladder) * jnp.diff(energies), parity)
+
+
+def swap_by_ratio(key: Array, exponent: Array, parity: ArrayLike) -> tuple[Array, Array]:
+    """The same, from the log of each pair's Metropolis ratio."""
     chances = jnp.exp(jnp.minimum(jnp.where(jnp.isnan(exponent), -jnp.inf, exponent), 0))
-    rung = jnp.arange(len(ladder), dtype=jnp.int32)
+    rung = jnp.arange(len(exponent) + 1, dtype=jnp.int32)
     swaps = (rung[:-1] % 2 == parity) & (
         jax.random.uniform(key, chances.shape, chances.dtype) < chances
     )

@@ -62,6 +62,13 @@ class MixedGibbs(Kernel):
     multipliers: Array
     groups: tuple[Blocks, ...]
 
+    @property
+    def work(self) -> int:
+        """About what a sweep of one chain costs, in entry updates."""
+        return sum(
+            g.rates.size * (1 if g.whole is None else 20) + 20 * len(g.rates) for g in self.groups
+        )
+
     def entries(self, x: Array) -> Array:
         """Shape (n, chains) to (n + m, chains)."""
         return jnp.concatenate([x, self.matrix.times(x, len(self.lower) - len(x))])
@@ -75,7 +82,7 @@ class MixedGibbs(Kernel):
 
     def energies(self, x: Array, multipliers: Array) -> tuple[Array, Array]:
         """f and V for each chain."""
-        return self.objective(x), _priced(multipliers, self.violations(self.entries(x))).sum(axis=0)
+        return self.objective(x), priced(multipliers, self.violations(self.entries(x))).sum(axis=0)
 
     def init(self, position: ArrayLike, key: Array | None = None) -> State:
         return super().init(jnp.asarray(position, self.cost.dtype))
@@ -89,13 +96,17 @@ class MixedGibbs(Kernel):
     ) -> tuple[State, Info]:
         dtype = state.position.dtype
         limit = None if ceiling is None else jnp.asarray(ceiling, dtype)
-        state = _step(self, self.uniforms(key, dtype), state.position, jnp.asarray(kappa, dtype), limit)
+        state = _step(
+            self, self.uniforms(key, dtype), state.position, jnp.asarray(kappa, dtype), limit
+        )
         return state, Info(state.energy)
 
     def uniforms(self, key: Array, dtype: Any, *chains: int) -> list[Array]:
         """All that one sweep needs: one per direction, or three where many steps are possible."""
         shapes = [(*g.slope.shape, 1 if g.whole is None else 3, *chains) for g in self.groups]
-        return [open_uniform(jax.random.fold_in(key, i), shape, dtype) for i, shape in enumerate(shapes)]
+        return [
+            open_uniform(jax.random.fold_in(key, i), shape, dtype) for i, shape in enumerate(shapes)
+        ]
 
     def sweep(self, uniforms: list[Array], entries: Array, tilt: Tilt) -> tuple[Array, Array]:
         """Update every direction of every chain. Also counts each chain's uphill steps."""
@@ -113,7 +124,9 @@ class MixedGibbs(Kernel):
                 allowed = rise.sum(axis=0) <= room
                 step, rise = (jnp.where(allowed[None], value, 0) for value in (step, rise))
                 room -= rise.sum(axis=0)
-            entries = entries.at[block.entries].add(line.rates * step[:, None], mode="promise_in_bounds")
+            entries = entries.at[block.entries].add(
+                line.rates * step[:, None], mode="promise_in_bounds"
+            )
             return (entries, uphill + (rise > 0).sum(axis=0, dtype=uphill.dtype), room), None
 
         carry = entries, jnp.zeros(entries.shape[1], jnp.int32), room
@@ -126,7 +139,7 @@ def _excess(values: Array, lower: Array, upper: Array) -> Array:
     return jnp.maximum(jnp.maximum(lower - values, values - upper), 0)
 
 
-def _priced(multipliers: Array, amounts: Array) -> Array:
+def priced(multipliers: Array, amounts: Array) -> Array:
     return jnp.where(amounts == 0, 0, multipliers * amounts)
 
 
@@ -143,7 +156,9 @@ class _Line:
         self.penalty = tilt.penalty[None]
         self.hard = jnp.isinf(self.multipliers) | jnp.isinf(tilt.penalty)[None, None]
         self.slope, self.bend = block.slope[:, None], block.bend[:, None]
-        self.pull = 0.0 if block.pulls is None else (block.pulls[..., None] * self.values).sum(axis=1)
+        self.pull = (
+            0.0 if block.pulls is None else (block.pulls[..., None] * self.values).sum(axis=1)
+        )
         self.is_variable = (block.entries < len(kernel.cost))[..., None]
 
     def _worsening(self, step: Array) -> Array:
@@ -157,15 +172,19 @@ class _Line:
 
     def _energy_change(self, step: Array) -> Array:
         objective, violation = self.change(step)
-        return self.weight * objective + _priced(self.penalty, violation)
+        return self.weight * objective + priced(self.penalty, violation)
 
     def flip(self, uniform: Array) -> Array:
         """A direction that moves a binary has at most one other point. Choose by Barker's rule."""
         ahead = self.values + self.rates
-        blocked = (self.is_variable & (self.rates != 0) & (_excess(ahead, self.lower, self.upper) > 0)).any(axis=1)
+        blocked = (
+            self.is_variable & (self.rates != 0) & (_excess(ahead, self.lower, self.upper) > 0)
+        ).any(axis=1)
         step = jnp.where(blocked, -1, 1).astype(uniform.dtype)
         allowed = ~(self.hard & (self._worsening(step) > 0)).any(axis=1)
-        return jnp.where(allowed & (uniform * (1 + jnp.exp(self._energy_change(step))) < 1), step, 0)
+        return jnp.where(
+            allowed & (uniform * (1 + jnp.exp(self._energy_change(step))) < 1), step, 0
+        )
 
     def draw(self, uniforms: Array) -> Array:
         """An exact draw of the step, from the pieces between the points where rows break."""
@@ -173,42 +192,71 @@ class _Line:
         moving, inverse = rates != 0, 1 / jnp.where(rates != 0, rates, 1)
         ends = (self.lower - self.values) * inverse, (self.upper - self.values) * inverse
         enters, leaves = jnp.minimum(*ends), jnp.maximum(*ends)
-        lows, highs = jnp.where(self.hard & moving, enters, -jnp.inf), jnp.where(self.hard & moving, leaves, jnp.inf)
+        lows, highs = (
+            jnp.where(self.hard & moving, enters, -jnp.inf),
+            jnp.where(self.hard & moving, leaves, jnp.inf),
+        )
         low, high = lows.max(axis=1), highs.min(axis=1)
         if block.pulls is not None:
             room = -jnp.log(uniforms[:, 2]) / self.weight
             low, high = below_ceiling(room, self.pull, self.bend, low, high)
 
         # Each soft row adds two hinges. One at infinity is never reached, and gets no weight.
-        price = jnp.where(self.hard | ~moving, 0, self.penalty[None] * self.multipliers * jnp.abs(rates))
-        falls, rises = jnp.where(jnp.isinf(enters), 0, price), jnp.where(jnp.isinf(leaves), 0, price)
-        knots, jumps = jnp.concatenate([enters, leaves], axis=1), jnp.concatenate([falls, rises], axis=1)
+        price = jnp.where(
+            self.hard | ~moving, 0, self.penalty[None] * self.multipliers * jnp.abs(rates)
+        )
+        falls, rises = (
+            jnp.where(jnp.isinf(enters), 0, price),
+            jnp.where(jnp.isinf(leaves), 0, price),
+        )
+        knots, jumps = (
+            jnp.concatenate([enters, leaves], axis=1),
+            jnp.concatenate([falls, rises], axis=1),
+        )
         knots = jnp.where(jumps > 0, knots, 0)
         knots, jumps = (jnp.swapaxes(a, 0, 1) for a in lax.sort((knots, jumps), 1, num_keys=1))
         ahead = (1, 0), (0, 0), (0, 0)
-        slopes = (self.weight * self.slope - falls.sum(axis=1))[None] + jnp.pad(jumps.cumsum(axis=0), ahead)
+        slopes = (self.weight * self.slope - falls.sum(axis=1))[None] + jnp.pad(
+            jumps.cumsum(axis=0), ahead
+        )
         heights = -jnp.pad((jumps * knots).cumsum(axis=0), ahead)
         knots = jnp.where(whole[None], jnp.ceil(knots), knots)
-        first, last = jnp.where(whole, jnp.ceil(low), low), jnp.where(whole, jnp.floor(high) + 1, high)
+        first, last = (
+            jnp.where(whole, jnp.ceil(low), low),
+            jnp.where(whole, jnp.floor(high) + 1, high),
+        )
         edges = jnp.concatenate([first[None], jnp.clip(knots, first[None], last[None]), last[None]])
         masses = piece_log_masses(heights, slopes, edges[:-1], edges[1:], whole[None])
 
         to_zero = -self.values[:, 0]
         if block.semi is not None:
             # Zero is one more piece, of unit measure. The hinges' energy is the largest of its lines.
-            open_to = (lows[:, 1:] <= to_zero[:, None]).all(axis=1) & (highs[:, 1:] >= to_zero[:, None]).all(axis=1)
-            atom = jnp.where(block.semi[:, None] & open_to, -(heights + slopes * to_zero[None]).max(axis=0), -jnp.inf)
+            open_to = (lows[:, 1:] <= to_zero[:, None]).all(axis=1) & (
+                highs[:, 1:] >= to_zero[:, None]
+            ).all(axis=1)
+            atom = jnp.where(
+                block.semi[:, None] & open_to,
+                -(heights + slopes * to_zero[None]).max(axis=0),
+                -jnp.inf,
+            )
             masses = jnp.concatenate([masses, atom[None]])
         piece = choose_piece(uniforms[:, 0], masses)[None]
-        chosen = (jnp.take_along_axis(a, piece, 0, mode="clip")[0] for a in (slopes, edges[:-1], edges[1:]))
-        step = jnp.where(piece[0] == len(slopes), to_zero, within_piece(uniforms[:, 1], *chosen, whole))
+        chosen = (
+            jnp.take_along_axis(a, piece, 0, mode="clip")[0]
+            for a in (slopes, edges[:-1], edges[1:])
+        )
+        step = jnp.where(
+            piece[0] == len(slopes), to_zero, within_piece(uniforms[:, 1], *chosen, whole)
+        )
         valid = jnp.isfinite(step) & jnp.isfinite(masses.max(axis=0))
         if block.pulls is not None:
             valid &= step * (self.pull + 0.5 * self.bend * step) <= room
         return jnp.where(valid, step, 0)
 
 
-def _step_chains(kernel: MixedGibbs, uniforms: list[Array], x: Array, kappa: Array, ceiling: Array | None) -> State:
+def _step_chains(
+    kernel: MixedGibbs, uniforms: list[Array], x: Array, kappa: Array, ceiling: Array | None
+) -> State:
     tilt = Tilt(kappa, kappa, kernel.multipliers[:, None], ceiling)
     x = kernel.sweep(uniforms, kernel.entries(x), tilt)[0][: len(x)]
     objective, violation = kernel.energies(x, tilt.multipliers)
@@ -231,13 +279,21 @@ def _step_batch(size: int, batched: list[Any], kernel: MixedGibbs, *chains: Any)
         return array if is_batched else jnp.broadcast_to(array, (size, *array.shape))
 
     if any(jax.tree.leaves(batched[0])):
-        return jax.vmap(_step_one)(*jax.tree.map(whole_batch, [kernel, *chains], list(batched))), State(True, True)  # type: ignore[arg-type]
-    last = jax.tree.map(lambda *pair: jnp.moveaxis(whole_batch(*pair), 0, -1), list(chains), list(batched[1:]))
+        return jax.vmap(_step_one)(
+            *jax.tree.map(whole_batch, [kernel, *chains], list(batched))
+        ), State(True, True)  # type: ignore[arg-type]
+    last = jax.tree.map(
+        lambda *pair: jnp.moveaxis(whole_batch(*pair), 0, -1), list(chains), list(batched[1:])
+    )
     return _step_chains(kernel, *last), State(True, True)  # type: ignore[arg-type]
 
 
 def mixed_gibbs(
-    problem: Problem, multipliers: ArrayLike = np.inf, *, num_pairs: int | None = None, seed: int = 0
+    problem: Problem,
+    multipliers: ArrayLike = np.inf,
+    *,
+    num_pairs: int | None = None,
+    seed: int = 0,
 ) -> MixedGibbs:
     """A Gibbs kernel for a model with integer, semi-continuous and continuous variables.
 
@@ -261,7 +317,9 @@ def mixed_gibbs(
     lower = np.where(whole, np.ceil(problem.lower - 1e-9), problem.lower)
     upper = np.where(whole, np.floor(problem.upper + 1e-9), problem.upper)
     gapped = (problem.integrality >= SEMICONTINUOUS) & ((lower > 0) | (upper < 0))
-    problem = problem.replace(lower=lower, upper=upper, integrality=whole * INTEGER + gapped * SEMICONTINUOUS)
+    problem = problem.replace(
+        lower=lower, upper=upper, integrality=whole * INTEGER + gapped * SEMICONTINUOUS
+    )
     count = max(2 * size, 100) if num_pairs is None else num_pairs
     groups = pack_moves(problem, pair_moves(problem, np.random.default_rng(seed), count))
 
@@ -273,7 +331,7 @@ def mixed_gibbs(
     dtype = jax.dtypes.canonicalize_dtype(float)
     limits = np.array([problem.entry_lower, problem.entry_upper])
     give = float(np.finfo(dtype).eps) ** 0.7 * np.maximum(1, np.abs(limits))
-    give[:, :size] *= ~whole
+    give[:, np.flatnonzero(whole)] = 0
     fields: Any = (
         triples(problem.matrix, 1),
         triples(problem.matrix[:0] if problem.hessian is None else problem.hessian, problem.sign),
@@ -281,7 +339,11 @@ def mixed_gibbs(
         limits[0] - give[0],
         limits[1] + give[1],
         np.append(gapped, np.zeros(problem.num_rows, bool)),
-        np.append(np.full(size, np.inf), np.broadcast_to(np.asarray(multipliers), problem.num_rows)),
+        np.append(
+            np.full(size, np.inf), np.broadcast_to(np.asarray(multipliers), problem.num_rows)
+        ),
         groups,
     )
-    return jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, MixedGibbs(*fields))
+    return jax.tree.map(
+        lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, MixedGibbs(*fields)
+    )

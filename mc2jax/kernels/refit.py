@@ -81,8 +81,14 @@ def _subtract_outer(tableau: Array, column: Array, row: Array) -> Array:
         return tableau - jnp.outer(column, row)
     touched = jnp.abs(column) > 1e-11
     places = jnp.where(touched, jnp.cumsum(touched) - 1, len(column))
-    rows = jnp.zeros(len(column), jnp.int32).at[places].set(jnp.arange(len(column), dtype=jnp.int32), mode="drop")
-    return lax.fori_loop(0, touched.sum(), lambda n, t: t.at[rows[n]].add(-column[rows[n]] * row), tableau)
+    rows = (
+        jnp.zeros(len(column), jnp.int32)
+        .at[places]
+        .set(jnp.arange(len(column), dtype=jnp.int32), mode="drop")
+    )
+    return lax.fori_loop(
+        0, touched.sum(), lambda n, t: t.at[rows[n]].add(-column[rows[n]] * row), tableau
+    )
 
 
 def _settle(mode: _Mode, cost: Array, level: Array) -> tuple[_Mode, Array]:
@@ -99,7 +105,15 @@ def _settle(mode: _Mode, cost: Array, level: Array) -> tuple[_Mode, Array]:
         j, settled = jnp.argmin(prices), jnp.abs(need) <= _TOLERANCE
         # The energy only rises with each pivot, so the slice can end the move early.
         energy = cost @ mode.entries + jnp.where(settled, 0, prices[j] * jnp.abs(need))
-        return i, j, need, row, mode.tableau[:, j], settled, jnp.isfinite(energy) & (energy <= level)
+        return (
+            i,
+            j,
+            need,
+            row,
+            mode.tableau[:, j],
+            settled,
+            jnp.isfinite(energy) & (energy <= level),
+        )
 
     def pivot(carry: tuple[_Mode, tuple[Array, ...]]) -> tuple[_Mode, tuple[Array, ...]]:
         mode, (i, j, need, row, column, *_) = carry
@@ -131,7 +145,11 @@ def _block(key: Array, model: Relaxation, walker: Walker, guide: Array) -> tuple
     integers, values = model.integers, walker.values
     low, high = model.polytope.lower[integers], model.polytope.upper[integers]
     count, uniforms = len(values), jax.random.uniform(key, (2 * len(values) + 5,), values.dtype)
-    noise, race, (size, closeness, steering, side, restart) = uniforms[:count], uniforms[count:-5], uniforms[-5:]
+    noise, race, (size, closeness, steering, side, restart) = (
+        uniforms[:count],
+        uniforms[count:-5],
+        uniforms[-5:],
+    )
     # Variables that are off their lower bound, or off the relaxation, are the likeliest to matter.
     off_guide, raised = jnp.minimum(jnp.abs(values - guide), 1), values > low
     interest = 1 / count + off_guide / (off_guide.sum() + 1e-9) + raised / (raised.sum() + 1e-9)
@@ -146,7 +164,9 @@ def _block(key: Array, model: Relaxation, walker: Walker, guide: Array) -> tuple
     return lower, jnp.where(kick & down, values - 1, jnp.where(free, high, values))
 
 
-def walk(key: Array, model: Relaxation, walker: Walker, guide: Array, kappa: Array, work: Array) -> Walker:
+def walk(
+    key: Array, model: Relaxation, walker: Walker, guide: Array, kappa: Array, work: Array
+) -> Walker:
     """Make block moves until about `work` pivots and draws are spent.
 
     `guide` holds the integers' values in the relaxation, shape (k,).
@@ -182,17 +202,32 @@ def walk(key: Array, model: Relaxation, walker: Walker, guide: Array, kappa: Arr
             j = jnp.argmax(mode.swept == entry)
             target = jnp.where(mode.reduced[j] > 0, taken[0], taken[1])
             shift = jnp.where(goes_on & (mode.swept[j] == entry), target - mode.entries[entry], 0)
-            entries = mode.entries.at[mode.followers].add(shift * mode.tableau[:, j]).at[entry].add(shift)
+            entries = (
+                mode.entries.at[mode.followers].add(shift * mode.tableau[:, j]).at[entry].add(shift)
+            )
             trouble = trouble.at[last].add(jnp.where(~inside & (turn > 0), 1.0, 0))
             memory = jnp.where(inside, at, last), *other, inside
-            return mode._replace(entries=entries, lower=lower, upper=upper), goes_on, found, trouble, memory, turn + 1
+            return (
+                mode._replace(entries=entries, lower=lower, upper=upper),
+                goes_on,
+                found,
+                trouble,
+                memory,
+                turn + 1,
+            )
 
-        mode = _restricted(mode, polytope.lower.at[integers].set(low), polytope.upper.at[integers].set(high))
+        mode = _restricted(
+            mode, polytope.lower.at[integers].set(low), polytope.upper.at[integers].set(high)
+        )
         no, memory = jnp.array(False), (jnp.argmax(low), low[0], low[0], jnp.array(False))
         start = mode, ~no, no, 0.99 * walker.trouble + 0.01, memory, 0
-        mode, _, found, trouble, *_ = lax.while_loop(lambda s: s[1] & (s[-1] < 4 * len(low) + 50), draw, start)
+        mode, _, found, trouble, *_ = lax.while_loop(
+            lambda s: s[1] & (s[-1] < 4 * len(low) + 50), draw, start
+        )
         energy = jnp.where(found, cost @ mode.entries, walker.energy)
-        drawn = jnp.clip(jnp.round(mode.entries[integers]), polytope.lower[integers], polytope.upper[integers])
+        drawn = jnp.clip(
+            jnp.round(mode.entries[integers]), polytope.lower[integers], polytope.upper[integers]
+        )
         improves = found & (energy < walker.best_energy)
         return mode._replace(work=mode.work + 3), walker._replace(
             values=jnp.where(found | jnp.isinf(energy), jnp.nan_to_num(drawn), walker.values),
@@ -208,7 +243,16 @@ def walk(key: Array, model: Relaxation, walker: Walker, guide: Array, kappa: Arr
     basis = jax.tree.map(lambda a, b: jnp.where(sound, a, b), basis, Basis.axes(polytope))
     tableau = jnp.where(jnp.abs(basis.tableau) > 1e-11, basis.tableau, 0).T
     zeros = jnp.zeros_like(cost)
-    mode = _Mode(basis.swept, basis.followers, tableau, basis.derivative(cost), zeros, zeros, zeros, jnp.int32(0))
+    mode = _Mode(
+        basis.swept,
+        basis.followers,
+        tableau,
+        basis.derivative(cost),
+        zeros,
+        zeros,
+        zeros,
+        jnp.int32(0),
+    )
     walker = walker._replace(best_energy=jnp.full_like(walker.energy, jnp.inf))
     mode, walker = lax.while_loop(lambda c: c[0].work < work, move, (mode, walker))
     return walker._replace(swept=mode.swept, followers=mode.followers)

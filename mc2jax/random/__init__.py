@@ -14,6 +14,7 @@ from mc2jax.random.normal import (
     truncated_normal_mean,
     truncated_normal_quantile,
 )
+from mc2jax.random.piecewise import truncated_geometric
 from mc2jax.random.rejection import vaduva
 from mc2jax.random.resampling import barker, discrete, ratio_estimate, water_fill
 from mc2jax.random.simplex import simplex_exponential, two_variable_exponential
@@ -38,6 +39,7 @@ __all__ = [
     "truncated_exponential_log_normalizer",
     "truncated_exponential_mean",
     "truncated_exponential_quantile",
+    "truncated_geometric",
     "truncated_normal",
     "truncated_normal_cdf",
     "truncated_normal_log_normalizer",

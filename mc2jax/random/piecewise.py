@@ -27,7 +27,9 @@ def truncated_geometric(
     return jnp.where(lower <= upper, jnp.minimum(draws, upper), jnp.nan)
 
 
-def piece_log_masses(heights: Array, rates: Array, lower: Array, upper: Array, whole: ArrayLike) -> Array:
+def piece_log_masses(
+    heights: Array, rates: Array, lower: Array, upper: Array, whole: ArrayLike
+) -> Array:
     """The log mass of exp(-heights - rates·t) on each [lower, upper), summed or integrated.
 
     Where `whole`, the ends must be whole numbers. An empty piece has no mass; an improper one NaN.
@@ -44,6 +46,8 @@ def choose_piece(uniform: Array, log_masses: Array) -> Array:
     return jnp.argmax(reached >= (uniform * reached[-1])[None], axis=0)
 
 
-def within_piece(uniform: Array, rate: Array, lower: Array, upper: Array, whole: ArrayLike) -> Array:
+def within_piece(
+    uniform: Array, rate: Array, lower: Array, upper: Array, whole: ArrayLike
+) -> Array:
     t = from_uniform(uniform, rate, lower, upper)
     return jnp.where(whole, jnp.minimum(jnp.floor(t), upper - 1), t)

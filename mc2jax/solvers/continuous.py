@@ -36,7 +36,12 @@ _NOT_CONVEX = (
 
 
 def solve_continuous(
-    problem: Problem, run: Run, *, chains: int | None = None, basis: BasisName = "slack", start: Floats | None = None
+    problem: Problem,
+    run: Run,
+    *,
+    chains: int | None = None,
+    basis: BasisName = "slack",
+    start: Floats | None = None,
 ) -> Iterator[Result]:
     """Yield ever better results for a model without integers. The last is the answer."""
     incumbent = Incumbent(problem)

@@ -51,7 +51,9 @@ class Cooling:
         if self.stage and self.scale.min() < 10 * np.finfo(self._run.dtype).eps ** 0.4:
             self._enter(*self.reduction.recentred(self.positions, self.scale))
         chains = len(self.positions)
-        work = self._sweeps * (self.kernel.basis.tableau.size + 100 * self.kernel.polytope.dimension)
+        work = self._sweeps * (
+            self.kernel.basis.tableau.size + 100 * self.kernel.polytope.dimension
+        )
         # The kernel's energy is `energy_factor` times the model's, to keep float32 in range.
         start, stop, lag, max_growth = map(float, np.asarray(self._schedule))
         start, stop = start / self.energy_factor, min(stop / self.energy_factor, 1e30)

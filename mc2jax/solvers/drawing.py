@@ -11,7 +11,7 @@ import numpy as np
 from mc2jax.certificates import FEASIBILITY_TOLERANCE
 from mc2jax.diagnostics import RHAT_LIMIT
 from mc2jax.errors import InputError, MixingWarning, NoDrawsError, require_count, require_positive
-from mc2jax.problem import Floats, Problem
+from mc2jax.problem import SEMICONTINUOUS, Floats, Problem
 from mc2jax.samples import Samples
 from mc2jax.solvers.plan import Plan
 from mc2jax.solvers.run import Run, supervise
@@ -108,7 +108,7 @@ class _Drawing:
         chunks = plan.chunks(run, 0, self.thinning, self.kept.count)
         while self.kept.count < self.most and not self.reached:
             positions = next(chunks)[:, : self.most - self.kept.count]
-            draws = self._checked(plan.restore(positions))
+            draws = self._trimmed(plan.restore(positions))
             with self.lock:
                 run.check()
                 if self.store:
@@ -116,10 +116,11 @@ class _Drawing:
                 self._keep(draws)
             yield
 
-    def _checked(self, draws: Floats) -> Floats:
-        if not self.problem.integrality.any():
-            np.clip(draws, self.problem.lower, self.problem.upper, out=draws)
-        return draws
+    def _trimmed(self, draws: Floats) -> Floats:
+        """The draws with rounding past a bound taken off. A semi-continuous zero stays."""
+        problem, semi = self.problem, self.problem.integrality >= SEMICONTINUOUS
+        limits = np.where(semi, -np.inf, problem.lower), np.where(semi, np.inf, problem.upper)
+        return np.clip(draws, *limits, out=draws)
 
     def _keep(self, draws: Floats) -> None:
         self.violation = max(self.violation, self.problem.max_violation(draws))

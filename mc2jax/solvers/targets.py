@@ -69,6 +69,7 @@ def continuous_plan(
         raise NoDrawsError(f"The model is infeasible. {proof}") from None
     except GeometryError as error:
         raise NoDrawsError(f"{error}; try rescaling the model") from None
+    law = law._replace(reduction=without_redundant_rows(law.reduction))
     run.begin_warmup()
     if not law.reduction.dimension:
         kernel = linear_gibbs(Polytope.box(np.zeros(1), 1.0))
@@ -89,31 +90,33 @@ def continuous_plan(
 
 def _law(problem: Problem, target: Target, run: Run) -> tuple[Law, float | None]:
     if not target.is_near_optimal:
-        return Law(_proper(problem, None, level_set=target.kappa > 0), target.kappa), None
+        return Law(proper_reduction(problem, None, level_set=target.kappa > 0), target.kappa), None
     *_, best = solve_continuous(problem, run)
     level = target.level(problem, best)
     assert best.x is not None and best.objective is not None
     if problem.hessian is None:
-        return Law(_proper(at_least_as_good(problem, level), best.x, level_set=False), 0.0), level
+        return Law(
+            proper_reduction(at_least_as_good(problem, level), best.x, level_set=False), 0.0
+        ), level
     if level == best.objective:
         # All optima of a convex quadratic share its gradient.
         rows = sparse.vstack([problem.hessian, sparse.csr_array(problem.cost[None])])
         face = problem.with_rows(rows, rows @ best.x, rows @ best.x)
-        return Law(_proper(face, best.x, level_set=False), 0.0), level
-    reduction = _proper(problem, best.x, level_set=True)
+        return Law(proper_reduction(face, best.x, level_set=False), 0.0), level
+    reduction = proper_reduction(problem, best.x, level_set=True)
     # At this κ the mean excess of a convex objective is under the margin.
     return Law(reduction, (reduction.dimension + 1) / abs(level - best.objective), level), level
 
 
-def _proper(problem: Problem, feasible: Floats | None, *, level_set: bool) -> Reduction:
+def proper_reduction(problem: Problem, feasible: Floats | None, *, level_set: bool) -> Reduction:
     """The reduction for a law that depends on the objective or not, if that law is proper."""
     if not level_set:
-        problem = problem.replace(cost=np.zeros(problem.num_variables), hessian=None)
+        problem = problem.without_objective()
     reduction = reduce(problem, feasible)
     convex = reduction.squares.is_convex
     direction = endless_direction(reduction, level_set=level_set and convex)
     if direction is None:
-        return without_redundant_rows(reduction)
+        return reduction
     if not convex:
         why = "a non-convex objective is sampled only on a bounded set, and this one is unbounded"
     elif level_set and energy_scale(reduction):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from mc2jax import drivers, kernels
+from mc2jax import Problem, drivers, kernels
 from mc2jax.geometry import Polytope
 from tests.helpers import SIGMAS, assert_lowers_for_cuda, assert_mean
 
@@ -96,6 +96,9 @@ KERNELS = {
     "gaussian": lambda: kernels.gaussian_gibbs(SQUARE, jnp.ones(2), covariance=jnp.eye(2)),
     "exponential slice": lambda: kernels.exponential_slice(KERNELS["linear"]()),
     "neal": lambda: kernels.neal_slice(SQUARE, jnp.cos),
+    "mixed": lambda: kernels.mixed_gibbs(
+        Problem([1, 1], [[1, 1]], 0, 1, upper=1, integrality=[1, 0]), 3.0
+    ),
     "latent": lambda: kernels.scale_mixture(jnp.eye(2)),
 }
 

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from mc2jax.geometry.reduction import MAX_DENSE_ELEMENTS, Infeasible, require_dense_size
 from mc2jax.geometry.tableau import SMALLEST_PIVOT, Tableau
-from mc2jax.problem import INTEGER, SEMICONTINUOUS, Floats, Problem
+from mc2jax.problem import INTEGER, SEMICONTINUOUS, Floats, Indices, Problem
 
 # The search switches a semi-continuous variable with no upper bound as if it had this one.
 _SWITCH_LIMIT = 1e6
@@ -19,7 +19,10 @@ def relaxation(problem: Problem) -> Problem:
     whole, semi = (problem.integrality & bit > 0 for bit in (INTEGER, SEMICONTINUOUS))
     lower = np.where(whole, np.ceil(problem.lower - 1e-9), problem.lower)
     upper = np.where(whole, np.floor(problem.upper + 1e-9), problem.upper)
-    lower, upper = np.where(semi, np.minimum(lower, 0), lower), np.where(semi, np.maximum(upper, 0), upper)
+    lower, upper = (
+        np.where(semi, np.minimum(lower, 0), lower),
+        np.where(semi, np.maximum(upper, 0), upper),
+    )
     return problem.replace(lower=lower, upper=upper, integrality=None)
 
 
@@ -28,7 +31,9 @@ def require_divisible(problem: Problem) -> None:
     relaxed, matrix = relaxation(problem), problem.matrix
     for at in np.flatnonzero(relaxed.lower > relaxed.upper)[:1]:
         raise Infeasible(f"No allowed value of {problem.names[at]} lies between its bounds.")
-    plain = (matrix.data == matrix.data.round()) & (problem.integrality[matrix.indices] & INTEGER > 0)
+    plain = (matrix.data == matrix.data.round()) & (
+        problem.integrality[matrix.indices] & INTEGER > 0
+    )
     plain &= np.abs(matrix.data) < 2**53
     rows = np.flatnonzero(np.diff(matrix.indptr))
     if not rows.size:
@@ -36,17 +41,24 @@ def require_divisible(problem: Problem) -> None:
     starts = matrix.indptr[rows]
     divisors = np.abs(np.gcd.reduceat(np.where(plain, matrix.data, 1).astype(np.int64), starts))
     lower, upper = problem.row_lower[rows], problem.row_upper[rows]
-    lower, upper = lower - 1e-6 * np.maximum(1, abs(lower)), upper + 1e-6 * np.maximum(1, abs(upper))
+    lower, upper = (
+        lower - 1e-6 * np.maximum(1, abs(lower)),
+        upper + 1e-6 * np.maximum(1, abs(upper)),
+    )
     empty = np.logical_and.reduceat(plain, starts) & (np.ceil(lower / divisors) > upper / divisors)
     for at in np.flatnonzero(empty)[:1]:
         name = problem.row_names[rows[at]]
-        raise Infeasible(f"Row {name} is always a multiple of {divisors[at]}, and its limits hold none.")
+        raise Infeasible(
+            f"Row {name} is always a multiple of {divisors[at]}, and its limits hold none."
+        )
 
 
 def rounded_bound(problem: Problem, bound: float) -> float:
     """A bound moved to the next value that a whole-numbered objective can take."""
     cost = problem.cost[problem.cost != 0]
-    whole = (problem.integrality[problem.cost != 0] & INTEGER).all() and (cost == cost.round()).all()
+    whole = (problem.integrality[problem.cost != 0] & INTEGER).all() and (
+        cost == cost.round()
+    ).all()
     if problem.hessian is not None or not whole or not cost.size or np.abs(cost).max() > 2**53:
         return bound
     step = problem.sign * int(np.gcd.reduce(np.abs(cost).astype(np.int64)))
@@ -54,15 +66,24 @@ def rounded_bound(problem: Problem, bound: float) -> float:
     return problem.constant + step * max(steps, math.ceil(steps - 1e-6 * max(1, abs(steps))))
 
 
+def switched(problem: Problem) -> Indices:
+    """The semi-continuous variables whose range does not hold zero anyway."""
+    gapped = (problem.lower > 0) | (problem.upper < 0)
+    return np.flatnonzero((problem.integrality >= SEMICONTINUOUS) & gapped)
+
+
 def with_switches(problem: Problem) -> Problem:
     """The model with a binary after the variables for each semi-continuous one, and its rows."""
     relaxed, size = relaxation(problem), problem.num_variables
-    semi = np.flatnonzero(problem.integrality & SEMICONTINUOUS)
+    semi = switched(problem)
     count, whole = len(semi), problem.integrality & INTEGER
     if not count:
         return relaxed.replace(integrality=whole)
     pick = sparse.eye_array(size, format="csr")[semi]
-    ends = (np.nan_to_num(b[semi], posinf=_SWITCH_LIMIT, neginf=-_SWITCH_LIMIT) for b in (problem.lower, problem.upper))
+    ends = (
+        np.nan_to_num(b[semi], posinf=_SWITCH_LIMIT, neginf=-_SWITCH_LIMIT)
+        for b in (problem.lower, problem.upper)
+    )
     links = [[pick, sparse.diags_array(-end)] for end in ends]
     zeros, endless = np.zeros(count), np.full(count, np.inf)
     return Problem(
@@ -72,7 +93,9 @@ def with_switches(problem: Problem) -> Problem:
         np.concatenate([problem.row_upper, endless, zeros]),
         np.append(relaxed.lower, zeros),
         np.append(relaxed.upper, zeros + 1),
-        hessian=None if problem.hessian is None else sparse.block_diag([problem.hessian, 0 * links[0][1]]),
+        hessian=None
+        if problem.hessian is None
+        else sparse.block_diag([problem.hessian, 0 * links[0][1]]),
         integrality=np.append(whole, zeros + 1),
         sense=problem.sense,
         constant=problem.constant,
@@ -91,10 +114,16 @@ def tightened(problem: Problem) -> Problem:
         least = np.where(endless, 0, least)
         others = np.bincount(row, least, len(limits))[row] - least
         known = np.bincount(row, endless, len(limits))[row] == endless
-        room = np.where(known, limits[row] - others + 1e-12 * (np.abs(others) + np.abs(least)), np.inf) / value
+        room = (
+            np.where(known, limits[row] - others + 1e-12 * (np.abs(others) + np.abs(least)), np.inf)
+            / value
+        )
         np.minimum.at(upper, column[value > 0], room[value > 0])
         np.maximum.at(lower, column[value < 0], room[value < 0])
-        lower, upper = np.where(whole, np.ceil(lower - 1e-7), lower), np.where(whole, np.floor(upper + 1e-7), upper)
+        lower, upper = (
+            np.where(whole, np.ceil(lower - 1e-7), lower),
+            np.where(whole, np.floor(upper + 1e-7), upper),
+        )
         if (lower > upper).any():
             return problem
 
@@ -115,8 +144,12 @@ def tightened(problem: Problem) -> Problem:
         matrix=matrix,
         row_lower=problem.row_lower - shift,
         row_upper=problem.row_upper - shift,
-        lower=np.where(whole, lower, np.where(np.isinf(problem.lower), lower - 1 - np.abs(lower), lower)),
-        upper=np.where(whole, upper, np.where(np.isinf(problem.upper), upper + 1 + np.abs(upper), upper)),
+        lower=np.where(
+            whole, lower, np.where(np.isinf(problem.lower), lower - 1 - np.abs(lower), lower)
+        ),
+        upper=np.where(
+            whole, upper, np.where(np.isinf(problem.upper), upper + 1 + np.abs(upper), upper)
+        ),
     )
 
 
@@ -126,7 +159,7 @@ class Substituted(NamedTuple):
     problem: Problem
     origin: Floats
     lift: sparse.csr_array
-    kept: np.ndarray
+    kept: Indices
 
 
 def without_continuous_equalities(problem: Problem, *, strict: bool = True) -> Substituted:
@@ -136,12 +169,20 @@ def without_continuous_equalities(problem: Problem, *, strict: bool = True) -> S
     """
     size = problem.num_variables
     solvable = (problem.integrality == 0) & (problem.lower < problem.upper)
-    rows = np.flatnonzero((problem.row_lower == problem.row_upper) & (abs(problem.matrix) @ solvable > 0))
+    rows = np.flatnonzero(
+        (problem.row_lower == problem.row_upper) & (abs(problem.matrix) @ solvable > 0)
+    )
     if not rows.size or (not strict and len(rows) * size > MAX_DENSE_ELEMENTS):
-        return Substituted(problem, np.zeros(size), sparse.eye_array(size, format="csr"), np.arange(size))
+        return Substituted(
+            problem, np.zeros(size), sparse.eye_array(size, format="csr"), np.arange(size)
+        )
     require_dense_size(Problem(problem.cost, problem.matrix[rows]))
     unit = abs(problem.matrix[rows]).max(axis=1).toarray().ravel()
-    tableau = Tableau(np.arange(size), size + np.arange(len(rows)), (problem.matrix[rows].toarray().T / unit).copy())
+    tableau = Tableau(
+        np.arange(size),
+        size + np.arange(len(rows)),
+        (problem.matrix[rows].toarray().T / unit).copy(),
+    )
     for i in range(len(rows)):
         sizes = np.abs(tableau.rates[:, i]) * (solvable & (tableau.swept < size))
         if sizes.max() > SMALLEST_PIVOT:
@@ -149,7 +190,10 @@ def without_continuous_equalities(problem: Problem, *, strict: bool = True) -> S
     directions, kept = tableau.directions(size), np.flatnonzero(tableau.swept < size)
     used = np.flatnonzero(tableau.swept >= size)
     origin = directions[:, used] @ (problem.row_lower[rows] / unit)[tableau.swept[used] - size]
-    lift, others = directions[:, kept], np.setdiff1d(np.arange(problem.num_rows), rows[tableau.swept[used] - size])
+    lift, others = (
+        directions[:, kept],
+        np.setdiff1d(np.arange(problem.num_rows), rows[tableau.swept[used] - size]),
+    )
     limited = np.append(used, size + others)
     matrix = sparse.vstack([lift[used], problem.matrix[others] @ lift], format="csr")
     matrix.data[np.abs(matrix.data) < 1e-12] = 0

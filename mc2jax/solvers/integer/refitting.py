@@ -38,7 +38,11 @@ def _chunk(shared: Any, walkers: Any, mesh: Mesh | None) -> Walker:
 class RefitSearch:
     def __init__(self, problem: Problem, run: Run) -> None:
         self._problem, self._rng = problem, np.random.default_rng(run.seed)
-        size, rows, integers = problem.num_variables, problem.num_rows, np.flatnonzero(problem.integrality)
+        size, rows, integers = (
+            problem.num_variables,
+            problem.num_rows,
+            np.flatnonzero(problem.integrality),
+        )
         system = as_system(problem)
         unit = system.equilibrated()[1][:size]
         unit = np.where(problem.integrality, 1, unit / np.exp(np.log(unit[integers]).mean()))
@@ -48,17 +52,35 @@ class RefitSearch:
         cost = problem.sign * problem.cost * unit
         cost /= np.median(np.abs(cost[cost != 0])) if cost.any() else 1
         # A little noise breaks the ties on which pivots could cycle.
-        side = np.where(np.isfinite(problem.lower), 1.0, np.where(np.isfinite(problem.upper), -1.0, 0))
+        side = np.where(
+            np.isfinite(problem.lower), 1.0, np.where(np.isfinite(problem.upper), -1.0, 0)
+        )
         self._cost = cost + 1e-7 * side * self._rng.uniform(1, 2, size)
-        limits = np.where(np.isinf(scaled.lower), -_FAR, scaled.lower), np.where(np.isinf(scaled.upper), _FAR, scaled.upper)
-        arrays: Any = (scaled.matrix.toarray(), *limits), np.pad(self._cost, (0, rows)), integers, _affinity(problem)
+        limits = (
+            np.where(np.isinf(scaled.lower), -_FAR, scaled.lower),
+            np.where(np.isinf(scaled.upper), _FAR, scaled.upper),
+        )
+        arrays: Any = (
+            (scaled.matrix.toarray(), *limits),
+            np.pad(self._cost, (0, rows)),
+            integers,
+            _affinity(problem),
+        )
         self._model = Relaxation(Polytope(*arrays[0]), *arrays[1:])
         self._work = int(0.15 / (8e-6 + 1.5e-8 * (size + rows) + 1e-10 * size * rows))
         self._mesh, self._best = run.mesh_for(len(_TEMPERATURES)), np.inf
         self._guide = np.clip(0, problem.lower, problem.upper)
         self._floor: float | None = None
         order = np.arange(size + rows, dtype=np.int32)
-        walker = order[:size], order[size:], self._guide[integers], np.inf, 0.0 * order, np.inf, np.ones(len(integers))
+        walker = (
+            order[:size],
+            order[size:],
+            self._guide[integers],
+            np.inf,
+            0.0 * order,
+            np.inf,
+            np.ones(len(integers)),
+        )
         self._walkers: Any = Walker(*(np.stack([part] * len(_TEMPERATURES)) for part in walker))  # type: ignore[arg-type]
 
     def guide_by(self, relaxed: Floats) -> None:
@@ -71,12 +93,17 @@ class RefitSearch:
         if self._energy(x) < self._best - 1e-6 * abs(self._energy(x)):
             values, energy = self._walkers.values.copy(), self._walkers.energy.copy()
             values[-1], energy[-1] = x[self._model.integers], self._energy(x)
-            self._walkers, self._best = self._walkers._replace(values=values, energy=energy), energy[-1]
+            self._walkers, self._best = (
+                self._walkers._replace(values=values, energy=energy),
+                energy[-1],
+            )
 
     def advance(self) -> Floats:
         """Run a chunk, and return each walker's best point in it."""
         scale = abs(self._best) if np.isfinite(self._best) else 1.0
-        gap = 0.2 * scale if self._floor is None or np.isinf(self._best) else self._best - self._floor
+        gap = (
+            0.2 * scale if self._floor is None or np.isinf(self._best) else self._best - self._floor
+        )
         kappas = 1 / (_TEMPERATURES * max(gap, 1e-3 * scale, 1e-6))
         keys = self._rng.integers(2**32, size=(len(kappas), 2), dtype=np.uint32)
         shared = self._model, self._guide[self._model.integers], self._work

@@ -26,6 +26,8 @@ class _Solutions:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.incumbent = problem, Incumbent(problem)
+        if problem.hessian is None and not problem.cost.any():
+            self.incumbent.offer_bound(problem.constant)
         self._pool: dict[bytes, tuple[float, Floats]] = {}
 
     def offer(self, points: Floats) -> float:
@@ -33,12 +35,17 @@ class _Solutions:
         problem, least = self.problem, math.inf
         points = np.atleast_2d(points)[:, : problem.num_variables]
         points = np.where(problem.integrality & INTEGER, points.round(), points)
-        points = np.where((problem.integrality >= SEMICONTINUOUS) & (abs(points) < 1e-7), 0, points) + 0.0
+        points = (
+            np.where((problem.integrality >= SEMICONTINUOUS) & (abs(points) < 1e-7), 0, points)
+            + 0.0
+        )
         for x, energy in zip(points, problem.sign * problem.objective(points), strict=True):
             if self.incumbent.is_feasible(x):
                 least = min(least, energy)
                 self.incumbent.offer(x)
-                pattern = np.where(problem.integrality & INTEGER, x, x != 0)[problem.integrality > 0].tobytes()
+                pattern = np.where(problem.integrality & INTEGER, x, x != 0)[
+                    problem.integrality > 0
+                ].tobytes()
                 if energy < self._pool.get(pattern, (math.inf,))[0]:
                     self._pool[pattern] = energy, x
         self._pool = dict(sorted(self._pool.items(), key=lambda item: item[1][0])[:POOL_SIZE])
@@ -46,12 +53,18 @@ class _Solutions:
 
     def result(self) -> Result:
         points = np.array([x for _, x in self._pool.values()])
-        return self.incumbent.result(pool=Pool(points, self.problem.objective(points)) if len(points) else None)
+        return self.incumbent.result(
+            pool=Pool(points, self.problem.objective(points)) if len(points) else None
+        )
 
 
 def _annealing_seconds(problem: Problem) -> float:
     elements = dense_elements(problem)
-    return _COMPILE_SECONDS + _SECONDS_PER_ELEMENT * elements if elements <= MAX_DENSE_ELEMENTS else math.inf
+    return (
+        _COMPILE_SECONDS + _SECONDS_PER_ELEMENT * elements
+        if elements <= MAX_DENSE_ELEMENTS
+        else math.inf
+    )
 
 
 def _finish(solutions: _Solutions, x: Floats, run: Run) -> None:
@@ -97,12 +110,16 @@ def solve_integer(
             return
         _take_bound(solutions, root)
         if root.status == Status.UNBOUNDED:
-            model = model.replace(cost=0 * model.cost, hessian=None)
+            model = model.without_objective()
 
     search = _Search(solutions, model, run, chains, root)
     is_mixed = not (problem.integrality & INTEGER).all()
-    reserve = min(_annealing_seconds(relaxed) - _COMPILE_SECONDS * bounds_first + 1, allowance) * is_mixed
-    patience = np.clip(problem.num_variables // 3, 6, 60) * (10 if run.time_limit and use_all_time else 1)
+    reserve = (
+        min(_annealing_seconds(relaxed) - _COMPILE_SECONDS * bounds_first + 1, allowance) * is_mixed
+    )
+    patience = np.clip(problem.num_variables // 3, 6, 60) * (
+        10 if run.time_limit and use_all_time else 1
+    )
     rounds = improved = 0
     while not incumbent.is_optimal and rounds < patience + 3 * improved:
         if incumbent.x is not None and root is not None and root.ray is not None:
@@ -120,7 +137,12 @@ def solve_integer(
         run.report(f"searching, best {problem.sign * incumbent.energy:.8g}", spent)
         yield solutions.result()
 
-    if is_mixed and incumbent.x is not None and not incumbent.is_optimal and _annealing_seconds(relaxed) < math.inf:
+    if (
+        is_mixed
+        and incumbent.x is not None
+        and not incumbent.is_optimal
+        and _annealing_seconds(relaxed) < math.inf
+    ):
         _finish(solutions, incumbent.x, run)
         yield solutions.result()
     if may_bound and not bounds_first and _annealing_seconds(relaxed) < min(run.remaining, 60):
@@ -143,7 +165,12 @@ class _Search:
     """Shares the rounds between block moves and sweeps, favouring whichever is ahead."""
 
     def __init__(
-        self, solutions: _Solutions, model: Problem, run: Run, chains: int | None, root: Result | None
+        self,
+        solutions: _Solutions,
+        model: Problem,
+        run: Run,
+        chains: int | None,
+        root: Result | None,
     ) -> None:
         self._solutions, self._model, self._run, self._chains = solutions, model, run, chains
         self._refits = RefitSearch(model, run) if refitting.suits(model) else None
@@ -172,7 +199,7 @@ class _Search:
     @property
     def _known(self) -> Floats | None:
         """The incumbent in the search's variables, which include the switches."""
-        x, semi = self._solutions.incumbent.x, self._solutions.problem.integrality >= SEMICONTINUOUS
+        x, semi = self._solutions.incumbent.x, preparation.switched(self._solutions.problem)
         return None if x is None else np.append(x, x[semi] != 0)
 
     def _sweep(self) -> None:
@@ -184,7 +211,13 @@ class _Search:
             if self._known is not None:
                 self._sweeps.adopt(self._known[self._substituted.kept])
         _, origin, lift, _ = self._substituted
-        self._sweep_best = min(self._sweep_best, solutions.offer(origin + self._sweeps.advance() @ lift.T))
+        self._sweep_best = min(
+            self._sweep_best, solutions.offer(origin + self._sweeps.advance() @ lift.T)
+        )
         if self._is_mixed and fits and self._sweeps.is_frozen and _annealing_seconds(model) < 10:
             points = origin + self._sweeps.positions @ lift.T
-            _finish(solutions, min(points, key=model.max_violation)[: solutions.problem.num_variables], self._run)
+            _finish(
+                solutions,
+                min(points, key=model.max_violation)[: solutions.problem.num_variables],
+                self._run,
+            )

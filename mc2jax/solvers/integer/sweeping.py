@@ -50,21 +50,35 @@ def _chunk(kernel: MixedGibbs, islands: _Island, plan: Array, mesh: Mesh | None)
             energy = jnp.where(feasible, kernel.objective(entries[:size]), jnp.inf)
             best = jnp.where(energy < best_energy, entries[:size], best)
             multipliers *= jnp.where(violated, 1.1, jnp.where(feasible, 0.97, 0.9995))
-            multipliers = jnp.clip(multipliers, 1e-3 * kernel.multipliers[:, None], 1e6 * kernel.multipliers[:, None])
+            multipliers = jnp.clip(
+                multipliers, 1e-3 * kernel.multipliers[:, None], 1e6 * kernel.multipliers[:, None]
+            )
             # κ steers the rate of uphill steps, which needs no knowledge of the model's scale.
             wanted = first * (last / first) ** (index / sweeps)
             error = jnp.clip(uphill.mean() / wanted - 1, -1, 1)
             kappa = jnp.clip(kappa * jnp.exp(0.1 * error), least, most)
             return entries, multipliers, kappa, best, jnp.minimum(energy, best_energy)
 
-        start = kernel.entries(island.x), island.multipliers, island.kappa, island.x, jnp.full(count, jnp.inf)
-        entries, multipliers, kappa, best, best_energy = lax.fori_loop(0, sweeps.astype(int), sweep, start)
+        start = (
+            kernel.entries(island.x),
+            island.multipliers,
+            island.kappa,
+            island.x,
+            jnp.full(count, jnp.inf),
+        )
+        entries, multipliers, kappa, best, best_energy = lax.fori_loop(
+            0, sweeps.astype(int), sweep, start
+        )
         # Each particle has two children, weighted by the rise in κ, and water-filling keeps half.
         energy = sum(kernel.energies(entries[:size], multipliers))
         logs = jnp.repeat(-0.5 * kappa * jnp.log(first / last) / jnp.log(1e3) * energy, 2)
         fill_key, next_key = jax.random.split(jax.random.fold_in(island.key, 2**31))
         parents = water_fill(fill_key, logs, count, log=True)[0] // 2
-        return _Island(entries[:size, parents], multipliers[:, parents], kappa, next_key), best.T, best_energy
+        return (
+            _Island(entries[:size, parents], multipliers[:, parents], kappa, next_key),
+            best.T,
+            best_energy,
+        )
 
     return map_in_turn(one, (kernel, plan), islands, mesh)
 
@@ -77,13 +91,19 @@ class SweepSearch:
         # Swaps matter where a row is long or an equality. Elsewhere single moves are as good.
         tight = (problem.row_lower == problem.row_upper).any() or 3 * problem.num_rows < size
         pairs = min(2 * size, 20_000) * tight
-        self._kernel = mixed_gibbs(problem, self._unit / row_units(problem), num_pairs=pairs, seed=run.seed)
-        work = sum(g.rates.size * (1 if g.whole is None else 20) + 20 * len(g.rates) for g in self._kernel.groups)
+        self._kernel = mixed_gibbs(
+            problem, self._unit / row_units(problem), num_pairs=pairs, seed=run.seed
+        )
         count = max(1, (chains or 16) // _ISLANDS)
-        self._sweeps, self._moves = max(1, int(_CHUNK_WORK / (count * (work + 100)))), size + pairs
+        self._sweeps, self._moves = (
+            max(1, int(_CHUNK_WORK / (count * (self._kernel.work + 100)))),
+            size + pairs,
+        )
         self._mesh, self._age, self._length = run.mesh_for(_ISLANDS), 0, max(2, 20 // self._sweeps)
         x = np.clip(0, problem.lower, problem.upper)
-        per_particle = (np.tile(a[:, None], (_ISLANDS, 1, count)) for a in (x, self._kernel.multipliers))
+        per_particle = (
+            np.tile(a[:, None], (_ISLANDS, 1, count)) for a in (x, self._kernel.multipliers)
+        )
         keys = np.array([run.key(10 + island) for island in range(_ISLANDS)])
         self._islands: Any = _Island(*per_particle, np.full(_ISLANDS, 1 / self._unit), keys)  # type: ignore[arg-type]
 
@@ -107,7 +127,9 @@ class SweepSearch:
         hot, cold = _HOT * self._moves, min(0.1, 1e-3 * self._moves)
         wanted = hot * (cold / hot) ** ((self._age + np.arange(2)) / self._length)
         plan = np.array([self._sweeps, *wanted, 1e-3 / self._unit, 1e6 / self._unit])
-        self._islands, best, energy = jax.device_get(_chunk(self._kernel, self._islands, plan, self._mesh))
+        self._islands, best, energy = jax.device_get(
+            _chunk(self._kernel, self._islands, plan, self._mesh)
+        )
         self._age += 1
         if self._age == self._length:
             self._age, self._length = 0, min(2 * self._length, max(24, 200 // self._sweeps))

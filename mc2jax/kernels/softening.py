@@ -1,0 +1,61 @@
+"""Exact sampling of a discrete set whose points single moves cannot connect.
+
+Each chain is a ladder of replicas. The rows are soft on all rungs but the last, so those replicas
+can cross between solutions. The last rung has hard rows and the wanted law, and takes a replica
+from below whenever that one is feasible.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from mc2jax.kernels.base import Info, Kernel, State, pytree
+from mc2jax.kernels.exchange import swap_by_ratio
+from mc2jax.kernels.mixed import MixedGibbs, Tilt, priced
+
+
+@pytree
+class SofteningLadder(Kernel):
+    """Rung r has the law exp(-κ · objective[r] · f - penalty[r] · V), with f <= ceilings[r].
+
+    A position is the rungs' positions one after another.
+    """
+
+    inner: MixedGibbs
+    objective: Array
+    penalty: Array
+    ceilings: Array | None
+
+    def energy(self, position: Array) -> Array:
+        return self.inner.objective(position[-len(self.inner.cost) :, None])[0]
+
+    def step(
+        self, key: Array, state: State, kappa: ArrayLike, ceiling: ArrayLike | None = None
+    ) -> tuple[State, Info]:
+        if ceiling is not None:
+            raise ValueError("a softening ladder has ceilings of its own")
+        inner, rungs, keys = self.inner, len(self.penalty), jax.random.split(key, 3)
+        x = state.position.reshape(rungs, -1).T
+        tilt = Tilt(kappa * self.objective, self.penalty, inner.multipliers[:, None], self.ceilings)
+        x = inner.sweep(inner.uniforms(keys[2], x.dtype, rungs), inner.entries(x), tilt)[0][
+            : len(x)
+        ]
+        objective, violation = inner.energies(x, tilt.multipliers)
+
+        def energy(rung: Array, replica: Array) -> Array:
+            value = tilt.objective[rung] * objective[replica] + priced(
+                self.penalty[rung], violation[replica]
+            )
+            return (
+                value
+                if self.ceilings is None
+                else jnp.where(objective[replica] > self.ceilings[rung], jnp.inf, value)
+            )
+
+        order, hot = jnp.arange(rungs), jnp.arange(rungs - 1)
+        for parity in (0, 1):
+            now = energy(hot, order[:-1]) + energy(hot + 1, order[1:])
+            swapped = energy(hot, order[1:]) + energy(hot + 1, order[:-1])
+            order = order[swap_by_ratio(keys[parity], now - swapped, parity)[0]]
+        return State(x.T[order].ravel(), objective[order[-1]]), Info(objective[order[-1]])

@@ -1,0 +1,78 @@
+import itertools
+
+import jax
+import numpy as np
+import pytest
+from scipy import sparse, stats
+
+from mc2jax import Problem, random
+from mc2jax.drivers import run_chains
+from mc2jax.kernels import exponential_slice, mixed_gibbs
+from tests.helpers import assert_counts, assert_follows, assert_mean
+
+pytestmark = pytest.mark.usefixtures("x64")
+KEY = jax.random.key(0)
+
+
+def ends(kernel, start, kappa):
+    return np.asarray(
+        run_chains(KEY, kernel, np.tile(start, (6000, 1)), kappa, 1, thinning=40).position[:, 0]
+    )
+
+
+def test_truncated_geometric():
+    draws = np.asarray(random.truncated_geometric(KEY, -0.4, -2.5, 3, 10_000), int)
+    assert_counts(np.bincount(draws + 2), np.exp(0.4 * np.arange(6)))
+    assert_follows(
+        random.truncated_geometric(KEY, 1e-9, 0, np.inf, 2000), stats.expon(scale=1e9).cdf
+    )
+
+
+@pytest.mark.parametrize("wrap", [lambda kernel: kernel, exponential_slice], ids=["gibbs", "slice"])
+def test_binaries_and_integers_with_soft_and_hard_rows_and_a_quadratic(wrap):
+    hessian = np.array([[0, 1, -0.5], [1, -0.4, 0.3], [-0.5, 0.3, 0.6]])
+    rows = np.array([[2, 1, -1.5], [1, 1, 1]])
+    problem = Problem(
+        [0.5, -0.3, 0.2],
+        rows,
+        [0.2, -np.inf],
+        [1.1, 4],
+        [0, 0, -1],
+        [1, 3, 2],
+        hessian=hessian,
+        integrality=1,
+    )
+    points = np.array(
+        [p for p in itertools.product(range(2), range(4), range(-1, 3)) if sum(p) <= 4]
+    )
+    row = points @ rows[0]
+    energy = problem.objective(points) + 0.7 * np.maximum(np.maximum(0.2 - row, row - 1.1), 0)
+    draws = ends(wrap(mixed_gibbs(problem, [0.7, np.inf])), [0, 0, 0], 0.6)
+    counts = (draws[:, None] == points).all(axis=2).sum(axis=0)
+    assert counts.sum() == len(draws)
+    assert_counts(counts, np.exp(-0.6 * energy))
+
+
+def test_a_wide_range_is_not_enumerated():
+    problem = Problem([0], [[1]], 5e11, 5e11, upper=1e12, integrality=1)
+    assert_follows(ends(mixed_gibbs(problem, 1e-9), [0], 1.0), stats.laplace(5e11, 1e9).cdf)
+
+
+def test_a_semi_continuous_variable_has_an_atom_at_zero():
+    draws = ends(
+        mixed_gibbs(Problem([1], [[1]], row_upper=2, lower=1, upper=3, integrality=2), 1.0),
+        [0],
+        1.0,
+    )
+    masses = [1, np.exp(-1) - np.exp(-2), (np.exp(-2) - np.exp(-4)) / 2]
+    assert_counts(np.histogram(draws, [0, 1e-300, 2, 3])[0], masses)
+    assert_mean(draws[(draws > 0) & (draws < 2)], 2 - 1 / (np.e - 1))
+
+
+def test_a_dense_row_and_column_do_not_blow_up_the_padding():
+    matrix = sparse.eye_array(3000, format="lil")
+    matrix[0, :], matrix[:, 0] = 1, 1
+    kernel = mixed_gibbs(
+        Problem(np.ones(3000), matrix, row_upper=9, upper=1, integrality=1), num_pairs=0
+    )
+    assert sum(group.rates.size for group in kernel.groups) < 4 * matrix.nnz
