@@ -27,3 +27,11 @@ from .api.functions import sample_function as sample_function
 from .api.measuring import log_normalizer as log_normalizer
 from .result import LogEstimate as LogEstimate
 from .api.measuring import count as count
+from . import plots as plots
+from .api.stochastic import maximize_expectation as maximize_expectation
+from .api.stochastic import optimize_portfolio as optimize_portfolio
+from .api.stochastic import sample_decisions as sample_decisions
+from .scenarios import Scenario as Scenario
+from .scenarios import TwoStageProblem as TwoStageProblem
+from .stochastic.baselines import robbins_monro as robbins_monro
+from .stochastic.baselines import sample_average as sample_average

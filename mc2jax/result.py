@@ -9,6 +9,7 @@ import numpy as np
 
 from mc2jax import certificates
 from mc2jax.problem import Floats, Problem
+from mc2jax.samples import Samples
 from mc2jax.tables import Block, as_html, as_text
 
 
@@ -86,6 +87,10 @@ class Result:
         interrupted: Whether Ctrl-C ended the run.
         history: The objective and bound over time.
         pool: Distinct good solutions of an integer model, or the modes of a function.
+        interval: For an expected value, its 95% confidence interval; a point if it is exact.
+        sampled_bound: A bound for the sampled scenarios, which holds for the model only on average.
+        samples: The draws behind a one-stage decision.
+        surrogate: The model that chose a two-stage decision; see `sample_decisions`.
     """
 
     status: Status
@@ -103,6 +108,10 @@ class Result:
     interrupted: bool = False
     history: History | None = None
     pool: Pool | None = None
+    interval: tuple[float, float] | None = None
+    sampled_bound: float | None = None
+    samples: Samples | None = None
+    surrogate: Problem | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "message", self.message or _MESSAGES[self.status])
@@ -146,11 +155,14 @@ class Result:
         numbers = [
             ("objective", self.objective, ".10g"),
             ("bound", self.bound, ".10g"),
+            ("sampled bound", self.sampled_bound, ".10g"),
             ("gap", self.gap, ".2g"),
             ("max violation", self.max_violation, ".2g"),
             ("seconds", self.seconds, ".2f"),
         ]
         known = [(label, f"{value:{form}}") for label, value, form in numbers if value is not None]
+        if self.interval and self.interval[0] < self.interval[1]:
+            known.insert(1, ("95% interval", "{:.8g} to {:.8g}".format(*self.interval)))
         rows = [(name, f"{value:.10g}") for name, value in self.values.items() if value]
         left_out = len(self.values) - len(rows[:limit])
         note = f"({left_out} more{', all zero' * (len(rows) <= limit)})" * bool(left_out)

@@ -13,6 +13,8 @@ from mc2jax.geometry.reduction import require_dense_size
 from mc2jax.problem import Floats, Problem, as_vector
 from mc2jax.certificates import FEASIBILITY_TOLERANCE
 from mc2jax.solvers.integer.search import solve_integer
+from mc2jax.scenarios import TwoStageProblem
+from mc2jax.stochastic.two_stage import Method, solve_two_stage
 from mc2jax.result import Result
 from mc2jax.solvers.continuous import solve_continuous
 from mc2jax.solvers.cooling import BasisName
@@ -21,13 +23,15 @@ from mc2jax.solvers.run import Run, best_result, last_of
 
 
 def solve(
-    problem: Problem,
+    problem: Problem | TwoStageProblem,
     seed: int = 0,
     time_limit: float | None = None,
     *,
     start: ArrayLike | Mapping[str, float] | None = None,
     chains: int | None = None,
     basis: BasisName = "slack",
+    recourse: Method = "auto",
+    copies: int | None = None,
     device: str | None = None,
     precision: str = "float64",
     progress: bool = False,
@@ -35,7 +39,7 @@ def solve(
     """Find a model's optimum by annealing, and check it.
 
     Args:
-        problem: From `read` or `Problem`.
+        problem: From `read`, `Problem` or `TwoStageProblem.from_stages`.
         seed: The same seed gives the same answer unless a limit is hit.
         time_limit: Seconds, compilation included. At the limit, or on Ctrl-C, the best point so
             far is returned.
@@ -43,6 +47,9 @@ def solve(
             never worse. One that is infeasible is set aside with a warning.
         chains: How many to run. The default depends on the kind of model.
         basis: "slack", or "axes" for the paper's sampler, which jams on most real models.
+        recourse: For two stages, "dual" anneals the recourse duals and "equivalent" the
+            deterministic equivalent. "auto" takes the equivalent when it is small.
+        copies: For two stages, J: how many sampled scenarios choose the decision.
         device: "cpu", "gpu" or "tpu". By default JAX's own choice.
         precision: "float32" runs the chains in single precision. Checks stay in float64.
         progress: Show a bar on standard error.
@@ -54,6 +61,11 @@ def solve(
         optimal 6315.625 [21.875 53.125]
     """
     run = Run(seed, time_limit, device=device, precision=precision, progress=progress)
+    if isinstance(problem, TwoStageProblem):
+        require_count("copies", 1 if copies is None else copies)
+        if recourse not in ("auto", "dual", "equivalent") or start is not None:
+            raise InputError("a two-stage model takes no start, and recourse 'auto', 'dual' or 'equivalent'")
+        return best_result(run, solve_two_stage(problem, run, recourse, copies))
     require_problem(problem)
     require_count("chains", 2 if chains is None else chains, minimum=2)
     if basis not in ("slack", "axes"):

@@ -11,6 +11,7 @@ import click
 
 from mc2jax.cli.common import configure_jax
 from mc2jax.cli.count import count
+from mc2jax.cli.example import example
 from mc2jax.cli.sample import sample
 from mc2jax.cli.solve import solve
 from mc2jax.errors import InputError, NoDrawsError
@@ -18,7 +19,7 @@ from mc2jax.tables import printable
 
 
 @click.group(
-    commands=[solve, sample, count], context_settings={"help_option_names": ["-h", "--help"]}
+    commands=[solve, sample, count, example], context_settings={"help_option_names": ["-h", "--help"]}
 )
 @click.version_option(package_name="mc2jax")
 def commands() -> None:

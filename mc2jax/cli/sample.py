@@ -35,14 +35,21 @@ def _ladder(_context: Any, _option: Any, text: str) -> Any:
 @click.option("--thinning", type=int, help="Sweeps per draw. By default warm-up chooses.")
 @click.option("--overrelaxation", type=float, help="The spread, in (0, 2]. 2 is none.")
 @click.option("--resume", is_flag=True, help="Go on from the checkpoint beside --output.")
+@click.option("--plot", type=FILE, help="Save traces and marginals as a figure.")
 @with_session
-def sample(session: Session, file: Path, **options: Any) -> int:
+def sample(session: Session, file: Path, plot: Path | None, **options: Any) -> int:
     """Draw from the feasible set of the model in FILE, uniformly by default."""
+    from mc2jax import plots
     from mc2jax.io.solutions import finite_or_none
 
-    problem, sampler = mc2jax.read(file), mc2jax.sample
-    found = sampler(problem, **options, **session.settings())
-    rungs = found if isinstance(found, list) else [found]
+    with plots.saving(plot if session.is_first else None, (10, 9)) as figure:
+        problem, sampler = mc2jax.read(file), mc2jax.sample
+        found = sampler(problem, **options, **session.settings())
+        rungs = found if isinstance(found, list) else [found]
+        if figure is not None:
+            top, bottom = figure.subfigures(2, 1)
+            plots.marginals(rungs[-1], figure=top)
+            plots.traces(rungs[-1], figure=bottom)
     figures = ("ess_min", "ess_tail_min", "rhat_max", "kappa", "level", "max_violation")
     records = [
         {name: finite_or_none(getattr(samples, name)) for name in figures}

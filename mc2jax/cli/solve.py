@@ -20,18 +20,25 @@ from mc2jax.cli.common import FILE, Session, with_session
     default="slack",
     help="Sweep the slack basis, or the paper's axes, which jam on most real models.",
 )
+@click.option("--copies", type=int, help="For SMPS: how many sampled scenarios choose the decision.")
+@click.option("--plot", type=FILE, help="Save the objective and bound over time as a figure.")
 @with_session
-def solve(session: Session, file: Path, output: Path | None, **options: Any) -> int:
-    """Find the optimum of the model in FILE (.mps, .qps or .lp, plain or .gz)."""
+def solve(session: Session, file: Path, output: Path | None, plot: Path | None, **options: Any) -> int:
+    """Find the optimum of the model in FILE (.mps, .qps, .lp or SMPS's .cor, plain or .gz)."""
+    from mc2jax import plots
     from mc2jax.io.files import require_writable
     from mc2jax.io.solutions import SOLUTION_SUFFIXES, result_record
 
     if output:
         require_writable(output, SOLUTION_SUFFIXES)
-    options["start"] = options["start"] and mc2jax.read_solution(options["start"])
-    problem, solver = mc2jax.read(file), mc2jax.solve
-    result = solver(problem, **options, **session.settings()).replace(seconds=session.elapsed)
-    session.show(result_record(result), result.summary())
-    if output and session.is_first and (result.success or output.suffix.lower() == ".json"):
-        mc2jax.write_solution(result, output)
+    with plots.saving(plot if session.is_first else None, (6, 3.6)) as figure:
+        options["start"] = options["start"] and mc2jax.read_solution(options["start"])
+        # Naming the solver loads JAX, which has to count against the time limit.
+        problem, solver = mc2jax.read(file), mc2jax.solve
+        result = solver(problem, **options, **session.settings())
+        session.show(result_record(result.replace(seconds=session.elapsed)), result.replace(seconds=session.elapsed).summary())
+        if output and session.is_first and (result.success or output.suffix.lower() == ".json"):
+            mc2jax.write_solution(result, output)
+        if figure is not None:
+            plots.convergence(result, figure.subplots())
     return 0 if result.success else 1

@@ -71,6 +71,7 @@ class MpsParser:
         self.line_number = 0
         self.objective_name = ""
         self.right_side: dict[int, float] = {}
+        self.right_side_names = {"RHS"}
         self._row_of: dict[str, int] = {}
         self._kinds: list[str] = []
         self._ranges: dict[int, float] = {}
@@ -196,12 +197,14 @@ class MpsParser:
 
     def _row_values(self, fields: list[str], values: dict[int, float]) -> None:
         unnamed = len(fields) in (2, 4) and fields[0] in self._row_of and fields[-1][0] not in "$*"
+        if values is self.right_side and not unnamed:
+            self.right_side_names.add(fields[0].upper())
         for name, row, text in self._pairs(fields if unnamed else fields[1:]):
             if row in values:
                 raise LineError(f"row {name!r} has two values in this section")
             values[row] = parse_number(text, finite=False)
 
-    def _known_column(self, name: str) -> int:
+    def known_column(self, name: str) -> int:
         if name not in self.model.columns:
             raise LineError(f"unknown column {name[:40]!r}")
         return self.model.columns[name]
@@ -217,7 +220,7 @@ class MpsParser:
             rest = rest[1:]
         if not needs_value < len(rest) <= 2:
             raise LineError(f"a {kind} bound needs a column" + " and a value" * needs_value)
-        column = self._known_column(rest[0])
+        column = self.known_column(rest[0])
         value = parse_number(rest[1], finite=False) if needs_value else 0.0
         self._marked.discard(column)
         if kind in ("LO", "LI", "FX", "BV", "FR", "MI"):
@@ -235,7 +238,7 @@ class MpsParser:
         fields = _without_comment(fields, 3)
         if len(fields) != 3:
             raise LineError("a quadratic term needs two columns and a value")
-        pair = self._known_column(fields[0]), self._known_column(fields[1])
+        pair = self.known_column(fields[0]), self.known_column(fields[1])
         value = parse_number(fields[2])
         if self._quadratic.setdefault(pair, value) != value:
             raise LineError(f"the quadratic term {fields[0]!r}, {fields[1]!r} has two values")

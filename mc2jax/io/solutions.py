@@ -35,12 +35,13 @@ def result_record(result: Result) -> dict[str, Any]:
             None if values is None else dict(zip(names, np.asarray(values).tolist(), strict=True))
         )
 
-    numbers = ("objective", "bound", "gap", "max_violation", "seconds")
+    numbers = ("objective", "bound", "sampled_bound", "gap", "max_violation", "seconds")
     return {
         "format_version": _VERSION,
         "status": str(result.status),
         "message": result.message,
         **{name: finite_or_none(getattr(result, name)) for name in numbers},
+        "interval": result.interval,
         "x": named(result.names, result.x),
         "pool": result.pool
         and [

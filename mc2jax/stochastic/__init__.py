@@ -1,0 +1,1 @@
+"""Stochastic programs: one stage by J copies, and two stages by the annealed dual."""

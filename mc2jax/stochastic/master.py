@@ -1,0 +1,105 @@
+"""The first stage against the pool: x is annealed under the planes that the J copies give."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from mc2jax.problem import Floats, Problem
+from mc2jax.result import Result
+from mc2jax.scenarios import COST, TwoStageProblem
+from mc2jax.solvers.continuous import solve_continuous
+from mc2jax.solvers.integer.search import solve_integer
+from mc2jax.solvers.reduced import padded_size
+from mc2jax.solvers.run import Run
+from mc2jax.stochastic.recourse import Recourse
+
+_MOST_PLANES = 200
+
+
+def solve_model(problem: Problem, run: Run, *, use_all_time: bool = False) -> Iterator[Result]:
+    if problem.integrality.any():
+        return solve_integer(problem, run, use_all_time=use_all_time)
+    return solve_continuous(problem, run)
+
+
+class Master:
+    """Planes under the copies' mean recourse cost θ(x), and the best x so far."""
+
+    def __init__(self, problem: TwoStageProblem, recourse: Recourse, copies: Floats, weights: Floats, run: Run) -> None:
+        self._recourse, self.copies, self.weights, self._run = recourse, copies, weights, run
+        law, size = problem.law, problem.num_first
+        early = (law.rows == COST) & (law.columns < size)
+        first = problem.first_stage()
+        self.first = first.replace(cost=first.cost + np.bincount(law.columns[early], weights @ copies[:, early], size))
+        self._slopes, self._heights = np.zeros((0, size)), np.zeros(0)
+        self._rng = np.random.default_rng(run.seed)
+        run.compiled_shapes.append((padded_size(first.num_rows + _MOST_PLANES + 1), padded_size(size + 1)))
+
+    def value(self, x: Floats) -> float:
+        """The copies' mean cost at x by the pool. Its tangent joins the planes."""
+        values, duals, _ = self._recourse.pooled(x, self.copies)
+        slope = self._recourse.slope(self.copies, duals, self.weights)
+        slope[np.abs(slope) < 1e-9 * np.abs(slope).max()] = 0
+        mean = float(self.weights @ values)
+        if mean > (self._heights + self._slopes @ x).max(initial=-np.inf) + 1e-9 * (1 + abs(mean)):
+            self._slopes, self._heights = np.vstack([self._slopes, slope]), np.append(self._heights, mean - slope @ x)
+        return float(self.first.objective(x)) + mean
+
+    def refresh(self, x: Floats, *, everything: bool = False) -> bool:
+        """Anneal the duals of some copies at x, and say whether the pool grew."""
+        recourse, count = self._recourse, len(self.copies)
+        everything |= recourse.has_random_costs
+        chosen = self._rng.permutation(count)[: count if everything else recourse.batch]
+        return recourse.annealed(x, self.copies[chosen])[1]
+
+    def model(self, centre: Floats | None = None, radius: float = np.inf) -> Problem:
+        """The first stage with θ as one more variable, within `radius` of `centre`."""
+        first, count = self.first, len(self._heights)
+        middle = 0 if centre is None else centre
+        return Problem(
+            np.append(first.cost, 1),
+            sparse.block_array([[first.matrix, None], [sparse.csr_array(-self._slopes), np.ones((count, 1))]]),
+            np.append(first.row_lower, self._heights),
+            np.append(first.row_upper, np.full(count, np.inf)),
+            np.append(np.maximum(first.lower, middle - radius), -np.inf),
+            np.append(np.minimum(first.upper, middle + radius), np.inf),
+            integrality=np.append(first.integrality, 0),
+            constant=first.constant,
+        )
+
+    def minimize(self, centre: Floats | None, radius: float, *, relaxed: bool) -> Result:
+        if centre is not None and len(self._heights) > _MOST_PLANES:
+            kept = np.argsort(self._heights + self._slopes @ centre)[-_MOST_PLANES:]
+            self._slopes, self._heights = self._slopes[kept], self._heights[kept]
+        model = self.model(centre, radius)
+        *_, result = solve_model(model.replace(integrality=None) if relaxed else model, self._run)
+        return result
+
+    def descend(self, x: Floats, *, relaxed: bool, until: float) -> Iterator[tuple[Floats, float]]:
+        """Yield better and better x in a trust region, until the planes promise no more."""
+        self.refresh(x)
+        radius = 0.3 * max(np.abs(x).max(), 1.0) if relaxed else np.inf
+        has_point = relaxed or self.first.max_violation(x) < 1e-9
+        for _ in range(200):
+            best = self.value(x) if has_point else np.inf
+            if has_point:
+                yield x, best
+            found = self.minimize(x, radius if relaxed else 2 + np.abs(x).max(), relaxed=relaxed)
+            if found.x is None or found.objective is None or self._run.remaining < until:
+                return
+            trial, promise = found.x[:-1], best - found.objective
+            if promise < 1e-7 * max(1.0, abs(found.objective)):
+                if not self.refresh(x, everything=len(self.copies) <= 20 * self._recourse.batch):
+                    return
+                continue
+            self.refresh(trial)
+            best = self.value(x) if has_point else np.inf
+            # Planes along the way cost one matrix product each, and a round costs far more.
+            line = [x + share * (trial - x) for share in ((0.03, 0.1, 0.25, 0.5, 1) if relaxed else (1,))]
+            values = [self.value(point) for point in line]
+            at = int(np.argmin(values))
+            if values[at] < best:
+                x, has_point = line[at], True
+            radius *= 2 if at == len(line) - 1 and values[at] < best else 0.7 if at < 2 else 1
+            radius = max(radius, 1e-3 * max(np.abs(x).max(), 1.0))

@@ -1,0 +1,133 @@
+"""Maximises an expected utility by raising J on a schedule."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from mc2jax.errors import InputError, MixingWarning, ModelWarning
+from mc2jax.geometry.moves import pair_moves
+from mc2jax.geometry.polytope import Polytope
+from mc2jax.geometry.reduction import Infeasible
+from mc2jax.problem import INTEGER, SEMICONTINUOUS, Floats, Problem
+from mc2jax.result import Result, Status
+from mc2jax.samples import Samples
+from mc2jax.solvers.continuous import infeasible
+from mc2jax.solvers.integer import preparation
+from mc2jax.solvers.integer.search import solve_integer
+from mc2jax.solvers.run import Run
+from mc2jax.solvers.targets import proper_reduction
+from mc2jax.stochastic.copies import BLOCK, Copies, Decisions, run_copies
+
+_CHUNK, _FRESH = 25, 200_000
+
+
+def as_partial(function: Callable[..., Any]) -> Partial:
+    return function if isinstance(function, Partial) else Partial(function)
+
+
+def _decisions(region: Problem, run: Run) -> tuple[Decisions, Floats] | Result:
+    """The decisions and a feasible start, or the result that says why there is none."""
+    if (region.integrality >= SEMICONTINUOUS).any():
+        raise InputError("semi-continuous decisions are not supported here")
+    try:
+        reduction = proper_reduction(preparation.relaxation(region), None, level_set=False)
+    except Infeasible as proof:
+        return infeasible(region, proof)
+    if not reduction.dimension:
+        raise InputError("the region is a single point, so there is nothing to decide")
+    parts: Any
+    if not region.integrality.any():
+        size = reduction.dimension
+        parts = (reduction.matrix, reduction.lower, reduction.upper), reduction.origin, reduction.lift.toarray()
+        return Decisions(Polytope(*parts[0]), *parts[1:], np.zeros((0, size)), np.eye(size)), np.zeros(size)  # type: ignore[call-arg]
+    *_, found = solve_integer(region.without_objective(), run, use_all_time=False)
+    if found.x is None:
+        return found
+    model, origin, lift, kept = preparation.without_continuous_equalities(region)
+    whole, size = model.integrality == INTEGER, model.num_variables
+    pairs = pair_moves(model, np.random.default_rng(run.seed), 2 * size).toarray()
+    lattice = np.vstack([np.eye(size)[whole], pairs[pairs[:, whole].any(axis=1)]])
+    widths = np.where(whole, 0, np.minimum(model.upper - model.lower, np.abs(reduction.lift.toarray()).max(axis=1)[kept]))
+    parts = (model.matrix.toarray(), model.entry_lower - 1e-9, model.entry_upper + 1e-9), origin, lift.toarray()
+    return Decisions(Polytope(*parts[0]), *parts[1:], lattice, np.diag(widths)), found.x[kept]  # type: ignore[call-arg]
+
+
+@jax.jit
+def _fresh_utilities(key: jax.Array, functions: tuple[Partial, Partial], x: jax.Array) -> jax.Array:
+    utility, scenario = functions
+    return jax.lax.map(lambda key: utility(scenario(key, x), x), jax.random.split(key, _FRESH), batch_size=1000)
+
+
+def maximize_utility(
+    functions: tuple[Partial, Partial], region: Problem, run: Run, schedule: Sequence[int], chains: int, draws: int, shift: float
+) -> Iterator[Result]:
+    prepared = _decisions(region, run)
+    if isinstance(prepared, Result):
+        yield prepared
+        return
+    decisions, start = prepared
+    rng, moves = np.random.default_rng(run.seed), np.asarray(decisions.spread).any(axis=0)
+    seeds = rng.integers(2**32, size=(chains, -(-max(schedule) // BLOCK), BLOCK, 2), dtype=np.uint32)
+    state: Any = Copies(np.tile(start, (chains, 1)), seeds, np.full(chains, np.inf))  # type: ignore[arg-type]
+    streams = iter(range(100, 10**9))
+
+    def advance(copies: int, steps: int) -> Floats:
+        nonlocal state
+        taken = []
+        for _ in range(-(-steps // _CHUNK)):
+            found = run_copies(run.key(next(streams)), functions, decisions, state, copies, shift, _CHUNK, run.mesh_for(chains))
+            state, positions = jax.device_get(found)
+            taken.append(positions)
+            run.check()
+        return np.hstack(taken)[:, :steps]
+
+    def decide(positions: Floats, copies: int) -> Result:
+        x = np.clip(decisions.origin + positions @ decisions.lift.T, region.lower, region.upper)
+        flat, whole = np.reshape(x, (-1, region.num_variables)), region.integrality > 0
+        # The mean of the draws that share the commonest integers is feasible, as their set is convex.
+        _, pattern = np.unique(flat[:, whole], axis=0, return_inverse=True)
+        mean = flat[pattern.ravel() == np.bincount(pattern.ravel()).argmax()].mean(axis=0)
+        samples = Samples(np.asarray(x), region.names, float(copies), max_violation=region.max_violation(x))
+        return judged(region, np.where(whole, mean.round(), mean), samples, np.asarray(_fresh_utilities(run.key(1), functions, mean)))
+
+    for number, copies in enumerate(schedule):
+        run.report(f"sampling with J = {copies}", sum(schedule[:number]) / sum(schedule))
+        for _ in range(3 if number == 0 else 1 + len(start) // 5):
+            positions = advance(copies, 2 * _CHUNK)
+            recent = positions[:, _CHUNK:].reshape(-1, len(start))
+            old = np.asarray(decisions.spread)
+            covariance = np.atleast_2d(np.cov(recent.T)) + 0.01 * old.T @ old + np.diag(~moves)
+            decisions = decisions._replace(spread=np.linalg.cholesky(covariance).T * moves * moves[:, None])
+        yield decide(positions[:, _CHUNK:], copies)
+    result = decide(advance(schedule[-1], draws), schedule[-1])
+    least = float(np.min(state.least))
+    if math.isnan(least):
+        warnings.warn("the utility was NaN in some scenarios, which were left out", ModelWarning, stacklevel=2)
+    elif least + shift < 0:
+        advice = f"The utility went down to {least:.6g}, and negative values count as 0. Pass shift={-1.05 * least:.3g} to mend it."
+        warnings.warn(advice, ModelWarning, stacklevel=2)
+        result = result.replace(message=f"{result.message} {advice}")
+    yield with_mixing_advice(result)
+
+
+def judged(region: Problem, x: Floats, samples: Samples, utilities: Floats) -> Result:
+    """The result for a decision, from its utility in fresh scenarios."""
+    mean, error = float(utilities.mean()), 1.96 * float(utilities.std()) / math.sqrt(len(utilities))
+    message = "The decision is the mean of the draws. Its utility was measured on fresh scenarios, with a 95% interval."
+    found = Result(Status.FEASIBLE, message, x + 0.0, mean, max_violation=region.max_violation(x), names=region.names)
+    return found.replace(interval=(mean - error, mean + error), samples=samples)
+
+
+def with_mixing_advice(result: Result) -> Result:
+    """A mean needs less of its chains than a whole law does, so the bar is an R-hat of 1.1."""
+    assert result.samples is not None
+    if not result.samples.rhat_max > 1.1:
+        return result
+    advice = f"The chains have not mixed: R-hat is {result.samples.rhat_max:.2f}. Ask for more draws."
+    warnings.warn(advice, MixingWarning, stacklevel=2)
+    return result.replace(message=f"{result.message} {advice}")

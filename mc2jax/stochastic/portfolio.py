@@ -1,0 +1,119 @@
+"""The paper's Gibbs sampler for the portfolio of utility K - exp(-γ(r'x + r_f)), r normal.
+
+The utility is the integral of γ exp(-γw) over w from -log(K)/γ to r'x + r_f. With one w per copy,
+w is a truncated exponential, r a truncated normal, and x uniform on a polytope.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from mc2jax.drivers.chains import chain_keys, map_batch, replicated
+from mc2jax.errors import InputError
+from mc2jax.geometry.polytope import Basis, Polytope
+from mc2jax.geometry.reduction import reduce
+from mc2jax.kernels.linear import linear_gibbs
+from mc2jax.problem import Floats, Problem
+from mc2jax.random.exponential import truncated_exponential
+from mc2jax.random.normal import truncated_normal
+from mc2jax.result import Result
+from mc2jax.samples import Samples
+from mc2jax.solvers.run import Run
+from mc2jax.stochastic.one_stage import judged, with_mixing_advice
+
+_CHUNK, _MOST_COPIES = 100, 20_000
+
+
+@partial(jax.jit, static_argnames=("copies", "mesh"))
+def _sweeps(key: Array, model: Any, positions: Array, copies: int, mesh: Mesh | None) -> Array:
+    """Wealth is γ(r'x), which is drift(z) + exposure(z)'e for a standard normal e."""
+
+    def one(model: Any, chain: tuple[Array, Array]) -> Array:
+        polytope, directions, drift, exposure, floor = model
+
+        def sweep(carry: tuple[Array, Array], key: Array) -> tuple[Any, Array]:
+            (z, shocks), keys = carry, jax.random.split(key, 4)
+            extended = jnp.append(z, 1)
+            mean, along = drift @ extended, exposure @ extended
+            size = jnp.linalg.norm(along) + 1e-300
+            w = truncated_exponential(keys[0], 1.0, floor, jnp.maximum(mean + shocks @ along, floor))
+            shocks = jax.random.normal(keys[1], shocks.shape)
+            component = truncated_normal(keys[2], 0.0, 1.0, (w - mean) / size, jnp.inf)
+            shocks += jnp.outer(component - shocks @ along / size, along / size)
+            wealth = drift + shocks @ exposure
+            limits = jnp.append(polytope.lower, w - wealth[:, -1]), jnp.append(polytope.upper, jnp.full(copies, jnp.inf))
+            allowed = Polytope(jnp.vstack([polytope.matrix, wealth[:, :-1]]), *limits)
+            kernel = linear_gibbs(allowed, basis=Basis.from_directions(allowed, directions), overrelaxation=0.5)
+            z = kernel.step(keys[3], kernel.init(z), 0.0)[0].position
+            return (z, shocks), z
+
+        first_key, key = jax.random.split(chain[0])
+        # The first sweeps only bring fresh returns to their law given x.
+        shocks = jax.random.normal(first_key, (copies, len(exposure)))
+
+        def settle(shocks: Array, key: Array) -> tuple[Array, None]:
+            return sweep((chain[1], shocks), key)[0][1], None
+
+        shocks, _ = lax.scan(settle, shocks, jax.random.split(first_key, 5))
+        return lax.scan(sweep, (chain[1], shocks), jax.random.split(key, _CHUNK))[1]
+
+    return replicated(map_batch(one, model, (chain_keys(key, len(positions)), positions), mesh), mesh)
+
+
+def solve_portfolio(
+    mean: Floats, root: Floats, aversion: float, risk_free: float, region: Problem, run: Run, copies: int | None, chains: int, draws: int
+) -> Iterator[Result]:
+    """`root` is the covariance's Cholesky factor. `region` holds the user's limits."""
+    size, sharpe = len(mean), float(np.linalg.norm(np.linalg.solve(root, mean)))
+    is_limited = bool(region.num_rows or np.isfinite(region.lower).any())
+    # The target is improper without a box. This one is far beyond any draw.
+    risks = aversion * np.linalg.norm(root, axis=1)
+    far = (10 + 3 * sharpe) * np.linalg.norm(np.linalg.inv(root), axis=0) / aversion + np.abs(np.nan_to_num(region.row_upper)).sum()
+    reduction = reduce(region.replace(lower=np.maximum(region.lower, -far), upper=far))
+    lift, origin = reduction.lift.toarray(), reduction.origin
+    affine = aversion * np.column_stack([lift, origin])
+    drift, exposure = mean @ affine, root.T @ affine
+    if not reduction.dimension:
+        raise InputError("the limits leave one portfolio, so there is nothing to decide")
+    whitening = np.linalg.inv(np.linalg.qr(exposure[:, :-1])[1])
+
+    # K must exceed the loss exp(-γr'x) in all but 1e-4 of the returns, wherever the chains go.
+    ratio = 800 if is_limited else 50
+    least_risk = float(np.abs(np.nan_to_num(region.row_upper)).sum() * risks.mean()) if region.num_rows else 0.0
+    reach = math.hypot(max(sharpe, least_risk), math.sqrt(size / ratio))
+    log_k = max(3.7 * reach - sharpe**2, 2.0)
+    last = copies or int(min(ratio * math.exp(min(log_k + sharpe**2 / 2, 20)), _MOST_COPIES))
+    polytope = Polytope(reduction.matrix, reduction.lower, reduction.upper)  # type: ignore[arg-type]
+    # The chains start near the least risky portfolio, where the utility is surely positive.
+    safest = -np.linalg.lstsq(exposure[:, :-1], exposure[:, -1])[0]
+    moves = reduction.entries(safest)
+    safest *= min(1.0, 0.999 / max((moves / reduction.lower).max(), (moves / reduction.upper).max(), 1e-9))
+    positions, streams = np.tile(safest, (chains, 1)), iter(range(100, 10**9))
+
+    def advance(count: int, sweeps: int) -> Floats:
+        nonlocal positions
+        taken = []
+        for done in range(0, sweeps, _CHUNK):
+            run.report(f"sampling with J = {count}", done / sweeps)
+            model = polytope, whitening, drift, exposure, -log_k
+            taken.append(np.asarray(_sweeps(run.key(next(streams)), model, positions, count, run.mesh_for(chains))))
+            positions = taken[-1][:, -1]
+            run.check()
+        return reduction.restore(np.hstack(taken)[:, :sweeps])
+
+    def decide(x: Floats, count: int) -> Result:
+        best, rng = x.mean(axis=(0, 1)), np.random.default_rng(run.seed)
+        wealth = rng.normal(best @ mean + risk_free, np.linalg.norm(root.T @ best), 1_000_000)
+        samples = Samples(x, region.names, float(count), max_violation=region.max_violation(x))
+        return judged(region, best, samples, -np.exp(-aversion * wealth))
+
+    for count in (last // 16 + 1, last) if is_limited else (last,):
+        yield decide(advance(count, 4 * _CHUNK)[:, 2 * _CHUNK :], count)
+    yield with_mixing_advice(decide(advance(last, draws), last))
