@@ -60,15 +60,21 @@ def convergence(result: Result, axes: Any = None) -> Any:
     return axes
 
 
-def _panels(samples: Samples, names: Sequence[str] | None, figure: Any) -> tuple[Any, list[tuple[Any, Floats]]]:
+def _panels(
+    samples: Samples, names: Sequence[str] | None, figure: Any
+) -> tuple[Any, list[tuple[Any, Floats]]]:
     """One panel per name; by default for the six variables with the least ESS."""
     if names is None:
-        slowest = np.argsort(samples.diagnostics.ess_bulk)[: max(1, min(6, len(samples.names) - len(samples.constants)))]
+        slowest = np.argsort(samples.diagnostics.ess_bulk)[
+            : max(1, min(6, len(samples.names) - len(samples.constants)))
+        ]
         names = [samples.names[j] for j in sorted(slowest)]
     columns = min(len(names), 3)
     rows = -(-len(names) // columns)
     figure = figure or _new_figure((3.3 * columns, 2.4 * rows))
-    panels = [figure.add_subplot(rows, columns, i + 1, title=_label(name)) for i, name in enumerate(names)]
+    panels = [
+        figure.add_subplot(rows, columns, i + 1, title=_label(name)) for i, name in enumerate(names)
+    ]
     return figure, [(axes, samples[name]) for axes, name in zip(panels, names, strict=True)]
 
 
@@ -86,12 +92,18 @@ def marginals(samples: Samples, names: Sequence[str] | None = None, figure: Any 
     figure, panels = _panels(samples, names, figure)
     for axes, draws in panels:
         is_whole = (draws == draws.round()).all() and np.ptp(draws) < 60
-        axes.hist(draws.ravel(), np.arange(draws.min() - 0.5, draws.max() + 1) if is_whole else 40, density=True)
+        axes.hist(
+            draws.ravel(),
+            np.arange(draws.min() - 0.5, draws.max() + 1) if is_whole else 40,
+            density=True,
+        )
         axes.set_yticks([])
     return figure
 
 
-def region(problem: Problem, samples: Samples, names: Sequence[str] | None = None, axes: Any = None) -> Any:
+def region(
+    problem: Problem, samples: Samples, names: Sequence[str] | None = None, axes: Any = None
+) -> Any:
     """Draws of two variables. For a model with only those two, its feasible region too."""
     from scipy import spatial  # slow to load, and the commands import this module
 
@@ -101,11 +113,20 @@ def region(problem: Problem, samples: Samples, names: Sequence[str] | None = Non
     axes = axes or _new_figure((4.5, 4)).subplots()
     points = np.column_stack([samples[name].ravel() for name in names])
     if problem.num_variables == 2:
-        corners = _corners(problem, 100 * (1 + np.abs(points).max()))[:, [problem.names.index(n) for n in names]]
+        corners = _corners(problem, 100 * (1 + np.abs(points).max()))[
+            :, [problem.names.index(n) for n in names]
+        ]
         with contextlib.suppress(spatial.QhullError, ValueError):  # a flat set has no outline
-            axes.fill(*corners[spatial.ConvexHull(corners).vertices].T, facecolor="0.93", edgecolor="0.3")
-            near = np.vstack([corners[np.abs(corners).max(axis=1) < 50 * (1 + np.abs(points).max())], points])
-            low, high = near.min(axis=0) - 0.05 * np.ptp(near, axis=0), near.max(axis=0) + 0.05 * np.ptp(near, axis=0)
+            axes.fill(
+                *corners[spatial.ConvexHull(corners).vertices].T, facecolor="0.93", edgecolor="0.3"
+            )
+            near = np.vstack(
+                [corners[np.abs(corners).max(axis=1) < 50 * (1 + np.abs(points).max())], points]
+            )
+            low, high = (
+                near.min(axis=0) - 0.05 * np.ptp(near, axis=0),
+                near.max(axis=0) + 0.05 * np.ptp(near, axis=0),
+            )
             axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     axes.plot(*points[:: 1 + len(points) // 3000].T, ".", markersize=2, alpha=0.5)
     axes.set(xlabel=_label(names[0]), ylabel=_label(names[1]))
@@ -115,9 +136,15 @@ def region(problem: Problem, samples: Samples, names: Sequence[str] | None = Non
 def _corners(problem: Problem, far: float) -> Floats:
     """The feasible crossings of a two-variable model's limits, inside a far box."""
     normals = np.tile(np.vstack([np.eye(2), problem.matrix.toarray()]), (2, 1))
-    boxed = problem.replace(lower=np.maximum(problem.lower, -far), upper=np.minimum(problem.upper, far), integrality=None)
+    boxed = problem.replace(
+        lower=np.maximum(problem.lower, -far),
+        upper=np.minimum(problem.upper, far),
+        integrality=None,
+    )
     limits = np.append(boxed.entry_lower, boxed.entry_upper)
-    pairs = np.flatnonzero(np.isfinite(limits))[np.transpose(np.triu_indices(np.isfinite(limits).sum(), 1))]
+    pairs = np.flatnonzero(np.isfinite(limits))[
+        np.transpose(np.triu_indices(np.isfinite(limits).sum(), 1))
+    ]
     pairs = pairs[np.abs(np.linalg.det(normals[pairs])) > 1e-12]
     crossings = np.linalg.solve(normals[pairs], limits[pairs][..., None])[..., 0]
     return crossings[[boxed.max_violation(point) < 1e-9 for point in crossings]]

@@ -68,7 +68,11 @@ class Law:
     def listed(self) -> tuple[Floats, Floats]:
         """Every scenario and its probability. The caller checks `size` first."""
         count = int(self.size)
-        changes, probabilities, rest = np.zeros((count, len(self.rows))), np.ones(count), np.arange(count)
+        changes, probabilities, rest = (
+            np.zeros((count, len(self.rows))),
+            np.ones(count),
+            np.arange(count),
+        )
         for factor in self.factors:
             assert isinstance(factor, Table)
             rest, outcome = np.divmod(rest, len(factor.changes))
@@ -176,7 +180,9 @@ class TwoStageProblem:
             names=labels(first.names, second.names),
             row_names=labels(first.row_names, second.row_names),
         )
-        shell = cls(core, first.num_variables, first.num_rows, Law(np.zeros(0, int), np.zeros(0, int)))
+        shell = cls(
+            core, first.num_variables, first.num_rows, Law(np.zeros(0, int), np.zeros(0, int))
+        )
         return dataclasses.replace(shell, law=shell._law_of(scenarios, probabilities))
 
     @property
@@ -195,7 +201,8 @@ class TwoStageProblem:
         moved = np.bincount(rows[shift], changes[shift], core.num_rows)
         return core.replace(
             cost=core.cost + np.bincount(columns[cost], changes[cost], core.num_variables),
-            matrix=core.matrix + sparse.csr_array((changes[inner], (rows[inner], columns[inner])), core.matrix.shape),
+            matrix=core.matrix
+            + sparse.csr_array((changes[inner], (rows[inner], columns[inner])), core.matrix.shape),
             row_lower=core.row_lower + moved,
             row_upper=core.row_upper + moved,
         )
@@ -206,7 +213,9 @@ class TwoStageProblem:
         whole, rows = self.realised(scenario), slice(self.num_first_rows, None)
         stage = _part(whole, rows, slice(self.num_first, None))
         used = whole.matrix[rows, : self.num_first] @ x
-        return stage.replace(row_lower=stage.row_lower - used, row_upper=stage.row_upper - used, constant=0.0)
+        return stage.replace(
+            row_lower=stage.row_lower - used, row_upper=stage.row_upper - used, constant=0.0
+        )
 
     def equivalent(self, scenarios: Floats, probabilities: Floats) -> Problem:
         """The deterministic equivalent: x, then a copy of the second stage per scenario."""
@@ -215,7 +224,9 @@ class TwoStageProblem:
 
         def stacked(field: str, start: int, weights: Any = None) -> Any:
             later = np.array([getattr(model, field)[start:] for model in models])
-            return np.append(getattr(first, field), later if weights is None else weights[:, None] * later)
+            return np.append(
+                getattr(first, field), later if weights is None else weights[:, None] * later
+            )
 
         link = sparse.vstack([model.matrix[m:, :n] for model in models])
         copies = sparse.block_diag([model.matrix[m:, n:] for model in models])
@@ -224,7 +235,12 @@ class TwoStageProblem:
         return Problem(
             cost,
             sparse.block_array([[first.matrix, None], [link, copies]]),
-            *(stacked("row_lower", m), stacked("row_upper", m), stacked("lower", n), stacked("upper", n)),
+            *(
+                stacked("row_lower", m),
+                stacked("row_upper", m),
+                stacked("lower", n),
+                stacked("upper", n),
+            ),
             integrality=stacked("integrality", n),
             sense=first.sense,
             constant=first.constant,
@@ -232,11 +248,17 @@ class TwoStageProblem:
 
     def __repr__(self) -> str:
         later = self.core.num_variables - self.num_first
-        return f"TwoStageProblem({self.num_first} + {later} variables, {self.law.size:.6g} scenarios)"
+        return (
+            f"TwoStageProblem({self.num_first} + {later} variables, {self.law.size:.6g} scenarios)"
+        )
 
     def _elements(self, scenario: Scenario | Floats) -> tuple[Indices, Indices, Floats]:
         if not isinstance(scenario, Scenario):
-            return self.law.rows, self.law.columns, as_vector("scenario", scenario, len(self.law.rows))
+            return (
+                self.law.rows,
+                self.law.columns,
+                as_vector("scenario", scenario, len(self.law.rows)),
+            )
         core, n, m = self.core, self.num_first, self.num_first_rows
         rows, columns = np.arange(m, core.num_rows), np.arange(n, core.num_variables)
         parts: list[Any] = [(rows[:0], rows[:0], np.zeros(0))]
@@ -249,7 +271,9 @@ class TwoStageProblem:
         if scenario.technology is not None:
             link = as_matrix("a scenario's technology", scenario.technology, n)
             if link.shape[0] != len(rows):
-                raise InputError(f"a scenario's technology has {link.shape[0]} rows; expected {len(rows)}")
+                raise InputError(
+                    f"a scenario's technology has {link.shape[0]} rows; expected {len(rows)}"
+                )
             changes = (link - core.matrix[m:, :n]).toarray().ravel()
             parts.append((np.repeat(rows, n), np.tile(np.arange(n), len(rows)), changes))
         first, second, changes = map(np.concatenate, zip(*parts, strict=True))
@@ -264,21 +288,33 @@ class TwoStageProblem:
         varies = [any(example[i] is not None for example in examples) for i in range(3)]
 
         def changes(scenario: Scenario) -> tuple[Indices, Indices, Floats]:
-            if any(part is not None and not flag for part, flag in zip(scenario, varies, strict=True)):
+            if any(
+                part is not None and not flag for part, flag in zip(scenario, varies, strict=True)
+            ):
                 raise InputError("a sampler must set the same parts of every Scenario")
             parts = zip(scenario, defaults, varies, strict=True)
-            return self._elements(Scenario(*(base if flag and part is None else part for part, base, flag in parts)))
+            return self._elements(
+                Scenario(*(base if flag and part is None else part for part, base, flag in parts))
+            )
 
         rows, columns, _ = changes(examples[0])
         if callable(scenarios):
             return Law(rows, columns, sampler=lambda rng: changes(scenarios(rng))[2])
         count = len(examples)
-        weights = as_vector("probabilities", 1 / count if probabilities is None else probabilities, count)
+        weights = as_vector(
+            "probabilities", 1 / count if probabilities is None else probabilities, count
+        )
         if weights.min() < 0 or abs(weights.sum() - 1) > 1e-4:
-            raise InputError(f"probabilities must not be negative and must sum to 1, not {weights.sum():g}")
+            raise InputError(
+                f"probabilities must not be negative and must sum to 1, not {weights.sum():g}"
+            )
         table = np.array([changes(example)[2] for example in examples])
         kept = table.any(axis=0)
-        return Law(rows[kept], columns[kept], (Table(np.arange(kept.sum()), table[:, kept], weights / weights.sum()),))
+        return Law(
+            rows[kept],
+            columns[kept],
+            (Table(np.arange(kept.sum()), table[:, kept], weights / weights.sum()),),
+        )
 
 
 def right_sides(problem: Problem) -> Floats:
@@ -288,6 +324,8 @@ def right_sides(problem: Problem) -> Floats:
 
 def _part(problem: Problem, rows: slice, columns: slice) -> Problem:
     changes: dict[str, Any] = {"matrix": problem.matrix[rows, columns]}
-    changes |= {f: getattr(problem, f)[columns] for f in ("cost", "lower", "upper", "integrality", "names")}
+    changes |= {
+        f: getattr(problem, f)[columns] for f in ("cost", "lower", "upper", "integrality", "names")
+    }
     changes |= {f: getattr(problem, f)[rows] for f in ("row_lower", "row_upper", "row_names")}
     return problem.replace(**changes)

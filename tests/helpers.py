@@ -2,11 +2,11 @@
 
 import importlib.resources
 
-import highspy
 import jax
 import numpy as np
-from scipy import sparse, stats
+from scipy import stats
 
+from benchmarks.peers import load_highs
 from mc2jax import Problem
 from mc2jax.diagnostics import diagnose
 
@@ -54,30 +54,6 @@ def assert_lowers_for_cuda(function, *arguments):
     exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
     assert exported.platforms == ("cuda",)
     assert "callback" not in exported.mlir_module()
-
-
-def load_highs(problem):
-    model = highspy.HighsModel()
-    lp, matrix = model.lp_, problem.matrix.tocsc()
-    lp.num_row_, lp.num_col_ = matrix.shape
-    lp.col_cost_, lp.offset_ = problem.cost, problem.constant
-    lp.col_lower_, lp.col_upper_ = problem.lower, problem.upper
-    lp.row_lower_, lp.row_upper_ = problem.row_lower, problem.row_upper
-    lp.col_names_, lp.row_names_ = list(problem.names), list(problem.row_names)
-    lp.sense_ = highspy.ObjSense(int(problem.sign))
-    lp.a_matrix_.start_, lp.a_matrix_.index_ = matrix.indptr, matrix.indices
-    lp.a_matrix_.value_ = matrix.data
-    kinds = highspy.HighsVarType
-    if problem.integrality.any():
-        lp.integrality_ = [kinds(int(code)) for code in problem.integrality]
-    if problem.hessian is not None:
-        triangle, hessian = sparse.tril(problem.hessian, format="csc"), model.hessian_
-        hessian.dim_, hessian.start_ = problem.num_variables, triangle.indptr
-        hessian.index_, hessian.value_ = triangle.indices, triangle.data
-    highs = highspy.Highs()
-    highs.silent()
-    highs.passModel(model)
-    return highs
 
 
 def oracle(problem):

@@ -5,9 +5,9 @@ from mc2jax.errors import InputError, require_count, require_positive
 from mc2jax.problem import Problem
 from mc2jax.result import LogEstimate
 from mc2jax.solvers import normalizer
-from mc2jax.solvers.targets import Target
 from mc2jax.solvers.integer.counting import count_solutions
 from mc2jax.solvers.run import Run, last_of
+from mc2jax.solvers.targets import Target
 
 
 def log_normalizer(

@@ -7,19 +7,19 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from mc2jax.arrays import scipy_problem
+from mc2jax.certificates import FEASIBILITY_TOLERANCE
 from mc2jax.drivers.chains import Estimates
 from mc2jax.errors import InputError, ModelWarning, require_count, require_positive
 from mc2jax.geometry.reduction import require_dense_size
 from mc2jax.problem import Floats, Problem, as_vector
-from mc2jax.certificates import FEASIBILITY_TOLERANCE
-from mc2jax.solvers.integer.search import solve_integer
-from mc2jax.scenarios import TwoStageProblem
-from mc2jax.stochastic.two_stage import Method, solve_two_stage
 from mc2jax.result import Result
+from mc2jax.scenarios import TwoStageProblem
 from mc2jax.solvers.continuous import solve_continuous
 from mc2jax.solvers.cooling import BasisName
 from mc2jax.solvers.estimators import annealed_estimates
+from mc2jax.solvers.integer.search import solve_integer
 from mc2jax.solvers.run import Run, best_result, last_of
+from mc2jax.stochastic.two_stage import Method, solve_two_stage
 
 
 def solve(
@@ -64,7 +64,9 @@ def solve(
     if isinstance(problem, TwoStageProblem):
         require_count("copies", 1 if copies is None else copies)
         if recourse not in ("auto", "dual", "equivalent") or start is not None:
-            raise InputError("a two-stage model takes no start, and recourse 'auto', 'dual' or 'equivalent'")
+            raise InputError(
+                "a two-stage model takes no start, and recourse 'auto', 'dual' or 'equivalent'"
+            )
         return best_result(run, solve_two_stage(problem, run, recourse, copies))
     require_problem(problem)
     require_count("chains", 2 if chains is None else chains, minimum=2)

@@ -54,8 +54,13 @@ def maximize_expectation(
     for name, values in (("copies", schedule or [None]), ("chains", [chains]), ("draws", [draws])):
         for value in values:
             require_count(name, value)
-    functions, shift = (as_partial(utility), as_partial(scenario)), as_vector("shift", shift, 1, finite=True)[0]
-    return best_result(run, maximize_utility(functions, region, run, schedule, chains, draws, shift))
+    functions, shift = (
+        (as_partial(utility), as_partial(scenario)),
+        as_vector("shift", shift, 1, finite=True)[0],
+    )
+    return best_result(
+        run, maximize_utility(functions, region, run, schedule, chains, draws, shift)
+    )
 
 
 def optimize_portfolio(
@@ -70,7 +75,7 @@ def optimize_portfolio(
     names: Sequence[str] | None = None,
     copies: int | None = None,
     chains: int = 16,
-    draws: int = 3000,
+    draws: int | None = None,
     seed: int = 0,
     time_limit: float | None = None,
     progress: bool = False,
@@ -84,7 +89,8 @@ def optimize_portfolio(
         long_only: Forbid negative holdings.
         budget: What the holdings must add up to.
         copies: J. By default it follows from the Sharpe ratio, and is larger with limits.
-        names, chains, draws, seed, time_limit, progress: As for `maximize_expectation`.
+        draws: Per chain. By default, a fixed amount of work sets them.
+        names, chains, seed, time_limit, progress: As for `maximize_expectation`.
     """
     run = Run(seed, time_limit, progress=progress)
     if (returns is None) == (mean is None) or (mean is None) != (covariance is None):
@@ -92,7 +98,9 @@ def optimize_portfolio(
     if returns is not None:
         history = as_array("returns", returns)
         if history.ndim != 2 or len(history) <= history.shape[1] or not np.isfinite(history).all():
-            raise InputError("returns must be finite, with a column per asset and more rows than columns")
+            raise InputError(
+                "returns must be finite, with a column per asset and more rows than columns"
+            )
         mean, covariance = history.mean(axis=0), np.atleast_2d(np.cov(history.T))
     centre = as_vector("mean", mean, finite=True)
     try:
@@ -101,11 +109,18 @@ def optimize_portfolio(
         raise InputError("covariance is not positive definite") from None
     require_positive("risk_aversion", risk_aversion)
     require_positive("budget", budget, or_zero=not long_only)
-    for name, value in (("copies", 1 if copies is None else copies), ("chains", chains), ("draws", draws)):
+    for name, value in (
+        ("copies", 1 if copies is None else copies),
+        ("chains", chains),
+        ("draws", 1 if draws is None else draws),
+    ):
         require_count(name, value)
     region = Problem(np.zeros(len(centre)), lower=0 if long_only else -np.inf, names=names)
     region = region if budget is None else region.with_rows(np.ones(len(centre)), budget, budget)
-    return best_result(run, solve_portfolio(centre, root, risk_aversion, risk_free, region, run, copies, chains, draws))
+    return best_result(
+        run,
+        solve_portfolio(centre, root, risk_aversion, risk_free, region, run, copies, chains, draws),
+    )
 
 
 def sample_decisions(result: Result, kappa: float | None = None, **settings: Any) -> Samples:
@@ -117,6 +132,10 @@ def sample_decisions(result: Result, kappa: float | None = None, **settings: Any
     if result.surrogate is None or result.objective is None:
         raise InputError("expected the result of solving a two-stage model")
     size = len(result.names)
-    kappa = result.surrogate.num_variables / (0.01 * max(1.0, abs(result.objective))) if kappa is None else kappa
+    kappa = (
+        result.surrogate.num_variables / (0.01 * max(1.0, abs(result.objective)))
+        if kappa is None
+        else kappa
+    )
     samples = sample(result.surrogate, kappa, **settings)
     return dataclasses.replace(samples, draws=samples.draws[:, :, :size], names=result.names)

@@ -19,7 +19,8 @@ from mc2jax.tables import printable
 
 
 @click.group(
-    commands=[solve, sample, count, example], context_settings={"help_option_names": ["-h", "--help"]}
+    commands=[solve, sample, count, example],
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="mc2jax")
 def commands() -> None:

@@ -21,10 +21,14 @@ def example(name: str, plot: Path | None, seed: int) -> int:
 
     with plots.saving(plot, (13, 6.5) if name == "farmer" else (10, 3.6)) as figure:
         if name == "refinery":
-            result = mc2jax.solve(mc2jax.read(str(importlib.resources.files("mc2jax.examples") / "refinery.lp")), seed)
+            result = mc2jax.solve(
+                mc2jax.read(str(importlib.resources.files("mc2jax.examples") / "refinery.lp")), seed
+            )
             click.echo(result.summary())
             if figure is not None:
                 plots.convergence(result, figure.subplots())
         else:
-            click.echo(as_text(importlib.import_module(f"mc2jax.examples.{name}").run(seed, figure)))
+            click.echo(
+                as_text(importlib.import_module(f"mc2jax.examples.{name}").run(seed, figure))
+            )
     return 0

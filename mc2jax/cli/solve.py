@@ -20,10 +20,14 @@ from mc2jax.cli.common import FILE, Session, with_session
     default="slack",
     help="Sweep the slack basis, or the paper's axes, which jam on most real models.",
 )
-@click.option("--copies", type=int, help="For SMPS: how many sampled scenarios choose the decision.")
+@click.option(
+    "--copies", type=int, help="For SMPS: how many sampled scenarios choose the decision."
+)
 @click.option("--plot", type=FILE, help="Save the objective and bound over time as a figure.")
 @with_session
-def solve(session: Session, file: Path, output: Path | None, plot: Path | None, **options: Any) -> int:
+def solve(
+    session: Session, file: Path, output: Path | None, plot: Path | None, **options: Any
+) -> int:
     """Find the optimum of the model in FILE (.mps, .qps, .lp or SMPS's .cor, plain or .gz)."""
     from mc2jax import plots
     from mc2jax.io.files import require_writable
@@ -36,7 +40,10 @@ def solve(session: Session, file: Path, output: Path | None, plot: Path | None, 
         # Naming the solver loads JAX, which has to count against the time limit.
         problem, solver = mc2jax.read(file), mc2jax.solve
         result = solver(problem, **options, **session.settings())
-        session.show(result_record(result.replace(seconds=session.elapsed)), result.replace(seconds=session.elapsed).summary())
+        session.show(
+            result_record(result.replace(seconds=session.elapsed)),
+            result.replace(seconds=session.elapsed).summary(),
+        )
         if output and session.is_first and (result.success or output.suffix.lower() == ".json"):
             mc2jax.write_solution(result, output)
         if figure is not None:

@@ -34,12 +34,15 @@ Form = Literal["direct", "slice", "marginal"]
 
 def _pieces(limits: Array, kappa: ArrayLike) -> tuple[Array, ...]:
     """With y₁ at its most, profit is the least of three lines in y₂. Each rules one interval."""
-    heights, slopes = PRICES[0] * limits / ROWS[:, 0], PRICES[1] - PRICES[0] * ROWS[:, 1] / ROWS[:, 0]
+    heights, slopes = (
+        PRICES[0] * limits / ROWS[:, 0],
+        PRICES[1] - PRICES[0] * ROWS[:, 1] / ROWS[:, 0],
+    )
     top, steeper = (limits / ROWS[:, 1]).min(), slopes[:, None] - slopes
     crossings = (heights - heights[:, None]) / np.where(steeper == 0, 1, steeper)
     lower = jnp.where(steeper < 0, crossings, 0).max(axis=1).clip(0)
     upper = jnp.minimum(jnp.where(steeper > 0, crossings, top).min(axis=1), top)
-    return -kappa * heights, -kappa * slopes, lower, upper
+    return -kappa * heights, -kappa * jnp.asarray(slopes), lower, upper
 
 
 def log_normalizer(x: ArrayLike, omega: ArrayLike, kappa: ArrayLike) -> Array:
@@ -52,15 +55,23 @@ def draw_marginal(key: Array, x: ArrayLike, omega: ArrayLike, kappa: ArrayLike) 
     limits = jnp.append(x, omega)
     pieces, uniforms = _pieces(limits, kappa), open_uniform(key, (2,), limits.dtype)
     chosen = choose_piece(uniforms[0], piece_log_masses(*pieces, False))
-    second = jnp.nan_to_num(within_piece(uniforms[1], *(part[chosen] for part in pieces[1:]), False))
+    second = jnp.nan_to_num(
+        within_piece(uniforms[1], *(part[chosen] for part in pieces[1:]), False)
+    )
     return jnp.stack([((limits - ROWS[:, 1] * second) / ROWS[:, 0]).min(), second])
 
 
-def recourse_draws(key: Array, x: float, omega: ArrayLike, kappa: float, form: Form, num_draws: int = 1000) -> Array:
+def recourse_draws(
+    key: Array, x: float, omega: ArrayLike, kappa: float, form: Form, num_draws: int = 1000
+) -> Array:
     """One chain of y, shape (draws, 2): by exponential conditionals, a slice, or the marginal."""
     if form == "marginal":
-        return jax.vmap(lambda key: draw_marginal(key, x, omega, kappa))(jax.random.split(key, num_draws))
-    kernel = linear_gibbs(Polytope.from_inequalities(ROWS, jnp.append(x, omega), lower=0.0), -PRICES, basis="axes")
+        return jax.vmap(lambda key: draw_marginal(key, x, omega, kappa))(
+            jax.random.split(key, num_draws)
+        )
+    kernel = linear_gibbs(
+        Polytope.from_inequalities(ROWS, jnp.append(x, omega), lower=0.0), -PRICES, basis="axes"
+    )
     chosen = exponential_slice(kernel) if form == "slice" else kernel
     return run_chains(key, chosen, jnp.full(2, 1e-3 * x), kappa, num_draws).position[0]
 
@@ -68,7 +79,9 @@ def recourse_draws(key: Array, x: float, omega: ArrayLike, kappa: float, form: F
 def _scenario(key: Array, x: Array) -> Array:
     """The recourse is drawn afresh with each ω, so its normaliser cancels in the chain."""
     omega_key, recourse_key = jax.random.split(key)
-    return draw_marginal(recourse_key, x, jax.random.uniform(omega_key, (2,), x.dtype, LOWEST, HIGHEST), 100.0)
+    return draw_marginal(
+        recourse_key, x, jax.random.uniform(omega_key, (2,), x.dtype, LOWEST, HIGHEST), 100.0
+    )
 
 
 def _profit(price: Array, y: Array, x: Array) -> Array:
@@ -83,42 +96,72 @@ def solve(price: float, **settings: Any) -> Result:
 def expected_profit(storage: Floats, price: float, points: int = 200) -> Floats:
     """By the midpoint rule over ω, with the recourse taken at the best corner."""
     shares = (np.arange(points) + 0.5) / points
-    omega = LOWEST + np.stack(np.meshgrid(shares, shares), axis=-1).reshape(-1, 2) * (HIGHEST - LOWEST)
+    omega = LOWEST + np.stack(np.meshgrid(shares, shares), axis=-1).reshape(-1, 2) * (
+        HIGHEST - LOWEST
+    )
     # The least of the dual's vertices is the recourse value.
-    duals = [[143, 0, 0], [0, 2, 0], [0, 0, 143 / 120], [28.875, 1.0375, 0], [0, 22_830 / 19_500, 2310 / 19_500]]
+    duals = [
+        [143, 0, 0],
+        [0, 2, 0],
+        [0, 0, 143 / 120],
+        [28.875, 1.0375, 0],
+        [0, 22_830 / 19_500, 2310 / 19_500],
+    ]
     fixed, slopes = omega @ np.array(duals)[:, 1:].T, np.array(duals)[:, 0]
     return np.array([(fixed + slopes * x).min(axis=1).mean() - price * x for x in storage])
 
 
-def run(seed: int, figure: Any = None, prices: Sequence[float] = (5, 10, 20, 25, 28, 40)) -> list[Block]:
+def run(
+    seed: int, figure: Any = None, prices: Sequence[float] = (5, 10, 20, 25, 28, 40)
+) -> list[Block]:
     """The paper's J = 20 run, keeping the last 2,500 of 5,000 iterations, beside an annealed J."""
     grid = np.linspace(0, 100, 401)
     curves = {price: expected_profit(grid, price) for price in prices}
-    table, kept = [("k", "x* by quadrature", "mean x, J = 20", "x, J annealed", "expected profit")], {}
+    table, kept = (
+        [("k", "x* by quadrature", "mean x, J = 20", "x, J annealed", "expected profit")],
+        {},
+    )
     for price in prices:
-        fixed, annealed = solve(price, seed=seed, copies=20, draws=5000, chains=2), solve(price, seed=seed)
+        fixed, annealed = (
+            solve(price, seed=seed, copies=20, draws=5000, chains=2),
+            solve(price, seed=seed),
+        )
         assert fixed.samples is not None and annealed.x is not None
         kept[price] = fixed.samples.draws[0, 2500:, 0]
-        numbers = grid[curves[price].argmax()], kept[price].mean(), annealed.x[0], annealed.objective
+        numbers = (
+            grid[curves[price].argmax()],
+            kept[price].mean(),
+            annealed.x[0],
+            annealed.objective,
+        )
         table.append((f"{price:g}", *(f"{number:.2f}" for number in numbers)))  # type: ignore[arg-type]
     if figure is not None:
         _draw(figure, seed, grid, curves, kept)
     return [table]
 
 
-def _draw(figure: Any, seed: int, grid: Floats, curves: dict[float, Floats], kept: dict[float, Floats]) -> None:
+def _draw(
+    figure: Any, seed: int, grid: Floats, curves: dict[float, Floats], kept: dict[float, Floats]
+) -> None:
     top, bottom = figure.subfigures(2, 1)
     *traces, profits = top.subplots(1, 4)
     forms: tuple[Form, ...] = ("direct", "slice", "marginal")
     for axes, form in zip(traces, forms, strict=True):
-        axes.plot(recourse_draws(jax.random.key(seed), 75.0, jnp.array([4000.0, 15_000.0]), 0.05, form, 400), linewidth=0.8)
+        axes.plot(
+            recourse_draws(
+                jax.random.key(seed), 75.0, jnp.array([4000.0, 15_000.0]), 0.05, form, 400
+            ),
+            linewidth=0.8,
+        )
         axes.hlines([21.875, 53.125], 0, 400, "black", "dotted")
         axes.set(title=f"{form}: y₁ and y₂, κ = 0.05", xlabel="sweep", ylim=(0, 60))
     for price, curve in curves.items():
         profits.plot(grid, curve, label=f"k = {price:g}")
     profits.set(title="expected profit", xlabel="x")
     profits.legend(fontsize="x-small")
-    for axes, (price, draws) in zip(np.atleast_1d(bottom.subplots(1, len(kept))), kept.items(), strict=True):
+    for axes, (price, draws) in zip(
+        np.atleast_1d(bottom.subplots(1, len(kept))), kept.items(), strict=True
+    ):
         law = (np.maximum(curves[price], 0) / curves[price].max()) ** 20
         axes.hist(draws, 25, (0, 100), density=True, alpha=0.6)
         axes.plot(grid, law / np.trapezoid(law, grid), "black", linewidth=1)

@@ -17,13 +17,31 @@ def problem(cost: tuple[float, float]) -> Problem:
 def run(seed: int, figure: Any = None) -> list[Block]:
     table = [("case", "mean x", "primal Ĝ", "mean π", "dual Ĝ", "d/κ")]
     for case, cost in CASES.items():
-        primal, dual = (estimate(problem(cost), 1000.0, dual=flag, seed=seed) for flag in (False, True))
+        primal, dual = (
+            estimate(problem(cost), 1000.0, dual=flag, seed=seed) for flag in (False, True)
+        )
         mean = f"({primal.mean[0]:.3f}, {primal.mean[1]:.3f})"
-        table.append((case, mean, f"{primal.value:.4f}", f"{dual.mean[0]:.4f}", f"{dual.value:.4f}", f"{dual.bias:g}"))
+        table.append(
+            (
+                case,
+                mean,
+                f"{primal.value:.4f}",
+                f"{dual.mean[0]:.4f}",
+                f"{dual.value:.4f}",
+                f"{dual.bias:g}",
+            )
+        )
     if figure is not None:
         for axes, (case, cost) in zip(figure.subplots(1, 3), CASES.items(), strict=True):
             for samples in sample(problem(cost), [0.1, 0.5, 2.0], seed=seed):
-                axes.hist(samples["x2"].ravel(), 40, (0, 2), density=True, histtype="step", label=f"κ = {samples.kappa:g}")
+                axes.hist(
+                    samples["x2"].ravel(),
+                    40,
+                    (0, 2),
+                    density=True,
+                    histtype="step",
+                    label=f"κ = {samples.kappa:g}",
+                )
             axes.set(title=case, xlabel="x₂")
             axes.legend()
     return [table]

@@ -26,15 +26,22 @@ def run(seed: int, figure: Any = None) -> list[Block]:
         jnp.zeros(2),
     )
     found = {"closed form": exact, "Gibbs sampler": result.x}
-    found |= {"sample average": np.asarray(sample_average(*problem)), "Robbins-Monro": np.asarray(robbins_monro(*problem))}
+    found |= {
+        "sample average": np.asarray(sample_average(*problem)),
+        "Robbins-Monro": np.asarray(robbins_monro(*problem)),
+    }
     if figure is not None:
         trace, cloud = figure.subplots(1, 2)
         trace.plot(result.samples.draws[0], linewidth=0.6)
-        trace.set(xlabel="sweep", ylabel="holding", title=f"one chain, J = {result.samples.kappa:.0f}")
+        trace.set(
+            xlabel="sweep", ylabel="holding", title=f"one chain, J = {result.samples.kappa:.0f}"
+        )
         cloud.hexbin(*result.samples.draws.reshape(-1, 2).T, gridsize=35, cmap="Blues")
         cloud.plot(*exact, "r+", markersize=14, label="Σ⁻¹μ/γ")
         cloud.set(xlabel="first asset", ylabel="second asset", title="all draws")
         cloud.legend()
     errors = {name: np.linalg.norm(x - exact) / np.linalg.norm(exact) for name, x in found.items()}
-    rows = [(name, f"{x[0]:.4f}", f"{x[1]:.4f}", f"{errors[name]:.2%}") for name, x in found.items()]
+    rows = [
+        (name, f"{x[0]:.4f}", f"{x[1]:.4f}", f"{errors[name]:.2%}") for name, x in found.items()
+    ]
     return [[("method", "first asset", "second asset", "error"), *rows]]

@@ -19,6 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from mc2jax.errors import InputError, ModelWarning
+from mc2jax.geometry.moves import Blocks
 from mc2jax.geometry.polytope import Basis, Polytope
 from mc2jax.io.draws import DRAW_SUFFIXES, stream_draws
 from mc2jax.io.files import replacing, require_version, require_writable
@@ -27,7 +28,6 @@ from mc2jax.kernels.levels import LevelSet
 from mc2jax.kernels.linear import LinearGibbs
 from mc2jax.kernels.mixed import MixedGibbs, Triples
 from mc2jax.kernels.softening import SofteningLadder
-from mc2jax.geometry.moves import Blocks
 from mc2jax.problem import Floats, Problem
 from mc2jax.samples import Samples
 from mc2jax.solvers.plan import Plan

@@ -9,7 +9,9 @@ from mc2jax.io.lp import read_lp
 from mc2jax.io.mps import read_mps
 from mc2jax.io.smps import read_smps
 
-_READERS: dict[str, Any] = {".mps": read_mps, ".qps": read_mps, ".lp": read_lp} | dict.fromkeys((".cor", ".core", ".smps"), read_smps)
+_READERS: dict[str, Any] = {".mps": read_mps, ".qps": read_mps, ".lp": read_lp} | dict.fromkeys(
+    (".cor", ".core", ".smps"), read_smps
+)
 
 
 def read(path: str | os.PathLike[str]) -> Any:

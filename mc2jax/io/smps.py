@@ -13,7 +13,11 @@ from mc2jax.io.text import LineError, located, parse_number, read_lines
 from mc2jax.problem import Problem
 from mc2jax.scenarios import COST, RIGHT_SIDE, Continuous, Law, Table, TwoStageProblem
 
-_SUFFIXES = {"core": (".cor", ".core", ".mps"), "time": (".tim", ".time"), "stochastics": (".sto", ".stoch")}
+_SUFFIXES = {
+    "core": (".cor", ".core", ".mps"),
+    "time": (".tim", ".time"),
+    "stochastics": (".sto", ".stoch"),
+}
 _HEADERS = {"TIME", "STOCH", "NAME", "PERIODS", "INDEP", "BLOCKS", "SCENARIOS", "ENDATA"}
 Element = tuple[int, int]
 
@@ -29,7 +33,9 @@ def read_smps(path: Path) -> TwoStageProblem:
     late = core.matrix[:rows, size:].tocoo()
     if late.nnz:
         row, column = core.row_names[late.row[0]], core.names[size + late.col[0]]
-        raise InputError(f"{time_path}: first-stage row {row!r} holds second-stage column {column!r}")
+        raise InputError(
+            f"{time_path}: first-stage row {row!r} holds second-stage column {column!r}"
+        )
     stochastics = _Stochastics(parser, core, rows)
     _each_line(stochastics_path, stochastics.header, stochastics.line)
     return TwoStageProblem(core, size, rows, stochastics.law(stochastics_path))
@@ -50,10 +56,15 @@ def _three_files(path: Path) -> list[Path]:
         candidates = [path.parent / name for name in names]
     else:
         stem = _plain(path.name).stem
-        candidates = [path, *(p for p in sorted(path.parent.iterdir()) if _plain(p.name).stem == stem)]
+        candidates = [
+            path,
+            *(p for p in sorted(path.parent.iterdir()) if _plain(p.name).stem == stem),
+        ]
     found = []
     for kind, suffixes in _SUFFIXES.items():
-        matches = [candidate for candidate in candidates if _plain(candidate.name).suffix in suffixes]
+        matches = [
+            candidate for candidate in candidates if _plain(candidate.name).suffix in suffixes
+        ]
         if not matches:
             wanted = " or ".join(path.name.split(".")[0] + suffix for suffix in suffixes[:2])
             raise InputError(f"{path}: its {kind} file is missing; expected {wanted}")
@@ -61,7 +72,9 @@ def _three_files(path: Path) -> list[Path]:
     return found
 
 
-def _each_line(path: Path, header: Callable[[list[str]], None], data: Callable[[list[str], int], None]) -> None:
+def _each_line(
+    path: Path, header: Callable[[list[str]], None], data: Callable[[list[str], int], None]
+) -> None:
     for number, line in enumerate(read_lines(path), 1):
         fields = line.split()
         if not fields or line[0] == "*":
@@ -138,10 +151,22 @@ class _Stochastics:
     def header(self, fields: list[str]) -> None:
         if fields[0] in ("STOCH", "NAME"):
             return
-        self._section, self._kind, self._mode = fields[0], (*fields, "DISCRETE")[1], (*fields[2:], "REPLACE")[0]
+        self._section, self._kind, self._mode = (
+            fields[0],
+            (*fields, "DISCRETE")[1],
+            (*fields[2:], "REPLACE")[0],
+        )
         self._open = None
-        kinds = {"INDEP": ("DISCRETE", "UNIFORM", "NORMAL"), "BLOCKS": ("DISCRETE",), "SCENARIOS": ("DISCRETE",)}
-        if self._kind not in kinds.get(self._section, ()) or self._mode not in ("REPLACE", "ADD", "MULTIPLY"):
+        kinds = {
+            "INDEP": ("DISCRETE", "UNIFORM", "NORMAL"),
+            "BLOCKS": ("DISCRETE",),
+            "SCENARIOS": ("DISCRETE",),
+        }
+        if self._kind not in kinds.get(self._section, ()) or self._mode not in (
+            "REPLACE",
+            "ADD",
+            "MULTIPLY",
+        ):
             raise LineError(f"{' '.join(fields)[:40]!r} is not supported")
 
     def line(self, fields: list[str], number: int) -> None:
@@ -149,7 +174,10 @@ class _Stochastics:
             self._independent(fields, number)
         elif self._section == "BLOCKS" and fields[0] == "BL" and len(fields) == 4:
             block = self._tables.setdefault(fields[1], _Outcomes(f"block {fields[1]!r}", number))
-            self._open = fields[1], block.add(fields[3], dict(block.changes[0]) if block.changes else {})
+            self._open = (
+                fields[1],
+                block.add(fields[3], dict(block.changes[0]) if block.changes else {}),
+            )
         elif self._section == "SCENARIOS" and fields[0] == "SC" and len(fields) in (4, 5):
             parent = fields[2].strip("'")
             if parent not in self._scenarios:
@@ -162,7 +190,9 @@ class _Stochastics:
                 element = self._element(fields[0], row, self._open[0])
                 self._open[1][element] = self._change(element, parse_number(value))
         else:
-            raise LineError("expected INDEP, a BL or SC line, or a column, a row and a value after one")
+            raise LineError(
+                "expected INDEP, a BL or SC line, or a column, a row and a value after one"
+            )
 
     def _independent(self, fields: list[str], number: int) -> None:
         if len(fields) not in (4, 5):
@@ -177,7 +207,9 @@ class _Stochastics:
         is_normal = self._kind == "NORMAL"
         if second < (0 if is_normal else first):
             raise LineError("the variance is negative" if is_normal else "the range is empty")
-        ends = (first - math.sqrt(second), first + math.sqrt(second)) if is_normal else (first, second)
+        ends = (
+            (first - math.sqrt(second), first + math.sqrt(second)) if is_normal else (first, second)
+        )
         low, high = (self._change(element, end) for end in ends)
         self._continuous.append((element, (low + high) / 2, (high - low) / 2, is_normal))
 
@@ -203,13 +235,23 @@ class _Stochastics:
 
     def law(self, path: Path) -> Law:
         place = {element: index for index, element in enumerate(self._owners)}
-        factors: list[Table | Continuous] = [Continuous(np.array([place[e]]), *rest) for e, *rest in self._continuous]  # type: ignore[arg-type]
+        factors: list[Table | Continuous] = [
+            Continuous(np.array([place[e]]), *rest) for e, *rest in self._continuous
+        ]  # type: ignore[arg-type]
         for table in self._tables.values():
             weights = np.array(table.probabilities)
             if abs(weights.sum() - 1) > 1e-4:
-                raise located(path, table.line, f"the probabilities of {table.label} sum to {weights.sum():.6g}, not 1")
-            elements = list(dict.fromkeys(element for outcome in table.changes for element in outcome))
-            changes = np.array([[outcome.get(e, 0.0) for e in elements] for outcome in table.changes])
+                raise located(
+                    path,
+                    table.line,
+                    f"the probabilities of {table.label} sum to {weights.sum():.6g}, not 1",
+                )
+            elements = list(
+                dict.fromkeys(element for outcome in table.changes for element in outcome)
+            )
+            changes = np.array(
+                [[outcome.get(e, 0.0) for e in elements] for outcome in table.changes]
+            )
             indices, possible = np.array([place[e] for e in elements], np.intp), weights > 0
             factors.append(Table(indices, changes[possible], weights[possible] / weights.sum()))
         rows, columns = np.array(list(place), np.intp).reshape(-1, 2).T

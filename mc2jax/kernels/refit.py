@@ -35,6 +35,13 @@ class Relaxation(NamedTuple):
     affinity: Array
 
 
+class Guide(NamedTuple):
+    """The integers' values in the relaxation, and their reduced costs as shares of the gap."""
+
+    values: Array
+    prices: Array
+
+
 class Walker(NamedTuple):
     """One chain between chunks. Its energy is infinite until it has a feasible point.
 
@@ -140,21 +147,23 @@ def _settle(mode: _Mode, cost: Array, level: Array) -> tuple[_Mode, Array]:
     return mode, settled & inside
 
 
-def _block(key: Array, model: Relaxation, walker: Walker, guide: Array) -> tuple[Array, Array]:
+def _block(key: Array, model: Relaxation, walker: Walker, guide: Guide) -> tuple[Array, Array]:
     """The integers' limits for one move: most are fixed, and one must leave its value."""
     integers, values = model.integers, walker.values
     low, high = model.polytope.lower[integers], model.polytope.upper[integers]
-    count, uniforms = len(values), jax.random.uniform(key, (2 * len(values) + 5,), values.dtype)
-    noise, race, (size, closeness, steering, side, restart) = (
+    count, uniforms = len(values), jax.random.uniform(key, (2 * len(values) + 6,), values.dtype)
+    noise, race, (size, closeness, steering, side, restart, focus) = (
         uniforms[:count],
-        uniforms[count:-5],
-        uniforms[-5:],
+        uniforms[count:-6],
+        uniforms[-6:],
     )
     # Variables that are off their lower bound, or off the relaxation, are the likeliest to matter.
-    off_guide, raised = jnp.minimum(jnp.abs(values - guide), 1), values > low
+    off_guide, raised = jnp.minimum(jnp.abs(values - guide.values), 1), values > low
     interest = 1 / count + off_guide / (off_guide.sum() + 1e-9) + raised / (raised.sum() + 1e-9)
-    kicked = jnp.argmax(interest * (high > low) / -jnp.log(race))
-    chances = 1 / count + steering * interest + 6 * closeness**2 * model.affinity[kicked]
+    # So are those that the relaxation finds cheap to move.
+    cheap = off_guide + 1 / (1 + (guide.prices * 200**focus) ** 2)
+    kicked = jnp.argmax(cheap * interest * (high > low) / -jnp.log(race))
+    chances = cheap * (1 / count + steering * interest + 6 * closeness**2 * model.affinity[kicked])
     free = (noise < chances / chances.sum() * 3 * (count / 1.5) ** size).at[kicked].set(True)
     lost = jnp.isinf(walker.energy)
     free |= lost & (restart < 0.5)
@@ -165,12 +174,9 @@ def _block(key: Array, model: Relaxation, walker: Walker, guide: Array) -> tuple
 
 
 def walk(
-    key: Array, model: Relaxation, walker: Walker, guide: Array, kappa: Array, work: Array
+    key: Array, model: Relaxation, walker: Walker, guide: Guide, kappa: Array, work: Array
 ) -> Walker:
-    """Make block moves until about `work` pivots and draws are spent.
-
-    `guide` holds the integers' values in the relaxation, shape (k,).
-    """
+    """Make block moves until about `work` pivots and draws are spent."""
     polytope, cost, integers, _ = model
 
     def move(carry: tuple[_Mode, Walker]) -> tuple[_Mode, Walker]:

@@ -16,7 +16,6 @@ from mc2jax.geometry.reduction import Reduction
 from mc2jax.geometry.tableau import Tableau, solve_shifted
 from mc2jax.problem import Floats, Mask
 
-
 # From the gradient along the swept entries to the step that zeroes it on a face.
 Newton = Callable[[Floats], Floats]
 

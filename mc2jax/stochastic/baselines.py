@@ -50,7 +50,9 @@ def robbins_monro(
     def batch(step: Array) -> Array:
         return jax.random.split(jax.random.fold_in(key, step), batch_size)
 
-    return _ascend(batch, utility, scenario, polytope, start, num_steps, optimizer)[num_steps // 2 :].mean(axis=0)
+    return _ascend(batch, utility, scenario, polytope, start, num_steps, optimizer)[
+        num_steps // 2 :
+    ].mean(axis=0)
 
 
 def _ascend(

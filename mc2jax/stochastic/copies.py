@@ -66,20 +66,32 @@ def run_copies(
 
         def logs(seeds: Array, z: Array, block: Array) -> tuple[Array, Array]:
             x = decisions.origin + decisions.lift @ z
-            values = jax.vmap(lambda seed: utility(scenario(jax.random.wrap_key_data(seed), x), x))(seeds)
-            values = jnp.where(block * BLOCK + jnp.arange(BLOCK) < num_copies, values.astype(z.dtype) + shift, 1)
+            values = jax.vmap(lambda seed: utility(scenario(jax.random.wrap_key_data(seed), x), x))(
+                seeds
+            )
+            values = jnp.where(
+                block * BLOCK + jnp.arange(BLOCK) < num_copies, values.astype(z.dtype) + shift, 1
+            )
             # A copy of no utility is all but forbidden, yet a chain that starts with some can move.
             return jnp.where(values > 0, jnp.log(values), -1e4), values.min() - shift
 
         def step(state: Copies, key: Array) -> tuple[Copies, Array]:
             def redraw(block: Array, carry: Any) -> Any:
                 seeds, total, least = carry
-                words = jax.random.bits(jax.random.fold_in(key, block + _MOVES), (BLOCK, 3), jnp.uint32)
-                both = jax.vmap(logs, (0, None, None))(jnp.stack([seeds[block], words[:, :2]]), state.position, block)
+                words = jax.random.bits(
+                    jax.random.fold_in(key, block + _MOVES), (BLOCK, 3), jnp.uint32
+                )
+                both = jax.vmap(logs, (0, None, None))(
+                    jnp.stack([seeds[block], words[:, :2]]), state.position, block
+                )
                 (old, new), low = both
                 takes = jnp.log((words[:, 2] + 0.5) / 2**32) < new - old
                 seeds = seeds.at[block].set(jnp.where(takes[:, None], words[:, :2], seeds[block]))
-                return seeds, total + jnp.where(takes, new, old).sum(), jnp.minimum(least, low.min())
+                return (
+                    seeds,
+                    total + jnp.where(takes, new, old).sum(),
+                    jnp.minimum(least, low.min()),
+                )
 
             seeds, total, least = lax.fori_loop(0, blocks, redraw, (state.seeds, 0.0, state.least))
 
@@ -90,7 +102,9 @@ def run_copies(
                 entries, polytope = decisions.polytope.entries(trial), decisions.polytope
                 inside = ((entries >= polytope.lower) & (entries <= polytope.upper)).all()
                 trial = jnp.where(inside, trial, z)
-                new = lax.fori_loop(0, blocks, lambda b, sum_: sum_ + logs(seeds[b], trial, b)[0].sum(), 0.0)
+                new = lax.fori_loop(
+                    0, blocks, lambda b, sum_: sum_ + logs(seeds[b], trial, b)[0].sum(), 0.0
+                )
                 takes = jnp.log(jax.random.uniform(test_key)) < new - total
                 return jnp.where(takes, trial, z), jnp.where(takes, new, total)
 
@@ -107,7 +121,10 @@ def _propose(key: Array, decisions: Decisions) -> Array:
     """A symmetric step: along one lattice row, along one coordinate, or along all of the spread."""
     lattice, spread = decisions.lattice, decisions.spread
     normal_key, uniform_key = jax.random.split(key)
-    normals, (kind, pick, size) = jax.random.normal(normal_key, (len(spread),)), jax.random.uniform(uniform_key, (3,))
+    normals, (kind, pick, size) = (
+        jax.random.normal(normal_key, (len(spread),)),
+        jax.random.uniform(uniform_key, (3,)),
+    )
     axis = jnp.arange(len(spread)) == (pick * len(spread)).astype(int)
     alone = 2.4 * normals * axis * jnp.linalg.norm(spread, axis=0) * 10 ** (0.3 - size)
     together = 2.4 / len(spread) ** 0.5 * 10 ** (0.2 - 0.6 * size) * normals @ spread
@@ -115,5 +132,9 @@ def _propose(key: Array, decisions: Decisions) -> Array:
     if not len(lattice):
         return continuous
     # Lengths have a heavy tail, so a wide range is crossed quickly.
-    whole = jnp.sign(normals[0]) * jnp.floor(1 / (size + 1e-9)) * lattice[(pick * len(lattice)).astype(int)]
+    whole = (
+        jnp.sign(normals[0])
+        * jnp.floor(1 / (size + 1e-9))
+        * lattice[(pick * len(lattice)).astype(int)]
+    )
     return jnp.where((kind > 0.5) | ~spread.any(), whole, continuous)

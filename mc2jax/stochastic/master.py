@@ -26,15 +26,26 @@ def solve_model(problem: Problem, run: Run, *, use_all_time: bool = False) -> It
 class Master:
     """Planes under the copies' mean recourse cost θ(x), and the best x so far."""
 
-    def __init__(self, problem: TwoStageProblem, recourse: Recourse, copies: Floats, weights: Floats, run: Run) -> None:
+    def __init__(
+        self,
+        problem: TwoStageProblem,
+        recourse: Recourse,
+        copies: Floats,
+        weights: Floats,
+        run: Run,
+    ) -> None:
         self._recourse, self.copies, self.weights, self._run = recourse, copies, weights, run
         law, size = problem.law, problem.num_first
         early = (law.rows == COST) & (law.columns < size)
         first = problem.first_stage()
-        self.first = first.replace(cost=first.cost + np.bincount(law.columns[early], weights @ copies[:, early], size))
+        self.first = first.replace(
+            cost=first.cost + np.bincount(law.columns[early], weights @ copies[:, early], size)
+        )
         self._slopes, self._heights = np.zeros((0, size)), np.zeros(0)
         self._rng = np.random.default_rng(run.seed)
-        run.compiled_shapes.append((padded_size(first.num_rows + _MOST_PLANES + 1), padded_size(size + 1)))
+        run.compiled_shapes.append(
+            (padded_size(first.num_rows + _MOST_PLANES + 1), padded_size(size + 1))
+        )
 
     def value(self, x: Floats) -> float:
         """The copies' mean cost at x by the pool. Its tangent joins the planes."""
@@ -43,7 +54,10 @@ class Master:
         slope[np.abs(slope) < 1e-9 * np.abs(slope).max()] = 0
         mean = float(self.weights @ values)
         if mean > (self._heights + self._slopes @ x).max(initial=-np.inf) + 1e-9 * (1 + abs(mean)):
-            self._slopes, self._heights = np.vstack([self._slopes, slope]), np.append(self._heights, mean - slope @ x)
+            self._slopes, self._heights = (
+                np.vstack([self._slopes, slope]),
+                np.append(self._heights, mean - slope @ x),
+            )
         return float(self.first.objective(x)) + mean
 
     def refresh(self, x: Floats, *, everything: bool = False) -> bool:
@@ -59,7 +73,9 @@ class Master:
         middle = 0 if centre is None else centre
         return Problem(
             np.append(first.cost, 1),
-            sparse.block_array([[first.matrix, None], [sparse.csr_array(-self._slopes), np.ones((count, 1))]]),
+            sparse.block_array(
+                [[first.matrix, None], [sparse.csr_array(-self._slopes), np.ones((count, 1))]]
+            ),
             np.append(first.row_lower, self._heights),
             np.append(first.row_upper, np.full(count, np.inf)),
             np.append(np.maximum(first.lower, middle - radius), -np.inf),
@@ -96,7 +112,10 @@ class Master:
             self.refresh(trial)
             best = self.value(x) if has_point else np.inf
             # Planes along the way cost one matrix product each, and a round costs far more.
-            line = [x + share * (trial - x) for share in ((0.03, 0.1, 0.25, 0.5, 1) if relaxed else (1,))]
+            line = [
+                x + share * (trial - x)
+                for share in ((0.03, 0.1, 0.25, 0.5, 1) if relaxed else (1,))
+            ]
             values = [self.value(point) for point in line]
             at = int(np.argmin(values))
             if values[at] < best:

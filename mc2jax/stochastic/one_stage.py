@@ -43,8 +43,14 @@ def _decisions(region: Problem, run: Run) -> tuple[Decisions, Floats] | Result:
     parts: Any
     if not region.integrality.any():
         size = reduction.dimension
-        parts = (reduction.matrix, reduction.lower, reduction.upper), reduction.origin, reduction.lift.toarray()
-        return Decisions(Polytope(*parts[0]), *parts[1:], np.zeros((0, size)), np.eye(size)), np.zeros(size)  # type: ignore[call-arg]
+        parts = (
+            (reduction.matrix, reduction.lower, reduction.upper),
+            reduction.origin,
+            reduction.lift.toarray(),
+        )
+        return Decisions(
+            Polytope(*parts[0]), *parts[1:], np.zeros((0, size)), np.eye(size)
+        ), np.zeros(size)  # type: ignore[call-arg]
     *_, found = solve_integer(region.without_objective(), run, use_all_time=False)
     if found.x is None:
         return found
@@ -52,19 +58,35 @@ def _decisions(region: Problem, run: Run) -> tuple[Decisions, Floats] | Result:
     whole, size = model.integrality == INTEGER, model.num_variables
     pairs = pair_moves(model, np.random.default_rng(run.seed), 2 * size).toarray()
     lattice = np.vstack([np.eye(size)[whole], pairs[pairs[:, whole].any(axis=1)]])
-    widths = np.where(whole, 0, np.minimum(model.upper - model.lower, np.abs(reduction.lift.toarray()).max(axis=1)[kept]))
-    parts = (model.matrix.toarray(), model.entry_lower - 1e-9, model.entry_upper + 1e-9), origin, lift.toarray()
+    widths = np.where(
+        whole,
+        0,
+        np.minimum(model.upper - model.lower, np.abs(reduction.lift.toarray()).max(axis=1)[kept]),
+    )
+    parts = (
+        (model.matrix.toarray(), model.entry_lower - 1e-9, model.entry_upper + 1e-9),
+        origin,
+        lift.toarray(),
+    )
     return Decisions(Polytope(*parts[0]), *parts[1:], lattice, np.diag(widths)), found.x[kept]  # type: ignore[call-arg]
 
 
 @jax.jit
 def _fresh_utilities(key: jax.Array, functions: tuple[Partial, Partial], x: jax.Array) -> jax.Array:
     utility, scenario = functions
-    return jax.lax.map(lambda key: utility(scenario(key, x), x), jax.random.split(key, _FRESH), batch_size=1000)
+    return jax.lax.map(
+        lambda key: utility(scenario(key, x), x), jax.random.split(key, _FRESH), batch_size=1000
+    )
 
 
 def maximize_utility(
-    functions: tuple[Partial, Partial], region: Problem, run: Run, schedule: Sequence[int], chains: int, draws: int, shift: float
+    functions: tuple[Partial, Partial],
+    region: Problem,
+    run: Run,
+    schedule: Sequence[int],
+    chains: int,
+    draws: int,
+    shift: float,
 ) -> Iterator[Result]:
     prepared = _decisions(region, run)
     if isinstance(prepared, Result):
@@ -72,7 +94,9 @@ def maximize_utility(
         return
     decisions, start = prepared
     rng, moves = np.random.default_rng(run.seed), np.asarray(decisions.spread).any(axis=0)
-    seeds = rng.integers(2**32, size=(chains, -(-max(schedule) // BLOCK), BLOCK, 2), dtype=np.uint32)
+    seeds = rng.integers(
+        2**32, size=(chains, -(-max(schedule) // BLOCK), BLOCK, 2), dtype=np.uint32
+    )
     state: Any = Copies(np.tile(start, (chains, 1)), seeds, np.full(chains, np.inf))  # type: ignore[arg-type]
     streams = iter(range(100, 10**9))
 
@@ -80,7 +104,16 @@ def maximize_utility(
         nonlocal state
         taken = []
         for _ in range(-(-steps // _CHUNK)):
-            found = run_copies(run.key(next(streams)), functions, decisions, state, copies, shift, _CHUNK, run.mesh_for(chains))
+            found = run_copies(
+                run.key(next(streams)),
+                functions,
+                decisions,
+                state,
+                copies,
+                shift,
+                _CHUNK,
+                run.mesh_for(chains),
+            )
             state, positions = jax.device_get(found)
             taken.append(positions)
             run.check()
@@ -92,8 +125,15 @@ def maximize_utility(
         # The mean of the draws that share the commonest integers is feasible, as their set is convex.
         _, pattern = np.unique(flat[:, whole], axis=0, return_inverse=True)
         mean = flat[pattern.ravel() == np.bincount(pattern.ravel()).argmax()].mean(axis=0)
-        samples = Samples(np.asarray(x), region.names, float(copies), max_violation=region.max_violation(x))
-        return judged(region, np.where(whole, mean.round(), mean), samples, np.asarray(_fresh_utilities(run.key(1), functions, mean)))
+        samples = Samples(
+            np.asarray(x), region.names, float(copies), max_violation=region.max_violation(x)
+        )
+        return judged(
+            region,
+            np.where(whole, mean.round(), mean),
+            samples,
+            np.asarray(_fresh_utilities(run.key(1), functions, mean)),
+        )
 
     for number, copies in enumerate(schedule):
         run.report(f"sampling with J = {copies}", sum(schedule[:number]) / sum(schedule))
@@ -102,12 +142,16 @@ def maximize_utility(
             recent = positions[:, _CHUNK:].reshape(-1, len(start))
             old = np.asarray(decisions.spread)
             covariance = np.atleast_2d(np.cov(recent.T)) + 0.01 * old.T @ old + np.diag(~moves)
-            decisions = decisions._replace(spread=np.linalg.cholesky(covariance).T * moves * moves[:, None])
+            decisions = decisions._replace(
+                spread=np.linalg.cholesky(covariance).T * moves * moves[:, None]
+            )
         yield decide(positions[:, _CHUNK:], copies)
     result = decide(advance(schedule[-1], draws), schedule[-1])
     least = float(np.min(state.least))
     if math.isnan(least):
-        warnings.warn("the utility was NaN in some scenarios, which were left out", ModelWarning, stacklevel=2)
+        warnings.warn(
+            "the utility was NaN in some scenarios, which were left out", ModelWarning, stacklevel=2
+        )
     elif least + shift < 0:
         advice = f"The utility went down to {least:.6g}, and negative values count as 0. Pass shift={-1.05 * least:.3g} to mend it."
         warnings.warn(advice, ModelWarning, stacklevel=2)
@@ -119,7 +163,14 @@ def judged(region: Problem, x: Floats, samples: Samples, utilities: Floats) -> R
     """The result for a decision, from its utility in fresh scenarios."""
     mean, error = float(utilities.mean()), 1.96 * float(utilities.std()) / math.sqrt(len(utilities))
     message = "The decision is the mean of the draws. Its utility was measured on fresh scenarios, with a 95% interval."
-    found = Result(Status.FEASIBLE, message, x + 0.0, mean, max_violation=region.max_violation(x), names=region.names)
+    found = Result(
+        Status.FEASIBLE,
+        message,
+        x + 0.0,
+        mean,
+        max_violation=region.max_violation(x),
+        names=region.names,
+    )
     return found.replace(interval=(mean - error, mean + error), samples=samples)
 
 
@@ -128,6 +179,8 @@ def with_mixing_advice(result: Result) -> Result:
     assert result.samples is not None
     if not result.samples.rhat_max > 1.1:
         return result
-    advice = f"The chains have not mixed: R-hat is {result.samples.rhat_max:.2f}. Ask for more draws."
+    advice = (
+        f"The chains have not mixed: R-hat is {result.samples.rhat_max:.2f}. Ask for more draws."
+    )
     warnings.warn(advice, MixingWarning, stacklevel=2)
     return result.replace(message=f"{result.message} {advice}")

@@ -59,17 +59,23 @@ class Recourse:
         dual = self._stage.dual()
         # Which row each dual variable prices shows in how its cost follows that row's limits.
         marks = np.arange(1.0, self._stage.num_rows + 1)
-        marked = self._stage.replace(row_lower=self._stage.row_lower + marks, row_upper=self._stage.row_upper + marks)
+        marked = self._stage.replace(
+            row_lower=self._stage.row_lower + marks, row_upper=self._stage.row_upper + marks
+        )
         self._row = (marked.dual().cost - dual.cost).round().astype(np.intp) - 1
         self._offsets, priced = dual.cost, np.flatnonzero(self._row >= 0)
-        self._to_duals = sparse.csr_array((np.ones(len(priced)), (self._row[priced], priced)), (len(marks), len(self._row)))
+        self._to_duals = sparse.csr_array(
+            (np.ones(len(priced)), (self._row[priced], priced)), (len(marks), len(self._row))
+        )
         self._link = core.matrix[m:, :n]
         self._is_cost = (law.rows == COST) & (law.columns >= n)
         self._in_rows = np.flatnonzero(law.rows != COST)
         self._placing = sparse.eye_array(len(marks), format="csr")[law.rows[self._in_rows] - m]
         largest = abs(self._stage.matrix).max(axis=1).toarray().ravel()
         steep = _PENALTY * (np.abs(self._stage.cost).max() or 1.0)
-        self._limit = np.where(self._row >= 0, steep / np.where(largest > 0, largest, 1)[self._row], np.inf)
+        self._limit = np.where(
+            self._row >= 0, steep / np.where(largest > 0, largest, 1)[self._row], np.inf
+        )
         self._regions: dict[bytes, Reduction] = {}
         self._pools: dict[bytes, Floats] = {}
         elements = self._stage.num_variables * len(self._row)
@@ -90,15 +96,22 @@ class Recourse:
     def objectives(self, x: Floats, scenarios: Floats) -> Floats:
         """Each scenario's dual objective, shape (J, dual variables)."""
         columns = self._problem.law.columns[self._in_rows]
-        shifts = (scenarios[:, self._in_rows] * np.where(columns == RIGHT_SIDE, 1, -x[columns])) @ self._placing
+        shifts = (
+            scenarios[:, self._in_rows] * np.where(columns == RIGHT_SIDE, 1, -x[columns])
+        ) @ self._placing
         return self._offsets + (shifts - self._link @ x) @ self._to_duals
 
     def slope(self, scenarios: Floats, duals: Floats, weights: Floats) -> Floats:
         """The weighted derivative by x of the dual objectives."""
-        prices, columns = weights[:, None] * duals @ self._to_duals.T, self._problem.law.columns[self._in_rows]
+        prices, columns = (
+            weights[:, None] * duals @ self._to_duals.T,
+            self._problem.law.columns[self._in_rows],
+        )
         random = (scenarios[:, self._in_rows] * (prices @ self._placing.T)).sum(axis=0)
         linked = columns != RIGHT_SIDE
-        return -prices.sum(axis=0) @ self._link - np.bincount(columns[linked], random[linked], self._link.shape[1])
+        return -prices.sum(axis=0) @ self._link - np.bincount(
+            columns[linked], random[linked], self._link.shape[1]
+        )
 
     def pooled(self, x: Floats, scenarios: Floats) -> Prices:
         """Lower bounds from the pool alone; minus infinity where it has nothing for that q."""
@@ -123,7 +136,9 @@ class Recourse:
         for at in np.flatnonzero(values > before + 1e-7 * (1 + np.abs(values))):
             group = scenarios[at, self._is_cost].tobytes()
             pool = self._pools.get(group, duals[:0])
-            if (pool @ objectives[at]).max(initial=-np.inf) < values[at] - 1e-7 * (1 + abs(values[at])):
+            if (pool @ objectives[at]).max(initial=-np.inf) < values[at] - 1e-7 * (
+                1 + abs(values[at])
+            ):
                 self._pools[group], improved = np.vstack([pool, duals[at]]), True
         return self.pooled(x, scenarios), improved
 
@@ -137,13 +152,20 @@ class Recourse:
         if not self.has_random_costs:
             return [(b"", np.arange(len(scenarios)))]
         costs, group = np.unique(scenarios[:, self._is_cost], axis=0, return_inverse=True)
-        return [(cost.tobytes(), np.flatnonzero(group.ravel() == i)) for i, cost in enumerate(costs)]
+        return [
+            (cost.tobytes(), np.flatnonzero(group.ravel() == i)) for i, cost in enumerate(costs)
+        ]
 
     def _region(self, scenario: Floats) -> Reduction:
         group = scenario[self._is_cost].tobytes()
         if group not in self._regions:
-            dual: Problem = self._problem.recourse(scenario, np.zeros(self._problem.num_first)).dual()
-            boxed = dual.replace(lower=np.maximum(dual.lower, -self._limit), upper=np.minimum(dual.upper, self._limit))
+            dual: Problem = self._problem.recourse(
+                scenario, np.zeros(self._problem.num_first)
+            ).dual()
+            boxed = dual.replace(
+                lower=np.maximum(dual.lower, -self._limit),
+                upper=np.minimum(dual.upper, self._limit),
+            )
             self._regions[group] = reduce(boxed)
         return self._regions[group]
 
@@ -156,16 +178,28 @@ class Recourse:
             kernel = reduced_kernel(region, np.float64, 0, shape, tilted=True).replace(cost=cost)
             size = np.abs(cost).max() or 1.0
             items.append((kernel, np.zeros((_CHAINS, shape[1])), 0.1 / size))
-            stops.append(shape[1] / (_ACCURACY * (1e-3 * size + np.abs(objective * region.origin).sum())))
+            stops.append(
+                shape[1] / (_ACCURACY * (1e-3 * size + np.abs(objective * region.origin).sum()))
+            )
         filled = np.resize(np.arange(len(items)), self.batch)
         kernels, positions, kappas = jax.tree.map(lambda *leaves: np.array(leaves)[filled], *items)
         goal, ones = np.array(stops)[filled], np.ones(self.batch)
         for _ in range(_MOST_CHUNKS):
             self._calls += 1
             batch = kernels, positions, Gated(kappas, goal, 1.6 * ones, 2 * ones)
-            found = _anneal_batch(self._run.key(1000 + self._calls), batch, self._together, self._run.mesh_for(self.batch))
+            found = _anneal_batch(
+                self._run.key(1000 + self._calls),
+                batch,
+                self._together,
+                self._run.mesh_for(self.batch),
+            )
             kernels, positions, kappas, best = jax.device_get(found)
             self._run.check()
             if (kappas >= 0.99 * goal).all():
                 break
-        return np.array([region.restore(z[: region.dimension]) for region, z in zip(regions, best, strict=False)])
+        return np.array(
+            [
+                region.restore(z[: region.dimension])
+                for region, z in zip(regions, best, strict=False)
+            ]
+        )

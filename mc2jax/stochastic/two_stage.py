@@ -9,7 +9,12 @@ import numpy as np
 from scipy import special
 
 from mc2jax.errors import InputError
-from mc2jax.geometry.reduction import MAX_DENSE_ELEMENTS, Infeasible, find_feasible, require_dense_size
+from mc2jax.geometry.reduction import (
+    MAX_DENSE_ELEMENTS,
+    Infeasible,
+    find_feasible,
+    require_dense_size,
+)
 from mc2jax.problem import Floats, Problem
 from mc2jax.result import Result, Status
 from mc2jax.scenarios import COST, RIGHT_SIDE, Continuous, Table, TwoStageProblem
@@ -25,7 +30,9 @@ _SECONDS_PER_ELEMENT = 1.2e-5
 _DEFAULT_SECONDS = 120.0
 
 
-def solve_two_stage(problem: TwoStageProblem, run: Run, method: Method, copies: int | None) -> Iterator[Result]:
+def solve_two_stage(
+    problem: TwoStageProblem, run: Run, method: Method, copies: int | None
+) -> Iterator[Result]:
     """Yield ever better results for the first stage."""
     core, law, n, m = problem.core, problem.law, problem.num_first, problem.num_first_rows
     random_recourse = ((law.rows != COST) & (law.columns >= n)).any()
@@ -33,7 +40,13 @@ def solve_two_stage(problem: TwoStageProblem, run: Run, method: Method, copies: 
     stage = (core.num_rows - m) * (core.num_variables - n)
     if needs_equivalent or method == "equivalent":
         nonzeros = law.size * core.matrix[m:].nnz
-        why = "integer recourse" if core.integrality[n:].any() else "random recourse" if random_recourse else "this method"
+        why = (
+            "integer recourse"
+            if core.integrality[n:].any()
+            else "random recourse"
+            if random_recourse
+            else "this method"
+        )
         if method == "dual" or law.size > MAX_LISTED or nonzeros > MAX_EQUIVALENT_NONZEROS:
             raise InputError(
                 f"{why} needs the deterministic equivalent, whose limits are {MAX_LISTED:,} scenarios "
@@ -41,7 +54,12 @@ def solve_two_stage(problem: TwoStageProblem, run: Run, method: Method, copies: 
             )
         return _by_equivalent(problem, run)
     require_dense_size(core)
-    if method == "auto" and copies is None and law.size <= MAX_LISTED and law.size**2 * stage * _SECONDS_PER_ELEMENT < 0.5 * _seconds(run):
+    if (
+        method == "auto"
+        and copies is None
+        and law.size <= MAX_LISTED
+        and law.size**2 * stage * _SECONDS_PER_ELEMENT < 0.5 * _seconds(run)
+    ):
         return _by_equivalent(problem, run)
     return (_in_sense(result, problem) for result in _by_dual(_minimising(problem), run, copies))
 
@@ -62,21 +80,29 @@ def _minimising(problem: TwoStageProblem) -> TwoStageProblem:
             factors.append(factor._replace(changes=sign * factor.changes))
         else:
             factors.append(factor._replace(centre=sign[0] * factor.centre))
-    law = dataclasses.replace(law, factors=tuple(factors), sampler=draw and (lambda rng: signs * draw(rng)))  # type: ignore[misc]
-    return dataclasses.replace(problem, core=core.replace(cost=-core.cost, constant=-core.constant, sense="min"), law=law)
+    law = dataclasses.replace(
+        law, factors=tuple(factors), sampler=draw and (lambda rng: signs * draw(rng))
+    )  # type: ignore[misc]
+    return dataclasses.replace(
+        problem, core=core.replace(cost=-core.cost, constant=-core.constant, sense="min"), law=law
+    )
 
 
 def _in_sense(result: Result, problem: TwoStageProblem) -> Result:
     sign = problem.core.sign
     signed = {name: getattr(result, name) for name in ("objective", "bound", "sampled_bound")}
-    result = result.replace(**{name: sign * value for name, value in signed.items() if value is not None})
+    result = result.replace(
+        **{name: sign * value for name, value in signed.items() if value is not None}
+    )
     interval = result.interval and tuple(sorted(sign * end for end in result.interval))
     return result.replace(interval=interval, names=problem.names)
 
 
 def _by_equivalent(problem: TwoStageProblem, run: Run) -> Iterator[Result]:
     size, model = problem.num_first, problem.equivalent(*problem.law.listed())
-    model = model.replace(names=[*problem.names, *(f"recourse {j}" for j in range(model.num_variables - size))])
+    model = model.replace(
+        names=[*problem.names, *(f"recourse {j}" for j in range(model.num_variables - size))]
+    )
     if not model.integrality.any():
         require_dense_size(model)
     for result in solve_model(model, run, use_all_time=True):
@@ -93,12 +119,18 @@ def _by_equivalent(problem: TwoStageProblem, run: Run) -> Iterator[Result]:
 def _by_dual(problem: TwoStageProblem, run: Run, copies: int | None) -> Iterator[Result]:
     law, size, seconds = problem.law, problem.num_first, _seconds(run)
     rng, recourse = np.random.default_rng(run.seed), Recourse(problem, run)
-    is_listed = law.size <= MAX_LISTED and law.size * recourse.seconds_each < 0.25 * seconds and copies is None
+    is_listed = (
+        law.size <= MAX_LISTED
+        and law.size * recourse.seconds_each < 0.25 * seconds
+        and copies is None
+    )
     uses_pool = copies is not None or is_listed or recourse.seconds_each < 1e-3 * seconds
 
     # A few scenarios give the start. Where a dual is dear, they get most of the time.
     stage = (problem.core.num_rows - problem.num_first_rows) * (problem.core.num_variables - size)
-    elements = 0 if uses_pool else min(0.5 * seconds / _SECONDS_PER_ELEMENT, 0.7 * MAX_DENSE_ELEMENTS)
+    elements = (
+        0 if uses_pool else min(0.5 * seconds / _SECONDS_PER_ELEMENT, 0.7 * MAX_DENSE_ELEMENTS)
+    )
     count = max(1, int(math.sqrt(elements / stage)))
     few, mean = law.draw(rng, count, stratified=True), law.mean()
     is_mean = count == 1 and mean is not None
@@ -107,41 +139,70 @@ def _by_dual(problem: TwoStageProblem, run: Run, copies: int | None) -> Iterator
     if found.x is None:
         # A convex set that misses the mean scenario, or a possible one, cannot meet them all.
         if found.status == Status.INFEASIBLE:
-            yield Result(Status.INFEASIBLE, "No first-stage decision has a feasible recourse in every scenario.")
+            yield Result(
+                Status.INFEASIBLE,
+                "No first-stage decision has a feasible recourse in every scenario.",
+            )
         else:
-            yield Result(Status.NO_SOLUTION, f"A sample of the scenarios is {found.status}. Add the limits that it lacks.")
+            yield Result(
+                Status.NO_SOLUTION,
+                f"A sample of the scenarios is {found.status}. Add the limits that it lacks.",
+            )
         return
     x = found.x[:size]
     has_jensen_bound = mean is not None and not (law.rows == COST).any()
-    fields: dict[str, float | Problem | None] = {"surrogate": start, "bound": found.bound if is_mean and has_jensen_bound else None}
+    fields: dict[str, float | Problem | None] = {
+        "surrogate": start,
+        "bound": found.bound if is_mean and has_jensen_bound else None,
+    }
     pending = "The decision has not been judged on fresh scenarios. Try a longer time limit."
     first = problem.first_stage()
 
     def result(message: str, **more: object) -> Result:
-        return Result(Status.FEASIBLE, message, x + 0.0, max_violation=first.max_violation(x)).replace(**fields, **more)
+        return Result(
+            Status.FEASIBLE, message, x + 0.0, max_violation=first.max_violation(x)
+        ).replace(**fields, **more)
 
     if uses_pool:
         if is_listed:
             scenarios, weights = law.listed()
         else:
-            count = copies or (int(np.clip(0.01 * seconds / recourse.seconds_each, 16, 256)) if recourse.has_random_costs else 20_000)
+            count = copies or (
+                int(np.clip(0.01 * seconds / recourse.seconds_each, 16, 256))
+                if recourse.has_random_costs
+                else 20_000
+            )
             # The extremes hardly weigh, but they keep x where their recourse is feasible.
             scenarios = np.vstack([law.draw(rng, count, stratified=True), law.extremes()])
             weights = np.append(np.ones(count), np.full(len(scenarios) - count, 1e-2))
         try:
             master = Master(problem, recourse, scenarios, weights / weights.sum(), run)
             for relaxed in (True, False)[: 1 + bool(first.integrality.any())]:
-                for x, value in master.descend(x, relaxed=relaxed, until=(0.5 if relaxed else 0.35) * seconds):  # noqa: B020
-                    run.report(f"annealing the first stage, cost {value:.8g}", run.elapsed / seconds)
+                for x, value in master.descend(
+                    x, relaxed=relaxed, until=(0.5 if relaxed else 0.35) * seconds
+                ):
+                    run.report(
+                        f"annealing the first stage, cost {value:.8g}", run.elapsed / seconds
+                    )
                     if first.max_violation(x) < 1e-6:
                         yield result(pending)
         except Infeasible:
-            yield Result(Status.NO_SOLUTION, "The recourse is unbounded in some scenario. Add the limits that it lacks.")
+            yield Result(
+                Status.NO_SOLUTION,
+                "The recourse is unbounded in some scenario. Add the limits that it lacks.",
+            )
             return
-        fields |= {"surrogate": master.model(), "bound" if is_listed else "sampled_bound": master.minimize(None, np.inf, relaxed=True).bound}
+        fields |= {
+            "surrogate": master.model(),
+            "bound" if is_listed else "sampled_bound": master.minimize(
+                None, np.inf, relaxed=True
+            ).bound,
+        }
     elif has_jensen_bound and not is_mean:
         yield result(pending)
-        *_, average = solve_model(problem.equivalent(mean[None], np.ones(1)).replace(integrality=None), run)  # type: ignore[index]
+        *_, average = solve_model(
+            problem.equivalent(mean[None], np.ones(1)).replace(integrality=None), run
+        )  # type: ignore[index]
         fields["bound"] = average.bound
     if first.max_violation(x) > 1e-6:
         yield Result(Status.NO_SOLUTION)
@@ -152,11 +213,20 @@ def _by_dual(problem: TwoStageProblem, run: Run, copies: int | None) -> Iterator
             yield _without_recourse(problem, failing)
             return
         how = "over all scenarios" if is_listed else "on fresh scenarios, with a 95% interval"
-        yield result(f"The decision's expected cost was measured {how}.", objective=cost, interval=(cost - error, cost + error))
+        yield result(
+            f"The decision's expected cost was measured {how}.",
+            objective=cost,
+            interval=(cost - error, cost + error),
+        )
 
 
 def _judge(
-    problem: TwoStageProblem, recourse: Recourse, x: Floats, rng: np.random.Generator, run: Run, is_listed: bool
+    problem: TwoStageProblem,
+    recourse: Recourse,
+    x: Floats,
+    rng: np.random.Generator,
+    run: Run,
+    is_listed: bool,
 ) -> Iterator[tuple[float, float, float]]:
     """The expected cost, its interval's half width, and the share with no feasible recourse."""
     law, size = problem.law, problem.num_first
@@ -176,18 +246,37 @@ def _judge(
     cheap, cheap_variance, failing = 0.0, 0.0, 0.0
     if uses_pool:
         recourse.annealed(x, law.draw(rng, 4 * recourse.batch))
-        scenarios = law.draw(rng, min(400_000, 4_000_000 // len(recourse.objectives(x, law.extremes()).T)))
+        scenarios = law.draw(
+            rng, min(400_000, 4_000_000 // len(recourse.objectives(x, law.extremes()).T))
+        )
         values, _, broken = recourse.pooled(x, scenarios)
         values = values + first_cost(scenarios)
         cheap, cheap_variance, failing = values.mean(), values.var() / len(values), broken.mean()
     control, rest = recourse.frozen(), np.zeros(0)
-    rounds = int(np.clip(0.25 * _seconds(run) / (recourse.seconds_each * recourse.batch), 2, 4 if uses_pool else 500))
+    rounds = int(
+        np.clip(
+            0.25 * _seconds(run) / (recourse.seconds_each * recourse.batch),
+            2,
+            4 if uses_pool else 500,
+        )
+    )
     for _ in range(rounds):
         scenarios = law.draw(rng, recourse.batch)
         values, _, broken = recourse.annealed(x, scenarios)[0]
-        rest = np.append(rest, values - control.pooled(x, scenarios).values if uses_pool else values + first_cost(scenarios))
-        error = special.stdtrit(len(rest) - 1, 0.975) * math.sqrt(cheap_variance + rest.var(ddof=1) / len(rest))
-        yield float(cheap + rest.mean()), float(error), float(max(failing, broken.sum() / len(rest)))
+        rest = np.append(
+            rest,
+            values - control.pooled(x, scenarios).values
+            if uses_pool
+            else values + first_cost(scenarios),
+        )
+        error = special.stdtrit(len(rest) - 1, 0.975) * math.sqrt(
+            cheap_variance + rest.var(ddof=1) / len(rest)
+        )
+        yield (
+            float(cheap + rest.mean()),
+            float(error),
+            float(max(failing, broken.sum() / len(rest))),
+        )
 
 
 def _without_recourse(problem: TwoStageProblem, share: float) -> Result:
@@ -195,7 +284,10 @@ def _without_recourse(problem: TwoStageProblem, share: float) -> Result:
         try:
             find_feasible(problem.equivalent(*problem.law.listed()).replace(integrality=None))
         except Infeasible:
-            return Result(Status.INFEASIBLE, "No first-stage decision has a feasible recourse in every scenario.")
+            return Result(
+                Status.INFEASIBLE,
+                "No first-stage decision has a feasible recourse in every scenario.",
+            )
     return Result(
         Status.NO_SOLUTION,
         f"The best decision found has no feasible recourse in {share:.3%} of the scenarios. "

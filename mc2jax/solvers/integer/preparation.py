@@ -139,7 +139,11 @@ def tightened(problem: Problem) -> Problem:
     surplus = np.where(cut, np.abs(value) - np.where(cut, excess, 0), 0)
     matrix.data -= np.sign(matrix.data) * surplus
     shift = side * np.bincount(row, surplus * (value > 0), count)
-    # Implied bounds on continuous variables would only add degenerate corners.
+    # A range that is only rounding is a point. New bounds on continuous variables stay loose, as
+    # they would only add degenerate corners.
+    pinned = ~whole & (upper - lower < 1e-9) & (lower == problem.lower)
+    upper[pinned] = lower[pinned]
+    lower = np.where(~whole & (upper - lower < 1e-9), upper, lower)
     return problem.replace(
         matrix=matrix,
         row_lower=problem.row_lower - shift,

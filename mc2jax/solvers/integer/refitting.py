@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from mc2jax.drivers.chains import map_in_turn
 from mc2jax.geometry.polytope import Polytope
 from mc2jax.geometry.reduction import as_system
-from mc2jax.kernels.refit import Relaxation, Walker, walk
+from mc2jax.kernels.refit import Guide, Relaxation, Walker, walk
 from mc2jax.problem import Floats, Problem
 from mc2jax.solvers.run import Run
 
@@ -50,7 +50,11 @@ class RefitSearch:
         self._unit = np.append(unit, np.where(largest > 0, largest, 1))
         scaled = system.in_units(self._unit)
         cost = problem.sign * problem.cost * unit
-        cost /= np.median(np.abs(cost[cost != 0])) if cost.any() else 1
+        self._cost_unit, self._prices = (
+            np.median(np.abs(cost[cost != 0])) if cost.any() else 1,
+            np.zeros(size),
+        )
+        cost /= self._cost_unit
         # A little noise breaks the ties on which pivots could cycle.
         side = np.where(
             np.isfinite(problem.lower), 1.0, np.where(np.isfinite(problem.upper), -1.0, 0)
@@ -83,10 +87,13 @@ class RefitSearch:
         )
         self._walkers: Any = Walker(*(np.stack([part] * len(_TEMPERATURES)) for part in walker))  # type: ignore[arg-type]
 
-    def guide_by(self, relaxed: Floats) -> None:
+    def guide_by(self, relaxed: Floats, reduced_costs: Floats | None) -> None:
         """Learn the relaxation's optimum, which sets the temperatures and steers the blocks."""
         self._guide = np.append(relaxed, self._guide[len(relaxed) :])
-        self._floor = self._energy(self._guide)
+        self._floor, integers = self._energy(self._guide), self._model.integers
+        if reduced_costs is not None:
+            self._prices[: len(reduced_costs)] = np.abs(reduced_costs) / self._cost_unit
+        self._walkers.values[:] = self._guide[integers].round()
 
     def adopt(self, x: Floats) -> None:
         """Move the coldest walker to the feasible point `x`, if it is better than any so far."""
@@ -104,9 +111,10 @@ class RefitSearch:
         gap = (
             0.2 * scale if self._floor is None or np.isinf(self._best) else self._best - self._floor
         )
-        kappas = 1 / (_TEMPERATURES * max(gap, 1e-3 * scale, 1e-6))
+        gap = max(gap, 1e-3 * scale, 1e-6)
+        kappas, integers = 1 / (_TEMPERATURES * gap), self._model.integers
         keys = self._rng.integers(2**32, size=(len(kappas), 2), dtype=np.uint32)
-        shared = self._model, self._guide[self._model.integers], self._work
+        shared = self._model, Guide(self._guide[integers], self._prices[integers] / gap), self._work
         walkers = jax.device_get(_chunk(shared, (keys, self._walkers, kappas), self._mesh))
         self._best = min(self._best, walkers.best_energy.min())
         source, rungs = np.arange(len(kappas)), np.argsort(kappas)

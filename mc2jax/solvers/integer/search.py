@@ -18,7 +18,7 @@ from mc2jax.solvers.run import Run
 
 POOL_SIZE = 20
 # Annealing a model takes about this long per element of its tableau, after compilation.
-_SECONDS_PER_ELEMENT, _COMPILE_SECONDS = 4e-6, 3.0
+_SECONDS_PER_ELEMENT, _COMPILE_SECONDS = 1.2e-5, 3.0
 
 
 class _Solutions:
@@ -100,11 +100,14 @@ def solve_integer(
     yield solutions.result()
 
     model = preparation.tightened(preparation.with_switches(problem))
-    allowance = 0.25 * (run.time_limit or 120)
+    allowance = 0.3 * (run.time_limit or 120)
     may_bound = _annealing_seconds(relaxed) < math.inf and not is_plainly_nonconvex(problem)
     bounds_first, root = may_bound and _annealing_seconds(relaxed) <= allowance, None
     if bounds_first:
-        *_, root = solve_continuous(relaxed, run)
+        for root in solve_continuous(relaxed, run):
+            if run.time_limit and run.elapsed > 1.5 * allowance and root.x is not None:
+                break
+        assert root is not None
         if root.status == Status.INFEASIBLE:
             yield root
             return
@@ -175,7 +178,7 @@ class _Search:
         self._solutions, self._model, self._run, self._chains = solutions, model, run, chains
         self._refits = RefitSearch(model, run) if refitting.suits(model) else None
         if self._refits and root is not None and root.x is not None:
-            self._refits.guide_by(root.x)
+            self._refits.guide_by(root.x, root.reduced_costs)
         self._sweeps: SweepSearch | None = None
         self._is_mixed = not model.integrality.all()
         self._refit_best = self._sweep_best = math.inf
@@ -192,7 +195,7 @@ class _Search:
         if sweeps_turn:
             self._sweep()
         elif self._refits is not None:
-            if self._known is not None:
+            if self._known is not None and number > 0:
                 self._refits.adopt(self._known)
             self._refit_best = min(self._refit_best, self._solutions.offer(self._refits.advance()))
 

@@ -1,0 +1,1 @@
+"""Benchmarks of mc2jax beside its peers. Run `python -m benchmarks --help`."""

@@ -1,0 +1,121 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+import mc2jax
+from mc2jax import InputError, ModelWarning, Problem
+from mc2jax.examples import farmer
+from mc2jax.examples.portfolio import AVERSION, COVARIANCE, MEAN
+from mc2jax.geometry import Polytope
+from tests.helpers import (
+    FARMER,
+    assert_chains_follow,
+    assert_follows,
+    assert_lowers_for_cuda,
+    oracle,
+)
+
+KEY = jax.random.key(0)
+OMEGA = np.array([4000.0, 15_000.0])
+REFERENCE = {
+    5: (93.41, 5972.70),
+    10: (86.30, 5523.41),
+    20: (72.10, 4731.41),
+    25: (64.99, 4388.68),
+    28: (59.66, 4200.81),
+    40: (43.68, 3654.18),
+}
+
+
+def test_the_marginal_and_its_normaliser(x64):
+    grid = np.linspace(0, 15_000 / 210, 200_001)
+    most = ((np.append(75, OMEGA) - np.outer(grid, farmer.ROWS[:, 1])) / farmer.ROWS[:, 0]).min(
+        axis=1
+    )
+    mass = integrate.cumulative_trapezoid(np.exp(0.002 * (143 * most + 60 * grid)), grid, initial=0)
+    assert farmer.log_normalizer(75.0, OMEGA, 0.002) == pytest.approx(np.log(mass[-1]), abs=1e-8)
+    draws = farmer.recourse_draws(KEY, 75.0, OMEGA, 0.002, "marginal")
+    assert_follows(draws[:, 1], lambda y: np.interp(y, grid, mass / mass[-1]))
+
+
+@pytest.mark.parametrize("form", ["direct", "slice"])
+def test_the_gibbs_forms_have_a_gamma_gap(form, x64):
+    keys = jax.random.split(KEY, 500)
+    ends = jax.vmap(lambda key: farmer.recourse_draws(key, 75.0, OMEGA, 0.02, form, 2000)[-1])(keys)
+    assert_follows(0.02 * (6315.625 - FARMER.objective(ends)), stats.gamma(2).cdf)
+
+
+def test_at_fixed_j_the_farmers_draws_follow_the_power_of_expected_profit():
+    grid = np.linspace(0, 100, 401)
+    mass = integrate.cumulative_trapezoid(farmer.expected_profit(grid, 20) ** 20, grid, initial=0)
+    draws = farmer.solve(20, copies=20, draws=2500).samples.draws
+    assert_chains_follow(draws, lambda x: np.interp(x, grid, mass / mass[-1]))
+
+
+@pytest.mark.parametrize("price", REFERENCE)
+def test_with_j_annealed_the_farmer_finds_the_optimum(price):
+    best, profit = REFERENCE[price]
+    assert farmer.expected_profit([best], price)[0] == pytest.approx(profit, abs=0.05)
+    assert farmer.solve(price, draws=50).x[0] == pytest.approx(best, abs=1.0)
+
+
+def test_integer_decisions_with_scenarios_that_depend_on_them_and_a_negative_utility():
+    def demand(key, x):
+        return x[0] + jax.random.uniform(key, minval=-3, maxval=3)
+
+    def utility(omega, x):
+        return 30 - (omega - 7) ** 2 - (x[1] - 1) ** 2
+
+    region = Problem([0, 0], [[1, 1]], 10, 10, integrality=1)
+    with pytest.warns(ModelWarning, match="went down to -.*shift="):
+        result = mc2jax.maximize_expectation(utility, demand, region, copies=(2, 16, 256))
+    assert result.x.tolist() == [8, 2]
+    assert abs(result.objective - 25) < result.interval[1] - result.interval[0]
+
+
+@pytest.mark.parametrize(("size", "tolerance"), [(2, 0.02), (10, 0.05)])
+def test_the_portfolio_matches_its_closed_form(size, tolerance):
+    rng = np.random.default_rng(size)
+    returns = rng.normal(0.06, 0.2, (400, size)) + rng.normal(0, 0.08, (400, 1))
+    exact = np.linalg.solve(np.cov(returns.T), returns.mean(axis=0)) / 3
+    result = mc2jax.optimize_portfolio(returns=returns, risk_aversion=3)
+    assert np.linalg.norm(result.x - exact) < tolerance * np.linalg.norm(exact)
+
+
+def test_a_long_only_portfolio_with_a_budget():
+    mean, covariance = np.array([0.08, 0.05, -0.2]), np.diag([0.04, 0.0225, 0.03])
+    result = mc2jax.optimize_portfolio(
+        mean, covariance, risk_aversion=4, long_only=True, budget=1, draws=150, chains=4
+    )
+    exact = oracle(Problem(-mean, [[1, 1, 1]], 1, 1, hessian=4 * covariance))[1]
+    assert result.samples.max_violation < 1e-9
+    # Draws fall short of the optimum by about d/κ, and κ is 800 times γ here.
+    assert 0 < 2 * result.x @ covariance @ result.x - mean @ result.x - exact < 2 / 3200
+
+
+def test_bad_portfolios():
+    with pytest.raises(InputError, match="not positive definite"):
+        mc2jax.optimize_portfolio([1, 1], np.ones((2, 2)))
+    with pytest.raises(InputError, match="or returns"):
+        mc2jax.optimize_portfolio([1, 1])
+
+
+@pytest.mark.parametrize("method", [mc2jax.sample_average, mc2jax.robbins_monro])
+def test_baselines_respect_a_budget(method):
+    def run(key):
+        return method(
+            key,
+            lambda returns, x: -jnp.exp(-AVERSION * returns @ x),
+            lambda key, _: jax.random.multivariate_normal(key, MEAN, COVARIANCE),
+            Polytope.from_inequalities([[1.0, 1.0]], [1.0], lower=0),
+            jnp.zeros(2),
+            num_steps=400,
+        )
+
+    found = jax.vmap(run)(jax.random.split(KEY, 16))
+    exact = mc2jax.solve(Problem(-MEAN, [[1, 1]], row_upper=1, hessian=AVERSION * COVARIANCE)).x
+    assert (np.abs(found.mean(axis=0) - exact) < found.std(axis=0)).all()
+    assert found.sum(axis=1).max() < 1 + 1e-5
+    assert_lowers_for_cuda(run, KEY)
