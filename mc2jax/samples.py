@@ -132,14 +132,16 @@ class Samples:
             figures += [("worst R-hat", f"{self.rhat_max:.4f}")]
         constants = self.constants
         varying = [j for j, name in enumerate(self.names) if name not in constants]
-        table = [("variable", "mean", "error", "5%", "50%", "95%", "ESS", "R-hat")]
+        table: list[tuple[str, ...]] = [
+            ("variable", "mean", "error", "5%", "50%", "95%", "ESS", "R-hat")
+        ]
         for j in varying[:limit]:
             ess, _, rhat, error = (column[j] for column in self.diagnostics)
             quantiles = (f"{q:.5g}" for q in np.quantile(self.draws[:, :, j], (0.05, 0.5, 0.95)))
             mean = f"{self.draws[:, :, j].mean():.5g}"
             table += [
                 (self.names[j], mean, f"{error:.2g}", *quantiles, f"{ess:.0f}", f"{rhat:.3f}")
-            ]  # type: ignore[list-item]
+            ]
         same = [(name, f"{value + 0.0:.8g}") for name, value in constants.items()]
         return [
             figures,

@@ -57,7 +57,8 @@ def count(
     are counted. A count of exactly 0 means that the model is proved infeasible.
 
     Example:
-        >>> low, high = count(Problem([0] * 10, [[1] * 10], 5, 5, upper=1, integrality=1)).interval()
+        >>> five_of_ten = Problem([0] * 10, [[1] * 10], 5, 5, upper=1, integrality=1)
+        >>> low, high = count(five_of_ten).interval()
         >>> low < 252 < high
         True
     """

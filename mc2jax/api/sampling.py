@@ -98,7 +98,7 @@ def sample(
         settings |= {"seed": seed, "overrelaxation": overrelaxation, "precision": precision}
         settings = {name: np.asarray(value).item() for name, value in settings.items()}
         writes = jax.process_index() == 0
-        store = path and Checkpoint(path, problem, settings, resume=resume, writes=writes)
+        store = Checkpoint(path, problem, settings, resume=resume, writes=writes) if path else None
 
         def make_plan() -> Plan:
             if problem.integrality.any():

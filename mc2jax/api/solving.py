@@ -106,7 +106,7 @@ def linprog(
     bounds = (0, None) if bounds is None else bounds
     problem = scipy_problem(c, A_ub, b_ub, A_eq, b_eq, bounds, integrality=integrality)
     options = options or {}
-    given = {
+    given: dict[str, Any] = {
         "start": x0,
         "time_limit": options.get("time_limit"),
         "progress": bool(options.get("disp")),

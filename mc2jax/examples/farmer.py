@@ -32,7 +32,7 @@ STORAGE = Problem([0.0], upper=100.0, names=["x"])
 Form = Literal["direct", "slice", "marginal"]
 
 
-def _pieces(limits: Array, kappa: ArrayLike) -> tuple[Array, ...]:
+def _pieces(limits: Array, kappa: Any) -> tuple[Array, Array, Array, Array]:
     """With y₁ at its most, profit is the least of three lines in y₂. Each rules one interval."""
     heights, slopes = (
         PRICES[0] * limits / ROWS[:, 0],
@@ -89,7 +89,7 @@ def _profit(price: Array, y: Array, x: Array) -> Array:
 
 
 def solve(price: float, **settings: Any) -> Result:
-    """The best storage for a price k, by the J-copy chain. Keywords go to `maximize_expectation`."""
+    """The best storage at a price k. Keywords go to `maximize_expectation`."""
     return maximize_expectation(Partial(_profit, float(price)), _scenario, STORAGE, **settings)
 
 

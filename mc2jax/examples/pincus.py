@@ -1,4 +1,4 @@
-"""Pincus's example, §2.1: maximise c₁x₁ + c₂x₂ with x₁ + bx₂ = t and x >= 0, for b = 2 and t = 4."""
+"""Pincus's example, §2.1: maximise c₁x₁ + c₂x₂ with x₁ + bx₂ = t, x >= 0, b = 2 and t = 4."""
 
 from typing import Any
 

@@ -29,7 +29,7 @@ def without_redundant_rows(reduction: Reduction) -> Reduction:
     per_entry = {"lower": lower, "upper": upper}
     per_entry |= {name: getattr(reduction, name) for name in ("curvature", "source", "unit")}
     changes = {name: values[kept] for name, values in per_entry.items()}
-    return dataclasses.replace(reduction, matrix=matrix[kept[size:]], **changes)  # type: ignore[arg-type]
+    return dataclasses.replace(reduction, matrix=matrix[kept[size:]], **changes)
 
 
 def _merge_parallel(matrix: Floats, lower: Floats, upper: Floats) -> None:

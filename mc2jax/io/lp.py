@@ -1,5 +1,6 @@
 """Reads the CPLEX LP format, with a quadratic objective if there is one."""
 
+import itertools
 import math
 import re
 from collections.abc import Iterator
@@ -81,7 +82,7 @@ class _Parser:
         self._tokens = tokens
         self._at = 0
         self._labels = {
-            name.text for name, after in zip(tokens, tokens[1:], strict=False) if after.text == ":"
+            name.text for name, after in itertools.pairwise(tokens) if after.text == ":"
         }
 
     @property

@@ -236,8 +236,9 @@ class _Stochastics:
     def law(self, path: Path) -> Law:
         place = {element: index for index, element in enumerate(self._owners)}
         factors: list[Table | Continuous] = [
-            Continuous(np.array([place[e]]), *rest) for e, *rest in self._continuous
-        ]  # type: ignore[arg-type]
+            Continuous(np.array([place[element]]), centre, spread, is_normal)
+            for element, centre, spread, is_normal in self._continuous
+        ]
         for table in self._tables.values():
             weights = np.array(table.probabilities)
             if abs(weights.sum() - 1) > 1e-4:

@@ -118,7 +118,7 @@ class MixedGibbs(Kernel):
             (entries, uphill, room), (block, uniform) = carry, data
             line = _Line(self, block, entries, tilt)
             step = line.flip(uniform[:, 0]) if block.whole is None else line.draw(uniform)
-            rise = sum(line.change(step))
+            rise = jnp.add(*line.change(step))
             if room is not None:
                 # A block's draw is reversible, so refusing it keeps the law under the ceiling.
                 allowed = rise.sum(axis=0) <= room
@@ -156,7 +156,7 @@ class _Line:
         self.penalty = tilt.penalty[None]
         self.hard = jnp.isinf(self.multipliers) | jnp.isinf(tilt.penalty)[None, None]
         self.slope, self.bend = block.slope[:, None], block.bend[:, None]
-        self.pull = (
+        self.pull: Any = (
             0.0 if block.pulls is None else (block.pulls[..., None] * self.values).sum(axis=1)
         )
         self.is_variable = (block.entries < len(kernel.cost))[..., None]
@@ -230,7 +230,7 @@ class _Line:
 
         to_zero = -self.values[:, 0]
         if block.semi is not None:
-            # Zero is one more piece, of unit measure. The hinges' energy is the largest of its lines.
+            # Zero is one more piece, of unit measure. A convex energy is the largest of its lines.
             open_to = (lows[:, 1:] <= to_zero[:, None]).all(axis=1) & (
                 highs[:, 1:] >= to_zero[:, None]
             ).all(axis=1)
@@ -241,12 +241,12 @@ class _Line:
             )
             masses = jnp.concatenate([masses, atom[None]])
         piece = choose_piece(uniforms[:, 0], masses)[None]
-        chosen = (
+        rate, start, end = (
             jnp.take_along_axis(a, piece, 0, mode="clip")[0]
             for a in (slopes, edges[:-1], edges[1:])
         )
         step = jnp.where(
-            piece[0] == len(slopes), to_zero, within_piece(uniforms[:, 1], *chosen, whole)
+            piece[0] == len(slopes), to_zero, within_piece(uniforms[:, 1], rate, start, end, whole)
         )
         valid = jnp.isfinite(step) & jnp.isfinite(masses.max(axis=0))
         if block.pulls is not None:

@@ -7,7 +7,7 @@ at its conditional mode, as the paper does for the farmer. Dual pivots on the ta
 mode. The move is not reversible, so it serves search only and never a stated law.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -187,7 +187,7 @@ def walk(
         level = walker.energy - jnp.log(uniforms[0, -1]) / kappa
         urgency, boldness = uniforms[0, :-1] * walker.trouble, uniforms[1, -1]
 
-        def draw(state: tuple) -> tuple:  # type: ignore[type-arg]
+        def draw(state: tuple[Any, ...]) -> tuple[Any, ...]:
             mode, _, _, trouble, (last, other_low, other_high, may_retry), turn = state
             mode, inside = _settle(mode, cost, level)
             values = mode.entries[integers]

@@ -64,7 +64,7 @@ class NealSlice(SweepKernel):
             terms: Array, datum: Any, low: Array, high: Array, values: Array, rates: Array
         ) -> Any:
             line = values[:size], rates[:size], low, high
-            found = self._move(*datum, terms, kappa, ceiling, *line)
+            found = self._move(datum[0], datum[1], terms, kappa, ceiling, *line)
             return found.terms, found.step, found.saw_nan
 
         may_leap = jnp.arange(2 * size) < size

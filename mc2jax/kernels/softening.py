@@ -37,7 +37,7 @@ class SofteningLadder(Kernel):
             raise ValueError("a softening ladder has ceilings of its own")
         inner, rungs, keys = self.inner, len(self.penalty), jax.random.split(key, 3)
         x = state.position.reshape(rungs, -1).T
-        tilt = Tilt(kappa * self.objective, self.penalty, inner.multipliers[:, None], self.ceilings)
+        tilt = Tilt(self.objective * kappa, self.penalty, inner.multipliers[:, None], self.ceilings)
         x = inner.sweep(inner.uniforms(keys[2], x.dtype, rungs), inner.entries(x), tilt)[0][
             : len(x)
         ]

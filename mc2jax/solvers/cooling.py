@@ -29,6 +29,8 @@ class Cooling:
     A chunk's length depends on the model's size and not on the clock, so a seed fixes the run.
     """
 
+    _state: AnnealingState
+
     def __init__(
         self,
         reduction: Reduction,

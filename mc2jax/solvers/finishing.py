@@ -143,7 +143,7 @@ class Finish:
             entries[others] += np.where(moving, rates * length, 0)
             if length < own_length:
                 ties = lengths <= length * (1 + 1e-9) + 1e-12 * self._scale[own]
-                tableau.pivot(j, int(np.argmax(ties * np.abs(rates) / self._scale[others])))
+                tableau.pivot(int(j), int(np.argmax(ties * np.abs(rates) / self._scale[others])))
             at_limit[tableau.swept[j]] = True
         return tableau, entries, at_limit
 
@@ -155,7 +155,7 @@ class Finish:
         multipliers: Floats,
         newton: Newton | None,
     ) -> tuple[Floats, Floats]:
-        """Solve for x and the row duals from the model's own data, free of the reduction's error."""
+        """Solve for x and the row duals from the model's own data, to shed rounding."""
         reduction, problem = self._reduction, self._reduction.problem
         system, size = reduction.system, problem.num_variables
         normals, swept = system.normals(), reduction.source[tableau.swept]

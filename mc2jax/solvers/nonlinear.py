@@ -184,7 +184,10 @@ class _Best:
                 Status.NO_SOLUTION,
                 "No point gave finite values. Check the functions and the bounds.",
             )
-        message = f"The constraints stay violated by {violation:.3g}. They may have no solution; try more particles."
+        message = (
+            f"The constraints stay violated by {violation:.3g}. "
+            "They may have no solution; try more particles."
+        )
         return Result(Status.NO_SOLUTION, message, max_violation=violation, names=names)
 
 
@@ -208,7 +211,8 @@ def function_plan(model: FunctionModel, kappa: float, run: Run, chains: int, run
             raise NoDrawsError("No point that meets the constraints was found.")
         population.advance(model.energy(0, ones), max(4 * population.kappa, 1e-6))
     population.particles = population.particles._replace(kappa=np.float64(0))
-    hard, visited = model.energy(1, np.inf * ones), []
+    hard = model.energy(1, np.inf * ones)
+    visited: list[float] = []
     while not visited or population.kappa < kappa:
         population.advance(hard, max(kappa, 1e-300))
         visited.append(max(population.kappa, 1e-300))

@@ -50,7 +50,7 @@ def log_normalizer(problem: Problem, kappa: float, run: Run, count: int) -> Iter
         polytope = polytope._replace(lower=limits[0], upper=limits[1])
 
     count = -(-count // _ISLANDS) * _ISLANDS
-    root = np.linalg.cholesky(covariance)
+    root: Any = np.linalg.cholesky(covariance)
     start, scale, inside = _narrow_normal(polytope, mean, root, count, run)
     offset += np.linalg.slogdet(lift.T @ lift)[1] / 2 + np.log(root.diagonal()).sum()
     offset += size * math.log(math.sqrt(2 * math.pi) * scale) + math.log(inside.mean())

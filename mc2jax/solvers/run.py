@@ -88,10 +88,11 @@ class Run:
     def _working_seconds(self) -> float:
         return self.elapsed - sum(end - start for start, end in self._compiling)
 
-    def note_compilation(self, event: str, start: float, end: float, **_: Any) -> None:
+    def note_compilation(self, event: str, start_time: float, end_time: float, **_: Any) -> None:
         """Listen to JAX's timers. Inner spans end first, and the outer one replaces them."""
         if event.startswith("/jax/core/compile/"):
-            self._compiling = [span for span in self._compiling if span[0] < start] + [(start, end)]
+            earlier = [span for span in self._compiling if span[0] < start_time]
+            self._compiling = [*earlier, (start_time, end_time)]
 
     def key(self, stream: int = 0) -> jax.Array:
         """A raw key made on the host, which spares a compilation."""
@@ -120,7 +121,7 @@ class Run:
 
 def _devices(kind: str | None) -> list[Any]:
     if kind is None:
-        chosen = jax.config.jax_default_device
+        chosen = jax.config.values["jax_default_device"]
         return jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
     if kind not in ("cpu", "gpu", "tpu"):
         raise InputError(f"device must be 'cpu', 'gpu' or 'tpu', not {kind!r}")

@@ -39,7 +39,8 @@ class Pilot(NamedTuple):
 
 
 def run_pilot(plan: Plan, run: Run, stream: int, thinning: int) -> Pilot:
-    chunks, taken = plan.chunks(run, stream, thinning), []
+    chunks = plan.chunks(run, stream, thinning)
+    taken = [next(chunks)]
     while sum(chunk.shape[1] for chunk in taken) < PILOT_DRAWS:
         taken.append(next(chunks))
     draws = np.concatenate(taken, axis=1).astype(float)

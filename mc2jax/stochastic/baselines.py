@@ -26,7 +26,7 @@ def sample_average(
     num_steps: int = 1000,
     optimizer: optax.GradientTransformation | None = None,
 ) -> Array:
-    """Maximise the mean of `utility(scenario(key, x), x)` over one fixed sample, by projected ascent.
+    """Maximise the mean of `utility(scenario(key, x), x)` over one sample, by projected ascent.
 
     The default optimiser takes gradient steps that shrink from a length of about 1.
     """
@@ -45,7 +45,7 @@ def robbins_monro(
     num_steps: int = 10_000,
     optimizer: optax.GradientTransformation | None = None,
 ) -> Array:
-    """The same with fresh scenarios at every step. Returns the mean of the later half of the steps."""
+    """The same with fresh scenarios at every step. Returns the mean of the later steps."""
 
     def batch(step: Array) -> Array:
         return jax.random.split(jax.random.fold_in(key, step), batch_size)

@@ -93,7 +93,7 @@ def maximize_utility(
         yield prepared
         return
     decisions, start = prepared
-    rng, moves = np.random.default_rng(run.seed), np.asarray(decisions.spread).any(axis=0)
+    rng, moves = np.random.default_rng(run.seed), np.abs(decisions.spread).sum(axis=0) > 0
     seeds = rng.integers(
         2**32, size=(chains, -(-max(schedule) // BLOCK), BLOCK, 2), dtype=np.uint32
     )
@@ -122,7 +122,7 @@ def maximize_utility(
     def decide(positions: Floats, copies: int) -> Result:
         x = np.clip(decisions.origin + positions @ decisions.lift.T, region.lower, region.upper)
         flat, whole = np.reshape(x, (-1, region.num_variables)), region.integrality > 0
-        # The mean of the draws that share the commonest integers is feasible, as their set is convex.
+        # Draws that share their integers lie in a convex set, so their mean is feasible.
         _, pattern = np.unique(flat[:, whole], axis=0, return_inverse=True)
         mean = flat[pattern.ravel() == np.bincount(pattern.ravel()).argmax()].mean(axis=0)
         samples = Samples(
@@ -153,7 +153,10 @@ def maximize_utility(
             "the utility was NaN in some scenarios, which were left out", ModelWarning, stacklevel=2
         )
     elif least + shift < 0:
-        advice = f"The utility went down to {least:.6g}, and negative values count as 0. Pass shift={-1.05 * least:.3g} to mend it."
+        advice = (
+            f"The utility went down to {least:.6g}, and negative values count as 0. "
+            f"Pass shift={-1.05 * least:.3g} to mend it."
+        )
         warnings.warn(advice, ModelWarning, stacklevel=2)
         result = result.replace(message=f"{result.message} {advice}")
     yield with_mixing_advice(result)
@@ -162,7 +165,7 @@ def maximize_utility(
 def judged(region: Problem, x: Floats, samples: Samples, utilities: Floats) -> Result:
     """The result for a decision, from its utility in fresh scenarios."""
     mean, error = float(utilities.mean()), 1.96 * float(utilities.std()) / math.sqrt(len(utilities))
-    message = "The decision is the mean of the draws. Its utility was measured on fresh scenarios, with a 95% interval."
+    message = "The decision is the mean of the draws. Its utility comes from fresh scenarios."
     found = Result(
         Status.FEASIBLE,
         message,

@@ -134,14 +134,14 @@ def solve_portfolio(
     last = copies or int(min(ratio * math.exp(min(log_k + sharpe**2 / 2, 20)), _MOST_COPIES))
     polytope = Polytope(reduction.matrix, reduction.lower, reduction.upper)  # type: ignore[arg-type]
     # The chains start near the least risky portfolio, where the utility is surely positive.
-    safest = -np.linalg.lstsq(exposure[:, :-1], exposure[:, -1])[0]
+    safest: Any = -np.linalg.lstsq(exposure[:, :-1], exposure[:, -1])[0]
     moves = reduction.entries(safest)
     safest *= min(
         1.0, 0.999 / max((moves / reduction.lower).max(), (moves / reduction.upper).max(), 1e-9)
     )
     rng, streams = np.random.default_rng(run.seed), itertools.count(100)
     schedule = (last // 64 + 1, last // 8 + 1, last) if is_limited else (last,)
-    directions = whitening * math.exp(log_k / 2) / math.sqrt(schedule[0])
+    directions: Any = whitening * math.exp(log_k / 2) / math.sqrt(schedule[0])
     state: Any = np.tile(safest, (chains, 1)), None
 
     def advance(count: int, sweeps: int) -> Floats:

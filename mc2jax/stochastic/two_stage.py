@@ -3,11 +3,12 @@
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from scipy import special
 
+from mc2jax.certificates import FEASIBILITY_TOLERANCE
 from mc2jax.errors import InputError
 from mc2jax.geometry.reduction import (
     MAX_DENSE_ELEMENTS,
@@ -28,6 +29,8 @@ MAX_LISTED, MAX_EQUIVALENT_NONZEROS = 10_000, 2_000_000
 _SECONDS_PER_ELEMENT = 1.2e-5
 # With no time limit, the work is planned as if for this many seconds.
 _DEFAULT_SECONDS = 120.0
+_UNJUDGED = "The decision has not been judged on fresh scenarios. Try a longer time limit."
+_NO_RECOURSE = "No first-stage decision has a feasible recourse in every scenario."
 
 
 def solve_two_stage(
@@ -49,8 +52,9 @@ def solve_two_stage(
         )
         if method == "dual" or law.size > MAX_LISTED or nonzeros > MAX_EQUIVALENT_NONZEROS:
             raise InputError(
-                f"{why} needs the deterministic equivalent, whose limits are {MAX_LISTED:,} scenarios "
-                f"and {MAX_EQUIVALENT_NONZEROS:,} nonzeros; this one has {law.size:.6g} and {nonzeros:.3g}"
+                f"{why} needs the deterministic equivalent, whose limits are {MAX_LISTED:,} "
+                f"scenarios and {MAX_EQUIVALENT_NONZEROS:,} nonzeros; this one has "
+                f"{law.size:.6g} and {nonzeros:.3g}"
             )
         return _by_equivalent(problem, run)
     require_dense_size(core)
@@ -82,7 +86,7 @@ def _minimising(problem: TwoStageProblem) -> TwoStageProblem:
             factors.append(factor._replace(centre=sign[0] * factor.centre))
     law = dataclasses.replace(
         law, factors=tuple(factors), sampler=draw and (lambda rng: signs * draw(rng))
-    )  # type: ignore[misc]
+    )
     return dataclasses.replace(
         problem, core=core.replace(cost=-core.cost, constant=-core.constant, sense="min"), law=law
     )
@@ -116,108 +120,104 @@ def _by_equivalent(problem: TwoStageProblem, run: Run) -> Iterator[Result]:
         )
 
 
+class _Decision:
+    """The first-stage decision so far, and what is known about it."""
+
+    def __init__(self, first: Problem, x: Floats, surrogate: Problem) -> None:
+        self.first, self.x = first, x
+        self.fields: dict[str, Any] = {"surrogate": surrogate}
+
+    def result(self, message: str = _UNJUDGED, **more: Any) -> Result:
+        violation = self.first.max_violation(self.x)
+        if violation > FEASIBILITY_TOLERANCE:
+            return Result(Status.NO_SOLUTION)
+        found = Result(Status.FEASIBLE, message, self.x + 0.0, max_violation=violation)
+        return found.replace(**self.fields, **more)
+
+
 def _by_dual(problem: TwoStageProblem, run: Run, copies: int | None) -> Iterator[Result]:
     law, size, seconds = problem.law, problem.num_first, _seconds(run)
     rng, recourse = np.random.default_rng(run.seed), Recourse(problem, run)
-    is_listed = (
-        law.size <= MAX_LISTED
-        and law.size * recourse.seconds_each < 0.25 * seconds
-        and copies is None
-    )
+    affordable = min(MAX_LISTED, 0.25 * seconds / recourse.seconds_each)
+    is_listed = law.size <= affordable and copies is None
     uses_pool = copies is not None or is_listed or recourse.seconds_each < 1e-3 * seconds
 
     # A few scenarios give the start. Where a dual is dear, they get most of the time.
     stage = (problem.core.num_rows - problem.num_first_rows) * (problem.core.num_variables - size)
-    elements = (
-        0 if uses_pool else min(0.5 * seconds / _SECONDS_PER_ELEMENT, 0.7 * MAX_DENSE_ELEMENTS)
-    )
-    count = max(1, int(math.sqrt(elements / stage)))
+    elements = min(0.5 * seconds / _SECONDS_PER_ELEMENT, 0.7 * MAX_DENSE_ELEMENTS)
+    count = 1 if uses_pool else max(1, int(math.sqrt(elements / stage)))
     few, mean = law.draw(rng, count, stratified=True), law.mean()
-    is_mean = count == 1 and mean is not None
-    start = problem.equivalent(mean[None] if is_mean else few, np.full(count, 1 / count))  # type: ignore[index]
+    start = problem.equivalent(
+        few if count > 1 or mean is None else mean[None], np.full(count, 1 / count)
+    )
     *_, found = solve_model(start.replace(integrality=None) if uses_pool else start, run)
+    if found.status == Status.INFEASIBLE:
+        # A decision that suited every scenario would suit these, and their mean too.
+        yield Result(Status.INFEASIBLE, _NO_RECOURSE)
+        return
     if found.x is None:
-        # A convex set that misses the mean scenario, or a possible one, cannot meet them all.
-        if found.status == Status.INFEASIBLE:
-            yield Result(
-                Status.INFEASIBLE,
-                "No first-stage decision has a feasible recourse in every scenario.",
-            )
-        else:
-            yield Result(
-                Status.NO_SOLUTION,
-                f"A sample of the scenarios is {found.status}. Add the limits that it lacks.",
-            )
-        return
-    x = found.x[:size]
-    has_jensen_bound = mean is not None and not (law.rows == COST).any()
-    fields: dict[str, float | Problem | None] = {
-        "surrogate": start,
-        "bound": found.bound if is_mean and has_jensen_bound else None,
-    }
-    pending = "The decision has not been judged on fresh scenarios. Try a longer time limit."
-    first = problem.first_stage()
-
-    def result(message: str, **more: object) -> Result:
-        return Result(
-            Status.FEASIBLE, message, x + 0.0, max_violation=first.max_violation(x)
-        ).replace(**fields, **more)
-
-    if uses_pool:
-        if is_listed:
-            scenarios, weights = law.listed()
-        else:
-            count = copies or (
-                int(np.clip(0.01 * seconds / recourse.seconds_each, 16, 256))
-                if recourse.has_random_costs
-                else 20_000
-            )
-            # The extremes hardly weigh, but they keep x where their recourse is feasible.
-            scenarios = np.vstack([law.draw(rng, count, stratified=True), law.extremes()])
-            weights = np.append(np.ones(count), np.full(len(scenarios) - count, 1e-2))
-        try:
-            master = Master(problem, recourse, scenarios, weights / weights.sum(), run)
-            for relaxed in (True, False)[: 1 + bool(first.integrality.any())]:
-                for x, value in master.descend(
-                    x, relaxed=relaxed, until=(0.5 if relaxed else 0.35) * seconds
-                ):
-                    run.report(
-                        f"annealing the first stage, cost {value:.8g}", run.elapsed / seconds
-                    )
-                    if first.max_violation(x) < 1e-6:
-                        yield result(pending)
-        except Infeasible:
-            yield Result(
-                Status.NO_SOLUTION,
-                "The recourse is unbounded in some scenario. Add the limits that it lacks.",
-            )
-            return
-        fields |= {
-            "surrogate": master.model(),
-            "bound" if is_listed else "sampled_bound": master.minimize(
-                None, np.inf, relaxed=True
-            ).bound,
-        }
-    elif has_jensen_bound and not is_mean:
-        yield result(pending)
-        *_, average = solve_model(
-            problem.equivalent(mean[None], np.ones(1)).replace(integrality=None), run
-        )  # type: ignore[index]
-        fields["bound"] = average.bound
-    if first.max_violation(x) > 1e-6:
-        yield Result(Status.NO_SOLUTION)
-        return
-    yield result(pending)
-    for cost, error, failing in _judge(problem, recourse, x, rng, run, is_listed):
-        if failing:
-            yield _without_recourse(problem, failing)
-            return
-        how = "over all scenarios" if is_listed else "on fresh scenarios, with a 95% interval"
-        yield result(
-            f"The decision's expected cost was measured {how}.",
-            objective=cost,
-            interval=(cost - error, cost + error),
+        yield Result(
+            Status.NO_SOLUTION, f"A sample of the scenarios is {found.status}. Check its limits."
         )
+        return
+    decision = _Decision(problem.first_stage(), found.x[:size], start)
+    yield decision.result()
+    if mean is not None and not (law.rows == COST).any():
+        # The recourse cost is convex in h and T, so the mean scenario bounds it (Jensen).
+        if count > 1:
+            *_, found = solve_model(
+                problem.equivalent(mean[None], np.ones(1)).replace(integrality=None), run
+            )
+        decision.fields["bound"] = found.bound
+
+    try:
+        if uses_pool:
+            scenarios, weights = (
+                law.listed() if is_listed else _sampled(problem, recourse, rng, run, copies)
+            )
+            master = Master(problem, recourse, scenarios, weights, run)
+            yield from _descend(master, decision, run)
+            bound = master.minimize(None, np.inf, relaxed=True).bound
+            decision.fields |= {
+                "surrogate": master.model(),
+                "bound" if is_listed else "sampled_bound": bound,
+            }
+        how = "over all scenarios" if is_listed else "on fresh scenarios, with a 95% interval"
+        for cost, error, failing in _judge(problem, recourse, decision.x, rng, run, is_listed):
+            if failing:
+                yield _without_recourse(problem, failing)
+                return
+            message = f"The decision's expected cost was measured {how}."
+            yield decision.result(message, objective=cost, interval=(cost - error, cost + error))
+    except Infeasible:
+        yield Result(Status.NO_SOLUTION, "The recourse is unbounded in some scenario. Add a limit.")
+
+
+def _sampled(
+    problem: TwoStageProblem,
+    recourse: Recourse,
+    rng: np.random.Generator,
+    run: Run,
+    copies: int | None,
+) -> tuple[Floats, Floats]:
+    """The J copies and their weights. With random q each needs its own dual, so they are fewer."""
+    few = int(np.clip(0.01 * _seconds(run) / recourse.seconds_each, 16, 256))
+    count = copies or (few if recourse.has_random_costs else 20_000)
+    # The extremes hardly weigh, but they keep x where their recourse is feasible.
+    scenarios = np.vstack([problem.law.draw(rng, count, stratified=True), problem.law.extremes()])
+    weights = np.append(np.ones(count), np.full(len(scenarios) - count, 1e-2))
+    return scenarios, weights / weights.sum()
+
+
+def _descend(master: Master, decision: _Decision, run: Run) -> Iterator[Result]:
+    """Improve the decision with its integers relaxed, and then with them whole."""
+    seconds = _seconds(run)
+    for relaxed in (True, False)[: 1 + bool(decision.first.integrality.any())]:
+        until = (0.5 if relaxed else 0.35) * seconds
+        for x, value in master.descend(decision.x, relaxed=relaxed, until=until):
+            run.report(f"annealing the first stage, cost {value:.8g}", run.elapsed / seconds)
+            decision.x = x
+            yield decision.result()
 
 
 def _judge(
@@ -238,8 +238,8 @@ def _judge(
     run.report("judging the decision", 0.9)
     if is_listed:
         scenarios, weights = law.listed()
-        values, _, failing = recourse.annealed(x, scenarios)[0]
-        yield float(weights @ (values + first_cost(scenarios))), 0.0, float(weights @ failing)
+        values, _, broken = recourse.annealed(x, scenarios)[0]
+        yield float(weights @ (values + first_cost(scenarios))), 0.0, float(weights @ broken)
         return
     # The pool prices many scenarios cheaply, and fewer annealed ones measure what it misses.
     uses_pool = not recourse.has_random_costs and recourse.seconds_each < 0.05
@@ -284,10 +284,7 @@ def _without_recourse(problem: TwoStageProblem, share: float) -> Result:
         try:
             find_feasible(problem.equivalent(*problem.law.listed()).replace(integrality=None))
         except Infeasible:
-            return Result(
-                Status.INFEASIBLE,
-                "No first-stage decision has a feasible recourse in every scenario.",
-            )
+            return Result(Status.INFEASIBLE, _NO_RECOURSE)
     return Result(
         Status.NO_SOLUTION,
         f"The best decision found has no feasible recourse in {share:.3%} of the scenarios. "

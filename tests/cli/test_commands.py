@@ -60,6 +60,7 @@ def test_sample_a_ladder(cli, tmp_path):
     assert mc2jax.read_draws(tmp_path / "d.kappa-0.5.npz").draws.shape == (64, 1000, 22)
 
 
+@pytest.mark.slow
 def test_draws_do_not_depend_on_devices_or_hosts(tmp_path):
     def start(name, devices, *more):
         command = [

@@ -50,6 +50,7 @@ def test_simulated_tempering():
     assert found.visits.min() > 0.8 / len(LADDER)
 
 
+@pytest.mark.slow
 def test_annealed_particles_with_honest_error_bars():
     def one(key):
         found, _ = drivers.anneal_particles(key, kernel(), uniform(key, 256), 1.0, max_stages=6)
@@ -63,6 +64,7 @@ def test_annealed_particles_with_honest_error_bars():
     assert abs(scores.std() - 1) < SIGMAS / 8
 
 
+@pytest.mark.slow
 def test_nested_sampling_gives_every_kappa_from_one_run():
     def one(key, leap):
         found = drivers.nested_sampling(key, kernel(leap), uniform(key, 256), 20)

@@ -125,7 +125,7 @@ def test_runs_inside_blackjax_and_lowers_for_cuda(make):
     from blackjax.util import run_inference_algorithm
 
     kernel, start = make(), jnp.array([0.2, 0.2])
-    last, (states, _) = run_inference_algorithm(KEY, kernel.bind(2.0), 50, initial_position=start)
+    _, (states, _) = run_inference_algorithm(KEY, kernel.bind(2.0), 50, initial_position=start)
     assert len(np.unique(states.position[:, 0])) == 50
     assert (states.position >= 0).all() and (states.position.sum(axis=1) <= 1).all()
     assert_lowers_for_cuda(lambda key: run_chains(key, make(), start, 1.0, 3), KEY)

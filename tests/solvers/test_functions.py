@@ -79,6 +79,7 @@ def test_sampling_two_modes_inside_a_hard_nonlinear_constraint():
     ],
     ids=["simplex", "cube", "gaussian", "flat triangle"],
 )
+@pytest.mark.slow
 def test_log_normalizer_against_closed_forms(problem, kappa, exact):
     found = mc2jax.log_normalizer(problem, kappa, particles=256)
     assert abs(found.log_value - exact) < SIGMAS * found.standard_error < 1.2

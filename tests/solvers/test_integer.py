@@ -93,6 +93,7 @@ def test_tightening_keeps_exactly_the_solutions(seed):
     np.testing.assert_array_equal(solutions(preparation.tightened(problem)), solutions(problem))
 
 
+@pytest.mark.slow
 def test_highs_and_mc2jax_start_from_each_other(cli, tmp_path):
     model, ours, theirs = (str(tmp_path / name) for name in ("model.mps", "ours.sol", "theirs.sol"))
     highs = load_highs(KNAPSACK)

@@ -55,6 +55,7 @@ def test_at_fixed_j_the_farmers_draws_follow_the_power_of_expected_profit():
 
 
 @pytest.mark.parametrize("price", REFERENCE)
+@pytest.mark.slow
 def test_with_j_annealed_the_farmer_finds_the_optimum(price):
     best, profit = REFERENCE[price]
     assert farmer.expected_profit([best], price)[0] == pytest.approx(profit, abs=0.05)
@@ -76,6 +77,7 @@ def test_integer_decisions_with_scenarios_that_depend_on_them_and_a_negative_uti
 
 
 @pytest.mark.parametrize(("size", "tolerance"), [(2, 0.02), (10, 0.05)])
+@pytest.mark.slow
 def test_the_portfolio_matches_its_closed_form(size, tolerance):
     rng = np.random.default_rng(size)
     returns = rng.normal(0.06, 0.2, (400, size)) + rng.normal(0, 0.08, (400, 1))
@@ -84,6 +86,7 @@ def test_the_portfolio_matches_its_closed_form(size, tolerance):
     assert np.linalg.norm(result.x - exact) < tolerance * np.linalg.norm(exact)
 
 
+@pytest.mark.slow
 def test_a_long_only_portfolio_with_a_budget():
     mean, covariance = np.array([0.08, 0.05, -0.2]), np.diag([0.04, 0.0225, 0.03])
     result = mc2jax.optimize_portfolio(

@@ -25,7 +25,8 @@ RHS
 ENDATA
 """,
     "tim": "TIME news\nPERIODS\n x room ONE\n y stock TWO\nENDATA\n",
-    "sto": "STOCH news\nINDEP DISCRETE\n B demand 10 0.5\n B demand 20 TWO 0.25\n B demand 40 0.25\nENDATA\n",
+    "sto": "STOCH news\nINDEP DISCRETE\n B demand 10 0.5\n"
+    " B demand 20 TWO 0.25\n B demand 40 0.25\nENDATA\n",
 }
 
 
@@ -76,6 +77,7 @@ def test_the_dual_route_with_random_q_h_and_t(sense, first):
     assert result.interval == (result.objective, result.objective)
 
 
+@pytest.mark.slow
 def test_incomplete_recourse_from_a_sampler():
     # Capacity x must cover a demand of 2, 4 or 6, which is then served at 1 a unit.
     first, second = Problem([1.0]), Problem([1.0], [[1], [-1]], [0, 0])
@@ -94,6 +96,7 @@ def test_incomplete_recourse_from_a_sampler():
     assert mc2jax.solve(capped, recourse="dual").status == "infeasible"
 
 
+@pytest.mark.slow
 def test_a_uniform_demand_and_draws_of_the_decision(write):
     result = mc2jax.solve(
         mc2jax.read(write(sto="STOCH\nINDEP UNIFORM\n B demand 0 TWO 30\nENDATA"))
@@ -111,8 +114,10 @@ def test_a_uniform_demand_and_draws_of_the_decision(write):
     [
         FILES["sto"].removeprefix("STOCH news\n").removesuffix("ENDATA\n"),
         "INDEP DISCRETE ADD\n RHS demand 0 0.5\n RHS demand 10 0.25\n RHS demand 30 0.25\n",
-        "BLOCKS DISCRETE\n BL a TWO 0.5\n B demand 10\n BL a TWO 0.25\n B demand 20\n BL a TWO 0.25\n B demand 40\n",
-        "SCENARIOS\n SC a ROOT 0.5 TWO\n SC b a 0.25 TWO\n B demand 20\n SC c 'ROOT' 0.25 TWO\n B demand 40\n",
+        "BLOCKS DISCRETE\n BL a TWO 0.5\n B demand 10\n"
+        " BL a TWO 0.25\n B demand 20\n BL a TWO 0.25\n B demand 40\n",
+        "SCENARIOS\n SC a ROOT 0.5 TWO\n SC b a 0.25 TWO\n B demand 20\n"
+        " SC c 'ROOT' 0.25 TWO\n B demand 40\n",
     ],
 )
 def test_each_section_gives_the_same_answer(body, write, cli):

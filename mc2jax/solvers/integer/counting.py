@@ -54,7 +54,7 @@ def count_solutions(
     particles = model.lower + np.random.default_rng(run.seed).integers(
         sizes.astype(int), size=(count, len(sizes))
     )
-    kappa, is_solution = 0.0, np.zeros(count, bool)
+    kappa = 0.0
     for _ in range(_MOST_STAGES):
         goal = max(2 * kappa, 1 / unit)
         found, _ = anneal_particles(

@@ -1,5 +1,6 @@
 """Search by block moves: a few walkers on a κ ladder, with swaps between chunks."""
 
+import itertools
 from functools import partial
 from typing import Any
 
@@ -23,7 +24,7 @@ _FAR = 1e7
 def suits(problem: Problem) -> bool:
     """Whether the model is linear and small enough for a dense tableau per walker."""
     size, integers = problem.num_rows * problem.num_variables, np.count_nonzero(problem.integrality)
-    return problem.hessian is None and 0 < size <= 2_000_000 and 0 < integers <= 3000
+    return problem.hessian is None and 0 < size <= 2_000_000 and 0 < int(integers) <= 3000
 
 
 @partial(jax.jit, static_argnames="mesh")
@@ -119,7 +120,7 @@ class RefitSearch:
         self._best = min(self._best, walkers.best_energy.min())
         source, rungs = np.arange(len(kappas)), np.argsort(kappas)
         energy = np.minimum(walkers.energy, 1e200)
-        for hot, cold in zip(rungs, rungs[1:], strict=False):
+        for hot, cold in itertools.pairwise(rungs):
             exponent = (kappas[cold] - kappas[hot]) * (energy[source[cold]] - energy[source[hot]])
             if exponent > -self._rng.exponential():
                 source[[hot, cold]] = source[[cold, hot]]

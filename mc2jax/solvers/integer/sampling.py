@@ -67,9 +67,8 @@ def integer_plan(problem: Problem, target: Target, run: Run, chains: int) -> Pla
         top = target.kappa if ceilings is None else stiffness / unit / 3
         objective = top * np.geomspace(1 / max(1, top * unit), 1, _RUNGS - 1)
         penalty = np.geomspace(0.7, stiffness + 2 * top * unit, _RUNGS - 1)
-        return SofteningLadder(
-            inner, np.append(objective, target.kappa), np.append(penalty, np.inf), ceilings
-        )  # type: ignore[arg-type]
+        rungs: Any = np.append(objective, target.kappa), np.append(penalty, np.inf), ceilings
+        return SofteningLadder(inner, *rungs)
 
     lift = sparse.hstack([sparse.csr_array((len(origin), size * (_RUNGS - 1))), lift], format="csr")
     work = 10 * _RUNGS * (inner.work + 100)

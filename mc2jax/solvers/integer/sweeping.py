@@ -101,11 +101,12 @@ class SweepSearch:
         )
         self._mesh, self._age, self._length = run.mesh_for(_ISLANDS), 0, max(2, 20 // self._sweeps)
         x = np.clip(0, problem.lower, problem.upper)
-        per_particle = (
+        positions, multipliers = (
             np.tile(a[:, None], (_ISLANDS, 1, count)) for a in (x, self._kernel.multipliers)
         )
         keys = np.array([run.key(10 + island) for island in range(_ISLANDS)])
-        self._islands: Any = _Island(*per_particle, np.full(_ISLANDS, 1 / self._unit), keys)  # type: ignore[arg-type]
+        parts: Any = positions, multipliers, np.full(_ISLANDS, 1 / self._unit), keys
+        self._islands: Any = _Island(*parts)
 
     @property
     def is_frozen(self) -> bool:
