@@ -146,7 +146,6 @@ def hopsy(name: str, data: str) -> Record:
         if walk == "BilliardWalk":
             for chain in chains:
                 chain.proposal.stepsize = size**0.5
-                chain.proposal.max_reflections = 10 * size
         peer.sample(chains, generators, 100, thinning)
         started = time.monotonic()
         _, draws = peer.sample(chains, generators, 5000, thinning, n_procs=cores)

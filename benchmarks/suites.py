@@ -125,9 +125,10 @@ def counting(data: Path, _: bool) -> Rows:
 def functions(*_: Any) -> Rows:
     for name in cases(np, 0):
         ours = job("minimize", name, 10 if name.endswith(", 20") else 1)
+        close = np.abs(ours["errors"]) < 1e-3
         row = {
             "function": name,
-            "seeds within 1e-3": f"{sum(abs(e) < 1e-3 for e in ours['errors'])} of {len(ours['errors'])}",
+            "seeds within 1e-3": f"{close.sum()} of {len(close)}",
         }
         row |= {"error": short(ours["errors"][0], 1), "s": short(ours["seconds"], 2)}
         for method in ("dual_annealing", "differential_evolution"):

@@ -55,9 +55,8 @@ def draw_marginal(key: Array, x: ArrayLike, omega: ArrayLike, kappa: ArrayLike) 
     limits = jnp.append(x, omega)
     pieces, uniforms = _pieces(limits, kappa), open_uniform(key, (2,), limits.dtype)
     chosen = choose_piece(uniforms[0], piece_log_masses(*pieces, False))
-    second = jnp.nan_to_num(
-        within_piece(uniforms[1], *(part[chosen] for part in pieces[1:]), False)
-    )
+    rate, lower, upper = (part[chosen] for part in pieces[1:])
+    second = jnp.nan_to_num(within_piece(uniforms[1], rate, lower, upper, False))
     return jnp.stack([((limits - ROWS[:, 1] * second) / ROWS[:, 0]).min(), second])
 
 

@@ -135,11 +135,13 @@ def _settle(mode: _Mode, cost: Array, level: Array) -> tuple[_Mode, Array]:
             tableau=_subtract_outer(mode.tableau, column.at[i].add(1), change),
             reduced=mode.reduced - mode.reduced[j] * change,
             entries=entries,
-            work=mode.work + 1,
+            work=mode.work
+            + 1
+            + (jnp.abs(column) > 1e-11).sum(dtype=jnp.int32) * len(row) // _SMALL_TABLEAU,
         )
         return mode, look(mode)
 
-    most = mode.work + 3 * sum(mode.tableau.shape)
+    most = mode.work + 4 * sum(mode.tableau.shape)
     mode = mode._replace(work=mode.work + 1)
     mode, (*_, settled, inside) = lax.while_loop(
         lambda c: ~c[1][-2] & c[1][-1] & (c[0].work < most), pivot, (mode, look(mode))

@@ -1,5 +1,6 @@
 """Takes draws from a `Plan` until there are enough, checking and storing them as they come."""
 
+import dataclasses
 import math
 import threading
 import warnings
@@ -177,7 +178,9 @@ def draw(
             notes.append(f"The target ESS of {request.target_ess:g} was not reached.")
         samples = drawing.samples(*notes)
         if store:
-            store.finish(samples, complete=outcome.finished)
+            # The file has every draw, even when memory keeps only some.
+            in_file = dataclasses.replace(samples, thinning=drawing.thinning, notes=tuple(notes))
+            store.finish(in_file, complete=outcome.finished)
     for message in filter(None, [*notes, samples.advice]):
         warnings.warn(message, MixingWarning, stacklevel=3)
     return samples

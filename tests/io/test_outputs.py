@@ -27,6 +27,7 @@ def test_streamed_draws_equal_those_in_memory(tmp_path):
 def test_memory_keeps_a_thinned_copy_of_a_long_stream(tmp_path, monkeypatch):
     monkeypatch.setattr(drawing, "_VALUES_WHEN_STREAMING", 1)
     samples = mc2jax.sample(FARMER, draws=3000, output=tmp_path / "draws.npz")
+    assert samples.thinning == 4 * mc2jax.read_draws(tmp_path / "draws.npz").thinning
     np.testing.assert_array_equal(
         samples.draws, mc2jax.read_draws(tmp_path / "draws.npz").draws[:, ::4]
     )

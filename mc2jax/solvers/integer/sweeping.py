@@ -34,10 +34,10 @@ class _Island(NamedTuple):
 
 @partial(jax.jit, static_argnames="mesh")
 def _chunk(kernel: MixedGibbs, islands: _Island, plan: Array, mesh: Mesh | None) -> Any:
-    """`plan` holds the sweeps, the first and last uphill counts to aim at, and κ's two limits."""
+    """`plan` holds the sweeps, the first and last uphill counts to aim at, κ's limits and gain."""
 
     def one(shared: tuple[MixedGibbs, Array], island: _Island) -> Any:
-        kernel, (sweeps, first, last, least, most) = shared
+        kernel, (sweeps, first, last, least, most, gain) = shared
         size, count = island.x.shape
 
         def sweep(index: Array, carry: Any) -> Any:
@@ -56,7 +56,7 @@ def _chunk(kernel: MixedGibbs, islands: _Island, plan: Array, mesh: Mesh | None)
             # κ steers the rate of uphill steps, which needs no knowledge of the model's scale.
             wanted = first * (last / first) ** (index / sweeps)
             error = jnp.clip(uphill.mean() / wanted - 1, -1, 1)
-            kappa = jnp.clip(kappa * jnp.exp(0.1 * error), least, most)
+            kappa = jnp.clip(kappa * jnp.exp(gain * error), least, most)
             return entries, multipliers, kappa, best, jnp.minimum(energy, best_energy)
 
         start = (
@@ -94,7 +94,8 @@ class SweepSearch:
         self._kernel = mixed_gibbs(
             problem, self._unit / row_units(problem), num_pairs=pairs, seed=run.seed
         )
-        count = max(1, (chains or 16) // _ISLANDS)
+        # On a large model, sweeps are worth more than particles.
+        count = max(1, (chains or (16 if self._kernel.work < 300_000 else 4)) // _ISLANDS)
         self._sweeps, self._moves = (
             max(1, int(_CHUNK_WORK / (count * (self._kernel.work + 100)))),
             size + pairs,
@@ -127,7 +128,9 @@ class SweepSearch:
         """Run a chunk, and return each particle's best feasible point in it."""
         hot, cold = _HOT * self._moves, min(0.1, 1e-3 * self._moves)
         wanted = hot * (cold / hot) ** ((self._age + np.arange(2)) / self._length)
-        plan = np.array([self._sweeps, *wanted, 1e-3 / self._unit, 1e6 / self._unit])
+        # A cycle of few sweeps must still carry κ across its whole range.
+        gain = max(0.1, 10 / (self._sweeps * self._length))
+        plan = np.array([self._sweeps, *wanted, 1e-3 / self._unit, 1e6 / self._unit, gain])
         self._islands, best, energy = jax.device_get(
             _chunk(self._kernel, self._islands, plan, self._mesh)
         )
