@@ -133,7 +133,8 @@ def hopsy(name: str, data: str) -> Record:
     problem = peer.round(
         peer.Problem(rows[np.isfinite(limits)], limits[np.isfinite(limits)]), simplify=False
     )
-    start, records = peer.compute_chebyshev_center(problem), []
+    # Our presolve's origin is a centre of the set. This is where rounding takes it.
+    start, records = np.linalg.solve(problem.transformation, -problem.shift), []
     for walk, thinning in (
         ("UniformCoordinateHitAndRun", size**2 // 6),
         ("BilliardWalk", size // 4),

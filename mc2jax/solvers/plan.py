@@ -47,7 +47,8 @@ class Plan(NamedTuple):
         """Enough sweeps per draw for R-hat to pass, within a fixed amount of work."""
         wanted = round(self.sweeps_per_draw / np.clip(draws / 300, 0.7, 3.5))
         affordable = _SAMPLING_WORK / (self.sweep_work * len(self.positions) * draws)
-        return max(1, int(min(wanted, affordable)))
+        # It is odd, because two over-relaxed sweeps nearly undo each other.
+        return int(min(wanted, affordable)) | 1
 
     def chunks(self, run: Run, stream: int, thinning: int, first: int = 0) -> Iterator[np.ndarray]:
         """Endless chunks of positions, shape (chains, draws, d), numbered on from `first`."""

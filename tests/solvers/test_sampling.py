@@ -4,6 +4,7 @@ from scipy import integrate, stats
 
 import mc2jax
 from mc2jax import InputError, MixingWarning, ModelWarning, NoDrawsError, Problem
+from mc2jax.solvers.plan import Plan
 from tests.helpers import FARMER, REFINERY, assert_chain_mean, assert_chains_follow
 
 INF = np.inf
@@ -123,6 +124,11 @@ def test_chains_that_have_not_mixed_say_so():
     with pytest.warns(MixingWarning, match="have not mixed.*thinning"):
         samples = mc2jax.sample(TRIANGLE, draws=20, thinning=1, overrelaxation=0.01)
     assert not samples.mixed and "not mixed" in repr(samples)
+
+
+def test_automatic_thinning_is_odd_so_that_over_relaxation_survives_it():
+    plans = (Plan(None, 0.0, np.zeros((4, 1)), None, None, 1.0, time) for time in range(1, 40))
+    assert {plan.automatic_thinning(1000) for plan in plans} == {1, 3, 5, 7, 9, 11, 13}
 
 
 def test_a_progress_bar_does_not_change_the_draws():
