@@ -92,24 +92,10 @@ def birkhoff(size: int, _: object) -> Problem:
     return Problem(np.zeros(size * size), lines, 1, 1)
 
 
-def packing(size: int, rng: np.random.Generator) -> Problem:
-    shape = 6 * size // 10, size
-    return Problem(
-        np.zeros(size),
-        (rng.random(shape) < 0.05) * rng.uniform(0.5, 1.5, shape),
-        row_upper=1,
-        upper=1,
-    )
-
-
 GENERATORS = {
     "independent-set": independent_set,
     "cover": cover,
     "queens": queens,
     "simplex": lambda size, _: Problem(np.zeros(size), np.ones((1, size)), row_upper=1),
     "birkhoff": birkhoff,
-    "packing": packing,
-    "gaussian-rows": lambda size, rng: Problem(
-        np.zeros(size), rng.normal(size=(5 * size, size)), row_upper=1, lower=-np.inf
-    ),
 }

@@ -183,13 +183,7 @@ def copies(_: Path, quick: bool) -> Rows:
 
 
 def sampling(data: Path, _: bool) -> Rows:
-    for name in (
-        "polytopes/e_coli_core.mps",
-        "simplex:50",
-        "birkhoff:10",
-        "packing:100",
-        "gaussian-rows:50",
-    ):
+    for name in ("polytopes/e_coli_core.mps", "simplex:50", "birkhoff:10"):
         ours, theirs = job("sample", name, data), job("hopsy", name, data)
         errors = np.hypot(ours["errors"], theirs["errors"])
         yield {
