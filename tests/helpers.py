@@ -26,7 +26,7 @@ def assert_follows(draws, cdf):
 def assert_mean(draws, expected):
     """For independent draws along the first axis."""
     draws = np.asarray(draws, float)
-    rounding = 1e-12 * np.abs(expected) + 1e-300
+    rounding = 1e-12 * np.abs(expected, dtype=float) + 1e-300
     error = draws.std(axis=0, ddof=1) / np.sqrt(len(draws))
     np.testing.assert_array_less(np.abs(draws.mean(axis=0) - expected), SIGMAS * error + rounding)
 

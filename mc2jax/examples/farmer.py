@@ -162,7 +162,7 @@ def _draw(
         np.atleast_1d(bottom.subplots(1, len(kept))), kept.items(), strict=True
     ):
         law = (np.maximum(curves[price], 0) / curves[price].max()) ** 20
-        axes.hist(draws, 25, (0, 100), density=True, alpha=0.6)
+        axes.hist(draws, 25, range=(0, 100), density=True, alpha=0.6)
         axes.plot(grid, law / np.trapezoid(law, grid), "black", linewidth=1)
         axes.axvline(grid[curves[price].argmax()], color="black", linestyle="dotted")
         axes.set(title=f"k = {price:g}, J = 20", xlabel="x", yticks=[])

@@ -37,7 +37,7 @@ def run(seed: int, figure: Any = None) -> list[Block]:
                 axes.hist(
                     samples["x2"].ravel(),
                     40,
-                    (0, 2),
+                    range=(0, 2),
                     density=True,
                     histtype="step",
                     label=f"κ = {samples.kappa:g}",

@@ -1,4 +1,5 @@
 import _thread
+import signal
 import threading
 
 import jax.numpy as jnp
@@ -144,7 +145,10 @@ def test_the_seed_fixes_the_answer_and_other_settings_reach_it():
 
 
 @pytest.mark.parametrize("interrupt", [False, True])
-def test_a_limit_or_ctrl_c_returns_the_best_point_so_far(interrupt, monkeypatch):
+def test_a_limit_or_ctrl_c_returns_the_best_point_so_far(interrupt, monkeypatch, request):
+    # A background job starts with Ctrl-C ignored.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     release = threading.Event()
 
     def hang(_):
