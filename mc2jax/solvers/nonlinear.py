@@ -23,7 +23,7 @@ from mc2jax.solvers.functions import FunctionModel
 from mc2jax.solvers.modes import distinct_modes, quench
 from mc2jax.solvers.plan import Plan
 from mc2jax.solvers.run import Run
-from mc2jax.solvers.warmup import frozen, lengthening_pilots
+from mc2jax.solvers.warmup import settled
 
 _ISLANDS, _CHILDREN, _MOST_STAGES = 8, 4, 1500
 # Annealing ends when d/κ is this small beside the objective.
@@ -137,9 +137,9 @@ def minimize_function(
     kernel = population.kernel.replace(terms=model.energy(1, np.exp(logs)))
     # Downhill moves jam on slanted or curved limits, and there only annealed points are modes.
     only_bounds = not model.num_constraints and not model.problem.num_rows
-    settled = quench(kernel, visited if only_bounds else visited[-1:], run, count // 2)
-    best.offer(settled)
-    modes = distinct_modes(model, np.vstack([best.position, settled]))
+    resting = quench(kernel, visited if only_bounds else visited[-1:], run, count // 2)
+    best.offer(resting)
+    modes = distinct_modes(model, np.vstack([best.position, resting]))
     pool = Pool(reduction.restore(modes), model.evaluate(modes)[0]) if len(modes) else None
     yield best.result().replace(pool=pool)
 
@@ -240,8 +240,4 @@ def function_plan(model: FunctionModel, kappa: float, run: Run, chains: int, run
     plan = Plan(
         kernel, kappa, np.tile(population.positions[chosen], rungs), reduction.origin, lift, work
     )
-
-    def continued(pilot: Any) -> Plan:
-        return plan if pilot is None else plan._replace(positions=pilot.draws[:, -1])
-
-    return frozen(*lengthening_pilots(continued, run, itertools.count(100), 16))
+    return settled(plan, run, itertools.count(100), 16)

@@ -81,6 +81,15 @@ def frozen(plan: Plan, pilot: Pilot) -> Plan:
     return plan._replace(positions=positions, sweeps_per_draw=max(pilot.time, float(folded)))
 
 
+def settled(plan: Plan, run: Run, streams: Iterator[int], most: int) -> Plan:
+    """A plan whose kernel needs no more fitting, once pilots have mixed its chains."""
+
+    def continued(pilot: Pilot | None) -> Plan:
+        return plan if pilot is None else plan._replace(positions=pilot.draws[:, -1])
+
+    return frozen(*lengthening_pilots(continued, run, streams, most))
+
+
 class Law(NamedTuple):
     """exp(-κ f) on a reduced model, or the uniform law where the objective reaches `level`."""
 

@@ -17,7 +17,7 @@ from mc2jax.solvers.integer.search import solve_integer
 from mc2jax.solvers.plan import Plan
 from mc2jax.solvers.run import Run
 from mc2jax.solvers.targets import Target, at_least_as_good, proper_reduction
-from mc2jax.solvers.warmup import Pilot, frozen, lengthening_pilots, run_pilot
+from mc2jax.solvers.warmup import run_pilot, settled
 
 _RUNGS = 8
 # The last soft rung is stiffened until it is feasible this often.
@@ -86,7 +86,4 @@ def integer_plan(problem: Problem, target: Target, run: Run, chains: int) -> Pla
         if inside.mean() >= _FEASIBLE_SHARE:
             break
 
-    def continued(pilot: Pilot | None) -> Plan:
-        return plan if pilot is None else plan._replace(positions=pilot.draws[:, -1])
-
-    return frozen(*lengthening_pilots(continued, run, streams, 128))
+    return settled(plan, run, streams, 128)

@@ -86,7 +86,11 @@ def solve_integer(
     start: Floats | None = None,
     use_all_time: bool = True,
 ) -> Iterator[Result]:
-    """Yield ever better results. All choices count work, not time, so a seed fixes the path."""
+    """Yield ever better results.
+
+    Rounds count work, so a seed fixes the path. Under a time limit, the clock can also cut the
+    relaxation short, end the search in time for the finish, and skip a late bound.
+    """
     solutions = _Solutions(problem)
     incumbent, relaxed = solutions.incumbent, preparation.relaxation(problem)
     try:
@@ -207,7 +211,6 @@ class _Search:
 
     def _sweep(self) -> None:
         model, solutions = self._model, self._solutions
-        fits = _annealing_seconds(model) < math.inf
         if self._sweeps is None:
             self._substituted = preparation.without_continuous_equalities(model, strict=False)
             self._sweeps = SweepSearch(self._substituted.problem, self._run, self._chains)
@@ -217,7 +220,7 @@ class _Search:
         self._sweep_best = min(
             self._sweep_best, solutions.offer(origin + self._sweeps.advance() @ lift.T)
         )
-        if self._is_mixed and fits and self._sweeps.is_frozen and _annealing_seconds(model) < 10:
+        if self._is_mixed and self._sweeps.is_frozen and _annealing_seconds(model) < 10:
             points = origin + self._sweeps.positions @ lift.T
             _finish(
                 solutions,
