@@ -1,14 +1,24 @@
-"""Runs the suites, saves each as JSON, and rewrites the tables of docs/benchmarks.md."""
+"""Runs the suites, saves each as JSON, and rewrites the tables and plots of docs/benchmarks.md."""
 
 import json
 from pathlib import Path
 
 import click
 
-from benchmarks import report
-from benchmarks.suites import SUITES
+from benchmarks import kernels, minimising, report, sampling, solving, stochastic
+from benchmarks.harness import Settings
 
-HERE = Path(__file__).parent
+SUITES = {
+    suite.__name__: suite
+    for suite in (
+        *(sampling.uniform, sampling.normal, sampling.genome),
+        *(kernels.draws, kernels.batch, kernels.sweep, kernels.scaling),
+        *(solving.lp, solving.startup, solving.qp, minimising.functions),
+        *(solving.mip, solving.knapsack, solving.qubo, solving.generated, solving.counting),
+        *(stochastic.smps, stochastic.copies),
+    )
+}
+QUICK = ("uniform", "draws", "batch", "sweep", "generated", "copies")
 
 
 @click.command()
@@ -16,19 +26,23 @@ HERE = Path(__file__).parent
 @click.option(
     "--data", type=click.Path(exists=True, path_type=Path), help="The folder with index.csv."
 )
-@click.option("--quick", is_flag=True, help="Run a few generated problems, and save nothing.")
-def main(suites: tuple[str, ...], data: Path | None, quick: bool) -> None:
+@click.option("--only", multiple=True, metavar="CASE", help="Run this case, and keep the others.")
+@click.option("--quick", is_flag=True, help="Run a few small generated problems, and save nothing.")
+def main(suites: tuple[str, ...], data: Path | None, only: tuple[str, ...], quick: bool) -> None:
     """Run SUITES, or all of them. Each case has a process of its own."""
     if data is None and not quick:
         raise click.UsageError("give --data DIR, or --quick")
-    for name in suites or (["generated", "copies"] if quick else SUITES):
+    if only and len(suites) != 1:
+        raise click.UsageError("--only needs exactly one suite")
+    for name in suites or (QUICK if quick else SUITES):
         rows = []
-        for row in SUITES[name](data or Path(), quick):
+        for row in SUITES[name](Settings(data or Path(), quick, only)):
             click.echo(json.dumps(row, ensure_ascii=False))
             rows.append(row)
-        if not quick:
-            report.save(HERE / "results" / f"{name}.json", rows)
-            report.rewrite(HERE.parent / "docs" / "benchmarks.md", HERE / "results")
+            if not quick:
+                report.save(name, rows, keep_others=bool(only))
+    if not quick:
+        report.publish()
 
 
 if __name__ == "__main__":

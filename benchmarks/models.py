@@ -1,7 +1,6 @@
 """The benchmark problems: readers for the public sets, and seeded generators."""
 
 import csv
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -11,12 +10,11 @@ import mc2jax
 from mc2jax import Problem
 
 
-def listed(data: Path, *folders: str) -> Iterator[tuple[str, str]]:
-    """The path and reference value of each model in those folders of `index.csv`."""
+def listed(data: Path, *folders: str) -> dict[str, str]:
+    """The reference value of each model in those folders of `index.csv`, by its path."""
     with (data / "index.csv").open() as file:
-        for row in csv.DictReader(file):
-            if row["path"].split("/")[0] in folders:
-                yield row["path"], row["reference"]
+        rows = list(csv.DictReader(file))
+    return {row["path"]: row["reference"] for row in rows if row["path"].split("/")[0] in folders}
 
 
 def load(name: str, data: Path) -> Problem:
@@ -92,7 +90,37 @@ def birkhoff(size: int, _: object) -> Problem:
     return Problem(np.zeros(size * size), lines, 1, 1)
 
 
+def packing(size: int, rng: np.random.Generator) -> Problem:
+    """The unit cube, cut by 0.6 rows per variable with a twentieth of their entries set."""
+    shape = 3 * size // 5, size
+    rows = (rng.random(shape) < 0.05) * rng.uniform(0.5, 1.5, shape)
+    return Problem(np.zeros(size), rows, row_upper=1, upper=1)
+
+
+def dense(size: int, rng: np.random.Generator) -> Problem:
+    """Five Gaussian rows per variable."""
+    return Problem(np.zeros(size), rng.normal(size=(5 * size, size)), row_upper=1, lower=-np.inf)
+
+
+def normal_in_box(size: int, rng: np.random.Generator) -> Problem:
+    """A centred normal with a Wishart covariance of mean I, on [-0.5, 2] in each variable."""
+    factors = rng.normal(size=(size, 2 * size))
+    precision = np.linalg.inv(factors @ factors.T / (2 * size))
+    return Problem(np.zeros(size), lower=-0.5, upper=2, hessian=(precision + precision.T) / 2)
+
+
+def normal_in_rows(size: int, rng: np.random.Generator) -> Problem:
+    """That normal, cut by 1.5 Gaussian rows per variable, each about a deviation from the mean."""
+    precision = normal_in_box(size, rng).hessian
+    rows = rng.normal(size=(3 * size // 2, size)) / size**0.5
+    return Problem(np.zeros(size), rows, row_upper=1, lower=-np.inf, hessian=precision)
+
+
 GENERATORS = {
+    "packing": packing,
+    "dense": dense,
+    "normal-box": normal_in_box,
+    "normal-rows": normal_in_rows,
     "independent-set": independent_set,
     "cover": cover,
     "queens": queens,

@@ -1,57 +1,91 @@
-"""Results as JSON, and as the tables of the docs page."""
+"""Results as JSON, and as the tables and plots of the docs page."""
 
 import json
-import os
 import platform
 import re
 from importlib import metadata
 from pathlib import Path
-from typing import Any
 
-_PACKAGES = {
-    "jax",
-    "numpy",
-    "scipy",
-    "highspy",
-    "hopsy",
-    "dwave-samplers",
-    "dwave_samplers",
-    "arviz",
-}
+from benchmarks.harness import CORES, Record
+
+RESULTS = Path(__file__).parent / "results"
+DOCS = Path(__file__).parent.parent / "docs"
+_PACKAGES = {"jax", "numpy", "scipy", "highspy", "arviz"}
+_PACKAGES |= {"hopsy", "polytopewalk", "cobra", "tmg-hmc", "mpax", "dwave-samplers"}
 
 
-def save(path: Path, rows: list[dict[str, Any]]) -> None:
+def saved_rows(suite: str) -> list[Record]:
+    path = RESULTS / f"{suite}.json"
+    return json.loads(path.read_text("utf-8"))["rows"] if path.exists() else []
+
+
+def save(suite: str, rows: list[Record], *, keep_others: bool) -> None:
+    """A case is named by its rows' first value. `keep_others` keeps the saved rows of the rest."""
+    if keep_others:
+        cases: dict[str, list[Record]] = {}
+        for source in (saved_rows(suite), rows):
+            names = [next(iter(row.values())) for row in source]
+            cases |= {n: [r for r, m in zip(source, names, strict=True) if m == n] for n in names}
+        rows = [row for case in cases.values() for row in case]
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    machine = {"cpu": model[1] if model else platform.processor(), "cores": os.cpu_count()}
-    versions = {d.name: d.version for d in metadata.distributions() if d.name in _PACKAGES}
+    installed = {d.name.lower().replace("_", "-"): d.version for d in metadata.distributions()}
     record = {
-        "machine": machine,
+        "machine": {"cpu": model[1] if model else platform.processor(), "cores": CORES},
         "python": platform.python_version(),
-        "versions": versions,
+        "versions": {name: installed[name] for name in sorted(_PACKAGES & set(installed))},
         "rows": rows,
     }
-    path.parent.mkdir(exist_ok=True)
-    path.write_text(json.dumps(record, indent=1, ensure_ascii=False) + "\n", "utf-8")
+    text = json.dumps(record, indent=1, ensure_ascii=False)
+    (RESULTS / f"{suite}.json").write_text(text + "\n", "utf-8")
 
 
-def table(rows: list[dict[str, Any]]) -> str:
+def table(rows: list[Record]) -> str:
     columns = list(dict.fromkeys(name for row in rows for name in row))
     lines = [columns, ["---"] * len(columns)]
     lines += [["" if row.get(name) is None else str(row[name]) for name in columns] for row in rows]
     return "".join("| " + " | ".join(line) + " |\n" for line in lines)
 
 
-def rewrite(page: Path, results: Path) -> None:
-    """Replace what lies between `<!-- name -->` and `<!-- end -->` for each saved suite."""
-    text = page.read_text("utf-8") if page.exists() else ""
-    for path in results.glob("*.json"):
-        before, marker, rest = text.partition(f"<!-- {path.stem} -->\n")
-        if marker:
-            text = (
-                before
-                + marker
-                + table(json.loads(path.read_text("utf-8"))["rows"])
-                + rest[rest.index("<!-- end -->") :]
-            )
+def publish() -> None:
+    """Replace what lies between `<!-- name -->` and `<!-- end -->`, and redraw the plots."""
+    page = DOCS / "benchmarks.md"
+    text = re.sub(
+        r"(<!-- (\w+) -->\n).*?(<!-- end -->)",
+        lambda found: found[1] + table(saved_rows(found[2])) + found[3],
+        page.read_text("utf-8"),
+        flags=re.DOTALL,
+    )
     page.write_text(text, "utf-8")
+    rows = [row for suite in ("uniform", "genome", "normal") for row in saved_rows(suite)]
+    points = [(row["set"], row["sampler"].split(":")[0], row["ESS/s"]) for row in rows]
+    _dot_plot("sampling", points, "effective draws per second of sampling (more is better)")
+    series = {"mc2jax, whole process": ("process s", 1)}
+    series |= {
+        "HiGHS, whole process": ("HiGHS process s", 1),
+        "HiGHS, solve": ("HiGHS solve ms", 1e-3),
+    }
+    points = [
+        (row["model"], name, row[column] * unit)
+        for row in saved_rows("lp")
+        for name, (column, unit) in series.items()
+        if row["status"] == "optimal" and column in row
+    ]
+    _dot_plot("lp", points, "seconds (fewer is better)")
+
+
+def _dot_plot(name: str, points: list[tuple[str, str, float]], measure: str) -> None:
+    """A line per case, with a marker per tool."""
+    from matplotlib.figure import Figure
+
+    cases, tools = (list(dict.fromkeys(point[i] for point in points)) for i in (0, 1))
+    figure = Figure((7.5, 1.3 + 0.18 * max(len(cases), 12)), layout="constrained")
+    axes = figure.subplots()
+    for tool, marker in zip(tools, "os^Dv", strict=False):
+        own = [(value, cases.index(case)) for case, other, value in points if other == tool]
+        axes.plot(*zip(*own, strict=True), marker, label=tool)
+    axes.set_yticks(range(len(cases)), cases, fontsize="small")
+    axes.set(xscale="log", xlabel=measure, ylim=(len(cases) - 0.5, -0.5))
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside upper center", ncols=5, frameon=False)
+    figure.savefig(DOCS / "images" / f"{name}.png", dpi=100)

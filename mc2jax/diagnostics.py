@@ -8,8 +8,8 @@ diagnostics, and gets NaN.
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # its submodules load on first use
 from numpy.typing import ArrayLike
-from scipy import fft, special
 
 from mc2jax.errors import InputError
 from mc2jax.problem import Floats
@@ -45,7 +45,7 @@ def diagnose(draws: ArrayLike) -> Diagnostics:
     varying = np.flatnonzero(np.ptp(draws, axis=(0, 1)) > 0) if length >= 4 else np.zeros(0, int)
     count = 2 * chains * (length // 2)
     # Ties share their mean rank, so ranks come in halves.
-    scores = special.ndtri((np.arange(2, 2 * count + 1) / 2 - 0.375) / (count + 0.25))
+    scores = scipy.special.ndtri((np.arange(2, 2 * count + 1) / 2 - 0.375) / (count + 0.25))
     block = max(1, 500_000 // max(count, 1))
     for start in range(0, len(varying), block):
         chosen = varying[start : start + block]
@@ -98,10 +98,13 @@ def _rhat(series: Floats) -> Floats:
 def _ess(series: Floats) -> Floats:
     """Geyer's initial monotone sequence estimate, over all chains."""
     size, chains, length = series.shape
-    means, padded = series.mean(axis=2, keepdims=True), fft.next_fast_len(2 * length, real=True)
-    spectrum = fft.rfft(series - means, padded)
+    means, padded = (
+        series.mean(axis=2, keepdims=True),
+        scipy.fft.next_fast_len(2 * length, real=True),
+    )
+    spectrum = scipy.fft.rfft(series - means, padded)
     power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1)
-    covariance = fft.irfft(power, padded)[:, :length] / length
+    covariance = scipy.fft.irfft(power, padded)[:, :length] / length
     total = covariance[:, :1] + means.var(axis=1, ddof=1)
     within = covariance[:, :1] * length / (length - 1)
     rho = 1 - (within - covariance) / np.where(total > 0, total, 1)

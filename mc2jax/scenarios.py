@@ -6,8 +6,9 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import sparse, special
+from scipy import sparse
 
 from mc2jax.errors import InputError
 from mc2jax.problem import Floats, Indices, Problem, as_matrix, as_vector
@@ -39,7 +40,7 @@ class Continuous(NamedTuple):
     is_normal: bool
 
     def quantile(self, u: Floats) -> Floats:
-        z = special.ndtri(np.clip(u, 1e-7, 1 - 1e-7)) if self.is_normal else 2 * u - 1
+        z = scipy.special.ndtri(np.clip(u, 1e-7, 1 - 1e-7)) if self.is_normal else 2 * u - 1
         return (self.centre + self.spread * z)[:, None]
 
     def mean(self) -> Floats:

@@ -1,5 +1,6 @@
 """The `mc2jax` command. JAX is imported only once a command runs, after its settings are made."""
 
+import gc
 import os
 import sys
 import threading
@@ -61,6 +62,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def run() -> None:
     """The console entry point."""
     configure_jax()
+    # Loading JAX makes many objects that live to the end, and collections only walk over them.
+    gc.set_threshold(500_000)
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     code = main()
@@ -68,4 +71,5 @@ def run() -> None:
         # Work abandoned at a limit may be inside a compilation, which cannot be interrupted.
         sys.stdout.flush()
         os._exit(code)
+    gc.freeze()
     sys.exit(code)

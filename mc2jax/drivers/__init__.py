@@ -2,15 +2,18 @@
 
 from mc2jax.drivers import schedules
 from mc2jax.drivers.annealing import anneal
-from mc2jax.drivers.chains import estimate, run_chains
+from mc2jax.drivers.chains import estimate, map_blocks, run_chains
 from mc2jax.drivers.nested import nested_sampling
 from mc2jax.drivers.particles import anneal_particles
 from mc2jax.drivers.tempering import parallel_tempering, simulated_tempering
+from mc2jax.drivers.vertex import anneal_to_vertex
 
 __all__ = [
     "anneal",
     "anneal_particles",
+    "anneal_to_vertex",
     "estimate",
+    "map_blocks",
     "nested_sampling",
     "parallel_tempering",
     "run_chains",

@@ -27,6 +27,17 @@ def map_in_turn(function: Callable[..., Any], shared: Any, batch: Any, mesh: Mes
     return replicated(_sharded(mapped, shared, batch, mesh), mesh)
 
 
+def map_blocks(
+    function: Callable[[Any], Any], batch: Any, *, size: int = 64, mesh: Mesh | None = None
+) -> Any:
+    """`jax.vmap(function)(batch)`, split over `mesh` and taken `size` items at a time.
+
+    A block stays in a CPU's cache, and its loops wait only for its own slowest item. On a GPU, use
+    a large size. The number of devices must divide that of the items.
+    """
+    return _sharded(lambda _, items: lax.map(function, items, batch_size=size), None, batch, mesh)
+
+
 def _sharded(mapped: Callable[..., Any], shared: Any, batch: Any, mesh: Mesh | None) -> Any:
     if mesh is None:
         return mapped(shared, batch)

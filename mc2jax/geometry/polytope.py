@@ -8,12 +8,11 @@ Sweeping the entries nearest their limits is the slack basis.
 
 from typing import NamedTuple
 
-import chex
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from mc2jax.random.base import common_floats
+from mc2jax.random.base import chex, common_floats
 
 # Products here decide feasibility, so a GPU must not round them to TensorFloat-32.
 EXACT = lax.Precision.HIGHEST
@@ -125,24 +124,19 @@ class Basis(NamedTuple):
         """
         if self.swept is None or not self.tableau.size:
             return self
-        smallest_pivot = float(jnp.finfo(weight.dtype).eps) ** 0.7
-
-        def gains(rates: Array, swept: Array, followers: Array) -> Array:
-            size = jnp.where(jnp.abs(rates) > smallest_pivot, jnp.abs(rates), 0)
-            return size * jnp.broadcast_to(weight[followers], size.shape) / weight[swept][..., None]
 
         def try_best(carry: tuple[Basis, Array]) -> tuple[Basis, Array]:
             basis, promise = carry
             assert basis.swept is not None
             j = jnp.argmax(promise)
-            gain = gains(basis.tableau[j], basis.swept[j], basis.followers)
+            gain = _gains(weight, basis.tableau[j], basis.swept[j], basis.followers)
             i = jnp.argmax(gain)
             basis = lax.cond(gain[i] > SWAP_GAIN, lambda: _pivot(basis, j, i), lambda: basis)
             return basis, promise.at[j].set(0)
 
         def promises(basis: Basis) -> Array:
             assert basis.swept is not None
-            return gains(basis.tableau, basis.swept, basis.followers).max(axis=1)
+            return _gains(weight, basis.tableau, basis.swept, basis.followers).max(axis=1)
 
         def one_pass(carry: tuple[Basis, Array, int]) -> tuple[Basis, Array, int]:
             basis, _, passes = carry
@@ -151,6 +145,22 @@ class Basis(NamedTuple):
             return basis, promise.max() > SWAP_GAIN, passes + 1
 
         return lax.while_loop(lambda c: c[1] & (c[2] < 4), one_pass, (self, jnp.array(True), 0))[0]
+
+    def swapped_once(self, weight: Array) -> "Basis":
+        """Only the best of those swaps. Having no loop, it is far quicker under `vmap`."""
+        if self.swept is None or not self.tableau.size:
+            return self
+        gains = _gains(weight, self.tableau, self.swept, self.followers)
+        j = jnp.argmax(gains.max(axis=1))
+        i = jnp.argmax(gains[j])
+        return lax.cond(gains[j, i] > SWAP_GAIN, lambda: _pivot(self, j, i), lambda: self)
+
+
+def _gains(weight: Array, rates: Array, swept: Array, followers: Array) -> Array:
+    """The factor by which each swap would grow the weighted volume."""
+    smallest_pivot = float(jnp.finfo(weight.dtype).eps) ** 0.7
+    size = jnp.where(jnp.abs(rates) > smallest_pivot, jnp.abs(rates), 0)
+    return size * jnp.broadcast_to(weight[followers], size.shape) / weight[swept][..., None]
 
 
 def _pivot(basis: Basis, j: Array, i: Array) -> Basis:

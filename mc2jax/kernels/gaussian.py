@@ -7,7 +7,6 @@ them and enter the basis, so the same pivots lead from whitening to the slack ba
 
 from typing import Any
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -17,7 +16,7 @@ from mc2jax.geometry.polytope import EXACT, Basis, Polytope
 from mc2jax.kernels.base import Info, State, pytree, static
 from mc2jax.kernels.sweep import BasisChoice, SweepKernel, sweep_fields
 from mc2jax.random import exponential, normal
-from mc2jax.random.base import open_uniform, overrelax
+from mc2jax.random.base import chex, open_uniform, overrelax
 
 
 @pytree

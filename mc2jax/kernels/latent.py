@@ -6,7 +6,6 @@ Gaussian with mean a/|u| and shape a². A hinge is (|u| + u)/2. Given every ω, 
 
 from functools import partial
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,7 +16,7 @@ from jax.typing import ArrayLike
 from mc2jax.geometry.polytope import Polytope
 from mc2jax.kernels.base import Info, Kernel, State, pytree
 from mc2jax.kernels.slice import neal_slice
-from mc2jax.random.base import common_floats, open_uniform
+from mc2jax.random.base import chex, common_floats, open_uniform
 
 
 @pytree

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import chex
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -11,7 +10,7 @@ from mc2jax.geometry.polytope import EXACT, Polytope
 from mc2jax.kernels.base import Info, State, pytree
 from mc2jax.kernels.sweep import BasisChoice, SweepKernel, sweep_fields
 from mc2jax.random import exponential
-from mc2jax.random.base import open_uniform, overrelax
+from mc2jax.random.base import chex, open_uniform, overrelax
 
 
 @pytree

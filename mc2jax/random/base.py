@@ -5,10 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import lazy_loader
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+# It loads a test framework, which a command that checks no shapes should not wait for.
+chex = lazy_loader.load("chex")
 Shape = int | Sequence[int] | None
 
 

@@ -2,13 +2,12 @@
 
 from functools import partial
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from mc2jax.random.base import Shape, as_shape, common_floats
+from mc2jax.random.base import Shape, as_shape, chex, common_floats
 
 
 def water_fill(key: Array, weights: ArrayLike, n: int, *, log: bool = False) -> tuple[Array, Array]:

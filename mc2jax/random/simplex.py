@@ -8,14 +8,13 @@ import math
 from functools import partial
 from typing import Literal
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import xlogy
 from jax.typing import ArrayLike
 
-from mc2jax.random.base import Shape, as_shape, common_floats, open_uniform
+from mc2jax.random.base import Shape, as_shape, chex, common_floats, open_uniform
 from mc2jax.random.exponential import truncated_exponential, truncated_exponential_log_normalizer
 from mc2jax.random.rejection import until_accepted, vaduva
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any, Literal
 
 import numpy as np
-from scipy import special
+import scipy
 
 from mc2jax.certificates import FEASIBILITY_TOLERANCE
 from mc2jax.errors import InputError
@@ -269,7 +269,7 @@ def _judge(
             if uses_pool
             else values + first_cost(scenarios),
         )
-        error = special.stdtrit(len(rest) - 1, 0.975) * math.sqrt(
+        error = scipy.special.stdtrit(len(rest) - 1, 0.975) * math.sqrt(
             cheap_variance + rest.var(ddof=1) / len(rest)
         )
         yield (

@@ -1,0 +1,160 @@
+"""Suites that solve model files and generated models, beside HiGHS and dwave-samplers."""
+
+import csv
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+import mc2jax
+from benchmarks.harness import Record, Rows, Settings, job, label, measured, short
+from benchmarks.highs import run_highs
+from benchmarks.models import listed, load
+
+
+def solve(name: str, data: str, limit: float) -> Record:
+    started = time.monotonic()
+    try:
+        problem, solver = load(name, Path(data)), mc2jax.solve
+        result = solver(problem, time_limit=limit - (time.monotonic() - started))
+    except mc2jax.InputError:
+        return {"status": "refused"}
+    seconds, found = time.monotonic() - started, None
+    if result.objective is not None:
+        distance = np.abs(result.history.objective - result.objective)
+        reached = distance <= 1e-6 * max(1, abs(result.objective))
+        found = seconds - result.seconds + result.history.seconds[reached.argmax()]
+    return {
+        "status": result.status,
+        "objective": result.objective,
+        "seconds": seconds,
+        "found": found,
+        "sign": getattr(problem, "core", problem).sign,
+        "x": None if result.x is None else result.x.tolist(),
+    }
+
+
+def count(name: str, data: str) -> Record:
+    found = mc2jax.count(load(name, Path(data)))
+    return dict(zip(("estimate", "low", "high"), (found.value, *found.interval()), strict=True))
+
+
+def highs(name: str, data: str, limit: float) -> Record:
+    return run_highs(load(name, Path(data)), limit) | {"x": None}
+
+
+def dwave(name: str, data: str, limit: float) -> Record:
+    """Simulated annealing, restarted until the time is up, with 10,000 sweeps a read."""
+    from dwave.samplers import SimulatedAnnealingSampler
+
+    problem, started = load(name, Path(data)), time.monotonic()
+    terms = sparse.coo_array(
+        problem.sign * (sparse.triu(problem.hessian, 1) + sparse.diags_array(problem.cost))
+    )
+    model = {
+        (int(i), int(j)): value
+        for i, j, value in zip(terms.row, terms.col, terms.data, strict=True)
+    }
+    found = SimulatedAnnealingSampler().sample_qubo(
+        model,
+        num_reads=5000,
+        num_sweeps=10_000,
+        seed=0,
+        interrupt_function=lambda: time.monotonic() - started > limit,
+    )
+    return {"seconds": time.monotonic() - started, "objective": problem.sign * found.first.energy}
+
+
+def _continuous(settings: Settings, *folders: str) -> Rows:
+    references = listed(settings.data, *folders)
+    for name in settings.chosen(references):
+        ours, theirs = (job(solver, name, settings.data, 60) for solver in (solve, highs))
+        error = None
+        if ours["objective"] is not None and references[name] != "infeasible":
+            reference = float(references[name])
+            error = abs(ours["objective"] - reference) / max(1, abs(reference))
+        yield {
+            "model": label(name),
+            "status": ours["status"],
+            "relative error": short(error, 1),
+            "process s": short(ours["process"], 2),
+            "MB": ours["MB"],
+            "HiGHS solve ms": short(1000 * theirs["seconds"], 2),
+            "HiGHS process s": short(theirs["process"], 2),
+            "times HiGHS's solve": short(ours["process"] / theirs["seconds"], 2),
+        }
+
+
+def lp(settings: Settings) -> Rows:
+    return _continuous(settings, "lp", "lp_infeasible")
+
+
+def qp(settings: Settings) -> Rows:
+    return _continuous(settings, "qp")
+
+
+def startup(settings: Settings) -> Rows:
+    """The command itself, with an empty compilation cache and then with what that run left."""
+    (name,) = (name for name in listed(settings.data, "lp") if label(name) == "afiro")
+    command = [sys.executable, "-m", "mc2jax", "solve", str(settings.data / name), "--json"]
+    with tempfile.TemporaryDirectory() as cache:
+        for run in ("first", "second", "third"):
+            found = measured(command, JAX_COMPILATION_CACHE_DIR=cache)
+            row = {"run": run, "status": found["status"], "process s": short(found["process"], 2)}
+            yield row | {"MB": found["MB"]}
+
+
+def _search(
+    name: str, reference: float | None, data: Path, limit: float, peer: Callable[..., Record]
+) -> Record:
+    ours, theirs = (job(solver, name, data, limit) for solver in (solve, peer))
+    row = {"model": label(name)} | ({} if reference is None else {"reference": short(reference, 9)})
+    row |= {"status": ours["status"], "objective": short(ours["objective"], 9)}
+    if reference is not None and ours["objective"] is not None:
+        excess = ours["sign"] * (ours["objective"] - reference) / max(1, abs(reference))
+        row["worse by %"] = round(100 * excess, 2) + 0.0
+    return row | {
+        "found at s": short(ours["found"], 2),
+        "process s": short(ours["process"]),
+        "MB": ours["MB"],
+        "peer": short(theirs["objective"], 9),
+        "peer s": short(theirs["seconds"], 2),
+    }
+
+
+def mip(settings: Settings) -> Rows:
+    references = listed(settings.data, "mip")
+    for name in settings.chosen(references):
+        yield _search(name, float(references[name]), settings.data, 30, highs)
+
+
+def knapsack(settings: Settings) -> Rows:
+    with (settings.data / "mknap" / "best_known.csv").open() as file:
+        known = list(csv.DictReader(file))
+    for path in ("mknapcb1.txt", "mknapcb5.txt", "mknapcb9.txt"):
+        for number, row in enumerate([row for row in known if row["path"].endswith(path)][:3], 1):
+            if settings.wants(name := f"mknap/{path}#{number}"):
+                yield _search(name, float(row["best_feasible"]), settings.data, 20, highs)
+
+
+def qubo(settings: Settings) -> Rows:
+    references = listed(settings.data, "qubo")
+    for name in settings.chosen(references):
+        yield _search(name, float(references[name]), settings.data, 20, dwave)
+
+
+def generated(settings: Settings) -> Rows:
+    names = ["independent-set:1000", "cover:1000", "cover:100000"]
+    for name in settings.chosen(["cover:100"] if settings.quick else names):
+        yield _search(name, None, settings.data, 10 if settings.quick else 20, highs)
+
+
+def counting(settings: Settings) -> Rows:
+    for size, exact in ((8, 92), (12, 14_200)):
+        found = job(count, f"queens:{size}", settings.data)
+        figures = {name: short(found[name], 4) for name in ("estimate", "low", "high")}
+        yield {"queens": size, "exact": exact} | figures | {"process s": short(found["process"], 2)}

@@ -1,0 +1,146 @@
+"""Anneals one chain until its basis names the optimal vertex. It is made for `vmap`.
+
+Long before d/κ is small, the slack basis holds the right limits. Every stage checks the vertex and
+the multipliers that it names against the model's own arrays, and the run ends when they agree.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from mc2jax.drivers.schedules import Gated
+from mc2jax.geometry.polytope import EXACT, Basis, Polytope
+from mc2jax.kernels.base import State
+from mc2jax.kernels.linear import linear_gibbs
+
+# One chain's lag is noisy, and only its basis matters, so it may fall far behind.
+_LAG = 3.0
+
+
+class Vertex(NamedTuple):
+    """The best point, shape (d,), its energy, and the bound that `duals`, shape (k,), prove.
+
+    `certified` says whether the bound is within the tolerance of the energy.
+    """
+
+    position: Array
+    energy: Array
+    bound: Array
+    duals: Array
+    certified: Array
+    stages: Array
+
+
+class _Chain(NamedTuple):
+    position: Array
+    basis: Basis
+    kappa: Array
+    waited: Array
+    best: Vertex
+
+
+@jax.jit
+def anneal_to_vertex(
+    key: Array,
+    polytope: Polytope,
+    cost: ArrayLike,
+    start: ArrayLike,
+    *,
+    tolerance: ArrayLike = 1e-4,
+    max_stages: ArrayLike = 1000,
+) -> Vertex:
+    """Minimise `cost @ x` on a small polytope, and stop as soon as a bound proves it.
+
+    It neither scales the model nor refactorises its basis, so it suits well-scaled models of up to
+    some tens of variables. Give any that end without `certified` to `mc2jax.solve`.
+
+    Args:
+        key: A JAX random key. A batch may share one.
+        polytope: The feasible set.
+        cost: Shape (d,).
+        start: A point inside, shape (d,).
+        tolerance: Of the gap, relative to the energy or to a thousandth of the largest cost.
+        max_stages: The most sweeps. Under `vmap` all problems wait for the slowest.
+
+    Example:
+        >>> triangle = Polytope.from_inequalities([[1.0, 1.0]], [1.0], lower=0.0)
+        >>> solve = lambda cost: anneal_to_vertex(jax.random.key(0), triangle, cost, [0.3, 0.3])
+        >>> found = jax.vmap(solve)(jnp.array([[-1.0, -2.0], [-3.0, 1.0]]))
+        >>> [round(float(value), 3) for value in found.energy], bool(found.certified.all())
+        ([-2.0, -3.0], True)
+    """
+    kernel, dtype, size = linear_gibbs(polytope, cost), polytope.matrix.dtype, polytope.dimension
+    cost, start = jnp.asarray(cost, dtype), jnp.asarray(start, dtype)
+    gradient, largest = jnp.pad(cost, (0, len(polytope.matrix))), jnp.abs(cost).max()
+    first = 1 / jnp.where(largest > 0, largest, 1)
+    schedule = Gated(first, first / float(jnp.finfo(dtype).eps), _LAG)
+
+    def stage(chain: _Chain) -> _Chain:
+        best, state = chain.best, State(chain.position, chain.best.energy)
+        sweeper, sweep_key = kernel.replace(basis=chain.basis), jax.random.fold_in(key, best.stages)
+        position = sweeper.step(sweep_key, state, chain.kappa)[0].position
+        slack = jnp.minimum(polytope.slack(position), float(jnp.finfo(dtype).max) ** 0.25)
+        basis = chain.basis.swapped_once(1 / slack)
+        slopes = basis.derivative(gradient)
+        corner = _corner(polytope, basis, position, slopes)
+        for point in (position, corner):
+            energy = jnp.dot(cost, point, precision=EXACT)
+            wins = _holds(polytope, point) & (energy < best.energy)
+            best = best._replace(
+                position=jnp.where(wins, point, best.position),
+                energy=jnp.where(wins, energy, best.energy),
+            )
+        duals = jnp.zeros_like(gradient).at[basis.swept].set(slopes)[size:]
+        duals, bound = _bound(polytope, cost, duals, position)
+        duals, bound = jnp.where(bound > best.bound, duals, best.duals), jnp.fmax(bound, best.bound)
+        room = tolerance * jnp.maximum(jnp.abs(best.energy), 1e-3 * largest)
+        certified = jnp.isfinite(best.energy) & (best.energy - bound <= room)
+        best = Vertex(best.position, best.energy, bound, duals, certified, best.stages + 1)
+        lag = chain.kappa * jnp.sqrt(jnp.mean((slopes * slack[basis.swept]) ** 2))
+        return _Chain(position, basis, *schedule.advance(chain.kappa, lag, chain.waited), best)
+
+    def goes_on(chain: _Chain) -> Array:
+        return ~chain.best.certified & (chain.best.stages < max_stages)
+
+    endless, count = jnp.array(jnp.inf, dtype), jnp.int32(0)
+    nothing = Vertex(start, endless, -endless, 0 * gradient[size:], jnp.array(False), count)
+    return lax.while_loop(goes_on, stage, _Chain(start, kernel.basis, first, count, nothing)).best
+
+
+def _rounding(array: Array) -> float:
+    return 64 * float(jnp.finfo(array.dtype).eps)
+
+
+def _corner(polytope: Polytope, basis: Basis, position: Array, slopes: Array) -> Array:
+    """The point with each swept entry at the limit that its slope favours, if it has one."""
+    entries = polytope.entries(position)
+    steps = jnp.where(slopes > 0, *((end - entries)[basis.swept] for end in polytope[1:]))
+    steps = jnp.where(jnp.isfinite(steps) & (slopes != 0), steps, 0)
+    moves = jnp.zeros_like(entries).at[basis.swept].set(steps)
+    moves = moves.at[basis.followers].set(jnp.dot(steps, basis.tableau, precision=EXACT))
+    return position + moves[: len(position)]
+
+
+def _holds(polytope: Polytope, point: Array) -> Array:
+    entries = polytope.entries(point)
+    sizes = jnp.concatenate([jnp.abs(point), jnp.abs(polytope.matrix) @ jnp.abs(point)])
+    give = _rounding(point) * jnp.maximum(sizes, jnp.abs(point).max())
+    return ((entries >= polytope.lower - give) & (entries <= polytope.upper + give)).all()
+
+
+def _bound(polytope: Polytope, cost: Array, duals: Array, near: Array) -> tuple[Array, Array]:
+    """The duals that point at a limit, and the bound on the energy that they prove."""
+    size = len(cost)
+    aims = jnp.where(duals > 0, polytope.lower[size:], polytope.upper[size:])
+    duals = jnp.where(jnp.isinf(aims), 0, duals)
+    reduced = cost - jnp.dot(duals, polytope.matrix, precision=EXACT)
+    terms = jnp.abs(cost) + jnp.abs(duals) @ jnp.abs(polytope.matrix)
+    multipliers = jnp.concatenate([reduced, duals])
+    limits = jnp.where(multipliers > 0, polytope.lower, polytope.upper)
+    # A reduced cost that is only rounding is priced where the chain is, not at a far limit.
+    is_noise = jnp.abs(reduced) <= _rounding(cost) * terms.max()
+    limits = limits.at[:size].set(jnp.where(is_noise, near, limits[:size]))
+    return duals, jnp.where(multipliers == 0, 0, multipliers * limits).sum()
