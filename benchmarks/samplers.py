@@ -84,7 +84,9 @@ def polytopewalk(core: int, name: str, data: str, folder: str, seconds: float) -
         def walk(count: int) -> np.ndarray:
             nonlocal last
             settings = {"thin": size // 4, "seed": int(rng.integers(2**31))}
-            draws = walker.generateCompleteWalk(count, last, problem.A, problem.b, **settings)
+            draws = walker.generateCompleteWalk(
+                count * (size // 4), last, problem.A, problem.b, **settings
+            )
             last = draws[-1]
             return draws
 

@@ -98,10 +98,8 @@ def _rhat(series: Floats) -> Floats:
 def _ess(series: Floats) -> Floats:
     """Geyer's initial monotone sequence estimate, over all chains."""
     size, chains, length = series.shape
-    means, padded = (
-        series.mean(axis=2, keepdims=True),
-        scipy.fft.next_fast_len(2 * length, real=True),
-    )
+    means = series.mean(axis=2, keepdims=True)
+    padded = scipy.fft.next_fast_len(2 * length, real=True)
     spectrum = scipy.fft.rfft(series - means, padded)
     power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1)
     covariance = scipy.fft.irfft(power, padded)[:, :length] / length

@@ -137,7 +137,8 @@ class Problem:
             return np.inf
         semi = (self.integrality & SEMICONTINUOUS) > 0
         whole = points[:, (self.integrality & INTEGER) > 0]
-        rows = self.matrix @ np.ascontiguousarray(points.T)
+        is_dense = len(points) > 100 and 20 * self.matrix.nnz > np.prod(self.matrix.shape)
+        rows = (self.matrix.toarray() if is_dense else self.matrix) @ np.ascontiguousarray(points.T)
         # Only the extremes matter, except where zero is allowed besides the bounds.
         least = np.append(points.min(axis=0), rows.min(axis=1))
         most = np.append(points.max(axis=0), rows.max(axis=1))

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from scipy import stats
 
-from benchmarks.peers import load_highs
+from benchmarks.highs import load_highs
 from mc2jax import Problem
 from mc2jax.diagnostics import diagnose
 

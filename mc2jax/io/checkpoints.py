@@ -23,6 +23,7 @@ from mc2jax.geometry.moves import Blocks
 from mc2jax.geometry.polytope import Basis, Polytope
 from mc2jax.io.draws import DRAW_SUFFIXES, stream_draws
 from mc2jax.io.files import replacing, require_version, require_writable
+from mc2jax.kernels.billiard import Billiard
 from mc2jax.kernels.gaussian import GaussianGibbs
 from mc2jax.kernels.levels import LevelSet
 from mc2jax.kernels.linear import LinearGibbs
@@ -38,7 +39,7 @@ _SECONDS_BETWEEN_SAVES = 1.0
 _TYPES: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
-        *(Plan, Polytope, Basis, LinearGibbs, GaussianGibbs, LevelSet),
+        *(Plan, Polytope, Basis, LinearGibbs, GaussianGibbs, LevelSet, Billiard),
         *(SofteningLadder, MixedGibbs, Triples, Blocks),
     )
 }

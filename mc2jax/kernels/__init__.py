@@ -1,6 +1,7 @@
 """Markov kernels: pure functions of a key and pytrees, for one chain at a given κ."""
 
 from mc2jax.kernels.base import Info, Kernel, State, pytree
+from mc2jax.kernels.billiard import billiard
 from mc2jax.kernels.gaussian import gaussian_gibbs
 from mc2jax.kernels.latent import expectation_maximization, scale_mixture
 from mc2jax.kernels.levels import exponential_slice
@@ -13,6 +14,7 @@ __all__ = [
     "Info",
     "Kernel",
     "State",
+    "billiard",
     "expectation_maximization",
     "exponential_slice",
     "gaussian_gibbs",

@@ -11,6 +11,7 @@ its precision however far away the mean is.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -20,7 +21,10 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from mc2jax.random.base import Shape, broadcast_floats, uniform_for
+from mc2jax.random.base import Shape, broadcast_floats, common_floats, uniform_for
+
+# The far tail is half the work. From this many draws on, it is skipped if no interval is there.
+_MANY = 100_000
 
 
 def truncated_normal(
@@ -52,20 +56,29 @@ def truncated_normal_quantile(
     probability: ArrayLike, mean: ArrayLike, scale: ArrayLike, lower: ArrayLike, upper: ArrayLike
 ) -> Array:
     """The x at which the CDF equals `probability`."""
-    probability, mean, scale, lower, upper = broadcast_floats(
-        probability, mean, scale, lower, upper
-    )
-    span = _standardize(mean, scale, lower, upper)
-    near = jnp.where(span.mirrored, 1 - probability, probability)
-    far = jnp.where(span.mirrored, probability, 1 - probability)
-    offset = jnp.where(span.narrow, _narrow_quantile(near, span), _tail_quantile(near, far, span))
-    x = jnp.where(
-        span.narrow | span.tail,
-        span.anchor + span.unit * offset,
-        mean + span.unit * _body_quantile(near, far, span),
-    )
-    valid = span.valid & (probability >= 0) & (probability <= 1)
-    return jnp.where(valid, jnp.clip(x, lower, upper), jnp.nan)
+    given = common_floats(probability, mean, scale, lower, upper)
+
+    def quantile(*given: Array, with_tail: bool) -> Array:
+        probability, mean, scale, lower, upper = broadcast_floats(*given)
+        span = _standardize(mean, scale, lower, upper)
+        near = jnp.where(span.mirrored, 1 - probability, probability)
+        far = jnp.where(span.mirrored, probability, 1 - probability)
+        offset = _narrow_quantile(near, span)
+        if with_tail:
+            offset = jnp.where(span.tail, _tail_quantile(near, far, span), offset)
+        x = jnp.where(
+            span.narrow | span.tail,
+            span.anchor + span.unit * offset,
+            mean + span.unit * _body_quantile(near, far, span),
+        )
+        valid = span.valid & (probability >= 0) & (probability <= 1)
+        return jnp.where(valid, jnp.clip(x, lower, upper), jnp.nan)
+
+    if jnp.broadcast_arrays(*given)[0].size < _MANY:
+        return quantile(*given, with_tail=True)
+    has_tail = _standardize(*broadcast_floats(*given[1:])).tail.any()
+    branches = (partial(quantile, with_tail=flag) for flag in (True, False))
+    return lax.cond(has_tail, *branches, *given)
 
 
 @jax.jit

@@ -1,4 +1,4 @@
-"""Finds a basis and an over-relaxation by pilot runs, then freezes them in a `Plan`."""
+"""Finds a kernel, a basis and an over-relaxation by pilot runs, then freezes them in a `Plan`."""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -11,8 +11,10 @@ from mc2jax.drivers.schedules import Gated
 from mc2jax.geometry.reduction import Reduction
 from mc2jax.kernels.base import Kernel
 from mc2jax.kernels.levels import LevelSet
+from mc2jax.kernels.sweep import SweepKernel
 from mc2jax.problem import Floats
 from mc2jax.solvers.cooling import Cooling, energy_scale
+from mc2jax.solvers.flights import fitted_billiard
 from mc2jax.solvers.plan import Plan
 from mc2jax.solvers.reduced import reduced_kernel
 from mc2jax.solvers.run import Run
@@ -20,18 +22,28 @@ from mc2jax.solvers.run import Run
 PILOT_DRAWS = 50
 # Pilots stop growing at this many tableau updates each, or this many sweeps per draw.
 _PILOT_WORK, _PILOT_THINNING = 6e10, 512
-# A spread of 2 is plain Gibbs sampling.
-_SPREADS = (0.5, 2.0, 0.12)
+# The usual spread, one for quick chains, which can resonate with thinning, and one for slow ones.
+_SPREADS = (0.5, 1.0, 0.12)
 # What drawing one coordinate costs, in tableau updates.
-_DRAW_WORK = {"uniform": 40, "linear": 200, "quadratic": 600}
+_DRAW_WORK = {"uniform": 40, "linear": 100, "quadratic": 200}
 
 
 class Pilot(NamedTuple):
-    """A short run, shape (chains, draws, d), and its slowest autocorrelation time in sweeps."""
+    """A short run, shape (chains, draws, d), and its slowest autocorrelation times in sweeps.
+
+    Over-relaxed chains cross the mean quickly, but R-hat also watches their distance from it,
+    whose time is `folded_time`.
+    """
 
     draws: Floats
     time: float
+    folded_time: float
     thinning: int
+
+    @property
+    def cost(self) -> float:
+        """Sweeps per effective draw, where the tails count for less than the bulk."""
+        return max(self.time, self.folded_time / 3)
 
     @property
     def is_resolved(self) -> bool:
@@ -44,7 +56,10 @@ def run_pilot(plan: Plan, run: Run, stream: int, thinning: int) -> Pilot:
     while sum(chunk.shape[1] for chunk in taken) < PILOT_DRAWS:
         taken.append(next(chunks))
     draws = np.concatenate(taken, axis=1).astype(float)
-    return Pilot(draws, float(autocorrelation_time(plan.restore(draws)).max()) * thinning, thinning)
+    x = plan.restore(draws)
+    series = x, np.abs(x - x.mean(axis=(0, 1)))
+    time, folded_time = (float(autocorrelation_time(one).max()) * thinning for one in series)
+    return Pilot(draws, time, folded_time, thinning)
 
 
 def lengthening_pilots(
@@ -74,11 +89,8 @@ def lengthening_pilots(
 
 def frozen(plan: Plan, pilot: Pilot) -> Plan:
     """The plan to sample with, going on from its pilot."""
-    x = plan.restore(pilot.draws)
-    # Over-relaxed chains cross the mean quickly, but R-hat also watches their distance from it.
-    folded = autocorrelation_time(np.abs(x - x.mean(axis=(0, 1)))).max() * pilot.thinning
     positions = pilot.draws[:, -1].astype(plan.positions.dtype)
-    return plan._replace(positions=positions, sweeps_per_draw=max(pilot.time, float(folded)))
+    return plan._replace(positions=positions, sweeps_per_draw=max(pilot.time, pilot.folded_time))
 
 
 def settled(plan: Plan, run: Run, streams: Iterator[int], most: int) -> Plan:
@@ -149,7 +161,8 @@ def warm_up(law: Law, positions: Floats, run: Run, overrelaxation: float | None)
     """The cheapest sampler per effective draw, among those that the pilots tried.
 
     The slack basis comes first, since it wins wherever the set has corners. If it mixes slowly,
-    the whitened basis is tried against it. Cost is counted, not timed, so a seed fixes the choice.
+    the whitened basis is tried against it, and then reflecting flights. Cost is counted, not timed,
+    so a seed fixes the choice.
     """
     streams = itertools.count(100)
     spreads = _SPREADS if overrelaxation is None else (overrelaxation,)
@@ -185,7 +198,16 @@ def warm_up(law: Law, positions: Floats, run: Run, overrelaxation: float | None)
         if (spread > spreads[0]) == (pilot.time < 4):
             rival = law.plan(run, pilot.draws[:, -1], spread, directions)
             rival_pilot = run_pilot(rival, run, next(streams), pilot.thinning)
-            if rival_pilot.time < 0.85 * pilot.time:
+            if rival_pilot.cost < 0.85 * pilot.cost:
+                plan, pilot = rival, rival_pilot
+    if overrelaxation is None and pilot.is_resolved and isinstance(plan.kernel, SweepKernel):
+        flying = fitted_billiard(law.reduction, law.kappa, plan.kernel.polytope, pilot.draws)
+        to_beat = 0.8 * pilot.cost * plan.sweep_work
+        # At best a flight gives an independent draw, so most sets need no trial.
+        if flying is not None and flying[1] < to_beat:
+            rival = frozen(plan, pilot)._replace(kernel=flying[0], sweep_work=flying[1])
+            rival_pilot = run_pilot(rival, run, next(streams), 1)
+            if rival_pilot.is_resolved and rival_pilot.cost * rival.sweep_work < to_beat:
                 plan, pilot = rival, rival_pilot
     return frozen(plan, pilot)
 
