@@ -23,8 +23,12 @@ def sample(name: str, data: str, folder: str, options: Record) -> Record:
     return {"seconds": samples.seconds["sampling"], "thinning": samples.thinning}
 
 
-def summarise(folder: str, walk: str, moving: list[int] | None) -> Record:
-    """The least bulk ESS and worst R-hat, with each moving variable's mean and its error."""
+def summarise(folder: str, walks: list[str], moving: list[int] | None) -> Record:
+    return {walk: _summary(folder, walk, moving) for walk in walks}
+
+
+def _summary(folder: str, walk: str, moving: list[int] | None) -> Record:
+    """The least bulk ESS and our worst R-hat, with each moving variable's mean and its error."""
     import arviz
 
     parts = [np.load(path) for path in sorted(Path(folder).glob(f"{walk}.*.npy"))]
@@ -35,10 +39,10 @@ def summarise(folder: str, walk: str, moving: list[int] | None) -> Record:
     with warnings.catch_warnings(action="ignore"):
         # ArviZ gives a variable that is stuck the full ESS.
         ess = np.array([arviz.ess(x) if np.ptp(x) > 0 else 1.0 for x in columns], float)
-        rhat = np.nanmax([arviz.rhat(columns[j]) for j in np.argsort(ess)[: 2_000_000 // length]])
+        rhat = np.nanmax([arviz.rhat(x) for x in columns]) if walk == "mc2jax" else None
     return {
         "ess": ess.min(),
-        "rhat": float(rhat),
+        "rhat": rhat,
         "draws": length,
         "moving": moving,
         "means": [x.mean() for x in columns],
@@ -51,7 +55,7 @@ def _row(name: str, sampler: str, found: Record) -> Record:
         "set": label(name),
         "sampler": sampler,
         "least ESS": short(found["ess"]),
-        "R-hat": round(found["rhat"], 3),
+        "R-hat": found["rhat"] and round(found["rhat"], 3),
         "sampling s": short(found["seconds"], 2),
         "process s": short(found["process"], 2),
         "MB": found["MB"],
@@ -64,12 +68,13 @@ def _compare(name: str, settings: Settings, peers: Peers, seconds: float, **opti
     data = settings.data
     with tempfile.TemporaryDirectory() as folder:
         ours = job(sample, name, data, folder, options)
-        ours = job(summarise, folder, "mc2jax", None) | ours
+        ours = job(summarise, folder, ["mc2jax"], None)["mc2jax"] | ours
         yield _row(name, "mc2jax", ours)
         for peer, function in {} if settings.quick else peers.items():
             chains, walks = on_every_core(function, name, data, folder, seconds), {}
+            summaries = job(summarise, folder, list(chains[0]["seconds per draw"]), ours["moving"])
             for walk in chains[0]["seconds per draw"]:
-                found = job(summarise, folder, walk, ours["moving"])
+                found = summaries[walk]
                 each = np.mean([chain["seconds per draw"][walk] for chain in chains])
                 walks[walk] = found | {"seconds": each * found["draws"]}
             walk = max(walks, key=lambda walk: walks[walk]["ess"] / walks[walk]["seconds"])
@@ -87,13 +92,13 @@ def uniform(settings: Settings) -> Rows:
     names = ["polytopes/e_coli_core.mps", "simplex:50", "birkhoff:10", "packing:100", "dense:50"]
     peers = {"hopsy": samplers.hopsy_uniform, "PolytopeWalk": samplers.polytopewalk}
     for name in settings.chosen(["simplex:5"] if settings.quick else names):
-        yield from _compare(name, settings, peers, 3)
+        yield from _compare(name, settings, peers, 2)
 
 
 def normal(settings: Settings) -> Rows:
     peers = {"hopsy": samplers.hopsy_normal, "tmg-hmc": samplers.tmg_hmc}
     for name in settings.chosen(["normal-box:100", "normal-rows:100"]):
-        yield from _compare(name, settings, peers, 10)
+        yield from _compare(name, settings, peers, 8)
 
 
 def genome(settings: Settings) -> Rows:

@@ -1,5 +1,6 @@
 from . import diagnostics as diagnostics
 from . import drivers as drivers
+from . import examples as examples
 from . import geometry as geometry
 from . import kernels as kernels
 from . import plots as plots

@@ -191,6 +191,12 @@ class TwoStageProblem:
         """The first-stage variables."""
         return self.core.names[: self.num_first]
 
+    @property
+    def stage_elements(self) -> int:
+        """Rows times columns of the second stage, and at least 1."""
+        rows = self.core.num_rows - self.num_first_rows
+        return max(1, rows * (self.core.num_variables - self.num_first))
+
     def first_stage(self) -> Problem:
         return _part(self.core, slice(self.num_first_rows), slice(self.num_first))
 

@@ -1,7 +1,5 @@
 """Statistical checks, small models, and HiGHS as the oracle."""
 
-import importlib.resources
-
 import jax
 import numpy as np
 from scipy import stats
@@ -10,7 +8,6 @@ from benchmarks.highs import load_highs
 from mc2jax import Problem
 from mc2jax.diagnostics import diagnose
 
-REFINERY = importlib.resources.files("mc2jax.examples") / "refinery.lp"
 FARMER = Problem(
     [143, 60], [[1, 1], [110, 30], [120, 210]], row_upper=[75, 4000, 15000], sense="max"
 )

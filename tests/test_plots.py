@@ -6,7 +6,8 @@ from matplotlib import pyplot
 
 import mc2jax
 from mc2jax import plots
-from tests.helpers import FARMER, REFINERY
+from mc2jax.examples import REFINERY
+from tests.helpers import FARMER
 
 
 @pytest.fixture(autouse=True)

@@ -9,8 +9,9 @@ from mc2jax.errors import require_count, require_positive
 from mc2jax.result import Result
 from mc2jax.samples import Samples
 from mc2jax.solvers.drawing import Request, draw
-from mc2jax.solvers.functions import FunctionModel
-from mc2jax.solvers.nonlinear import function_plan, minimize_function
+from mc2jax.solvers.nonlinear.minimising import minimize_function
+from mc2jax.solvers.nonlinear.model import FunctionModel
+from mc2jax.solvers.nonlinear.sampling import function_plan
 from mc2jax.solvers.run import Run, best_result
 
 

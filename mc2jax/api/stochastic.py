@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 from mc2jax.api.sampling import sample
 from mc2jax.api.solving import require_problem
 from mc2jax.errors import InputError, require_count, require_positive
+from mc2jax.kernels.base import as_partial
 from mc2jax.problem import Problem, as_array, as_symmetric, as_vector
 from mc2jax.result import Result
 from mc2jax.samples import Samples
 from mc2jax.solvers.run import Run, best_result
-from mc2jax.stochastic.one_stage import as_partial, maximize_utility
+from mc2jax.stochastic.one_stage import maximize_utility
 from mc2jax.stochastic.portfolio import solve_portfolio
 
 

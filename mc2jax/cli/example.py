@@ -1,13 +1,13 @@
 """`mc2jax example`."""
 
 import importlib
-import importlib.resources
 from pathlib import Path
 
 import click
 
 import mc2jax
 from mc2jax.cli.common import FILE
+from mc2jax.examples import REFINERY
 from mc2jax.tables import as_text
 
 
@@ -21,9 +21,7 @@ def example(name: str, plot: Path | None, seed: int) -> int:
 
     with plots.saving(plot, (13, 6.5) if name == "farmer" else (10, 3.6)) as figure:
         if name == "refinery":
-            result = mc2jax.solve(
-                mc2jax.read(str(importlib.resources.files("mc2jax.examples") / "refinery.lp")), seed
-            )
+            result = mc2jax.solve(mc2jax.read(REFINERY), seed)
             click.echo(result.summary())
             if figure is not None:
                 plots.convergence(result, figure.subplots())

@@ -10,8 +10,8 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from mc2jax.drivers.chains import advance, best_of, better, init_chains
-from mc2jax.drivers.schedules import Gated, Schedule, as_pytree
-from mc2jax.kernels.base import Kernel, State
+from mc2jax.drivers.schedules import Gated, Schedule
+from mc2jax.kernels.base import Kernel, State, as_partial
 
 
 class AnnealingState(NamedTuple):
@@ -81,7 +81,7 @@ def anneal(
         >>> round(float(state.best.energy), 3)
         -2.0
     """
-    schedule = Gated() if schedule is None else as_pytree(schedule)
+    schedule = as_partial(schedule) if callable(schedule) else schedule or Gated()
     if isinstance(start, AnnealingState):
         state = start._replace(kernel=kernel)
     else:

@@ -12,6 +12,8 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+__all__ = ["Gated", "geometric", "ladder", "linear", "logarithmic"]
+
 # Stages of waiting after which κ rises regardless, so that a noisy lag cannot stall a run.
 _PATIENCE = 30
 
@@ -68,11 +70,6 @@ def logarithmic(scale: ArrayLike) -> Schedule:
 def ladder(kappas: ArrayLike) -> Schedule:
     """κ from a vector, one value per stage, then its last."""
     return Partial(_ladder, jnp.asarray(kappas))
-
-
-def as_pytree(schedule: Schedule) -> Schedule:
-    """Wrap a plain function so that it can be an argument of a jitted driver."""
-    return schedule if isinstance(schedule, Gated | Partial) else Partial(schedule)
 
 
 def _progress(num_stages: Array, stage: Array) -> Array:

@@ -25,6 +25,8 @@ from mc2jax.random.piecewise import choose_piece, piece_log_masses, within_piece
 from mc2jax.result import Result
 from mc2jax.tables import Block
 
+__all__ = ["draw_marginal", "expected_profit", "log_normalizer", "recourse_draws", "solve"]
+
 PRICES = np.array([143.0, 60.0])
 ROWS = np.array([[1.0, 1.0], [110.0, 30.0], [120.0, 210.0]])
 LOWEST, HIGHEST = np.array([3000.0, 10_000.0]), np.array([5000.0, 20_000.0])

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
-from mc2jax.geometry.moves import Blocks, pack_moves, pair_moves
+from mc2jax.geometry.moves import Blocks, pack_moves, pair_moves, rounded_inwards
 from mc2jax.kernels.base import Info, Kernel, State, pytree
 from mc2jax.kernels.gaussian import below_ceiling
 from mc2jax.problem import INTEGER, SEMICONTINUOUS, Problem
@@ -313,13 +313,8 @@ def mixed_gibbs(
         >>> kernel.step(jax.random.key(0), kernel.init([0, 1]), 10.0)[0].position.tolist()
         [1.0, 0.0]
     """
-    whole, size = (problem.integrality & INTEGER) > 0, problem.num_variables
-    lower = np.where(whole, np.ceil(problem.lower - 1e-9), problem.lower)
-    upper = np.where(whole, np.floor(problem.upper + 1e-9), problem.upper)
-    gapped = (problem.integrality >= SEMICONTINUOUS) & ((lower > 0) | (upper < 0))
-    problem = problem.replace(
-        lower=lower, upper=upper, integrality=whole * INTEGER + gapped * SEMICONTINUOUS
-    )
+    problem, size = rounded_inwards(problem), problem.num_variables
+    whole, gapped = problem.integrality & INTEGER > 0, problem.integrality >= SEMICONTINUOUS
     count = max(2 * size, 100) if num_pairs is None else num_pairs
     groups = pack_moves(problem, pair_moves(problem, np.random.default_rng(seed), count))
 

@@ -22,6 +22,8 @@ from mc2jax.solvers.cooling import BasisName, Cooling, energy_scale
 from mc2jax.solvers.finishing import Finish, Snapshot
 from mc2jax.solvers.run import Run
 
+# Annealing a model takes about this long per element of its tableau, after compilation.
+SECONDS_PER_ELEMENT = 1.2e-5
 # Lag and sweeps per stage. A pass that ends with no certificate is followed by a gentler one.
 _PASSES = ((1.3, 2), (1.2, 6), (1.1, 24))
 # κ must grow this much between two snapshots for shrinking slacks to stand out from noise.

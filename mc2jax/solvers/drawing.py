@@ -76,13 +76,8 @@ class _Drawing:
     def __init__(
         self, problem: Problem, kappa: float, request: Request, run: Run, store: Store | None
     ) -> None:
-        self.problem, self.kappa, self.request, self.run, self.store = (
-            problem,
-            kappa,
-            request,
-            run,
-            store,
-        )
+        self.problem, self.kappa, self.request = problem, kappa, request
+        self.run, self.store = run, store
         width = request.chains * problem.num_variables
         self.kept = _Kept(max(1000, _VALUES_WHEN_STREAMING // width) if store else math.inf)
         self.most = request.draws
@@ -106,9 +101,9 @@ class _Drawing:
         with self.lock:
             for draws in earlier:
                 self._keep(draws)
-        chunks = plan.chunks(run, 0, self.thinning, self.kept.count)
-        while self.kept.count < self.most and not self.reached:
-            positions = next(chunks)[:, : self.most - self.kept.count]
+        for positions in plan.chunks(run, 0, self.thinning, range(self.kept.count, self.most)):
+            if self.reached:
+                return
             draws = self._trimmed(plan.restore(positions))
             with self.lock:
                 run.check()

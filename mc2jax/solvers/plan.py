@@ -1,7 +1,7 @@
 """A frozen sampler: all that is needed to go on drawing, and so all that a checkpoint holds."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -45,28 +45,32 @@ class Plan(NamedTuple):
 
     def automatic_thinning(self, draws: int) -> int:
         """Enough sweeps per draw for R-hat to pass, within a fixed amount of work."""
-        wanted = round(self.sweeps_per_draw / np.clip(draws / 300, 0.7, 3.5))
+        wanted = round(self.sweeps_per_draw / np.interp(draws, (200, 1000), (0.7, 4.5)))
         affordable = _SAMPLING_WORK / (self.sweep_work * len(self.positions) * draws)
         # It is odd, because two over-relaxed sweeps nearly undo each other.
         return int(min(wanted, affordable)) | 1
 
-    def chunks(self, run: Run, stream: int, thinning: int, first: int = 0) -> Iterator[np.ndarray]:
-        """Endless chunks of positions, shape (chains, draws, d), numbered on from `first`."""
-        positions, work = self.positions, self.sweep_work * thinning
-        length = next((n for n in (50, 10) if n * work * len(positions) <= _CHUNK_WORK), 1)
-        mesh = run.mesh_for(len(positions), 50 * self.sweep_work)
-        while True:
-            states = run_chains(
-                run.key(stream),
-                self.kernel,
-                positions,
-                self.kappa,
-                length,
-                thinning=thinning,
-                first_draw=first,
-                mesh=mesh,
-            )
-            chunk = np.asarray(states.position)
+    def chunks(self, run: Run, stream: int, thinning: int, draws: range) -> Iterator[np.ndarray]:
+        """The draws with those numbers, in chunks of shape (chains, draws, d)."""
+        chains, work = len(self.positions), self.sweep_work * thinning
+        length = next((n for n in (50, 10) if n * work * chains <= _CHUNK_WORK), 1)
+        settings = {"thinning": thinning, "mesh": run.mesh_for(chains, 50 * self.sweep_work)}
+
+        def launch(positions: np.ndarray, first: int) -> Any:
+            arguments = run.key(stream), self.kernel, positions, self.kappa, length
+            return run_chains(*arguments, first_draw=first, **settings).position
+
+        running = launch(self.positions, draws.start) if draws else None
+        for first in draws[::length]:
+            chunk = np.asarray(running)
             run.check()
-            positions, first = chunk[:, -1], first + length
-            yield chunk
+            # The devices start on the next chunk while the host checks and stores this one.
+            if first + length < draws.stop:
+                running = launch(chunk[:, -1], first + length)
+            yield chunk[:, : draws.stop - first]
+
+
+def last_rung(lift: sparse.csr_array, rungs: int) -> sparse.csr_array:
+    """The lift for a position that holds a whole ladder, of which only the last rung counts."""
+    rows, size = lift.shape
+    return sparse.hstack([sparse.csr_array((rows, size * (rungs - 1))), lift], format="csr")

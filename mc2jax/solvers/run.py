@@ -6,6 +6,7 @@ down after its current chunk.
 """
 
 import contextlib
+import copy
 import dataclasses
 import math
 import threading
@@ -53,6 +54,7 @@ class Run:
         self.devices = _devices(device)
         self.phase, self.fraction = "preparing", 0.0
         self.abandoned = False
+        self._whole = self
         self.compiled_shapes: list[tuple[int, int]] = []
         self._phase_starts: dict[str, float] = {}
         self._compiling: list[tuple[float, float]] = []
@@ -64,6 +66,18 @@ class Run:
     @property
     def remaining(self) -> float:
         return math.inf if self.time_limit is None else self.time_limit - self.elapsed
+
+    @property
+    def planned_seconds(self) -> float:
+        """The time limit. With none, work is planned as if for two minutes."""
+        return self.time_limit or 120.0
+
+    def part(self, share: float) -> "Run":
+        """A run within this one, whose limit is that share of the time left."""
+        part = copy.copy(self)
+        part._started = time.monotonic()
+        part.time_limit = self.time_limit and max(share * self.remaining, 1e-3)
+        return part
 
     def begin_warmup(self) -> None:
         self._phase_starts["warmup"] = self._working_seconds
@@ -100,10 +114,10 @@ class Run:
         return words
 
     def report(self, phase: str, fraction: float) -> None:
-        self.phase, self.fraction = phase, min(max(fraction, 0.0), 1.0)
+        self._whole.phase, self._whole.fraction = phase, min(max(fraction, 0.0), 1.0)
 
     def check(self) -> None:
-        if self.abandoned:
+        if self._whole.abandoned:
             raise Stopped
 
     def mesh_for(self, batch: int, work: float = math.inf) -> Mesh | None:

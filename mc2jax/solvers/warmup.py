@@ -51,11 +51,8 @@ class Pilot(NamedTuple):
 
 
 def run_pilot(plan: Plan, run: Run, stream: int, thinning: int) -> Pilot:
-    chunks = plan.chunks(run, stream, thinning)
-    taken = [next(chunks)]
-    while sum(chunk.shape[1] for chunk in taken) < PILOT_DRAWS:
-        taken.append(next(chunks))
-    draws = np.concatenate(taken, axis=1).astype(float)
+    chunks = plan.chunks(run, stream, thinning, range(PILOT_DRAWS))
+    draws = np.concatenate(list(chunks), axis=1, dtype=float)
     x = plan.restore(draws)
     series = x, np.abs(x - x.mean(axis=(0, 1)))
     time, folded_time = (float(autocorrelation_time(one).max()) * thinning for one in series)

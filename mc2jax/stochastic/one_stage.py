@@ -1,8 +1,9 @@
 """Maximises an expected utility by raising J on a schedule."""
 
+import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -24,10 +25,6 @@ from mc2jax.solvers.targets import proper_reduction
 from mc2jax.stochastic.copies import BLOCK, Copies, Decisions, run_copies
 
 _CHUNK, _FRESH = 25, 200_000
-
-
-def as_partial(function: Callable[..., Any]) -> Partial:
-    return function if isinstance(function, Partial) else Partial(function)
 
 
 def _decisions(region: Problem, run: Run) -> tuple[Decisions, Floats] | Result:
@@ -98,7 +95,7 @@ def maximize_utility(
         2**32, size=(chains, -(-max(schedule) // BLOCK), BLOCK, 2), dtype=np.uint32
     )
     state: Any = Copies(np.tile(start, (chains, 1)), seeds, np.full(chains, np.inf))  # type: ignore[arg-type]
-    streams = iter(range(100, 10**9))
+    streams = itertools.count(100)
 
     def advance(copies: int, steps: int) -> Floats:
         nonlocal state

@@ -1,4 +1,4 @@
-"""Solves two-stage programs, and judges the decision on scenarios that did not choose it."""
+"""Solves two-stage programs: picks a route, and follows the one by annealed duals."""
 
 import dataclasses
 import math
@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from typing import Any, Literal
 
 import numpy as np
-import scipy
 
 from mc2jax.certificates import FEASIBILITY_TOLERANCE
 from mc2jax.errors import InputError
@@ -18,17 +17,17 @@ from mc2jax.geometry.reduction import (
 )
 from mc2jax.problem import Floats, Problem
 from mc2jax.result import Result, Status
-from mc2jax.scenarios import COST, RIGHT_SIDE, Continuous, Table, TwoStageProblem
+from mc2jax.scenarios import COST, Continuous, Table, TwoStageProblem
+from mc2jax.solvers.continuous import SECONDS_PER_ELEMENT
 from mc2jax.solvers.run import Run
+from mc2jax.stochastic.equivalent import by_equivalent
+from mc2jax.stochastic.judging import judge
 from mc2jax.stochastic.master import Master, solve_model
 from mc2jax.stochastic.recourse import Recourse
 
 Method = Literal["auto", "dual", "equivalent"]
 MAX_LISTED, MAX_EQUIVALENT_NONZEROS = 10_000, 2_000_000
-# Annealing a deterministic equivalent takes about this long per element of its tableau.
-_SECONDS_PER_ELEMENT = 1.2e-5
-# With no time limit, the work is planned as if for this many seconds.
-_DEFAULT_SECONDS = 120.0
+_MOST_AVERAGED = 30
 _UNJUDGED = "The decision has not been judged on fresh scenarios. Try a longer time limit."
 _NO_RECOURSE = "No first-stage decision has a feasible recourse in every scenario."
 
@@ -40,7 +39,6 @@ def solve_two_stage(
     core, law, n, m = problem.core, problem.law, problem.num_first, problem.num_first_rows
     random_recourse = ((law.rows != COST) & (law.columns >= n)).any()
     needs_equivalent = core.integrality[n:].any() or random_recourse
-    stage = (core.num_rows - m) * (core.num_variables - n)
     if needs_equivalent or method == "equivalent":
         nonzeros = law.size * core.matrix[m:].nnz
         why = (
@@ -56,20 +54,16 @@ def solve_two_stage(
                 f"scenarios and {MAX_EQUIVALENT_NONZEROS:,} nonzeros; this one has "
                 f"{law.size:.6g} and {nonzeros:.3g}"
             )
-        return _by_equivalent(problem, run)
+        return by_equivalent(problem, run)
     require_dense_size(core)
     if (
         method == "auto"
         and copies is None
         and law.size <= MAX_LISTED
-        and law.size**2 * stage * _SECONDS_PER_ELEMENT < 0.5 * _seconds(run)
+        and law.size**2 * problem.stage_elements * SECONDS_PER_ELEMENT < 0.5 * run.planned_seconds
     ):
-        return _by_equivalent(problem, run)
+        return by_equivalent(problem, run)
     return (_in_sense(result, problem) for result in _by_dual(_minimising(problem), run, copies))
-
-
-def _seconds(run: Run) -> float:
-    return run.time_limit or _DEFAULT_SECONDS
 
 
 def _minimising(problem: TwoStageProblem) -> TwoStageProblem:
@@ -102,24 +96,6 @@ def _in_sense(result: Result, problem: TwoStageProblem) -> Result:
     return result.replace(interval=interval, names=problem.names)
 
 
-def _by_equivalent(problem: TwoStageProblem, run: Run) -> Iterator[Result]:
-    size, model = problem.num_first, problem.equivalent(*problem.law.listed())
-    model = model.replace(
-        names=[*problem.names, *(f"recourse {j}" for j in range(model.num_variables - size))]
-    )
-    if not model.integrality.any():
-        require_dense_size(model)
-    for result in solve_model(model, run, use_all_time=True):
-        yield result.replace(
-            x=None if result.x is None else result.x[:size],
-            names=problem.names,
-            row_names=(),
-            interval=None if result.objective is None else (result.objective, result.objective),
-            surrogate=model,
-            **dict.fromkeys(("duals", "reduced_costs", "ray", "pool")),
-        )
-
-
 class _Decision:
     """The first-stage decision so far, and what is known about it."""
 
@@ -136,16 +112,15 @@ class _Decision:
 
 
 def _by_dual(problem: TwoStageProblem, run: Run, copies: int | None) -> Iterator[Result]:
-    law, size, seconds = problem.law, problem.num_first, _seconds(run)
+    law, size, seconds = problem.law, problem.num_first, run.planned_seconds
     rng, recourse = np.random.default_rng(run.seed), Recourse(problem, run)
     affordable = min(MAX_LISTED, 0.25 * seconds / recourse.seconds_each)
     is_listed = law.size <= affordable and copies is None
     uses_pool = copies is not None or is_listed or recourse.seconds_each < 1e-3 * seconds
 
     # A few scenarios give the start. Where a dual is dear, they get most of the time.
-    stage = (problem.core.num_rows - problem.num_first_rows) * (problem.core.num_variables - size)
-    elements = min(0.5 * seconds / _SECONDS_PER_ELEMENT, 0.7 * MAX_DENSE_ELEMENTS)
-    count = 1 if uses_pool else max(1, int(math.sqrt(elements / stage)))
+    elements = min(0.5 * seconds / SECONDS_PER_ELEMENT, 0.7 * MAX_DENSE_ELEMENTS)
+    count = 1 if uses_pool else max(1, int(math.sqrt(elements / problem.stage_elements)))
     few, mean = law.draw(rng, count, stratified=True), law.mean()
     start = problem.equivalent(
         few if count > 1 or mean is None else mean[None], np.full(count, 1 / count)
@@ -162,6 +137,8 @@ def _by_dual(problem: TwoStageProblem, run: Run, copies: int | None) -> Iterator
         return
     decision = _Decision(problem.first_stage(), found.x[:size], start)
     yield decision.result()
+    if not uses_pool and not start.integrality.any():
+        yield from _averaged(problem, decision, count, rng, run)
     if mean is not None and not (law.rows == COST).any():
         # The recourse cost is convex in h and T, so the mean scenario bounds it (Jensen).
         if count > 1:
@@ -183,7 +160,7 @@ def _by_dual(problem: TwoStageProblem, run: Run, copies: int | None) -> Iterator
                 "bound" if is_listed else "sampled_bound": bound,
             }
         how = "over all scenarios" if is_listed else "on fresh scenarios, with a 95% interval"
-        for cost, error, failing in _judge(problem, recourse, decision.x, rng, run, is_listed):
+        for cost, error, failing in judge(problem, recourse, decision.x, rng, run, is_listed):
             if failing:
                 yield _without_recourse(problem, failing)
                 return
@@ -191,6 +168,21 @@ def _by_dual(problem: TwoStageProblem, run: Run, copies: int | None) -> Iterator
             yield decision.result(message, objective=cost, interval=(cost - error, cost + error))
     except Infeasible:
         yield Result(Status.NO_SOLUTION, "The recourse is unbounded in some scenario. Add a limit.")
+
+
+def _averaged(
+    problem: TwoStageProblem, decision: _Decision, count: int, rng: np.random.Generator, run: Run
+) -> Iterator[Result]:
+    """Average in the decisions of more samples, as time allows. By convexity, that beats one."""
+    found, longest = [decision.x], run.elapsed
+    while run.time_limit and count > 1 and run.remaining - longest > 0.35 * run.time_limit:
+        started, few = run.elapsed, problem.law.draw(rng, count, stratified=True)
+        *_, result = solve_model(problem.equivalent(few, np.full(count, 1 / count)), run)
+        if result.x is None or len(found) == _MOST_AVERAGED:
+            return
+        found.append(result.x[: problem.num_first])
+        decision.x, longest = np.mean(found, axis=0), run.elapsed - started
+        yield decision.result()
 
 
 def _sampled(
@@ -201,7 +193,7 @@ def _sampled(
     copies: int | None,
 ) -> tuple[Floats, Floats]:
     """The J copies and their weights. With random q each needs its own dual, so they are fewer."""
-    few = int(np.clip(0.01 * _seconds(run) / recourse.seconds_each, 16, 256))
+    few = int(np.clip(0.01 * run.planned_seconds / recourse.seconds_each, 16, 256))
     count = copies or (few if recourse.has_random_costs else 20_000)
     # The extremes hardly weigh, but they keep x where their recourse is feasible.
     scenarios = np.vstack([problem.law.draw(rng, count, stratified=True), problem.law.extremes()])
@@ -211,72 +203,13 @@ def _sampled(
 
 def _descend(master: Master, decision: _Decision, run: Run) -> Iterator[Result]:
     """Improve the decision with its integers relaxed, and then with them whole."""
-    seconds = _seconds(run)
+    seconds = run.planned_seconds
     for relaxed in (True, False)[: 1 + bool(decision.first.integrality.any())]:
         until = (0.5 if relaxed else 0.35) * seconds
         for x, value in master.descend(decision.x, relaxed=relaxed, until=until):
             run.report(f"annealing the first stage, cost {value:.8g}", run.elapsed / seconds)
             decision.x = x
             yield decision.result()
-
-
-def _judge(
-    problem: TwoStageProblem,
-    recourse: Recourse,
-    x: Floats,
-    rng: np.random.Generator,
-    run: Run,
-    is_listed: bool,
-) -> Iterator[tuple[float, float, float]]:
-    """The expected cost, its interval's half width, and the share with no feasible recourse."""
-    law, size = problem.law, problem.num_first
-    early = (law.rows == COST) & (law.columns < size) & (law.columns != RIGHT_SIDE)
-
-    def first_cost(scenarios: Floats) -> Floats:
-        return problem.first_stage().objective(x) + scenarios[:, early] @ x[law.columns[early]]
-
-    run.report("judging the decision", 0.9)
-    if is_listed:
-        scenarios, weights = law.listed()
-        values, _, broken = recourse.annealed(x, scenarios)[0]
-        yield float(weights @ (values + first_cost(scenarios))), 0.0, float(weights @ broken)
-        return
-    # The pool prices many scenarios cheaply, and fewer annealed ones measure what it misses.
-    uses_pool = not recourse.has_random_costs and recourse.seconds_each < 0.05
-    cheap, cheap_variance, failing = 0.0, 0.0, 0.0
-    if uses_pool:
-        recourse.annealed(x, law.draw(rng, 4 * recourse.batch))
-        scenarios = law.draw(
-            rng, min(400_000, 4_000_000 // len(recourse.objectives(x, law.extremes()).T))
-        )
-        values, _, broken = recourse.pooled(x, scenarios)
-        values = values + first_cost(scenarios)
-        cheap, cheap_variance, failing = values.mean(), values.var() / len(values), broken.mean()
-    control, rest = recourse.frozen(), np.zeros(0)
-    rounds = int(
-        np.clip(
-            0.25 * _seconds(run) / (recourse.seconds_each * recourse.batch),
-            2,
-            4 if uses_pool else 500,
-        )
-    )
-    for _ in range(rounds):
-        scenarios = law.draw(rng, recourse.batch)
-        values, _, broken = recourse.annealed(x, scenarios)[0]
-        rest = np.append(
-            rest,
-            values - control.pooled(x, scenarios).values
-            if uses_pool
-            else values + first_cost(scenarios),
-        )
-        error = scipy.special.stdtrit(len(rest) - 1, 0.975) * math.sqrt(
-            cheap_variance + rest.var(ddof=1) / len(rest)
-        )
-        yield (
-            float(cheap + rest.mean()),
-            float(error),
-            float(max(failing, broken.sum() / len(rest))),
-        )
 
 
 def _without_recourse(problem: TwoStageProblem, share: float) -> Result:

@@ -3,12 +3,15 @@ import os
 import socket
 import subprocess
 import sys
+import time
 
+import jax
 import numpy as np
 import pytest
 
 import mc2jax
-from tests.helpers import REFINERY, oracle
+from mc2jax.examples import REFINERY
+from tests.helpers import oracle
 
 
 def test_solve(cli, tmp_path):
@@ -47,6 +50,37 @@ def test_bad_input_gets_one_line_and_code_2(arguments, message, cli, tmp_path, m
     code, out, err = cli(*arguments)
     assert (code, out, err.count("\n")) == (2, "", 1)
     assert message in err
+
+
+@pytest.mark.skipif(jax.default_backend() == "gpu", reason="this machine has one")
+def test_a_missing_gpu_is_named_with_the_way_to_get_one(cli):
+    code, _, err = cli("sample", REFINERY, "--device", "gpu")
+    assert code == 2 and "no GPU" in err and "`cuda` extra" in err
+
+
+@pytest.mark.slow
+def test_a_run_killed_again_and_again_gives_the_draws_of_an_unbroken_one(tmp_path):
+    def start(name):
+        options = ["--chains", "4", "--draws", "6000", "--thinning", "51", "--resume"]
+        command = [sys.executable, "-m", "mc2jax", "sample", REFINERY, *options, "--output", name]
+        return subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.DEVNULL)
+
+    def kill_once(is_time):
+        with start("broken.npz") as process:
+            while process.poll() is None and not is_time():
+                time.sleep(0.001)
+            process.kill()
+
+    folder = tmp_path / "broken.npz.checkpoint"
+    kill_once(lambda: (folder / "state.npz").exists())
+    assert not (tmp_path / "broken.npz").exists()
+    size = (folder / "draws.bin").stat().st_size
+    kill_once(lambda: (folder / "draws.bin").stat().st_size > 3 * size)
+    # The output's temporary file appears beside the folder.
+    kill_once(lambda: len(list(tmp_path.iterdir())) > 1)
+    assert [start(name).wait(240) for name in ("broken.npz", "whole.npz")] == [0, 0]
+    broken, whole = (mc2jax.read_draws(tmp_path / name) for name in ("broken.npz", "whole.npz"))
+    np.testing.assert_array_equal(broken.draws, whole.draws)
 
 
 def test_sample_a_ladder(cli, tmp_path):

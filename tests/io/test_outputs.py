@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 
 import mc2jax
+from benchmarks.models import dense
 from mc2jax import InputError, MixingWarning
 from mc2jax.io import checkpoints, files
 from mc2jax.solvers import drawing
 from tests.helpers import FARMER
 
+ROUND = dense(40, np.random.default_rng(0))
 NAMED = FARMER.replace(names=["=A1", "<b>, é"])
 
 
@@ -33,26 +35,28 @@ def test_memory_keeps_a_thinned_copy_of_a_long_stream(tmp_path, monkeypatch):
     )
 
 
-def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("problem", "kernel"), [(FARMER, "LinearGibbs"), (ROUND, "Billiard")])
+def test_a_resumed_run_equals_an_unbroken_one(problem, kernel, tmp_path, monkeypatch):
     append, output = checkpoints.Checkpoint.append, tmp_path / "draws.npz"
 
     def until_interrupted(self, *arguments):
+        assert type(arguments[1].kernel).__name__ == kernel
         if self._count == 150:
             raise KeyboardInterrupt
         append(self, *arguments)
 
     with monkeypatch.context() as patch, pytest.warns(MixingWarning):
         patch.setattr(checkpoints.Checkpoint, "append", until_interrupted)
-        mc2jax.sample(FARMER, output=output)
+        mc2jax.sample(problem, output=output)
     assert mc2jax.read_draws(output).draws.shape[1] == 150
     with (tmp_path / "draws.npz.checkpoint" / "draws.bin").open("ab") as file:
         file.write(b"half a chunk")
     with pytest.raises(InputError, match="another model"):
-        mc2jax.sample(FARMER.replace(upper=50), output=output, resume=True)
+        mc2jax.sample(problem.replace(upper=50), output=output, resume=True)
     with pytest.raises(InputError, match="seed 0, not 1"):
-        mc2jax.sample(FARMER, seed=1, output=output, resume=True)
-    mc2jax.sample(FARMER, output=output, resume=True)
-    np.testing.assert_array_equal(mc2jax.read_draws(output).draws, mc2jax.sample(FARMER).draws)
+        mc2jax.sample(problem, seed=1, output=output, resume=True)
+    mc2jax.sample(problem, output=output, resume=True)
+    np.testing.assert_array_equal(mc2jax.read_draws(output).draws, mc2jax.sample(problem).draws)
 
 
 @pytest.mark.parametrize("suffix", [".sol", ".json", ".csv"])

@@ -55,7 +55,7 @@ Semi-continuous
  y
 End
 """
-TEXTS = {"model.mps": MPS, "model.lp": LP}
+TEXTS = {"model.mps": MPS, "model.qps": MPS, "model.lp": LP}
 EXPECTED = mc2jax.Problem(
     [3, 2, 0],
     [[1, 1, 0], [0, 1, -1], [0, 2, 0]],

@@ -6,7 +6,7 @@ from scipy import stats
 
 from mc2jax.drivers import run_chains
 from mc2jax.geometry import Basis, Polytope
-from mc2jax.kernels import exponential_slice, gaussian_gibbs, linear_gibbs
+from mc2jax.kernels import billiard, exponential_slice, gaussian_gibbs, linear_gibbs
 from mc2jax.kernels.levels import LevelSet
 from tests.helpers import assert_follows, assert_lowers_for_cuda, assert_mean
 
@@ -100,6 +100,19 @@ def test_negative_curvature():
     )
 
 
+@pytest.mark.parametrize("most_bounces", [30, 2])
+def test_straight_flights_even_when_many_are_refused(most_bounces, dtype, strict):
+    kernel = billiard(triangle(dtype), [0.2, 0.5], COVARIANCE / 9, most_bounces=most_bounces)
+    assert_law_on_triangle(final_draws(kernel, 0.0, 100), lambda x: 0 * x[:, 0])
+
+
+@pytest.mark.parametrize("kappa", [0.0, 0.7, 3.0])
+def test_harmonic_flights_about_a_mean_outside_the_set(kappa, dtype, strict):
+    kernel = billiard(triangle(dtype), MEAN, COVARIANCE, normal=True, duration=0.7, most_bounces=40)
+    precision = np.linalg.inv(COVARIANCE)
+    assert_law_on_triangle(final_draws(kernel, kappa), lambda x: -kappa * quadratic(x, precision))
+
+
 def test_exponential_slice():
     linear = exponential_slice(linear_gibbs(triangle(), COST))
     assert_law_on_triangle(final_draws(linear, 2.0), lambda x: -2 * x @ COST)
@@ -118,8 +131,9 @@ def test_a_level_set_of_a_quadratic_is_sampled_uniformly():
     [
         lambda: linear_gibbs(triangle(), COST),
         lambda: gaussian_gibbs(triangle(), MEAN, covariance=COVARIANCE),
+        lambda: billiard(triangle(), np.zeros(2), COVARIANCE, normal=True),
     ],
-    ids=["linear", "gaussian"],
+    ids=["linear", "gaussian", "billiard"],
 )
 def test_runs_inside_blackjax_and_lowers_for_cuda(make):
     from blackjax.util import run_inference_algorithm
@@ -128,4 +142,4 @@ def test_runs_inside_blackjax_and_lowers_for_cuda(make):
     _, (states, _) = run_inference_algorithm(KEY, kernel.bind(2.0), 50, initial_position=start)
     assert len(np.unique(states.position[:, 0])) == 50
     assert (states.position >= 0).all() and (states.position.sum(axis=1) <= 1).all()
-    assert_lowers_for_cuda(lambda key: run_chains(key, make(), start, 1.0, 3), KEY)
+    assert_lowers_for_cuda(lambda key, kernel: run_chains(key, kernel, start, 1.0, 3), KEY, kernel)

@@ -9,8 +9,9 @@ from scipy import optimize, sparse
 
 import mc2jax
 from mc2jax import InputError, Problem, certificates
+from mc2jax.examples import REFINERY
 from mc2jax.solvers import cooling
-from tests.helpers import FARMER, REFINERY, SIGMAS, oracle, random_lp
+from tests.helpers import FARMER, SIGMAS, oracle, random_lp
 
 
 def test_the_farmers_recourse():

@@ -4,8 +4,9 @@ from scipy import integrate, stats
 
 import mc2jax
 from mc2jax import InputError, MixingWarning, ModelWarning, NoDrawsError, Problem
+from mc2jax.examples import REFINERY
 from mc2jax.solvers.plan import Plan
-from tests.helpers import FARMER, REFINERY, assert_chain_mean, assert_chains_follow
+from tests.helpers import FARMER, assert_chain_mean, assert_chains_follow
 
 INF = np.inf
 TRIANGLE = Problem([1, 1], [[1, 1]], row_upper=1)

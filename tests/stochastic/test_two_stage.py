@@ -127,6 +127,24 @@ def test_each_section_gives_the_same_answer(body, write, cli):
     assert record["objective"] == pytest.approx(-25)
 
 
+def test_files_as_people_save_them(tmp_path):
+    def contents(encoding, change=str, name="news", suffixes=tuple(FILES)):
+        for suffix, text in zip(suffixes, FILES.values(), strict=True):
+            data = change(text.replace("demand", "désir")).encode(encoding)
+            (tmp_path / f"{name}.{suffix}").write_bytes(data)
+        model = mc2jax.read(tmp_path / f"{name}.{suffixes[0]}")
+        whole = model.equivalent(*model.law.listed())
+        return model.core.row_names, whole.cost.tolist(), whole.row_upper.tolist()
+
+    clean = contents("utf-8")
+    assert clean[0][-1] == "désir" and 40 in clean[2]
+    for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "latin-1"):
+        assert contents(encoding) == clean
+    for change in (lambda t: t.replace("\n", "\r\n"), lambda t: t.replace(" ", "\t"), str.rstrip):
+        assert contents("utf-8", change) == clean
+    assert contents("utf-8", name="mön news", suffixes=("CORE", "TIME", "STOCH")) == clean
+
+
 def test_a_list_file_a_normal_law_and_integer_recourse(write):
     path = write(
         smps="news.sto\nnews.cor\nnews.tim\n", sto="STOCH\nINDEP NORMAL\n B demand 12 TWO 4\nENDATA"

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from mc2jax.geometry.moves import rounded_inwards
 from mc2jax.geometry.reduction import MAX_DENSE_ELEMENTS, Infeasible, require_dense_size
 from mc2jax.geometry.tableau import SMALLEST_PIVOT, Tableau
 from mc2jax.problem import INTEGER, SEMICONTINUOUS, Floats, Indices, Problem
@@ -16,13 +17,10 @@ _SWITCH_LIMIT = 1e6
 
 def relaxation(problem: Problem) -> Problem:
     """The continuous model that holds every solution, with integer bounds rounded inwards."""
-    whole, semi = (problem.integrality & bit > 0 for bit in (INTEGER, SEMICONTINUOUS))
-    lower = np.where(whole, np.ceil(problem.lower - 1e-9), problem.lower)
-    upper = np.where(whole, np.floor(problem.upper + 1e-9), problem.upper)
-    lower, upper = (
-        np.where(semi, np.minimum(lower, 0), lower),
-        np.where(semi, np.maximum(upper, 0), upper),
-    )
+    problem = rounded_inwards(problem)
+    semi = problem.integrality >= SEMICONTINUOUS
+    lower = np.where(semi, np.minimum(problem.lower, 0), problem.lower)
+    upper = np.where(semi, np.maximum(problem.upper, 0), problem.upper)
     return problem.replace(lower=lower, upper=upper, integrality=None)
 
 
@@ -68,8 +66,7 @@ def rounded_bound(problem: Problem, bound: float) -> float:
 
 def switched(problem: Problem) -> Indices:
     """The semi-continuous variables whose range does not hold zero anyway."""
-    gapped = (problem.lower > 0) | (problem.upper < 0)
-    return np.flatnonzero((problem.integrality >= SEMICONTINUOUS) & gapped)
+    return np.flatnonzero(rounded_inwards(problem).integrality >= SEMICONTINUOUS)
 
 
 def with_switches(problem: Problem) -> Problem:

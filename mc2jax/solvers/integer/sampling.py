@@ -4,7 +4,6 @@ import itertools
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from mc2jax.errors import NoDrawsError
 from mc2jax.geometry.reduction import MAX_DENSE_ELEMENTS, dense_elements
@@ -14,7 +13,7 @@ from mc2jax.problem import Problem
 from mc2jax.result import Result
 from mc2jax.solvers.integer import preparation
 from mc2jax.solvers.integer.search import solve_integer
-from mc2jax.solvers.plan import Plan
+from mc2jax.solvers.plan import Plan, last_rung
 from mc2jax.solvers.run import Run
 from mc2jax.solvers.targets import Target, at_least_as_good, proper_reduction
 from mc2jax.solvers.warmup import run_pilot, settled
@@ -70,7 +69,7 @@ def integer_plan(problem: Problem, target: Target, run: Run, chains: int) -> Pla
         rungs: Any = np.append(objective, target.kappa), np.append(penalty, np.inf), ceilings
         return SofteningLadder(inner, *rungs)
 
-    lift = sparse.hstack([sparse.csr_array((len(origin), size * (_RUNGS - 1))), lift], format="csr")
+    lift = last_rung(lift, _RUNGS)
     work = 10 * _RUNGS * (inner.work + 100)
     plan = Plan(
         ladder(2), 1.0, np.tile(found.x[kept], (chains, _RUNGS)), origin, lift, work, level=level

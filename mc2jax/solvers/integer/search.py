@@ -10,15 +10,14 @@ from mc2jax.geometry.quadratic import is_plainly_nonconvex
 from mc2jax.geometry.reduction import MAX_DENSE_ELEMENTS, Infeasible, dense_elements
 from mc2jax.problem import INTEGER, SEMICONTINUOUS, Floats, Problem
 from mc2jax.result import Incumbent, Pool, Result, Status
-from mc2jax.solvers.continuous import infeasible, solve_continuous, unbounded
+from mc2jax.solvers.continuous import SECONDS_PER_ELEMENT, infeasible, solve_continuous, unbounded
 from mc2jax.solvers.integer import preparation, refitting
 from mc2jax.solvers.integer.refitting import RefitSearch
 from mc2jax.solvers.integer.sweeping import SweepSearch
 from mc2jax.solvers.run import Run
 
 POOL_SIZE = 20
-# Annealing a model takes about this long per element of its tableau, after compilation.
-_SECONDS_PER_ELEMENT, _COMPILE_SECONDS = 1.2e-5, 3.0
+_COMPILE_SECONDS = 3.0
 
 
 class _Solutions:
@@ -40,9 +39,9 @@ class _Solutions:
             + 0.0
         )
         for x, energy in zip(points, problem.sign * problem.objective(points), strict=True):
-            if self.incumbent.is_feasible(x):
+            improves = energy < self.incumbent.energy
+            if self.incumbent.offer(x) if improves else self.incumbent.is_feasible(x):
                 least = min(least, energy)
-                self.incumbent.offer(x)
                 pattern = np.where(problem.integrality & INTEGER, x, x != 0)[
                     problem.integrality > 0
                 ].tobytes()
@@ -61,7 +60,7 @@ class _Solutions:
 def _annealing_seconds(problem: Problem) -> float:
     elements = dense_elements(problem)
     return (
-        _COMPILE_SECONDS + _SECONDS_PER_ELEMENT * elements
+        _COMPILE_SECONDS + SECONDS_PER_ELEMENT * elements
         if elements <= MAX_DENSE_ELEMENTS
         else math.inf
     )
@@ -104,7 +103,7 @@ def solve_integer(
     yield solutions.result()
 
     model = preparation.tightened(preparation.with_switches(problem))
-    allowance = 0.3 * (run.time_limit or 120)
+    allowance = 0.3 * run.planned_seconds
     may_bound = _annealing_seconds(relaxed) < math.inf and not is_plainly_nonconvex(problem)
     bounds_first, root = may_bound and _annealing_seconds(relaxed) <= allowance, None
     if bounds_first:
@@ -184,6 +183,7 @@ class _Search:
         if self._refits and root is not None and root.x is not None:
             self._refits.guide_by(root.x, root.reduced_costs)
         self._sweeps: SweepSearch | None = None
+        self._switched = preparation.switched(solutions.problem)
         self._is_mixed = not model.integrality.all()
         self._refit_best = self._sweep_best = math.inf
 
@@ -206,8 +206,8 @@ class _Search:
     @property
     def _known(self) -> Floats | None:
         """The incumbent in the search's variables, which include the switches."""
-        x, semi = self._solutions.incumbent.x, preparation.switched(self._solutions.problem)
-        return None if x is None else np.append(x, x[semi] != 0)
+        x = self._solutions.incumbent.x
+        return None if x is None else np.append(x, x[self._switched] != 0)
 
     def _sweep(self) -> None:
         model, solutions = self._model, self._solutions

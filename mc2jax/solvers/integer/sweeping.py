@@ -21,6 +21,7 @@ _ISLANDS = 2
 _CHUNK_WORK = 3e7
 # The share of directions that step uphill, at the hot start of a cycle.
 _HOT = 0.08
+_FEW_SWEEPS = 20
 
 
 class _Island(NamedTuple):
@@ -101,6 +102,7 @@ class SweepSearch:
             size + pairs,
         )
         self._mesh, self._age, self._length = run.mesh_for(_ISLANDS), 0, max(2, 20 // self._sweeps)
+        self._has_solution = False
         x = np.clip(0, problem.lower, problem.upper)
         positions, multipliers = (
             np.tile(a[:, None], (_ISLANDS, 1, count)) for a in (x, self._kernel.multipliers)
@@ -135,6 +137,11 @@ class SweepSearch:
             _chunk(self._kernel, self._islands, plan, self._mesh)
         )
         self._age += 1
+        self._has_solution |= bool(np.isfinite(energy).any())
+        if self._sweeps < _FEW_SWEEPS and self._age > 2 and not self._has_solution:
+            # Multipliers rise by the sweep, which on a large model is too slow to reach a solution.
+            raised = 3 * self._islands.multipliers
+            self._islands = self._islands._replace(multipliers=raised)
         if self._age == self._length:
             self._age, self._length = 0, min(2 * self._length, max(24, 200 // self._sweeps))
         return best[np.isfinite(energy)]

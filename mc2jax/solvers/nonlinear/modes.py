@@ -8,7 +8,7 @@ from mc2jax.drivers.chains import init_chains, repeat
 from mc2jax.kernels.base import State
 from mc2jax.kernels.slice import NealSlice
 from mc2jax.problem import Floats
-from mc2jax.solvers.functions import FunctionModel
+from mc2jax.solvers.nonlinear.model import FunctionModel
 from mc2jax.solvers.run import Run
 
 _ROUNDS, _MOST_MODES = 22, 32

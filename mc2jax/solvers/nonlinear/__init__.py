@@ -1,0 +1,1 @@
+"""Solvers and samplers for users' own functions."""
