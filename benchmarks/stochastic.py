@@ -12,7 +12,8 @@ from benchmarks.solving import solve
 from mc2jax import TwoStageProblem
 
 _MOST_LISTED, _HYPERCUBES = 1000, 10
-_LONG_LIMITS = {"20term": 600, "storm": 600}
+_LIMITS = dict.fromkeys(("lands_3", "lands_27", "lands_1e6", "pgp2", "gbd", "farmer"), 60)
+_LIMITS |= {"20term": 600, "storm": 600}
 
 
 def highs_decision(name: str, data: str, limit: float) -> Record:
@@ -70,10 +71,11 @@ def _hypercube_means(problem: TwoStageProblem, x: list[float]) -> np.ndarray:
 def smps(settings: Settings) -> Rows:
     data, references = settings.data, listed(settings.data, "smps")
     for name in settings.chosen(references):
-        limit = _LONG_LIMITS.get(label(name), 60)
+        limit = _LIMITS.get(label(name), 30)
         reference = float(references[name]) if references[name] else None
         ours = job(solve, name, data, limit)
-        row = {"model": label(name), "reference": short(reference, 8), "status": ours["status"]}
+        row = {"model": label(name), "limit s": limit, "reference": short(reference, 8)}
+        row["status"] = ours["status"]
         if ours["status"] != "refused":
             theirs = job(highs_decision, name, data, ours["seconds"])
             judged, rival = (job(true_cost, name, data, found["x"]) for found in (ours, theirs))

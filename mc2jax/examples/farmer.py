@@ -91,6 +91,8 @@ def _profit(price: Array, y: Array, x: Array) -> Array:
 
 def solve(price: float, **settings: Any) -> Result:
     """The best storage at a price k. Keywords go to `maximize_expectation`."""
+    # Profit is nearly flat on one side of its peak, so the draws' mean needs a large last J.
+    settings = {"copies": (8, 32, 128, 512, 2048, 8192), "chains": 8, "draws": 50} | settings
     return maximize_expectation(Partial(_profit, float(price)), _scenario, STORAGE, **settings)
 
 
@@ -118,10 +120,8 @@ def run(
     """The paper's J = 20 run, keeping the last 2,500 of 5,000 iterations, beside an annealed J."""
     grid = np.linspace(0, 100, 401)
     curves = {price: expected_profit(grid, price) for price in prices}
-    table, kept = (
-        [("k", "x* by quadrature", "mean x, J = 20", "x, J annealed", "expected profit")],
-        {},
-    )
+    table = [["k", "x* by quadrature", "mean x, J = 20", "x, J annealed", "expected profit"]]
+    kept = {}
     for price in prices:
         fixed, annealed = (
             solve(price, seed=seed, copies=20, draws=5000, chains=2),
@@ -135,7 +135,7 @@ def run(
             annealed.x[0],
             annealed.objective,
         )
-        table.append((f"{price:g}", *(f"{number:.2f}" for number in numbers)))  # type: ignore[arg-type]
+        table.append([f"{price:g}", *(f"{number:.2f}" for number in numbers)])
     if figure is not None:
         _draw(figure, seed, grid, curves, kept)
     return [table]

@@ -116,10 +116,12 @@ def _by_dual(problem: TwoStageProblem, run: Run, copies: int | None) -> Iterator
     rng, recourse = np.random.default_rng(run.seed), Recourse(problem, run)
     affordable = min(MAX_LISTED, 0.25 * seconds / recourse.seconds_each)
     is_listed = law.size <= affordable and copies is None
-    uses_pool = copies is not None or is_listed or recourse.seconds_each < 1e-3 * seconds
+    # A pool that gains only a few duals a round lets x run to where it is wrong.
+    is_cheap = recourse.batch >= 8 and recourse.seconds_each < 1e-3 * seconds
+    uses_pool = copies is not None or is_listed or is_cheap
 
     # A few scenarios give the start. Where a dual is dear, they get most of the time.
-    elements = min(0.5 * seconds / SECONDS_PER_ELEMENT, 0.7 * MAX_DENSE_ELEMENTS)
+    elements = min(0.5 * seconds / SECONDS_PER_ELEMENT, 0.4 * MAX_DENSE_ELEMENTS)
     count = 1 if uses_pool else max(1, int(math.sqrt(elements / problem.stage_elements)))
     few, mean = law.draw(rng, count, stratified=True), law.mean()
     start = problem.equivalent(
@@ -175,7 +177,7 @@ def _averaged(
 ) -> Iterator[Result]:
     """Average in the decisions of more samples, as time allows. By convexity, that beats one."""
     found, longest = [decision.x], run.elapsed
-    while run.time_limit and count > 1 and run.remaining - longest > 0.35 * run.time_limit:
+    while run.time_limit and count > 1 and run.remaining - longest > 0.45 * run.time_limit:
         started, few = run.elapsed, problem.law.draw(rng, count, stratified=True)
         *_, result = solve_model(problem.equivalent(few, np.full(count, 1 / count)), run)
         if result.x is None or len(found) == _MOST_AVERAGED:

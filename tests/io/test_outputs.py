@@ -10,7 +10,7 @@ from mc2jax.io import checkpoints, files
 from mc2jax.solvers import drawing
 from tests.helpers import FARMER
 
-ROUND = dense(40, np.random.default_rng(0))
+ROUND = dense(50, np.random.default_rng(0))
 NAMED = FARMER.replace(names=["=A1", "<b>, é"])
 
 
@@ -35,7 +35,10 @@ def test_memory_keeps_a_thinned_copy_of_a_long_stream(tmp_path, monkeypatch):
     )
 
 
-@pytest.mark.parametrize(("problem", "kernel"), [(FARMER, "LinearGibbs"), (ROUND, "Billiard")])
+@pytest.mark.parametrize(
+    ("problem", "kernel"),
+    [(FARMER, "LinearGibbs"), pytest.param(ROUND, "Billiard", marks=pytest.mark.slow)],
+)
 def test_a_resumed_run_equals_an_unbroken_one(problem, kernel, tmp_path, monkeypatch):
     append, output = checkpoints.Checkpoint.append, tmp_path / "draws.npz"
 

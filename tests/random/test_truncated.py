@@ -108,6 +108,15 @@ def test_normal_tail_moments(ends, mean, variance, dtype):
     assert_mean((draws - mean) ** 2, variance)
 
 
+def test_many_draws_at_once_equal_the_same_draws_in_parts(dtype):
+    probability = np.linspace(0.001, 0.999, 100_000).astype(dtype)
+    for last in (3, 50):
+        lower = np.linspace(-3, last, 100_000).astype(dtype)
+        whole = random.truncated_normal_quantile(probability, 0, 1, lower, lower + 1)
+        part = random.truncated_normal_quantile(probability[::9], 0, 1, lower[::9], lower[::9] + 1)
+        np.testing.assert_allclose(whole[::9], part, atol=500 * np.finfo(dtype).eps)
+
+
 def test_normal_with_its_mean_outside_stays_inside_in_float32():
     draws = random.truncated_normal(jax.random.key(2), 1.1, 0.005, -1.0, 1.0, (100_000,))
     assert draws.dtype == jnp.float32

@@ -50,7 +50,7 @@ def test_the_gibbs_forms_have_a_gamma_gap(form, x64):
 def test_at_fixed_j_the_farmers_draws_follow_the_power_of_expected_profit():
     grid = np.linspace(0, 100, 401)
     mass = integrate.cumulative_trapezoid(farmer.expected_profit(grid, 20) ** 20, grid, initial=0)
-    draws = farmer.solve(20, copies=20, draws=2500).samples.draws
+    draws = farmer.solve(20, copies=20, draws=2500, chains=16).samples.draws
     assert_chains_follow(draws, lambda x: np.interp(x, grid, mass / mass[-1]))
 
 
@@ -59,7 +59,7 @@ def test_at_fixed_j_the_farmers_draws_follow_the_power_of_expected_profit():
 def test_with_j_annealed_the_farmer_finds_the_optimum(price):
     best, profit = REFERENCE[price]
     assert farmer.expected_profit([best], price)[0] == pytest.approx(profit, abs=0.05)
-    assert farmer.solve(price, draws=50).x[0] == pytest.approx(best, abs=1.0)
+    assert farmer.solve(price).x[0] == pytest.approx(best, abs=1.0)
 
 
 def test_integer_decisions_with_scenarios_that_depend_on_them_and_a_negative_utility():

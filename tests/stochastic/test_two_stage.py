@@ -127,6 +127,16 @@ def test_each_section_gives_the_same_answer(body, write, cli):
     assert record["objective"] == pytest.approx(-25)
 
 
+@pytest.mark.slow
+def test_integer_recourse_past_the_size_of_block_moves():
+    # Each unit of capacity costs 1 and can serve one of up to 8 orders, each worth 3.
+    second = Problem(np.full(8, -3.0), np.ones((2, 8)), row_upper=[0, 8], upper=1, integrality=1)
+    scenarios = [Scenario(right_side=[0, k % 8 + 1]) for k in range(400)]
+    problem = TwoStageProblem.from_stages(Problem([1.0], upper=9), second, [[-1], [0]], scenarios)
+    result = mc2jax.solve(problem)
+    assert (result.x[0], result.objective) == pytest.approx((6, 6 - 3 * 33 / 8))
+
+
 def test_files_as_people_save_them(tmp_path):
     def contents(encoding, change=str, name="news", suffixes=tuple(FILES)):
         for suffix, text in zip(suffixes, FILES.values(), strict=True):

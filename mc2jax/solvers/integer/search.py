@@ -50,6 +50,13 @@ class _Solutions:
         self._pool = dict(sorted(self._pool.items(), key=lambda item: item[1][0])[:POOL_SIZE])
         return least
 
+    def offer_to_pool(self, points: Floats) -> None:
+        """The same, but check only those good enough to join the pool."""
+        kept = [energy for energy, _ in self._pool.values()]
+        worst = kept[-1] if len(kept) == POOL_SIZE else math.inf
+        points = points[:, : self.problem.num_variables]
+        self.offer(points[self.problem.sign * self.problem.objective(points) < worst])
+
     def result(self) -> Result:
         points = np.array([x for _, x in self._pool.values()])
         return self.incumbent.result(
@@ -220,8 +227,9 @@ class _Search:
         self._sweep_best = min(
             self._sweep_best, solutions.offer(origin + self._sweeps.advance() @ lift.T)
         )
+        points = origin + self._sweeps.positions @ lift.T
+        solutions.offer_to_pool(points)
         if self._is_mixed and self._sweeps.is_frozen and _annealing_seconds(model) < 10:
-            points = origin + self._sweeps.positions @ lift.T
             _finish(
                 solutions,
                 min(points, key=model.max_violation)[: solutions.problem.num_variables],
