@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow test-wheel lint
 
 demo: $(VENV)/.installed
 	$(BIN)/mc2jax solve mc2jax/examples/refinery.lp
@@ -12,6 +12,13 @@ test: $(VENV)/.installed-test
 
 test-slow: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+
+# The wheel must hold all that the commands need, away from the checkout.
+test-wheel: $(VENV)/.installed-test
+	set -e; bin=$(abspath $(BIN)); away=$$(mktemp -d); trap 'rm -rf "$$away"' EXIT; \
+	$$bin/python -m pip install -q --no-deps --target "$$away" .; cd "$$away"; \
+	$$bin/python -c 'import mc2jax, os; assert os.path.samefile(mc2jax.__path__[0], "mc2jax")'; \
+	$$bin/python -m mc2jax example refinery --plot refinery.png
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -14,7 +14,7 @@ def blocks(page, language):
 
 
 def commands(page):
-    """The arguments of each `mc2jax` line. `.ci/run` runs the make, pip and benchmark lines."""
+    """The arguments of each `mc2jax` line. `.ci/run` runs the make targets themselves."""
     lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
     words = [shlex.split(line, comments=True) for line in lines]
     return [line[1:] for line in words if line and Path(line[0]).name == "mc2jax"]

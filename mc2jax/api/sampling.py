@@ -57,7 +57,8 @@ def sample(
         target_ess: In place of `draws`, go on until every variable has this bulk and tail ESS and
             R-hat is at most 1.01.
         thinning: Sweeps per draw. By default warm-up chooses.
-        overrelaxation: The spread, in (0, 2], where 2 is none. By default warm-up chooses.
+        overrelaxation: The spread, in (0, 2], where 2 is none. By default warm-up chooses it, and
+            may take reflecting flights in place of sweeps.
         output: An `.npz` or `.csv` that the draws stream to, with a checkpoint beside it. For a
             ladder, `draws.npz` becomes `draws.kappa-10.npz` and so on.
         resume: Go on from that checkpoint, if there is one.

@@ -40,7 +40,7 @@ def solve(
 
     Args:
         problem: From `read`, `Problem` or `TwoStageProblem.from_stages`.
-        seed: The same seed gives the same answer unless a limit is hit.
+        seed: Without a time limit, the same seed gives the same answer.
         time_limit: Seconds, compilation included. At the limit, or on Ctrl-C, the best point so
             far is returned.
         start: A known solution, as an array or by name, where missing names are 0. The result is

@@ -35,7 +35,7 @@ def _ladder(_context: Any, _option: Any, text: str) -> Any:
 @click.option("--thinning", type=int, help="Sweeps per draw. By default warm-up chooses.")
 @click.option("--overrelaxation", type=float, help="The spread, in (0, 2]. 2 is none.")
 @click.option("--resume", is_flag=True, help="Go on from the checkpoint beside --output.")
-@click.option("--plot", type=FILE, help="Save traces and marginals as a figure.")
+@click.option("--plot", type=FILE, help="Save marginals, traces and any 2-D region as a figure.")
 @with_session
 def sample(session: Session, file: Path, plot: Path | None, **options: Any) -> int:
     """Draw from the feasible set of the model in FILE, uniformly by default."""
@@ -48,6 +48,9 @@ def sample(session: Session, file: Path, plot: Path | None, **options: Any) -> i
         rungs = found if isinstance(found, list) else [found]
         if figure is not None:
             top, bottom = figure.subfigures(2, 1)
+            if problem.num_variables == 2:
+                top, beside = top.subfigures(1, 2, width_ratios=(3, 2))
+                plots.region(problem, rungs[-1], axes=beside.subplots())
             plots.marginals(rungs[-1], figure=top)
             plots.traces(rungs[-1], figure=bottom)
     figures = ("ess_min", "ess_tail_min", "rhat_max", "kappa", "level", "max_violation")

@@ -40,10 +40,8 @@ def solve(
         # Naming the solver loads JAX, which has to count against the time limit.
         problem, solver = mc2jax.read(file), mc2jax.solve
         result = solver(problem, **options, **session.settings())
-        session.show(
-            result_record(result.replace(seconds=session.elapsed)),
-            result.replace(seconds=session.elapsed).summary(),
-        )
+        shown = result.replace(seconds=session.elapsed)
+        session.show(result_record(shown), shown.summary())
         if output and session.is_first and (result.success or output.suffix.lower() == ".json"):
             mc2jax.write_solution(result, output)
         if figure is not None:

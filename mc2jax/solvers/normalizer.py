@@ -28,7 +28,8 @@ _FAR = 40
 
 
 def log_normalizer(problem: Problem, kappa: float, run: Run, count: int) -> Iterator[LogEstimate]:
-    plan = continuous_plan(problem, Target(kappa), run, 64, None)
+    # With the spread given, warm-up keeps to Gibbs sweeps, which the particles go on with.
+    plan = continuous_plan(problem, Target(kappa), run, 64, overrelaxation=0.5)
     kernel, lift = plan.kernel, plan.lift.toarray()
     assert isinstance(kernel, SweepKernel)
     offset = -kappa * problem.sign * float(problem.objective(plan.origin))

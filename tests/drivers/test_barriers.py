@@ -97,6 +97,7 @@ KERNELS = {
     "linear": lambda: kernels.linear_gibbs(SQUARE, jnp.ones(2)),
     "gaussian": lambda: kernels.gaussian_gibbs(SQUARE, jnp.ones(2), covariance=jnp.eye(2)),
     "exponential slice": lambda: kernels.exponential_slice(KERNELS["linear"]()),
+    "billiard": lambda: kernels.billiard(SQUARE, np.zeros(2), np.eye(2), normal=True),
     "neal": lambda: kernels.neal_slice(SQUARE, jnp.cos),
     "mixed": lambda: kernels.mixed_gibbs(
         Problem([1, 1], [[1, 1]], 0, 1, upper=1, integrality=[1, 0]), 3.0

@@ -1,0 +1,42 @@
+"""The programs that only the one-call functions build also lower for CUDA."""
+
+import pkgutil
+
+import jax
+import numpy as np
+import pytest
+
+import mc2jax
+from mc2jax import Problem, Scenario, TwoStageProblem
+from mc2jax.examples import farmer
+
+CHOICE = Problem([0, 0], [[1, 1]], 0, 1, upper=1, integrality=1)
+CUT = Problem([1, 1], hessian=[[0, -3], [-3, 0]], upper=1, integrality=1)
+STAGES = TwoStageProblem.from_stages(
+    Problem([1.0]), Problem([2.0], [[1]], 0), [[1]], [Scenario(right_side=[d]) for d in (1, 2)]
+)
+CALLS = {
+    "stochastic.one_stage:run_copies": lambda: farmer.solve(20),
+    "stochastic.portfolio:_sweeps": lambda: mc2jax.optimize_portfolio([0.1, 0.1], np.eye(2)),
+    "stochastic.recourse:_anneal_batch": lambda: mc2jax.solve(STAGES, recourse="dual"),
+    "solvers.integer.sweeping:_chunk": lambda: mc2jax.solve(CUT),
+    "solvers.plan:run_chains": lambda: mc2jax.sample(CHOICE),
+}
+
+
+class Lowered(Exception):
+    pass
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_it_lowers_with_the_arguments_of_a_real_call(name, monkeypatch):
+    program = pkgutil.resolve_name(f"mc2jax.{name}")
+
+    def lower(*arguments, **keywords):
+        raise Lowered(jax.export.export(program, platforms=["cuda"])(*arguments, **keywords))
+
+    monkeypatch.setattr(f"mc2jax.{name.replace(':', '.')}", lower)
+    with pytest.raises(Lowered) as caught:
+        CALLS[name]()
+    assert caught.value.args[0].platforms == ("cuda",)
+    assert "callback" not in caught.value.args[0].mlir_module()
