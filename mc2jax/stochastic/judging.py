@@ -52,7 +52,11 @@ def judge(
             4 if uses_pool else 500,
         )
     )
-    for _ in range(rounds):
+    # A dual's cost is only a guess, so under a time limit the clock has the last word.
+    until = max(run.remaining - 0.25 * run.planned_seconds, 0.05 * run.planned_seconds)
+    for done in range(rounds):
+        if done >= 2 and run.remaining < until:
+            return
         scenarios = law.draw(rng, recourse.batch)
         values, _, broken = recourse.annealed(x, scenarios)[0]
         rest = np.append(
