@@ -47,16 +47,24 @@ def _label(name: str) -> str:
 
 
 def convergence(result: Result, axes: Any = None) -> Any:
-    """The best objective and the bound over time."""
+    """How the best objective and the bound closed on the last objective.
+
+    The updates are evenly spaced, since on a clock compilation would squeeze them all together.
+    """
     axes = axes or _new_figure((6, 3.6)).subplots()
-    if result.history is not None:
-        seconds = np.append(result.history.seconds, result.seconds)
-        for name in ("objective", "bound"):
-            values = getattr(result.history, name)
-            if np.isfinite(values).any():
-                axes.step(seconds, np.append(values, values[-1]), ".-", where="post", label=name)
-                axes.legend()
-    axes.set(xlabel="seconds", ylabel="objective", title=str(result.status))
+    last, history = result.objective, result.history
+    axes.set_title(f"{result.status}" + ("" if last is None else f", objective {last:.10g}"))
+    if last is None or history is None:
+        return axes
+    for name, style in (("objective", "o-"), ("bound", "s--")):
+        if np.isfinite(values := getattr(history, name)).any():
+            axes.plot(values - last, style, drawstyle="steps-post", markersize=4, label=name)
+    axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(1e-4 * max(1, abs(last)))))
+    ticks = np.unique(np.linspace(0, len(history.seconds) - 1, 7).round().astype(int))
+    axes.set_xticks(ticks, [f"{seconds:.2f}" for seconds in history.seconds[ticks]])
+    axes.set(xlabel="seconds at each update", ylabel="difference from the last objective")
+    axes.grid(alpha=0.3)
+    axes.legend()
     return axes
 
 

@@ -98,16 +98,14 @@ class Samples:
         return self.draws[:, :, self.names.index(name)]
 
     def to_arviz(self) -> Any:
-        """The draws as ArviZ data: a posterior `x` whose `variable` coordinate has the names."""
+        """The draws as ArviZ data: a posterior `x` whose `name` coordinate has the names."""
         try:
             import arviz
         except ImportError:
             raise ImportError("to_arviz needs ArviZ: install the `arviz` extra") from None
         posterior = {"x": self.draws}
         data = posterior if arviz.__version__.startswith("0.") else {"posterior": posterior}
-        return arviz.from_dict(
-            data, coords={"variable": list(self.names)}, dims={"x": ["variable"]}
-        )
+        return arviz.from_dict(data, coords={"name": list(self.names)}, dims={"x": ["name"]})
 
     def summary(self, limit: int = 40) -> str:
         """The diagnostics, and the mean and quantiles of up to `limit` variables."""

@@ -117,7 +117,8 @@ def _rounding(array: Array) -> float:
 def _corner(polytope: Polytope, basis: Basis, position: Array, slopes: Array) -> Array:
     """The point with each swept entry at the limit that its slope favours, if it has one."""
     entries = polytope.entries(position)
-    steps = jnp.where(slopes > 0, *((end - entries)[basis.swept] for end in polytope[1:]))
+    below, above = ((limit - entries)[basis.swept] for limit in (polytope.lower, polytope.upper))
+    steps = jnp.where(slopes > 0, below, above)
     steps = jnp.where(jnp.isfinite(steps) & (slopes != 0), steps, 0)
     moves = jnp.zeros_like(entries).at[basis.swept].set(steps)
     moves = moves.at[basis.followers].set(jnp.dot(steps, basis.tableau, precision=EXACT))

@@ -92,7 +92,8 @@ def _profit(price: Array, y: Array, x: Array) -> Array:
 def solve(price: float, **settings: Any) -> Result:
     """The best storage at a price k. Keywords go to `maximize_expectation`."""
     # Profit is nearly flat on one side of its peak, so the draws' mean needs a large last J.
-    settings = {"copies": (8, 32, 128, 512, 2048, 8192), "chains": 8, "draws": 50} | settings
+    defaults: dict[str, Any] = {"copies": (8, 32, 128, 512, 2048, 8192), "chains": 8, "draws": 50}
+    settings = defaults | settings
     return maximize_expectation(Partial(_profit, float(price)), _scenario, STORAGE, **settings)
 
 

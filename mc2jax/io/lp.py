@@ -155,6 +155,8 @@ class _Parser:
 
     def _relation(self) -> int:
         """-1 for <=, 1 for >=, 0 for =."""
+        if self.token.kind == "sign":
+            raise LineError(f"expected <=, >= or =; a name cannot hold {self.token.text!r}")
         text = self._take("relation", "+, -, <=, >= or =")
         return (">" in text) - ("<" in text)
 

@@ -7,7 +7,7 @@ import pytest
 
 import mc2jax
 
-PROFITS, HOURS = {"oak chair": 13, "pine-table": 21, "stool": 4}, (3, 5, 2)
+PROFITS, HOURS = {"oak chair": 13, "pine_table": 21, "stool": 4}, (3, 5, 2)
 
 
 def write_with_pulp(path, integer):

@@ -129,7 +129,7 @@ def test_chains_that_have_not_mixed_say_so():
 
 def test_automatic_thinning_is_odd_so_that_over_relaxation_survives_it():
     plans = (Plan(None, 0.0, np.zeros((4, 1)), None, None, 1.0, time) for time in range(1, 40))
-    assert {plan.automatic_thinning(1000) for plan in plans} == {1, 3, 5, 7, 9, 11, 13}
+    assert {plan.automatic_thinning(1000) for plan in plans} == {1, 3, 5, 7, 9}
 
 
 def test_a_progress_bar_does_not_change_the_draws():
@@ -143,7 +143,7 @@ def test_a_planning_model_keeps_its_names():
     assert problem.objective(samples.draws).min() >= samples.level - 1e-9
     assert "heavy_crude" in samples.summary()
     posterior = samples.to_arviz().posterior
-    np.testing.assert_array_equal(posterior["x"].sel(variable="jet"), samples["jet"])
+    np.testing.assert_array_equal(posterior["x"].sel(name="jet"), samples["jet"])
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,8 @@ import pytest
 
 import mc2jax
 from mc2jax import InputError, Problem, Scenario, TwoStageProblem
+from mc2jax.solvers.integer import refitting
+from mc2jax.stochastic import equivalent
 from tests.helpers import oracle
 
 # Order x at 1, then sell y <= x at 3 up to a demand.
@@ -128,13 +130,15 @@ def test_each_section_gives_the_same_answer(body, write, cli):
 
 
 @pytest.mark.slow
-def test_integer_recourse_past_the_size_of_block_moves():
-    # Each unit of capacity costs 1 and can serve one of up to 8 orders, each worth 3.
-    second = Problem(np.full(8, -3.0), np.ones((2, 8)), row_upper=[0, 8], upper=1, integrality=1)
-    scenarios = [Scenario(right_side=[0, k % 8 + 1]) for k in range(400)]
+def test_integer_recourse_past_the_size_of_block_moves(monkeypatch):
+    monkeypatch.setattr(refitting, "suits", lambda model: model.num_variables < 20)
+    monkeypatch.setattr(equivalent, "_SMALL_ELEMENTS", 6 * 6**2)
+    # Each unit of capacity costs 1 and can serve one of up to 3 orders, each worth 2.
+    second = Problem(np.full(3, -2.0), np.ones((2, 3)), row_upper=[0, 3], upper=1, integrality=1)
+    scenarios = [Scenario(right_side=[0, k % 3 + 1]) for k in range(12)]
     problem = TwoStageProblem.from_stages(Problem([1.0], upper=9), second, [[-1], [0]], scenarios)
     result = mc2jax.solve(problem)
-    assert (result.x[0], result.objective) == pytest.approx((6, 6 - 3 * 33 / 8))
+    assert (result.x[0], result.objective) == pytest.approx((2, 2 - 2 * 5 / 3))
 
 
 def test_files_as_people_save_them(tmp_path):
