@@ -59,17 +59,33 @@ def _hopsy_walk(chain: Any, seed: int, thinning: int) -> Walk:
 
 
 def hopsy_uniform(core: int, name: str, data: str, folder: str, seconds: float) -> Record:
+    reduction, problem = _rounded(name, data)
+    return _run(_hopsy_walks(problem, core), reduction.restore, core, folder, seconds)
+
+
+def hopsy_whitened(core: int, name: str, data: str, folder: str, seconds: float) -> Record:
+    """Where hopsy's own rounding fails, it gets the mean and covariance of our draws instead."""
     import hopsy
 
-    reduction, problem = _rounded(name, data)
-    size, walks = reduction.dimension, {}
+    reduction, rows, limits = _inequalities(name, data)
+    draws = np.load(Path(folder, "mc2jax.0.npy")).reshape(-1, len(reduction.origin))
+    z = np.linalg.lstsq(reduction.lift.toarray(), (draws - reduction.origin).T)[0]
+    mean, root = z.mean(axis=1), np.linalg.cholesky(np.cov(z))
+    walks = _hopsy_walks(hopsy.Problem(rows @ root, limits - rows @ mean), core)
+    return _run(walks, lambda u: reduction.restore(mean + u @ root.T), core, folder, seconds)
+
+
+def _hopsy_walks(problem: Any, core: int) -> dict[str, Walk]:
+    import hopsy
+
+    size, walks = problem.A.shape[1], {}
     chain = hopsy.MarkovChain(problem, hopsy.UniformCoordinateHitAndRunProposal, np.zeros(size))
     walks["coordinate hit-and-run"] = _hopsy_walk(chain, core, size * max(4, size // 12))
     for factor in (0.4, 1, 2.5):
         chain = hopsy.MarkovChain(problem, hopsy.BilliardWalkProposal, np.zeros(size))
         chain.proposal.stepsize = factor * size**0.5
         walks[f"billiard, step {factor}√d"] = _hopsy_walk(chain, core, 2)
-    return _run(walks, reduction.restore, core, folder, seconds)
+    return walks
 
 
 def polytopewalk(core: int, name: str, data: str, folder: str, seconds: float) -> Record:

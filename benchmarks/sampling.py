@@ -102,5 +102,5 @@ def normal(settings: Settings) -> Rows:
 
 
 def genome(settings: Settings) -> Rows:
-    peers = {"hopsy": samplers.hopsy_uniform, "COBRApy": samplers.optgp}
-    return _compare("polytopes/iJO1366.mps", settings, peers, 45, chains=32, draws=200)
+    peers = {"hopsy": samplers.hopsy_whitened, "COBRApy": samplers.optgp}
+    return _compare("polytopes/iJO1366.mps", settings, peers, 25, chains=32, draws=200)
