@@ -175,7 +175,7 @@ def _by_dual(problem: TwoStageProblem, run: Run, copies: int | None) -> Iterator
 def _averaged(
     problem: TwoStageProblem, decision: _Decision, count: int, rng: np.random.Generator, run: Run
 ) -> Iterator[Result]:
-    """Average in the decisions of more samples, as time allows. By convexity, that beats one."""
+    """Average in the decisions of more samples, as time allows. By convexity, it tends to help."""
     found, longest = [decision.x], run.elapsed
     while run.time_limit and count > 1 and run.remaining - longest > 0.45 * run.time_limit:
         started, few = run.elapsed, problem.law.draw(rng, count, stratified=True)
