@@ -35,14 +35,22 @@ from mc2jax.solvers.plan import Plan
 
 _VERSION = 1
 _SECONDS_BETWEEN_SAVES = 1.0
-# All that a checkpoint may build. Their names and fields are part of the format.
+# All that a checkpoint may build, under the names that it stores. Those names and the classes'
+# fields are part of the format; the classes' own names are not.
 _TYPES: dict[str, Any] = {
-    kind.__name__: kind
-    for kind in (
-        *(Plan, Polytope, Basis, LinearGibbs, GaussianGibbs, LevelSet, Billiard),
-        *(SofteningLadder, MixedGibbs, Triples, Blocks),
-    )
+    "Plan": Plan,
+    "Polytope": Polytope,
+    "Basis": Basis,
+    "LinearGibbs": LinearGibbs,
+    "GaussianGibbs": GaussianGibbs,
+    "LevelSet": LevelSet,
+    "Billiard": Billiard,
+    "SofteningLadder": SofteningLadder,
+    "MixedGibbs": MixedGibbs,
+    "Triples": Triples,
+    "Blocks": Blocks,
 }
+_STORED_NAMES = {kind: name for name, kind in _TYPES.items()}
 
 
 class Checkpoint:
@@ -186,10 +194,10 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     if sparse.issparse(value):
         parts = [_encode(part, arrays) for part in (value.data, value.indices, value.indptr)]
         return {"sparse": parts, "shape": [int(size) for size in value.shape]}
-    if type(value).__name__ in _TYPES:
+    if type(value) in _STORED_NAMES:
         fields = vars(value) if dataclasses.is_dataclass(value) else value._asdict()
         return {
-            "type": type(value).__name__,
+            "type": _STORED_NAMES[type(value)],
             "fields": {k: _encode(v, arrays) for k, v in fields.items()},
         }
     name = f"array{len(arrays)}"

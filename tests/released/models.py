@@ -1,0 +1,25 @@
+"""The models behind the stored files, and the calls whose checkpoints were stored half way."""
+
+import numpy as np
+
+from mc2jax import Problem
+
+FARM = Problem(
+    [143, 60],
+    [[1, 1], [110, 30], [120, 210]],
+    row_upper=[75, 4000, 15000],
+    sense="max",
+    names=["=wheat", "barley, é"],
+)
+BOWL = Problem([1, -1], [[1, 1]], row_upper=2, hessian=[[2, 1], [1, 3]])
+PACKS = Problem([3, -1, 2, 1], [[3, 5, 7, 2]], 5, 17, upper=4, integrality=[1, 1, 1, 0])
+ROUND = Problem(np.zeros(3), [[1, 2, 1], [2, -1, 1], [1, 1, -2]], -1, 1, lower=-np.inf)
+
+SIZES = {"draws": 200, "chains": 4}
+CHECKPOINTED = {
+    "linear": (FARM, {"kappa": 0.01}),
+    "quadratic": (BOWL, {"kappa": 2.0}),
+    "level": (BOWL, {"margin": 0.5}),
+    "billiard": (ROUND, {}),
+    "integer": (PACKS, {"kappa": 0.2}),
+}
