@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from mc2jax.problem import Floats, Problem
+from mc2jax.errors import NoDrawsError
+from mc2jax.problem import SEMICONTINUOUS, Floats, Problem, with_fixed_terms_moved, worst_breach
 
-# Rows and bounds hold to this, times max(1, |limit|).
+# Rows and bounds hold to this, as `Problem.max_violation` measures it.
 FEASIBILITY_TOLERANCE = 1e-6
 # `optimal` needs the bound this close to the objective, relative to its size.
 GAP_TOLERANCE = 1e-7
@@ -12,6 +13,15 @@ GAP_TOLERANCE = 1e-7
 _CANCELLATION = 1e-9
 # Rounding leaves this much of a vector's largest element in its others.
 _ROUNDING = 1e-13
+
+
+def is_feasible(problem: Problem, x: Floats) -> bool:
+    """Whether a point may be returned as a solution.
+
+    A search would use all the room that a far limit's tolerance gives, so here that is capped at
+    0.001, or at 1e-11 of the limit if that is more.
+    """
+    return worst_breach(problem, x, cap=1e3) <= FEASIBILITY_TOLERANCE
 
 
 def dual_bound(problem: Problem, duals: Floats, x: Floats | None = None) -> float | None:
@@ -45,7 +55,7 @@ def proves_unbounded(problem: Problem, x: Floats, ray: Floats) -> bool:
     allowed = _CANCELLATION * np.concatenate([size, abs(problem.matrix) @ size])
     falls = (change < -allowed) & np.isfinite(problem.entry_lower)
     rises = (change > allowed) & np.isfinite(problem.entry_upper)
-    if falls.any() or rises.any() or problem.max_violation(x) > FEASIBILITY_TOLERANCE:
+    if falls.any() or rises.any() or not is_feasible(problem, x):
         return False
     if problem.hessian is not None:
         bend, noise = problem.sign * problem.hessian @ ray, abs(problem.hessian) @ size
@@ -84,13 +94,35 @@ def _lagrangian_terms(problem: Problem, cost: Floats, size: Floats, duals: Float
         return None
     # Any multipliers give a valid bound, so those that point at a missing limit are just dropped.
     duals = np.where(np.isinf(np.where(duals > 0, problem.row_lower, problem.row_upper)), 0, duals)
-    reduced = cost - problem.matrix.T @ duals
+    matrix, lower, upper = with_fixed_terms_moved(problem)
+    reduced = cost - matrix.T @ duals
     # Huge duals must not make a real reduced cost look like rounding.
-    priced = np.minimum(abs(problem.matrix).T @ np.abs(duals), 100 * size.max() or np.inf)
+    priced = np.minimum(abs(matrix).T @ np.abs(duals), 100 * size.max() or np.inf)
     multipliers = np.concatenate([reduced, duals])
-    limits = np.where(multipliers > 0, problem.entry_lower, problem.entry_upper)
+    limits = np.where(multipliers > 0, lower, upper)
     missing = np.isinf(limits)
     negligible = np.abs(reduced) <= _CANCELLATION * (size + priced) + _ROUNDING * priced.max()
     if (missing[: len(reduced)] & ~negligible).any():
         return None
     return multipliers * np.where(missing, 0, limits)
+
+
+def checked_draws(problem: Problem, draws: Floats) -> tuple[Floats, float]:
+    """Check draws, then take rounding past a bound off them in place. Also returns the breach.
+
+    Raises:
+        NoDrawsError: A draw is outside the set by more than the tolerance.
+    """
+    violation = problem.max_violation(draws)
+    if 0 < violation <= FEASIBILITY_TOLERANCE:
+        semi = problem.integrality >= SEMICONTINUOUS
+        limits = np.where(semi, -np.inf, problem.lower), np.where(semi, np.inf, problem.upper)
+        np.clip(draws, *limits, out=draws)
+        if violation > 1e3 * _ROUNDING:
+            violation = problem.max_violation(draws)
+    if violation > FEASIBILITY_TOLERANCE:
+        raise NoDrawsError(
+            f"a draw breaks the model's limits by {violation:.2g}; "
+            "use float64, or try rescaling the model"
+        )
+    return draws, violation

@@ -98,6 +98,8 @@ def _rhat(series: Floats) -> Floats:
 def _ess(series: Floats) -> Floats:
     """Geyer's initial monotone sequence estimate, over all chains."""
     size, chains, length = series.shape
+    # The mean of a constant can be off by rounding, which would look like a stuck chain.
+    series = series - series[:, :1, :1]
     means = series.mean(axis=2, keepdims=True)
     padded = scipy.fft.next_fast_len(2 * length, real=True)
     spectrum = scipy.fft.rfft(series - means, padded)

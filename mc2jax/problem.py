@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -20,6 +19,7 @@ Sense = Literal["min", "max"]
 INFINITE = 1e20
 # Bits of an integrality code, as in SciPy: 3 is semi-integer.
 INTEGER, SEMICONTINUOUS = 1, 2
+_EPSILON = float(np.finfo(float).eps)
 
 
 class Problem:
@@ -27,7 +27,8 @@ class Problem:
 
     The objective is `constant + cost @ x + x @ hessian @ x / 2`, subject to
     `row_lower <= matrix @ x <= row_upper` and `lower <= x <= upper`. Equal limits make an
-    equality, and a limit of 1e20 or more in size is no limit. Scalars are broadcast.
+    equality, and a limit of 1e20 or more in size is no limit. Scalars are broadcast. The
+    arguments become attributes, which may be edited between calls.
 
     Args:
         cost: Shape (n,).
@@ -100,12 +101,12 @@ class Problem:
         """The factor that turns the objective into an energy to minimise."""
         return 1.0 if self.sense == "min" else -1.0
 
-    @cached_property
+    @property
     def entry_lower(self) -> Floats:
         """Lower limits of the entries: the variables, then the rows."""
         return np.concatenate([self.lower, self.row_lower])
 
-    @cached_property
+    @property
     def entry_upper(self) -> Floats:
         """Upper limits of the entries."""
         return np.concatenate([self.upper, self.row_upper])
@@ -128,25 +129,21 @@ class Problem:
         return self.cost if self.hessian is None else self.cost + self.hessian @ x
 
     def max_violation(self, x: ArrayLike) -> float:
-        """The worst breach of a limit, over max(1, |limit|), or of integrality.
+        """The worst breach of integrality or of a limit, over the limit's size.
 
-        `x` has shape (..., n), and the worst over all its points is returned.
+        Integers are rounded first. Their terms, and those of fixed variables, move into the
+        limit, so that neither a big-M nor a large budget hides a breach. A limit's size is then
+        max(1, |limit|). In a row whose coefficients are all under 1, the largest replaces that 1.
+
+        Args:
+            x: Shape (..., n). The worst over all its points is returned.
+
+        Example:
+            >>> switch = Problem([0, 0], [[1, 1e9]], row_upper=1e9, integrality=[0, 1])
+            >>> switch.max_violation([500, 0]), switch.max_violation([500, 1])
+            (0.0, 500.0)
         """
-        points = np.asarray(x, dtype=float).reshape(-1, self.num_variables)
-        if not np.isfinite(points).all():
-            return np.inf
-        semi = (self.integrality & SEMICONTINUOUS) > 0
-        whole = points[:, (self.integrality & INTEGER) > 0]
-        is_dense = len(points) > 100 and 20 * self.matrix.nnz > np.prod(self.matrix.shape)
-        rows = (self.matrix.toarray() if is_dense else self.matrix) @ np.ascontiguousarray(points.T)
-        # Only the extremes matter, except where zero is allowed besides the bounds.
-        least = np.append(points.min(axis=0), rows.min(axis=1))
-        most = np.append(points.max(axis=0), rows.max(axis=1))
-        breach = _breach(least, most, self.entry_lower, self.entry_upper)
-        gapped = points[:, semi]
-        outside = _breach(gapped, gapped, self.lower[semi], self.upper[semi])
-        breach[: len(semi)][semi] = np.minimum(outside, np.abs(gapped)).max(axis=0)
-        return float(max(breach.max(), np.abs(whole - whole.round()).max(initial=0), 0.0))
+        return worst_breach(self, x)
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some of the constructor's arguments changed."""
@@ -273,7 +270,7 @@ def as_symmetric(name: str, value: Any, size: int) -> sparse.csr_array:
         raise InputError(f"{name} has shape {matrix.shape}; expected ({size}, {size})")
     skew = abs(matrix - matrix.T).tocoo()
     root = np.sqrt(np.abs(matrix.diagonal()))
-    allowed = 1e-7 * root[skew.row] * root[skew.col] + 1e-14 * np.abs(matrix.data).max(initial=0)
+    allowed = 1e-7 * root[skew.row] * root[skew.col] + 1e-10 * np.abs(matrix.data).max(initial=0)
     for at in np.flatnonzero(skew.data > allowed)[:1]:
         i, j = skew.row[at], skew.col[at]
         raise InputError(
@@ -302,6 +299,92 @@ def _as_limits(name: str, value: ArrayLike, size: int, side: int) -> Floats:
     return np.where(side * limits >= INFINITE, side * np.inf, limits)
 
 
-def _breach(least: Floats, most: Floats, lower: Floats, upper: Floats) -> Floats:
-    below, above = (np.maximum(1, np.abs(np.nan_to_num(limit))) for limit in (lower, upper))
+def with_fixed_terms_moved(problem: Problem) -> tuple[sparse.csr_array, Floats, Floats]:
+    """The matrix and the entries' limits, with fixed variables' terms moved into the limits."""
+    fixed = _is_fixed(problem)
+    values = np.where(fixed, problem.lower, 0)
+    if not values.any():
+        return problem.matrix, problem.entry_lower, problem.entry_upper
+    matrix = problem.matrix.copy()
+    matrix.data[values[matrix.indices] != 0] = 0
+    matrix.eliminate_zeros()
+    moved = np.append(np.zeros(len(values)), problem.matrix @ values)
+    rounding = np.append(np.zeros(len(values)), 4 * _EPSILON * abs(problem.matrix) @ np.abs(values))
+    # What rounding leaves of a limit that cancelled must not make the model infeasible.
+    lower, upper = (
+        np.where(np.abs(limit - moved) <= rounding, 0, limit - moved)
+        for limit in (problem.entry_lower, problem.entry_upper)
+    )
+    return matrix, lower, upper
+
+
+def _is_fixed(problem: Problem) -> Mask:
+    return (problem.lower == problem.upper) & (problem.integrality < SEMICONTINUOUS)
+
+
+def worst_breach(problem: Problem, x: ArrayLike, cap: float = np.inf) -> float:
+    """`Problem.max_violation`, where a limit's size counts as at most `cap` or 1e-5 of itself."""
+    points = np.asarray(x, dtype=float).reshape(-1, problem.num_variables)
+    if not np.isfinite(points).all():
+        return np.inf
+    return max(_bound_violation(problem, points, cap), _row_violation(problem, points, cap), 0.0)
+
+
+def _bound_violation(problem: Problem, points: Floats, cap: float) -> float:
+    whole, semi = problem.integrality & INTEGER > 0, problem.integrality >= SEMICONTINUOUS
+    lower, upper = problem.lower, problem.upper
+    least, most = points.min(axis=0), points.max(axis=0)
+    breach = np.where(
+        whole, np.maximum(lower - least, most - upper), _breach(least, most, lower, upper, cap)
+    )
+    # Only the extremes matter, except where zero is allowed besides the bounds.
+    gapped = points[:, semi]
+    outside = np.where(
+        whole[semi],
+        np.maximum(lower[semi] - gapped, gapped - upper[semi]),
+        _breach(gapped, gapped, lower[semi], upper[semi], cap),
+    )
+    breach[semi] = np.minimum(outside, np.abs(gapped)).max(axis=0)
+    integers = points[:, whole]
+    return float(max(breach.max(), np.abs(integers - integers.round()).max(initial=0)))
+
+
+def _row_violation(problem: Problem, points: Floats, cap: float) -> float:
+    matrix, lower, upper = problem.matrix, problem.row_lower, problem.row_upper
+    if not problem.num_rows:
+        return 0.0
+    largest, filled = np.ones(problem.num_rows), np.diff(matrix.indptr) > 0
+    largest[filled] = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1][filled])
+    floor = np.clip(largest, 1e-300, 1)
+    is_dense = len(points) > 100 and 20 * matrix.nnz > np.prod(matrix.shape)
+    product = matrix.toarray() if is_dense else matrix
+    columns, whole, fixed = points.T.copy(), problem.integrality & INTEGER > 0, _is_fixed(problem)
+    # Without integers the moved terms are the same for every point, and one column holds them.
+    known = np.where(whole[:, None], columns.round(), 0) if whole.any() else 0 * columns[:, :1]
+    known[fixed] = problem.lower[fixed, None]
+    columns[whole | fixed] = 0
+    rest, moved = product @ columns, product @ known
+    if known.shape[1] == 1:
+        least, most = rest.min(axis=1, keepdims=True), rest.max(axis=1, keepdims=True)
+    else:
+        least = most = rest
+    # Sums of whole numbers are exact. Other terms bring their rounding into the limit.
+    inexact = abs(matrix)
+    fractional = (known != known.round()).any(axis=1)[matrix.indices]
+    inexact.data *= fractional | (matrix.data != matrix.data.round())
+    rounding = 4 * _EPSILON * (inexact @ np.abs(known))
+    limits = lower[:, None] - moved - rounding, upper[:, None] - moved + rounding
+    return float(_breach(least, most, *limits, cap, floor[:, None]).max())
+
+
+def _breach(
+    least: Floats,
+    most: Floats,
+    lower: Floats,
+    upper: Floats,
+    cap: float,
+    floor: Floats | float = 1.0,
+) -> Floats:
+    sizes = (np.where(np.isinf(limit), 1, np.abs(limit)) for limit in (lower, upper))
+    below, above = (np.clip(size, floor, np.maximum(cap, 1e-5 * size)) for size in sizes)
     return np.maximum((lower - least) / below, (most - upper) / above)

@@ -77,7 +77,7 @@ class Result:
         x: The best point, shape (n,), checked against the model as given.
         objective: Its value in the model's own sense, constant included.
         bound: A checked limit on the optimum.
-        max_violation: The worst breach of a limit at `x`, over max(1, |limit|).
+        max_violation: The worst breach of a limit at `x`; see `Problem.max_violation`.
         duals: Derivatives of the optimum by the rows' limits, shape (m,).
         reduced_costs: Derivatives of the optimum by the variables' bounds, shape (n,).
         ray: If unbounded, the direction, shape (n,). If infeasible, the multipliers of the rows
@@ -196,7 +196,7 @@ class Incumbent:
         return True
 
     def is_feasible(self, x: Floats) -> bool:
-        return self.problem.max_violation(x) <= certificates.FEASIBILITY_TOLERANCE
+        return certificates.is_feasible(self.problem, x)
 
     def offer_bound(self, bound: float | None, duals: Floats | None = None) -> None:
         """Keep a checked bound if it is tighter."""
@@ -224,9 +224,15 @@ class Incumbent:
         if self.x is None:
             return Result(Status.NO_SOLUTION, bound=self.bound, **fields)
         objective = problem.sign * self.energy + 0.0
-        if self.bound is not None:
-            # Rounding can carry a tight bound just past the objective.
-            fields["bound"] = problem.sign * min(problem.sign * self.bound, self.energy) + 0.0
+        if self.bound is not None and problem.sign * self.bound <= self.energy:
+            fields["bound"] = self.bound + 0.0
+        elif self.is_optimal:  # rounding has carried a tight bound just past the objective
+            fields["bound"] = objective
+        elif self.bound is not None:
+            fields["message"] = (
+                f"The point is feasible only within the tolerance: it beats {self.bound:.10g}, "
+                "which bounds every exact solution. Try rescaling the model."
+            )
         if self.duals is not None:
             reduced_costs = problem.gradient(self.x) - problem.matrix.T @ self.duals
             fields |= {"duals": self.duals + 0.0, "reduced_costs": reduced_costs + 0.0}

@@ -25,6 +25,7 @@ class Samples:
         max_violation: The worst breach of the model's limits by any draw.
         seconds: Time spent on `prepare`, `compile`, `warmup` and `sampling`.
         notes: What else the sampler has to say, such as why it stopped early.
+        law: The law in words, where κ and the level do not say it.
     """
 
     draws: Floats
@@ -35,6 +36,7 @@ class Samples:
     max_violation: float | None = None
     seconds: dict[str, float] = dataclasses.field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    law: str = ""
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
@@ -119,7 +121,7 @@ class Samples:
 
     def _blocks(self, limit: int) -> list[Any]:
         chains, length, _ = self.draws.shape
-        law = f"exp(-κ f), κ = {self.kappa:g}" if self.kappa else "uniform"
+        law = self.law or (f"exp(-κ f), κ = {self.kappa:g}" if self.kappa else "uniform")
         law += "" if self.level is None else f", objective no worse than {self.level:.10g}"
         figures = [
             ("law", law),

@@ -274,6 +274,12 @@ class TwoStageProblem:
             parts.append((np.full(len(columns), COST), columns, cost - core.cost[n:]))
         if scenario.right_side is not None:
             side = as_vector("a scenario's right_side", scenario.right_side, len(rows), finite=True)
+            is_free = np.isinf(core.row_lower[m:]) & np.isinf(core.row_upper[m:])
+            for at in np.flatnonzero(is_free & (side != 0))[:1]:
+                raise InputError(
+                    f"a scenario gives row {core.row_names[m + at]} a right side, but that row has "
+                    "no limit to set; give it a finite one in the second stage"
+                )
             parts.append((rows, np.full(len(rows), RIGHT_SIDE), side - right_sides(core)[m:]))
         if scenario.technology is not None:
             link = as_matrix("a scenario's technology", scenario.technology, n)
@@ -315,7 +321,9 @@ class TwoStageProblem:
             raise InputError(
                 f"probabilities must not be negative and must sum to 1, not {weights.sum():g}"
             )
-        table = np.array([changes(example)[2] for example in examples])
+        # A scenario that never happens must not limit the decision.
+        table = np.array([changes(example)[2] for example in examples])[weights > 0]
+        weights = weights[weights > 0]
         kept = table.any(axis=0)
         return Law(
             rows[kept],

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from mc2jax.diagnostics import diagnose
+from mc2jax.diagnostics import autocorrelation_time, diagnose
 
 
 @pytest.mark.parametrize(
@@ -31,3 +31,8 @@ def test_constants_have_no_diagnostics_and_stuck_chains_fail():
     draws = np.stack([np.ones((4, 50)), np.repeat(np.arange(4.0)[:, None], 50, axis=1)], axis=2)
     rhat = diagnose(draws).rhat
     assert np.isnan(rhat[0]) and rhat[1] > 10
+
+
+def test_a_constant_has_no_autocorrelation_whatever_its_value():
+    constants = np.broadcast_to(np.random.default_rng(0).uniform(1, 100, 50), (64, 50, 50))
+    np.testing.assert_array_equal(autocorrelation_time(constants), 1)

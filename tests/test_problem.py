@@ -39,7 +39,8 @@ def test_violation_is_relative_and_covers_integrality():
         (1, 2): 0,
         (1.25, 2): 0.25,
         (1, 0.2): 0.2,
-        (100, 2): 0.02,
+        (0, 102): 0.02,
+        (100, 2): 2,
         (np.nan, 0): np.inf,
     }
     assert {point: problem.max_violation(point) for point in points} == pytest.approx(points)
@@ -52,6 +53,7 @@ def test_wrong_certificates_fail():
     assert not certificates.proves_unbounded(FARMER, np.zeros(2), np.ones(2))
     incumbent = Incumbent(FARMER)
     assert not incumbent.offer(np.array([22.0, 53.2]))
+    assert not Incumbent(Problem([1], lower=1e9)).offer(np.array([1e9 - 1]))
     assert not incumbent.offer_certified(np.array([21.8, 53.1]), np.zeros(3), 6315.625)
 
 
@@ -59,3 +61,41 @@ def test_names_stay_text_in_summaries():
     result = mc2jax.solve(Problem([-1, -1], upper=1, names=["<b>", "a\x1b[2J"]))
     assert "<b>" not in result._repr_html_() and "&lt;b&gt;" in result._repr_html_()
     assert "\x1b" not in repr(result)
+
+
+@pytest.mark.parametrize("big", [1e3, 1e6, 1e9, 1e12])
+def test_a_large_limit_hides_no_violation(big):
+    switch = Problem([0, 0], [[1, big]], row_upper=big, integrality=[0, 1])
+    assert switch.max_violation([0.01, 1]) == pytest.approx(0.01)
+    assert switch.max_violation([[0.01, 1 - 1e-9]] * 200) == pytest.approx(0.01)
+    fixed = switch.replace(integrality=0, lower=[0, 1], upper=[np.inf, 1])
+    assert fixed.max_violation([0.01, 1]) == pytest.approx(0.01)
+    budget = Problem([0, 0], [[0.6 * big + 3, 0.4 * big + 4]], row_upper=big, integrality=1)
+    assert budget.max_violation([1, 1]) == pytest.approx(1, abs=1e-3)
+    assert Problem([0], upper=big, integrality=1).max_violation([big + 1]) == 1
+
+
+def test_small_coefficients_hide_no_violation_and_rounding_makes_none():
+    assert Problem([0, 0], [[1e-9, 1e-9]], row_lower=1e-9).max_violation([0, 0]) == 1
+    thirds = Problem([0] * 3, [[1e12 / 3 + 0.1] * 3], 1e12 + 0.3, 1e12 + 0.3, integrality=1)
+    assert thirds.max_violation([1, 1, 1]) == 0
+
+
+def test_an_edit_in_place_counts_and_is_checked():
+    problem = FARMER.replace()
+    assert mc2jax.solve(problem).objective == pytest.approx(6315.625)
+    problem.row_upper[0] = 30
+    assert problem.max_violation([21.875, 53.125]) == 1.5
+    assert mc2jax.solve(problem).objective == pytest.approx(30 * 143)
+    problem.cost[0] = np.nan
+    with pytest.raises(InputError, match=r"cost\[0\] is NaN"):
+        mc2jax.solve(problem)
+
+
+def test_a_bound_that_the_point_beats_proves_nothing():
+    incumbent = Incumbent(Problem([1], lower=1e3, constant=-1e3))
+    incumbent.offer(np.array([1e3 - 5e-4]))
+    incumbent.offer_bound(0.0)
+    result = incumbent.result()
+    assert (result.status, result.bound) == ("feasible", None)
+    assert "only within the tolerance" in result.message

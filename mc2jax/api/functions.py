@@ -5,6 +5,7 @@ from typing import Any
 
 import optax
 
+from mc2jax.api.arguments import one_call
 from mc2jax.errors import require_count, require_positive
 from mc2jax.result import Result
 from mc2jax.samples import Samples
@@ -15,6 +16,7 @@ from mc2jax.solvers.nonlinear.sampling import function_plan
 from mc2jax.solvers.run import Run, best_result
 
 
+@one_call
 def minimize(
     fun: Callable[[Any], Any],
     bounds: Any,
@@ -50,13 +52,14 @@ def minimize(
         >>> print(result.status, result.x.round(3))
         feasible [-0.707 -0.707]
     """
-    run = Run(seed, time_limit, device=device, progress=progress)
+    run = Run(seed, time_limit, device=device, progress=progress, calls_user_code=True)
     require_count("particles", 16 if particles is None else particles, minimum=16)
     require_count("sweeps", sweeps)
     model = FunctionModel(fun, bounds, constraints)
     return best_result(run, minimize_function(model, run, particles, sweeps, optimizer))
 
 
+@one_call
 def sample_function(
     fun: Callable[[Any], Any],
     bounds: Any,
@@ -79,7 +82,7 @@ def sample_function(
     nonlinear equalities are refused. Each chain is a ladder of `rungs` replicas; 1 is enough
     for a single mode. The other arguments are as for `sample`.
     """
-    run = Run(seed, time_limit, device=device, progress=progress)
+    run = Run(seed, time_limit, device=device, progress=progress, calls_user_code=True)
     require_positive("kappa", kappa, or_zero=True)
     require_count("rungs", rungs)
     model = FunctionModel(fun, bounds, constraints)

@@ -1,6 +1,6 @@
 """One call from a model to the size of its feasible set."""
 
-from mc2jax.api.solving import require_problem
+from mc2jax.api.arguments import one_call, require_problem
 from mc2jax.errors import InputError, require_count, require_positive
 from mc2jax.problem import Problem
 from mc2jax.result import LogEstimate
@@ -10,6 +10,7 @@ from mc2jax.solvers.run import Run, last_of
 from mc2jax.solvers.targets import Target
 
 
+@one_call
 def log_normalizer(
     problem: Problem,
     kappa: float = 0.0,
@@ -39,6 +40,7 @@ def log_normalizer(
     return last_of(run, normalizer.log_normalizer(problem, kappa, run, particles))
 
 
+@one_call
 def count(
     problem: Problem,
     *,

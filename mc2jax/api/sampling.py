@@ -1,5 +1,6 @@
 """One call from a model, or a truncated normal, to draws."""
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,14 +9,14 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mc2jax.api.solving import require_problem
+from mc2jax.api.arguments import one_call, require_problem, warn_unused
 from mc2jax.arrays import scipy_problem
-from mc2jax.errors import InputError, require_positive
+from mc2jax.errors import InputError, MixingWarning, NoDrawsError, require_positive
 from mc2jax.geometry.quadratic import normal_as_energy
 from mc2jax.geometry.reduction import require_dense_size
 from mc2jax.io.checkpoints import Checkpoint
 from mc2jax.io.files import PathLike
-from mc2jax.problem import Problem, as_vector
+from mc2jax.problem import Floats, Problem, as_vector
 from mc2jax.samples import Samples
 from mc2jax.solvers.drawing import Request, draw
 from mc2jax.solvers.integer.sampling import integer_plan
@@ -24,6 +25,7 @@ from mc2jax.solvers.run import Run
 from mc2jax.solvers.targets import Target, continuous_plan
 
 
+@one_call
 def sample(
     problem: Problem,
     kappa: float | Sequence[float] = 0.0,
@@ -78,6 +80,35 @@ def sample(
         array([0.33, 0.33])
     """
     require_problem(problem)
+    request = Request(draws, chains, thinning, target_ess)
+    settings: dict[str, Any] = {"within": within, "margin": margin}
+    settings |= {"overrelaxation": overrelaxation} | request._asdict()
+    settings |= {"output": output, "resume": resume, "time_limit": time_limit}
+    settings |= {"device": device, "precision": precision, "progress": progress}
+    return _sample(problem, None, kappa, seed=seed, **settings)
+
+
+def _sample(
+    problem: Problem,
+    centred: tuple[Problem, Floats] | None,
+    kappa: Any,
+    draws: int = 1000,
+    chains: int = 64,
+    seed: int = 0,
+    *,
+    within: float | None = None,
+    margin: float | None = None,
+    target_ess: float | None = None,
+    thinning: int | None = None,
+    overrelaxation: float | None = None,
+    output: Any = None,
+    resume: Any = False,
+    time_limit: float | None = None,
+    device: Any = None,
+    precision: Any = "float64",
+    progress: Any = False,
+) -> Any:
+    """`centred` is the same model in x less a shift, and that shift, if the caller has them."""
     ladder = as_vector("kappa", kappa, finite=True).tolist()
     for name, value in (("kappa", min(ladder, default=-1)), ("within", within), ("margin", margin)):
         require_positive(name, value, or_zero=True)
@@ -88,13 +119,21 @@ def sample(
         raise InputError("give kappa, or within and margin, but not both")
     if resume and output is None:
         raise InputError("resume needs the output file of the run to go on with")
-    if not problem.integrality.any():
+    if problem.integrality.any():
+        warn_unused(
+            "a model with integers",
+            overrelaxation=overrelaxation is not None,
+            precision=precision != "float64",
+        )
+    else:
         require_dense_size(problem)
     request = Request(draws, chains, thinning, target_ess)
     request.check(problem.num_variables, streaming=output is not None)
 
-    def one(target: Target, path: Path | None) -> Samples:
-        run = Run(seed, time_limit, device=device, precision=precision, progress=progress)
+    def new_run() -> Run:
+        return Run(seed, time_limit, device=device, precision=precision, progress=progress)
+
+    def one(target: Target, path: Path | None, run: Run) -> Samples:
         settings = target._asdict() | request._asdict()
         settings |= {"seed": seed, "overrelaxation": overrelaxation, "precision": precision}
         settings = {name: np.asarray(value).item() for name, value in settings.items()}
@@ -104,20 +143,34 @@ def sample(
         def make_plan() -> Plan:
             if problem.integrality.any():
                 return integer_plan(problem, target, run, chains)
-            return continuous_plan(problem, target, run, chains, overrelaxation)
+            model, shift = centred or (problem, 0.0)
+            plan = continuous_plan(model, target, run, chains, overrelaxation)
+            return plan._replace(origin=plan.origin + shift)
 
         return draw(problem, target.kappa, make_plan, request, run, store)
 
     path = None if output is None else Path(output)
     if np.ndim(kappa) == 0:
-        return one(Target(ladder[0], within, margin), path)
-    return [one(Target(value, within, margin), path and rung_path(path, value)) for value in ladder]
+        return one(Target(ladder[0], within, margin), path, new_run())
+    rungs: list[Samples] = []
+    for value in ladder:
+        run = new_run()
+        try:
+            rungs.append(one(Target(value, within, margin), path and rung_path(path, value), run))
+        except NoDrawsError:
+            if not (run.interrupted and rungs):
+                raise
+        if run.interrupted:
+            warnings.warn(f"Interrupted after {len(rungs)} of the κ values.", MixingWarning, 4)
+            break
+    return rungs
 
 
 def rung_path(output: Path, kappa: float) -> Path:
     return output.with_name(f"{output.stem}.kappa-{kappa:.12g}{output.suffix}")
 
 
+@one_call
 def sample_truncated_normal(
     mean: ArrayLike,
     covariance: Any = None,
@@ -154,4 +207,16 @@ def sample_truncated_normal(
         -hessian @ centre, A_ub, b_ub, A_eq, b_eq, bounds, hessian=hessian, names=names
     )
     problem = problem.with_rows(fixed, fixed @ centre, fixed @ centre)
-    return sample(problem, 1.0, precision=dtype, **settings)
+    # A large mean would lose its digits in `hessian @ centre`, so the chains work from near it.
+    shift = np.clip(centre, problem.lower, problem.upper)
+    moved = problem.matrix @ shift
+    limits = np.array([problem.row_lower - moved, problem.row_upper - moved])
+    limits[:, len(moved) - len(fixed) :] = fixed @ (centre - shift)
+    centred = problem.replace(
+        cost=hessian @ (shift - centre),
+        row_lower=limits[0],
+        row_upper=limits[1],
+        lower=problem.lower - shift,
+        upper=problem.upper - shift,
+    )
+    return _sample(problem, (centred, shift), 1.0, precision=dtype, **settings)

@@ -6,8 +6,9 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from mc2jax.api.arguments import one_call, require_problem, warn_unused
 from mc2jax.arrays import scipy_problem
-from mc2jax.certificates import FEASIBILITY_TOLERANCE
+from mc2jax.certificates import is_feasible
 from mc2jax.drivers.chains import Estimates
 from mc2jax.errors import InputError, ModelWarning, require_count, require_positive
 from mc2jax.geometry.reduction import require_dense_size
@@ -21,7 +22,10 @@ from mc2jax.solvers.integer.search import solve_integer
 from mc2jax.solvers.run import Run, best_result, last_of
 from mc2jax.stochastic.two_stage import Method, solve_two_stage
 
+_OPTIONS = ("time_limit", "disp")
 
+
+@one_call
 def solve(
     problem: Problem | TwoStageProblem,
     seed: int = 0,
@@ -67,18 +71,24 @@ def solve(
             raise InputError(
                 "a two-stage model takes no start, and recourse 'auto', 'dual' or 'equivalent'"
             )
+        warn_unused("a two-stage model", chains=chains is not None, basis=basis != "slack")
         return best_result(run, solve_two_stage(problem, run, recourse, copies))
     require_problem(problem)
     require_count("chains", 2 if chains is None else chains, minimum=2)
     if basis not in ("slack", "axes"):
         raise InputError(f"basis must be 'slack' or 'axes', not {basis!r}")
+    warn_unused("a model of one stage", recourse=recourse != "auto", copies=copies is not None)
     known = None if start is None else _start_point(problem, start)
     if problem.integrality.any():
+        warn_unused(
+            "a model with integers", basis=basis != "slack", precision=precision != "float64"
+        )
         return best_result(run, solve_integer(problem, run, chains=chains, start=known))
     require_dense_size(problem)
     return best_result(run, solve_continuous(problem, run, chains=chains, basis=basis, start=known))
 
 
+@one_call
 def linprog(
     c: ArrayLike,
     A_ub: Any = None,
@@ -106,6 +116,7 @@ def linprog(
     bounds = (0, None) if bounds is None else bounds
     problem = scipy_problem(c, A_ub, b_ub, A_eq, b_eq, bounds, integrality=integrality)
     options = options or {}
+    warn_unused("annealing", **{f"the option {name}": name not in _OPTIONS for name in options})
     given: dict[str, Any] = {
         "start": x0,
         "time_limit": options.get("time_limit"),
@@ -114,6 +125,7 @@ def linprog(
     return solve(problem, seed, **(given | settings))
 
 
+@one_call
 def estimate(
     problem: Problem,
     kappa: float | None = None,
@@ -156,16 +168,10 @@ def _start_point(problem: Problem, start: Any) -> Floats | None:
             raise InputError(f"the start names {name!r}, which is not a variable of the model")
         start = [start.get(name, 0.0) for name in problem.names]
     x = as_vector("start", start, problem.num_variables, finite=True)
-    if problem.max_violation(x) <= FEASIBILITY_TOLERANCE:
+    if is_feasible(problem, x):
         return x
     message = (
         f"the start breaks the model's limits by {problem.max_violation(x):.3g}, so it is not used"
     )
-    warnings.warn(message, ModelWarning, stacklevel=3)
+    warnings.warn(message, ModelWarning, stacklevel=4)
     return None
-
-
-def require_problem(problem: object) -> None:
-    if not isinstance(problem, Problem):
-        kind = type(problem).__name__
-        raise InputError(f"expected a Problem, such as mc2jax.read(path) returns, not a {kind}")

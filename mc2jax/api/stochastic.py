@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mc2jax.api.arguments import one_call, require_problem
 from mc2jax.api.sampling import sample
-from mc2jax.api.solving import require_problem
 from mc2jax.errors import InputError, require_count, require_positive
-from mc2jax.kernels.base import as_partial
 from mc2jax.problem import Problem, as_array, as_symmetric, as_vector
 from mc2jax.result import Result
 from mc2jax.samples import Samples
@@ -19,6 +18,7 @@ from mc2jax.stochastic.one_stage import maximize_utility
 from mc2jax.stochastic.portfolio import solve_portfolio
 
 
+@one_call
 def maximize_expectation(
     utility: Callable[[Any, Any], Any],
     scenario: Callable[[Any, Any], Any],
@@ -49,21 +49,18 @@ def maximize_expectation(
         The mean of the draws as `x`, its expected utility as `objective` with an `interval`, and
         the draws as `samples`.
     """
-    run = Run(seed, time_limit, device=device, progress=progress)
+    run = Run(seed, time_limit, device=device, progress=progress, calls_user_code=True)
     require_problem(region)
     schedule = np.atleast_1d(copies).tolist()
     for name, values in (("copies", schedule or [None]), ("chains", [chains]), ("draws", [draws])):
         for value in values:
             require_count(name, value)
-    functions, shift = (
-        (as_partial(utility), as_partial(scenario)),
-        as_vector("shift", shift, 1, finite=True)[0],
-    )
-    return best_result(
-        run, maximize_utility(functions, region, run, schedule, chains, draws, shift)
-    )
+    shift = as_vector("shift", shift, 1, finite=True)[0]
+    results = maximize_utility(utility, scenario, region, run, schedule, chains, draws, shift)
+    return best_result(run, results)
 
 
+@one_call
 def optimize_portfolio(
     mean: ArrayLike | None = None,
     covariance: ArrayLike | None = None,
@@ -124,6 +121,7 @@ def optimize_portfolio(
     )
 
 
+@one_call
 def sample_decisions(result: Result, kappa: float | None = None, **settings: Any) -> Samples:
     """Draws of the first-stage decision of a solved two-stage model, from exp(-κ · cost).
 

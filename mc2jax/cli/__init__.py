@@ -13,6 +13,7 @@ import click
 from mc2jax.cli.common import configure_jax
 from mc2jax.cli.count import count
 from mc2jax.cli.example import example
+from mc2jax.cli.memory import OUT_OF_MEMORY, is_out_of_memory, watch_if_limited
 from mc2jax.cli.sample import sample
 from mc2jax.cli.solve import solve
 from mc2jax.errors import InputError, NoDrawsError
@@ -57,10 +58,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return say("no result", error, 1)
     except (click.Abort, KeyboardInterrupt):
         return say("no result", "interrupted", 1)
+    except Exception as error:
+        if not is_out_of_memory(error):
+            raise
+        return say("error", OUT_OF_MEMORY, 1)
 
 
 def run() -> None:
     """The console entry point."""
+    watch_if_limited()
     configure_jax()
     # Loading JAX makes many objects that live to the end, and collections only walk over them.
     gc.set_threshold(500_000)

@@ -5,15 +5,17 @@ import functools
 import json
 import os
 import sys
+import threading
 import time
 from collections.abc import Callable
+from concurrent import futures
 from pathlib import Path
 from typing import Any
 
 import click
 import platformdirs
 
-from mc2jax.errors import InputError, require_positive
+from mc2jax.errors import InputError, NoDrawsError, require_positive
 
 FILE = click.Path(path_type=Path, readable=False)
 
@@ -50,6 +52,24 @@ class Session:
         """Keywords for a one-call function, with what is left of the time limit."""
         left = self._time_limit and max(self._time_limit - self.elapsed, 1e-3)
         return self._settings | {"time_limit": left, "progress": sys.stderr.isatty()}
+
+    def read(self, path: Path) -> Any:
+        """The model in a file. Reading counts against the time limit too."""
+        import mc2jax
+
+        model: futures.Future[Any] = futures.Future()
+
+        def read() -> None:
+            try:
+                model.set_result(mc2jax.read(path))
+            except BaseException as error:
+                model.set_exception(error)
+
+        threading.Thread(target=read, name="mc2jax", daemon=True).start()
+        try:
+            return model.result(self.settings()["time_limit"])
+        except TimeoutError:
+            raise NoDrawsError(f"Stopped at the time limit while reading {path}.") from None
 
     @property
     def elapsed(self) -> float:

@@ -1,6 +1,7 @@
 """`mc2jax count`."""
 
 import math
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +23,10 @@ def count(session: Session, file: Path, **options: Any) -> int:
     """Estimate how many solutions the integer model in FILE has."""
     from mc2jax.io.solutions import finite_or_none
 
-    problem, counter = mc2jax.read(file), mc2jax.count
+    problem, counter = session.read(file), mc2jax.count
     settings = session.settings()
-    del settings["precision"]
+    if settings.pop("precision") != "float64":
+        warnings.warn("--precision has no effect on a count", mc2jax.ModelWarning, stacklevel=1)
     found = counter(problem, **options, **settings)
     low, high = found.interval()
     figures = {"count": found.value, "low": low, "high": high, "log_count": found.log_value}

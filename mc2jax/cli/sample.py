@@ -43,7 +43,7 @@ def sample(session: Session, file: Path, plot: Path | None, **options: Any) -> i
     from mc2jax.io.solutions import finite_or_none
 
     with plots.saving(plot if session.is_first else None, (10, 9)) as figure:
-        problem, sampler = mc2jax.read(file), mc2jax.sample
+        problem, sampler = session.read(file), mc2jax.sample
         found = sampler(problem, **options, **session.settings())
         rungs = found if isinstance(found, list) else [found]
         if figure is not None:

@@ -7,6 +7,7 @@ import click
 
 import mc2jax
 from mc2jax.cli.common import FILE, Session, with_session
+from mc2jax.errors import NoDrawsError
 
 
 @click.command()
@@ -37,9 +38,12 @@ def solve(
         require_writable(output, SOLUTION_SUFFIXES)
     with plots.saving(plot if session.is_first else None, (6, 3.6)) as figure:
         options["start"] = options["start"] and mc2jax.read_solution(options["start"])
-        # Naming the solver loads JAX, which has to count against the time limit.
-        problem, solver = mc2jax.read(file), mc2jax.solve
-        result = solver(problem, **options, **session.settings())
+        try:
+            # Naming the solver loads JAX, which has to count against the time limit.
+            problem, solver = session.read(file), mc2jax.solve
+            result = solver(problem, **options, **session.settings())
+        except NoDrawsError as error:
+            result = mc2jax.Result(mc2jax.Status.NO_SOLUTION, str(error))
         shown = result.replace(seconds=session.elapsed)
         session.show(result_record(shown), shown.summary())
         if output and session.is_first and (result.success or output.suffix.lower() == ".json"):

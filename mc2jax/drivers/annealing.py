@@ -11,7 +11,8 @@ from jax.typing import ArrayLike
 
 from mc2jax.drivers.chains import advance, best_of, better, init_chains
 from mc2jax.drivers.schedules import Gated, Schedule
-from mc2jax.kernels.base import Kernel, State, as_partial
+from mc2jax.kernels.base import Kernel, State
+from mc2jax.kernels.functions import as_it_is_now
 
 
 class AnnealingState(NamedTuple):
@@ -81,12 +82,13 @@ def anneal(
         >>> round(float(state.best.energy), 3)
         -2.0
     """
-    schedule = as_partial(schedule) if callable(schedule) else schedule or Gated()
+    if callable(schedule):
+        schedule = as_it_is_now(schedule, jax.ShapeDtypeStruct((), jnp.int32))
     if isinstance(start, AnnealingState):
         state = start._replace(kernel=kernel)
     else:
         state = _initial_state(kernel, start)
-    return _run(key, state, schedule, num_stages, num_sweeps, num_records, mesh)
+    return _run(key, state, schedule or Gated(), num_stages, num_sweeps, num_records, mesh)
 
 
 @jax.jit

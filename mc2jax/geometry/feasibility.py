@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from mc2jax.problem import Floats, Mask
+from mc2jax.stopping import SIGNAL, Stopped
 
 
 class GeometryError(RuntimeError):
@@ -95,7 +96,21 @@ def load(system: System, cost: Floats | None = None, tolerance: float = 1e-9) ->
     highs.setOptionValue("primal_feasibility_tolerance", tolerance)
     highs.setOptionValue("dual_feasibility_tolerance", tolerance)
     highs.passModel(model)
+    signal = SIGNAL.get()
+    if signal is not None:
+        # Presolve heeds only the clock. The simplex method can be stopped for Ctrl-C as well.
+        highs.setOptionValue("time_limit", signal.seconds_left)
+        highs.cbSimplexInterrupt.subscribe(lambda event: event.interrupt(signal.is_set))
     return highs
+
+
+def run_highs(highs: highspy.Highs) -> highspy.HighsModelStatus:
+    """Answer the loaded question, or raise `Stopped` if the answer is no longer wanted."""
+    highs.run()
+    status = highs.getModelStatus()
+    if status in (highspy.HighsModelStatus.kTimeLimit, highspy.HighsModelStatus.kInterrupt):
+        raise Stopped
+    return status
 
 
 def _ask_highs(system: System, cost: Floats | None = None) -> _Answer | None:
@@ -103,11 +118,11 @@ def _ask_highs(system: System, cost: Floats | None = None) -> _Answer | None:
     for presolve, tolerance in (("on", 1e-9), ("off", 1e-9), ("off", 1e-7)):
         highs = load(system, cost, tolerance)
         highs.setOptionValue("presolve", presolve)
-        highs.run()
-        if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+        status = run_highs(highs)
+        if status == highspy.HighsModelStatus.kOptimal:
             found = highs.getSolution()
             return _Answer(np.array(found.col_value), np.append(found.col_dual, found.row_dual))
-        if highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible and presolve == "off":
+        if status == highspy.HighsModelStatus.kInfeasible and presolve == "off":
             break
     return None
 

@@ -59,18 +59,33 @@ def normal_as_energy(size: int, covariance: Any, precision: Any) -> tuple[Floats
         raise InputError("give exactly one of covariance and precision")
     name = "precision" if covariance is None else "covariance"
     matrix = as_symmetric(name, precision if covariance is None else covariance, size).toarray()
-    values, vectors, unit = scaled_eigenpairs(matrix)
-    if (values < -1e-10).any():
-        least = linalg.eigvalsh(matrix)[0]
-        raise InputError(
-            f"{name} is not positive semidefinite: it has an eigenvalue of {least:.3g}"
-        )
+    values, vectors, unit = _semidefinite_eigenpairs(name, matrix)
     if covariance is None:
         return matrix, np.zeros((0, size))
     real = values > 0
     root = vectors[:, real] / np.sqrt(values[real]) / unit[:, None]
     still = linalg.null_space(vectors[:, real].T) if real.any() else np.eye(size)
     return root @ root.T, np.where(np.abs(still) > 1e-14, still, 0).T / unit
+
+
+def _semidefinite_eigenpairs(name: str, matrix: Floats) -> tuple[Floats, Floats, Floats]:
+    """`scaled_eigenpairs` of a matrix that may be indefinite by rounding, as a posterior's is."""
+    diagonal = matrix.diagonal()
+    values, vectors, unit = scaled_eigenpairs(matrix)
+    if (values >= -1e-10).all():
+        return values, vectors, unit
+    # A variance that cancelled is all rounding, and a unit diagonal magnifies that.
+    for floor in np.abs(diagonal).max() * np.array([1e-12, 1e-8, 1e-4, 1]):
+        unit = np.sqrt(np.maximum(diagonal, floor or 1.0))
+        scaled = matrix / np.outer(unit, unit)
+        noise = -min(linalg.eigvalsh(scaled)[0], -1e-15)
+        if noise < 1e-10 or (noise < 1e-7 and floor == np.abs(diagonal).max()):
+            varies = scaled.diagonal() > 10 * noise
+            values, vectors = linalg.eigh(scaled * np.outer(varies, varies))
+            real = values > max(10 * noise, 1e-12 * values[-1])
+            return values[real], vectors[:, real] * varies[:, None], unit
+    least = linalg.eigvalsh(matrix)[0]
+    raise InputError(f"{name} is not positive semidefinite: it has an eigenvalue of {least:.3g}")
 
 
 def is_plainly_nonconvex(problem: Problem) -> bool:

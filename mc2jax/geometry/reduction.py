@@ -13,7 +13,7 @@ from mc2jax.geometry.feasibility import GeometryError, System
 from mc2jax.geometry.interior import find_interior
 from mc2jax.geometry.quadratic import Squares, as_squares
 from mc2jax.geometry.tableau import Tableau
-from mc2jax.problem import Floats, Indices, Problem
+from mc2jax.problem import Floats, Indices, Problem, with_fixed_terms_moved
 from mc2jax.result import leading_terms
 
 MAX_DENSE_ELEMENTS = 20_000_000
@@ -74,10 +74,13 @@ class Reduction:
         return np.concatenate([z, z @ self.matrix.T], axis=-1)
 
     def restore(self, z: Floats) -> Floats:
-        """Positions of shape (..., d) in the model's variables, shape (..., n)."""
+        """Positions of shape (..., d) in the model's variables, shape (..., n), unchecked."""
         flat = np.asarray(z, dtype=float).reshape(int(np.prod(z.shape[:-1])), self.dimension)
-        x = (self.origin + flat @ self.lift.T).reshape(*z.shape[:-1], -1)
-        return np.clip(x, self.problem.lower, self.problem.upper)
+        return (self.origin + flat @ self.lift.T).reshape(*z.shape[:-1], -1)
+
+    def candidate(self, z: Floats) -> Floats:
+        """The same, moved inside the bounds. For a search, which checks each point afterwards."""
+        return np.clip(self.restore(z), self.problem.lower, self.problem.upper)
 
     def tableau(self) -> Tableau:
         """The basis of the coordinates."""
@@ -127,7 +130,7 @@ def require_dense_size(problem: Problem) -> None:
 
 
 def as_system(problem: Problem) -> System:
-    return System(problem.matrix, problem.entry_lower, problem.entry_upper)
+    return System(*with_fixed_terms_moved(problem))
 
 
 def find_feasible(problem: Problem) -> Floats:
@@ -152,7 +155,7 @@ def find_feasible(problem: Problem) -> Floats:
         raise Infeasible(
             f"This mix of rows contradicts the bounds; relax one: {rows}.", multipliers
         )
-    if problem.replace(integrality=None).max_violation(x) > certificates.FEASIBILITY_TOLERANCE:
+    if not certificates.is_feasible(problem.replace(integrality=None), x):
         raise GeometryError("the model is on the edge of feasibility, and neither side checks")
     return x
 

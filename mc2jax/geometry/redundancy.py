@@ -6,7 +6,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from mc2jax.geometry.feasibility import System, load
+from mc2jax.geometry.feasibility import System, load, run_highs
 from mc2jax.geometry.reduction import Reduction
 from mc2jax.problem import Floats, Mask
 
@@ -68,9 +68,9 @@ def _drop_implied(matrix: Floats, lower: Floats, upper: Floats) -> None:
     def can_pass(row: int, low: float, high: float) -> bool:
         nonlocal spent
         highs.changeRowBounds(row, low, high)
-        highs.run()
+        status = run_highs(highs)
         spent += (10 + highs.getInfo().simplex_iteration_count) * system.matrix.nnz
-        return highs.getModelStatus() != highspy.HighsModelStatus.kInfeasible
+        return status != highspy.HighsModelStatus.kInfeasible
 
     for row in np.argsort(-distance).tolist():
         if needed >= _PATIENCE or spent > _BUDGET:

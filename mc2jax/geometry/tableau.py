@@ -7,6 +7,7 @@ from scipy import linalg, sparse
 
 from mc2jax.geometry.polytope import SWAP_GAIN
 from mc2jax.problem import Floats, Indices, Mask
+from mc2jax.stopping import stop_if_asked
 
 # In a scaled model, a smaller rate than this is taken for rounding.
 SMALLEST_PIVOT = 1e-9
@@ -22,6 +23,7 @@ class Tableau:
 
     def pivot(self, j: int, i: int) -> None:
         """Swap swept entry j with follower i, touching only what is not zero."""
+        stop_if_asked()
         rates = self.rates
         row, column = rates[j] / rates[j, i], rates[:, i].copy()
         row[i], column[j] = 1 / rates[j, i], -1
@@ -100,6 +102,7 @@ class Tableau:
 
 def solve_shifted(matrix: Floats, vector: Floats) -> Floats:
     """Solve (I + M Mᵀ) x = b through the smaller of M's two Gram matrices."""
+    stop_if_asked()
     wide = matrix.shape[0] <= matrix.shape[1]
     if not matrix.size:
         return vector

@@ -1,56 +1,43 @@
 """Streams draws to disk, with a checkpoint from which a killed run goes on unchanged.
 
 The folder `OUTPUT.checkpoint` holds `draws.bin`, to which chunks are appended, and `state.npz`,
-which is replaced atomically and says how much of `draws.bin` counts.
+which is replaced atomically and says how much of `draws.bin` counts. Version 2 added checksums of
+both, and the thinning.
 """
 
-import dataclasses
 import hashlib
 import json
 import os
 import time
 import warnings
 import zipfile
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
+from mc2jax.certificates import FEASIBILITY_TOLERANCE
 from mc2jax.errors import InputError, ModelWarning
-from mc2jax.geometry.moves import Blocks
-from mc2jax.geometry.polytope import Basis, Polytope
 from mc2jax.io.draws import DRAW_SUFFIXES, stream_draws
 from mc2jax.io.files import replacing, require_version, require_writable
-from mc2jax.kernels.billiard import Billiard
-from mc2jax.kernels.gaussian import GaussianGibbs
-from mc2jax.kernels.levels import LevelSet
-from mc2jax.kernels.linear import LinearGibbs
-from mc2jax.kernels.mixed import MixedGibbs, Triples
-from mc2jax.kernels.softening import SofteningLadder
+from mc2jax.io.samplers import decode, encode, require_sound
 from mc2jax.problem import Floats, Problem
 from mc2jax.samples import Samples
 from mc2jax.solvers.plan import Plan
 
-_VERSION = 1
+_VERSION = 2
 _SECONDS_BETWEEN_SAVES = 1.0
-# All that a checkpoint may build, under the names that it stores. Those names and the classes'
-# fields are part of the format; the classes' own names are not.
-_TYPES: dict[str, Any] = {
-    "Plan": Plan,
-    "Polytope": Polytope,
-    "Basis": Basis,
-    "LinearGibbs": LinearGibbs,
-    "GaussianGibbs": GaussianGibbs,
-    "LevelSet": LevelSet,
-    "Billiard": Billiard,
-    "SofteningLadder": SofteningLadder,
-    "MixedGibbs": MixedGibbs,
-    "Triples": Triples,
-    "Blocks": Blocks,
-}
-_STORED_NAMES = {kind: name for name, kind in _TYPES.items()}
+_DAMAGE = (
+    OSError,
+    EOFError,
+    ValueError,
+    LookupError,
+    TypeError,
+    AttributeError,
+    zipfile.BadZipFile,
+)
 
 
 class Checkpoint:
@@ -66,12 +53,12 @@ class Checkpoint:
         writes: bool,
     ) -> None:
         require_writable(output, DRAW_SUFFIXES)
-        self._output, self._writes = output, writes
+        self._output, self._problem, self._writes = output, problem, writes
         self._folder = output.with_name(output.name + ".checkpoint")
         self._state, self._spool = self._folder / "state.npz", self._folder / "draws.bin"
         self._identity = {"model": _fingerprint(problem), "settings": settings}
         self._shape = settings["chains"], problem.num_variables
-        self._count, self._chunk, self._saved_at = 0, 1, -np.inf
+        self._count, self._chunk, self._checksum, self._saved_at = 0, 1, 0, -np.inf
         self._plan: Plan | None = None
         if resume and self._state.exists():
             self._load()
@@ -80,17 +67,12 @@ class Checkpoint:
             warnings.warn(message, ModelWarning, stacklevel=2)
 
     def saved(self) -> tuple[Plan, Iterator[Floats]] | None:
-        if self._plan is None:
-            return None
-        chains, size = self._shape
-        starts = range(0, self._count, self._chunk)
-        return self._plan, (
-            self._read(start, 0, chains).reshape(chains, -1, size) for start in starts
-        )
+        return None if self._plan is None else (self._plan, self._chunks())
 
     def append(self, draws: Floats, plan: Plan) -> None:
         if not self._writes:
             return
+        data = np.ascontiguousarray(draws, "<f8").data
         try:
             if not self._count:
                 self._folder.mkdir(exist_ok=True)
@@ -98,10 +80,11 @@ class Checkpoint:
                 self._chunk = draws.shape[1]
             with self._spool.open("ab") as file:
                 file.truncate(self._bytes(self._count))
-                file.write(np.ascontiguousarray(draws, "<f8").data)
+                file.write(data)
         except OSError as error:
             raise InputError(f"cannot write {self._spool}: {error.strerror}") from None
         self._count, self._plan = self._count + draws.shape[1], plan
+        self._checksum = zlib.crc32(data, self._checksum)
         if time.monotonic() > self._saved_at + _SECONDS_BETWEEN_SAVES:
             self._save()
 
@@ -133,31 +116,53 @@ class Checkpoint:
             -1, self._shape[1]
         )
 
+    def _chunks(self) -> Iterator[Floats]:
+        chains, size = self._shape
+        for start in range(0, self._count, self._chunk):
+            yield self._read(start, 0, chains).reshape(chains, -1, size)
+
     def _save(self) -> None:
         with self._spool.open("ab") as file:
             os.fsync(file.fileno())
         arrays: dict[str, Any] = {}
-        about = {"count": self._count, "chunk": self._chunk, "plan": _encode(self._plan, arrays)}
+        about = self._identity | {"count": self._count, "chunk": self._chunk}
+        about |= {"draws_checksum": self._checksum, "plan": encode(self._plan, arrays)}
+        arrays["about"] = np.array(json.dumps(about))
         with replacing(self._state) as file:
-            np.savez(
-                file, format_version=_VERSION, about=json.dumps(self._identity | about), **arrays
-            )
+            np.savez(file, format_version=_VERSION, checksum=_checksum(arrays), **arrays)
         self._saved_at = time.monotonic()
 
     def _load(self) -> None:
         try:
             with self._state.open("rb") as file, np.load(file) as archive:
-                require_version(self._state, archive["format_version"].item(), _VERSION)
-                about = json.loads(archive["about"].item())
-                self._require_same_run(about)
-                self._count, self._chunk = about["count"], about["chunk"]
-                self._plan = _decode(about["plan"], archive)
-            if self._spool.stat().st_size < self._bytes(self._count):
-                raise EOFError
+                arrays = dict(archive)
+            version = arrays.pop("format_version").item()
+            require_version(self._state, version, _VERSION)
+            if version > 1 and arrays.pop("checksum") != _checksum(arrays):
+                raise ValueError("the sampler has changed")
+            about = json.loads(arrays["about"].item())
+            self._require_same_run(about)
+            self._count, self._chunk = about["count"], about["chunk"]
+            plan = decode(about["plan"], arrays)
+            require_sound(plan)
+            self._plan = plan if version > 1 else _from_version_1(plan, about)
+            self._require_sound_draws(plan, about.get("draws_checksum"))
         except InputError:
             raise
-        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+        except _DAMAGE:
             raise InputError(f"{self._folder} is damaged; start afresh without resuming") from None
+
+    def _require_sound_draws(self, plan: Plan, checksum: int | None) -> None:
+        """The draws must be whole and feasible, and end where the chains stand."""
+        if not 0 < self._bytes(self._count) <= self._spool.stat().st_size:
+            raise ValueError("the draws are cut off")
+        for draws in self._chunks():
+            self._checksum = zlib.crc32(draws.data, self._checksum)
+            if self._problem.max_violation(draws) > FEASIBILITY_TOLERANCE:
+                raise ValueError("a draw is infeasible")
+        last = plan.restore(plan.positions[:, None])[:, 0]
+        if checksum not in (None, self._checksum) or not np.allclose(draws[:, -1], last, atol=1e-6):
+            raise ValueError("the draws have changed")
 
     def _require_same_run(self, about: dict[str, Any]) -> None:
         if about["model"] != self._identity["model"]:
@@ -168,6 +173,20 @@ class Checkpoint:
                 raise InputError(
                     f"{self._folder} was made with {name} {value}, not {settings[name]}"
                 )
+
+
+def _from_version_1(plan: Plan, about: dict[str, Any]) -> Plan:
+    """Version 1 left the thinning to a formula. Its constants here must never change."""
+    settings = about["settings"]
+    draws = settings["draws"] if settings["target_ess"] is None else 1000
+    wanted = round(plan.sweeps_per_draw / np.interp(draws, (200, 1000), (0.7, 4.5)))
+    affordable = 1e12 / (plan.sweep_work * len(plan.positions) * draws)
+    thinning = settings["thinning"] or int(min(wanted, affordable)) | 1
+    return plan._replace(thinning=thinning, chunk_length=about["chunk"])
+
+
+def _checksum(arrays: Mapping[str, np.ndarray]) -> int:
+    return zlib.crc32(b"".join(arrays[name].tobytes() for name in sorted(arrays)))
 
 
 def _fingerprint(problem: Problem) -> str:
@@ -183,37 +202,3 @@ def _fingerprint(problem: Problem) -> str:
     for vector in vectors:
         digest.update(vector.astype("<f8").tobytes())
     return digest.hexdigest()
-
-
-def _encode(value: Any, arrays: dict[str, Any]) -> Any:
-    """A JSON description of a plan, whose arrays go into `arrays`."""
-    if value is None or type(value) in (bool, int, float):
-        return value
-    if type(value) is tuple:
-        return [_encode(part, arrays) for part in value]
-    if sparse.issparse(value):
-        parts = [_encode(part, arrays) for part in (value.data, value.indices, value.indptr)]
-        return {"sparse": parts, "shape": [int(size) for size in value.shape]}
-    if type(value) in _STORED_NAMES:
-        fields = vars(value) if dataclasses.is_dataclass(value) else value._asdict()
-        return {
-            "type": _STORED_NAMES[type(value)],
-            "fields": {k: _encode(v, arrays) for k, v in fields.items()},
-        }
-    name = f"array{len(arrays)}"
-    arrays[name] = np.asarray(value)
-    return {"array": name}
-
-
-def _decode(node: Any, arrays: Any) -> Any:
-    if isinstance(node, list):
-        return tuple(_decode(part, arrays) for part in node)
-    if not isinstance(node, dict):
-        return node
-    if "array" in node:
-        return arrays[node["array"]]
-    if "sparse" in node:
-        return sparse.csr_array(
-            tuple(_decode(part, arrays) for part in node["sparse"]), tuple(node["shape"])
-        )
-    return _TYPES[node["type"]](**{k: _decode(v, arrays) for k, v in node["fields"].items()})

@@ -33,7 +33,8 @@ def stream_draws(samples: Samples, path: Path, length: int, blocks: Iterable[Flo
             for block in blocks:
                 writer.writerows(block.tolist())
         return
-    about = json.dumps({name: getattr(samples, name) for name in _DESCRIBED})
+    described = (*_DESCRIBED, "law") if samples.law else _DESCRIBED
+    about = json.dumps({name: getattr(samples, name) for name in described})
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         for name, value in {
             "format_version": _VERSION,

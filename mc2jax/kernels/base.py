@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, Self, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 T = TypeVar("T")
@@ -22,11 +21,6 @@ def static(default: Any = dataclasses.MISSING) -> Any:
 def pytree(cls: type[T]) -> type[T]:
     """Make a frozen dataclass whose fields JAX traces."""
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
-
-
-def as_partial(function: Callable[..., Any]) -> Partial:
-    """The function as a pytree, so that it can be an argument of a jitted one."""
-    return function if isinstance(function, Partial) else Partial(function)
 
 
 class State(NamedTuple):

@@ -10,7 +10,8 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from mc2jax.geometry.polytope import Basis, Polytope
-from mc2jax.kernels.base import Info, State, as_partial, pytree
+from mc2jax.kernels.base import Info, State, pytree
+from mc2jax.kernels.functions import as_it_is_now
 from mc2jax.kernels.gaussian import draw_conditional
 from mc2jax.kernels.sweep import BasisChoice, SweepKernel, sweep_fields
 from mc2jax.random.base import open_uniform
@@ -199,7 +200,7 @@ def neal_slice(
     widths = jnp.broadcast_to(jnp.asarray(width, polytope.matrix.dtype), (polytope.dimension,))
     return NealSlice(
         **sweep_fields(polytope, basis),
-        terms=as_partial(energy_fn),
+        terms=as_it_is_now(energy_fn, jax.ShapeDtypeStruct(widths.shape, widths.dtype)),
         base=base,
         spread=jnp.diag(widths),
         leap=jnp.asarray(leap, widths.dtype),

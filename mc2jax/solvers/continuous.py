@@ -12,6 +12,7 @@ from mc2jax.geometry.reduction import (
     Infeasible,
     Reduction,
     as_system,
+    endless_direction,
     find_feasible,
     improving_ray,
     reduce,
@@ -163,16 +164,21 @@ def _drop_poor_modes(cooling: Cooling) -> None:
 def _solve_nonconvex(
     incumbent: Incumbent, reduction: Reduction, run: Run, chains: int, basis: BasisName
 ) -> Iterator[Result]:
-    """Anneal inside a far box, since the law may be improper, and look for a ray at its wall."""
+    """Anneal, inside a far box if the law may be improper. At its wall, find a ray or widen it."""
     problem, origin = incumbent.problem, reduction.origin
-    radius = 1e3 * max(1.0, np.abs(origin).max())
-    lower = np.where(np.isinf(problem.lower), origin - radius, problem.lower)
-    upper = np.where(np.isinf(problem.upper), origin + radius, problem.upper)
-    boxed = reduce(problem.replace(lower=lower, upper=upper), origin)
-    for attempt in range(2):
-        yield from _anneal(incumbent, boxed, run, attempt, chains, basis)
-    if incumbent.x is not None and np.abs(incumbent.x - origin).max() > 0.5 * radius:
-        cone = recession_cone(as_system(problem))
+    if endless_direction(reduction, level_set=False) is None:
+        for attempt in range(2):
+            yield from _anneal(incumbent, reduction, run, attempt, chains, basis)
+        return
+    cone = recession_cone(as_system(problem))
+    for radius in max(1.0, np.abs(origin).max()) * np.array([1e3, 1e6, 1e9]):
+        lower = np.where(np.isinf(problem.lower), origin - radius, problem.lower)
+        upper = np.where(np.isinf(problem.upper), origin + radius, problem.upper)
+        boxed = reduce(problem.replace(lower=lower, upper=upper), origin)
+        for attempt in range(2):
+            yield from _anneal(incumbent, boxed, run, attempt, chains, basis)
+        if incumbent.x is None or np.abs(incumbent.x - origin).max() <= 0.5 * radius:
+            return
         far = np.where(np.abs(incumbent.x - origin) > 0.01 * radius, incumbent.x - origin, 0)
         for ray in (far, falling_direction(cone, -far)):
             if ray is not None and certificates.proves_unbounded(problem, incumbent.x, ray):

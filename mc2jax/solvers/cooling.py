@@ -101,7 +101,7 @@ class Cooling:
     def best(self) -> Floats:
         """The best point since the coordinates last changed, in the model's variables."""
         position = np.asarray(self._state.best.position)
-        return self.reduction.restore(position[: self.reduction.dimension])
+        return self.reduction.candidate(position[: self.reduction.dimension])
 
     @property
     def slack(self) -> Floats:

@@ -9,10 +9,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from mc2jax.certificates import FEASIBILITY_TOLERANCE
+from mc2jax.certificates import checked_draws
 from mc2jax.diagnostics import RHAT_LIMIT
 from mc2jax.errors import InputError, MixingWarning, NoDrawsError, require_count, require_positive
-from mc2jax.problem import SEMICONTINUOUS, Floats, Problem
+from mc2jax.problem import Floats, Problem
 from mc2jax.samples import Samples
 from mc2jax.solvers.plan import Plan
 from mc2jax.solvers.run import Run, supervise
@@ -94,37 +94,29 @@ class _Drawing:
         run, request = self.run, self.request
         plan, earlier = (self.store and self.store.saved()) or (make_plan(), iter(()))
         run.begin_sampling()
-        self.level = plan.level
-        self.thinning = request.thinning or plan.automatic_thinning(
-            request.draws if request.target_ess is None else 1000
-        )
+        if plan.thinning is None:
+            thinning = request.thinning or plan.automatic_thinning(
+                request.draws if request.target_ess is None else 1000
+            )
+            plan = plan._replace(thinning=int(thinning), chunk_length=plan.chunk_for(thinning))
+        assert plan.thinning is not None
+        self.level, self.thinning = plan.level, plan.thinning
         with self.lock:
             for draws in earlier:
-                self._keep(draws)
+                self._keep(draws, self.problem.max_violation(draws))
         for positions in plan.chunks(run, 0, self.thinning, range(self.kept.count, self.most)):
             if self.reached:
                 return
-            draws = self._trimmed(plan.restore(positions))
+            draws, violation = checked_draws(self.problem, plan.restore(positions))
             with self.lock:
                 run.check()
                 if self.store:
                     self.store.append(draws, plan._replace(positions=positions[:, -1]))
-                self._keep(draws)
+                self._keep(draws, violation)
             yield
 
-    def _trimmed(self, draws: Floats) -> Floats:
-        """The draws with rounding past a bound taken off. A semi-continuous zero stays."""
-        problem, semi = self.problem, self.problem.integrality >= SEMICONTINUOUS
-        limits = np.where(semi, -np.inf, problem.lower), np.where(semi, np.inf, problem.upper)
-        return np.clip(draws, *limits, out=draws)
-
-    def _keep(self, draws: Floats) -> None:
-        self.violation = max(self.violation, self.problem.max_violation(draws))
-        if self.violation > FEASIBILITY_TOLERANCE:
-            advice = "use float64" if self.run.dtype == np.float32 else "try rescaling the model"
-            raise NoDrawsError(
-                f"a draw breaks the model's limits by {self.violation:.2g}; {advice}"
-            )
+    def _keep(self, draws: Floats, violation: float) -> None:
+        self.violation = max(self.violation, violation)
         self.kept.add(draws)
         target, count = self.request.target_ess, self.kept.count
         if target is None:

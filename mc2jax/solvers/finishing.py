@@ -52,7 +52,8 @@ class Finish:
             entries = entries + tableau.motion(newton(self._gradient(entries)), len(entries))
         breach = np.maximum(reduction.lower - entries, entries - reduction.upper)
         size = 1 + np.abs(reduction.system.entries(reduction.origin)[reduction.source])
-        if (breach > 1e-3 * self._scale + 1e-8 * size / reduction.unit).any():
+        rounding = np.maximum(1e-8 * np.minimum(size, 1e4), 1e-13 * size)
+        if (breach > 1e-3 * self._scale + rounding / reduction.unit).any():
             return None
         multipliers = self._follower_multipliers(entries, tight)
         if newton is None:

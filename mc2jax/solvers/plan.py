@@ -24,6 +24,7 @@ class Plan(NamedTuple):
         sweep_work: The cost of one sweep of one chain, in tableau updates.
         sweeps_per_draw: The autocorrelation time that warm-up measured.
         level: With `within`, the objective value that no draw is worse than.
+        thinning, chunk_length: Sweeps per draw and draws per chunk, once sampling has begun.
     """
 
     kernel: Kernel
@@ -34,6 +35,8 @@ class Plan(NamedTuple):
     sweep_work: float
     sweeps_per_draw: float = 1.0
     level: float | None = None
+    thinning: int | None = None
+    chunk_length: int | None = None
 
     def restore(self, positions: np.ndarray) -> Floats:
         """Shape (chains, draws, d) to (chains, draws, n)."""
@@ -50,10 +53,14 @@ class Plan(NamedTuple):
         # It is odd, because two over-relaxed sweeps nearly undo each other.
         return int(min(wanted, affordable)) | 1
 
+    def chunk_for(self, thinning: int) -> int:
+        """How many draws to take between two looks at the clock."""
+        work = self.sweep_work * thinning * len(self.positions)
+        return next((n for n in (50, 10) if n * work <= _CHUNK_WORK), 1)
+
     def chunks(self, run: Run, stream: int, thinning: int, draws: range) -> Iterator[np.ndarray]:
         """The draws with those numbers, in chunks of shape (chains, draws, d)."""
-        chains, work = len(self.positions), self.sweep_work * thinning
-        length = next((n for n in (50, 10) if n * work * chains <= _CHUNK_WORK), 1)
+        chains, length = len(self.positions), self.chunk_length or self.chunk_for(thinning)
         settings = {"thinning": thinning, "mesh": run.mesh_for(chains, 50 * self.sweep_work)}
 
         def launch(positions: np.ndarray, first: int) -> Any:

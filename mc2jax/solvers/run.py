@@ -20,15 +20,12 @@ from jax.sharding import Mesh
 
 from mc2jax.errors import InputError, NoDrawsError, require_count, require_positive
 from mc2jax.result import History, Result, Status
+from mc2jax.stopping import SIGNAL, Stopped, StopSignal, stop_if_asked
 
 T = TypeVar("T")
 
 # Below this many tableau updates between exchanges, splitting chains costs more than it saves.
 _SHARDING_WORK = 500_000
-
-
-class Stopped(Exception):
-    """Raised inside the work when its caller has stopped waiting."""
 
 
 class Run:
@@ -42,6 +39,7 @@ class Run:
         device: str | None = None,
         precision: str = "float64",
         progress: bool = False,
+        calls_user_code: bool = False,
     ) -> None:
         require_count("seed", seed, minimum=0)
         time_limit = None if time_limit == math.inf else time_limit
@@ -53,7 +51,7 @@ class Run:
         self.dtype = np.dtype(precision)
         self.devices = _devices(device)
         self.phase, self.fraction = "preparing", 0.0
-        self.abandoned = False
+        self.interrupted, self.calls_user_code = False, calls_user_code
         self._whole = self
         self.compiled_shapes: list[tuple[int, int]] = []
         self._phase_starts: dict[str, float] = {}
@@ -117,8 +115,7 @@ class Run:
         self._whole.phase, self._whole.fraction = phase, min(max(fraction, 0.0), 1.0)
 
     def check(self) -> None:
-        if self._whole.abandoned:
-            raise Stopped
+        stop_if_asked()
 
     def mesh_for(self, batch: int, work: float = math.inf) -> Mesh | None:
         """As many devices as divide the batch evenly, given the work per item between exchanges."""
@@ -128,7 +125,7 @@ class Run:
                 raise InputError(f"{batch} chains do not divide among {len(everywhere)} devices")
             return Mesh(np.array(everywhere), ("chains",))
         count = max(n for n in range(1, len(self.devices) + 1) if batch % n == 0)
-        if count == 1 or batch * work < _SHARDING_WORK:
+        if count == 1 or batch * work < _SHARDING_WORK or jax.config.jax_disable_jit:
             return None
         return Mesh(np.array(self.devices[:count]), ("chains",))
 
@@ -159,12 +156,16 @@ class Outcome(Generic[T]):
 def supervise(run: Run, work: Iterator[T]) -> Outcome[T]:
     """Exhaust `work` in float64, or stop waiting for it at the time limit or on Ctrl-C."""
     outcome: Outcome[T] = Outcome()
-    done = threading.Event()
+    done, signal = threading.Event(), StopSignal(time.monotonic() + run.remaining)
+    settings = _jax_settings(run)
 
     def exhaust() -> None:
         jax.monitoring.register_event_time_span_listener(run.note_compilation)
         try:
-            with jax.enable_x64(True), jax.default_device(run.devices[0]):
+            SIGNAL.set(signal)
+            with contextlib.ExitStack() as stack:
+                for setting, value in settings:
+                    stack.enter_context(setting(value))
                 for item in work:
                     run.check()
                     outcome.last = item
@@ -183,12 +184,37 @@ def supervise(run: Run, work: Iterator[T]) -> Outcome[T]:
     except KeyboardInterrupt:
         outcome.interrupted = True
     finally:
-        run.abandoned = True
+        signal.is_set = True
     if isinstance(outcome.error, KeyboardInterrupt):
         outcome.interrupted = True
     elif outcome.error is not None:
         raise outcome.error
+    run.interrupted = outcome.interrupted
     return dataclasses.replace(outcome)
+
+
+def _jax_settings(run: Run) -> list[tuple[Callable[[Any], Any], Any]]:
+    """JAX's settings belong to a thread. The work gets the caller's, but for those it relies on."""
+    callers = jax.config.values
+    return [
+        (jax.debug_nans, callers["jax_debug_nans"]),
+        # Without jit our loops are hundreds of times slower, which helps only to debug a function.
+        (jax.disable_jit, callers["jax_disable_jit"] and run.calls_user_code),
+        (jax.default_matmul_precision, callers["jax_default_matmul_precision"]),
+        (jax.log_compiles, callers["jax_log_compiles"]),
+        (jax.default_device, run.devices[0]),
+        (jax.enable_x64, True),
+        # Keys are made on the host, and a seed must mean the same everywhere.
+        (jax.default_prng_impl, "threefry2x32"),
+        (jax.threefry_partitionable, True),
+        (jax.legacy_prng_key, "allow"),
+        (jax.debug_key_reuse, False),
+        # Infinite limits, NumPy arguments and broadcasting are all intended.
+        (jax.debug_infs, False),
+        (jax.transfer_guard, "allow"),
+        (jax.numpy_rank_promotion, "allow"),
+        (jax.numpy_dtype_promotion, "standard"),
+    ]
 
 
 def last_of(run: Run, work: Iterator[T]) -> T:

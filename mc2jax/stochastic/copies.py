@@ -37,11 +37,12 @@ class Decisions(NamedTuple):
 
 
 class Copies(NamedTuple):
-    """One chain: its position z, a seed per copy, and the least utility that it has seen."""
+    """One chain: its position z, a seed per copy, and the least utility and any NaN seen."""
 
     position: Array
     seeds: Array
     least: Array
+    saw_nan: Array
 
 
 @partial(jax.jit, static_argnames=("num_steps", "mesh"))
@@ -73,27 +74,29 @@ def run_copies(
                 block * BLOCK + jnp.arange(BLOCK) < num_copies, values.astype(z.dtype) + shift, 1
             )
             # A copy of no utility is all but forbidden, yet a chain that starts with some can move.
-            return jnp.where(values > 0, jnp.log(values), -1e4), values.min() - shift
+            return jnp.where(values > 0, jnp.log(values), -1e4), values - shift
 
         def step(state: Copies, key: Array) -> tuple[Copies, Array]:
             def redraw(block: Array, carry: Any) -> Any:
-                seeds, total, least = carry
+                seeds, total, least, saw_nan = carry
                 words = jax.random.bits(
                     jax.random.fold_in(key, block + _MOVES), (BLOCK, 3), jnp.uint32
                 )
                 both = jax.vmap(logs, (0, None, None))(
                     jnp.stack([seeds[block], words[:, :2]]), state.position, block
                 )
-                (old, new), low = both
+                (old, new), values = both
                 takes = jnp.log((words[:, 2] + 0.5) / 2**32) < new - old
                 seeds = seeds.at[block].set(jnp.where(takes[:, None], words[:, :2], seeds[block]))
                 return (
                     seeds,
                     total + jnp.where(takes, new, old).sum(),
-                    jnp.minimum(least, low.min()),
+                    jnp.fmin(least, jnp.nanmin(values)),
+                    saw_nan | jnp.isnan(values).any(),
                 )
 
-            seeds, total, least = lax.fori_loop(0, blocks, redraw, (state.seeds, 0.0, state.least))
+            start = state.seeds, 0.0, state.least, state.saw_nan
+            seeds, total, least, saw_nan = lax.fori_loop(0, blocks, redraw, start)
 
             def move(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
                 z, total = carry
@@ -109,7 +112,7 @@ def run_copies(
                 return jnp.where(takes, trial, z), jnp.where(takes, new, total)
 
             z, _ = lax.fori_loop(0, _MOVES, move, (state.position, total))
-            return Copies(z, seeds, least), z
+            return Copies(z, seeds, least, saw_nan), z
 
         return lax.scan(step, chain[1], jax.random.split(chain[0], num_steps))
 

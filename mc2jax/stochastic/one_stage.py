@@ -3,17 +3,19 @@
 import itertools
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
 
+from mc2jax.certificates import FEASIBILITY_TOLERANCE, checked_draws
 from mc2jax.errors import InputError, MixingWarning, ModelWarning
 from mc2jax.geometry.moves import pair_moves
 from mc2jax.geometry.polytope import Polytope
 from mc2jax.geometry.reduction import Infeasible
+from mc2jax.kernels.functions import as_it_is_now, require_length
 from mc2jax.problem import INTEGER, SEMICONTINUOUS, Floats, Problem
 from mc2jax.result import Result, Status
 from mc2jax.samples import Samples
@@ -77,7 +79,8 @@ def _fresh_utilities(key: jax.Array, functions: tuple[Partial, Partial], x: jax.
 
 
 def maximize_utility(
-    functions: tuple[Partial, Partial],
+    utility: Callable[[Any, jax.Array], Any],
+    scenario: Callable[[jax.Array, jax.Array], Any],
     region: Problem,
     run: Run,
     schedule: Sequence[int],
@@ -90,11 +93,17 @@ def maximize_utility(
         yield prepared
         return
     decisions, start = prepared
+    key, x = jax.random.key(0), np.asarray(decisions.origin + decisions.lift @ start)
+    advice = "The region needs a variable for each decision."
+    require_length(lambda x: utility(scenario(key, x), x), x, "the utility", advice)
+    sampler = as_it_is_now(scenario, key, x)
+    functions = as_it_is_now(utility, jax.eval_shape(sampler, key, x), x), sampler
     rng, moves = np.random.default_rng(run.seed), np.abs(decisions.spread).sum(axis=0) > 0
     seeds = rng.integers(
         2**32, size=(chains, -(-max(schedule) // BLOCK), BLOCK, 2), dtype=np.uint32
     )
-    state: Any = Copies(np.tile(start, (chains, 1)), seeds, np.full(chains, np.inf))  # type: ignore[arg-type]
+    parts: Any = np.tile(start, (chains, 1)), seeds, np.full(chains, np.inf), np.zeros(chains, bool)
+    state: Any = Copies(*parts)
     streams = itertools.count(100)
 
     def advance(copies: int, steps: int) -> Floats:
@@ -117,14 +126,12 @@ def maximize_utility(
         return np.hstack(taken)[:, :steps]
 
     def decide(positions: Floats, copies: int) -> Result:
-        x = np.clip(decisions.origin + positions @ decisions.lift.T, region.lower, region.upper)
-        flat, whole = np.reshape(x, (-1, region.num_variables)), region.integrality > 0
+        restored = np.array(decisions.origin + positions @ decisions.lift.T)
+        samples = copy_samples(region, restored, copies)
+        flat, whole = np.reshape(samples.draws, (-1, region.num_variables)), region.integrality > 0
         # Draws that share their integers lie in a convex set, so their mean is feasible.
         _, pattern = np.unique(flat[:, whole], axis=0, return_inverse=True)
         mean = flat[pattern.ravel() == np.bincount(pattern.ravel()).argmax()].mean(axis=0)
-        samples = Samples(
-            np.asarray(x), region.names, float(copies), max_violation=region.max_violation(x)
-        )
         return judged(
             region,
             np.where(whole, mean.round(), mean),
@@ -145,11 +152,10 @@ def maximize_utility(
         yield decide(positions[:, _CHUNK:], copies)
     result = decide(advance(schedule[-1], draws), schedule[-1])
     least = float(np.min(state.least))
-    if math.isnan(least):
-        warnings.warn(
-            "the utility was NaN in some scenarios, which were left out", ModelWarning, stacklevel=2
-        )
-    elif least + shift < 0:
+    if state.saw_nan.any():
+        message = "The utility was NaN in some scenarios. There it counted as 0 for the decision."
+        warnings.warn(message, ModelWarning, stacklevel=2)
+    if least + shift < 0:
         advice = (
             f"The utility went down to {least:.6g}, and negative values count as 0. "
             f"Pass shift={-1.05 * least:.3g} to mend it."
@@ -159,19 +165,27 @@ def maximize_utility(
     yield with_mixing_advice(result)
 
 
+def copy_samples(region: Problem, draws: Floats, copies: int) -> Samples:
+    """Checked draws of a J-copy chain. J is their κ, for the energy -log E[utility]."""
+    draws, violation = checked_draws(region, draws)
+    law = f"E[utility]^J, J = {copies}"
+    return Samples(draws, region.names, float(copies), max_violation=violation, law=law)
+
+
 def judged(region: Problem, x: Floats, samples: Samples, utilities: Floats) -> Result:
     """The result for a decision, from its utility in fresh scenarios."""
-    mean, error = float(utilities.mean()), 1.96 * float(utilities.std()) / math.sqrt(len(utilities))
+    known, violation = utilities[~np.isnan(utilities)], region.max_violation(x)
+    if not known.size or np.isinf(known).any():
+        what = "infinite in some scenarios" if known.size else "NaN in every scenario"
+        raise InputError(f"the utility is {what} at x = {x}, so it has no expected value")
+    if violation > FEASIBILITY_TOLERANCE:
+        return Result(Status.NO_SOLUTION, names=region.names)
+    mean, error = float(known.mean()), 1.96 * float(known.std()) / math.sqrt(len(known))
     message = "The decision is the mean of the draws. Its utility comes from fresh scenarios."
-    found = Result(
-        Status.FEASIBLE,
-        message,
-        x + 0.0,
-        mean,
-        max_violation=region.max_violation(x),
-        names=region.names,
-    )
-    return found.replace(interval=(mean - error, mean + error), samples=samples)
+    if len(known) < len(utilities):
+        message += f" It was NaN in {1 - len(known) / len(utilities):.2%} of them, left out here."
+    found = Result(Status.FEASIBLE, message, x + 0.0, mean, max_violation=violation)
+    return found.replace(names=region.names, interval=(mean - error, mean + error), samples=samples)
 
 
 def with_mixing_advice(result: Result) -> Result:

@@ -27,9 +27,8 @@ from mc2jax.problem import Floats, Problem
 from mc2jax.random.exponential import truncated_exponential
 from mc2jax.random.normal import truncated_normal
 from mc2jax.result import Result
-from mc2jax.samples import Samples
 from mc2jax.solvers.run import Run
-from mc2jax.stochastic.one_stage import judged, with_mixing_advice
+from mc2jax.stochastic.one_stage import copy_samples, judged, with_mixing_advice
 
 _CHUNK, _MOST_COPIES = 25, 20_000
 # By default, draws go on until this many copies have been swept.
@@ -160,10 +159,9 @@ def solve_portfolio(
         return np.hstack(taken)[:, :sweeps]
 
     def decide(positions: Floats, count: int) -> Result:
-        x = reduction.restore(positions)
-        best = x.mean(axis=(0, 1))
+        samples = copy_samples(region, reduction.restore(positions), count)
+        best = samples.mean
         wealth = rng.normal(best @ mean + risk_free, np.linalg.norm(root.T @ best), 1_000_000)
-        samples = Samples(x, region.names, float(count), max_violation=region.max_violation(x))
         return judged(region, best, samples, -np.exp(-aversion * wealth))
 
     for count in schedule:

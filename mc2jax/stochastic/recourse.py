@@ -78,6 +78,8 @@ class Recourse:
         )
         self._regions: dict[bytes, Reduction] = {}
         self._pools: dict[bytes, Floats] = {}
+        # How many duals were still short of their last κ when their annealing was given up.
+        self.unsettled = 0
         elements = self._stage.num_variables * len(self._row)
         self.seconds_each = 2e-4 * len(self._row) + 2e-6 * elements
         self._together = elements < 2000
@@ -197,9 +199,10 @@ class Recourse:
             self._run.check()
             if (kappas >= 0.99 * goal).all():
                 break
+        self.unsettled += int((kappas < 0.99 * goal)[: len(regions)].sum())
         return np.array(
             [
-                region.restore(z[: region.dimension])
+                region.candidate(z[: region.dimension])
                 for region, z in zip(regions, best, strict=False)
             ]
         )

@@ -2,13 +2,14 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Iterator
 from typing import Any, Literal
 
 import numpy as np
 
-from mc2jax.certificates import FEASIBILITY_TOLERANCE
-from mc2jax.errors import InputError
+from mc2jax.certificates import is_feasible
+from mc2jax.errors import InputError, ModelWarning
 from mc2jax.geometry.reduction import (
     MAX_DENSE_ELEMENTS,
     Infeasible,
@@ -54,12 +55,19 @@ def solve_two_stage(
                 f"scenarios and {MAX_EQUIVALENT_NONZEROS:,} nonzeros; this one has "
                 f"{law.size:.6g} and {nonzeros:.3g}"
             )
+        if copies is not None:
+            message = f"copies has no effect: {why} takes every scenario"
+            warnings.warn(message, ModelWarning, stacklevel=4)
         return by_equivalent(problem, run)
     require_dense_size(core)
+    elements = (m + law.size * (core.num_rows - m)) * (n + law.size * (core.num_variables - n))
+    # Past its size limit the equivalent is refused, and with integers it is searched poorly.
+    largest = 2_000_000 if core.integrality.any() else MAX_DENSE_ELEMENTS
     if (
         method == "auto"
         and copies is None
         and law.size <= MAX_LISTED
+        and elements <= largest
         and law.size**2 * problem.stage_elements * SECONDS_PER_ELEMENT < 0.5 * run.planned_seconds
     ):
         return by_equivalent(problem, run)
@@ -105,7 +113,7 @@ class _Decision:
 
     def result(self, message: str = _UNJUDGED, **more: Any) -> Result:
         violation = self.first.max_violation(self.x)
-        if violation > FEASIBILITY_TOLERANCE:
+        if not is_feasible(self.first, self.x):
             return Result(Status.NO_SOLUTION)
         found = Result(Status.FEASIBLE, message, self.x + 0.0, max_violation=violation)
         return found.replace(**self.fields, **more)
@@ -162,11 +170,18 @@ def _by_dual(problem: TwoStageProblem, run: Run, copies: int | None) -> Iterator
                 "bound" if is_listed else "sampled_bound": bound,
             }
         how = "over all scenarios" if is_listed else "on fresh scenarios, with a 95% interval"
+        unsettled = recourse.unsettled
         for cost, error, failing in judge(problem, recourse, decision.x, rng, run, is_listed):
             if failing:
                 yield _without_recourse(problem, failing)
                 return
-            message = f"The decision's expected cost was measured {how}."
+            side = "a lower bound on a cost, or an upper bound on a profit"
+            message = (
+                f"The decision's expected value was measured {how}. It comes from the recourse's "
+                f"duals, so it is {side}."
+            )
+            if loose := recourse.unsettled - unsettled:
+                message += f" It may be loose: {loose} duals did not settle."
             yield decision.result(message, objective=cost, interval=(cost - error, cost + error))
     except Infeasible:
         yield Result(Status.NO_SOLUTION, "The recourse is unbounded in some scenario. Add a limit.")

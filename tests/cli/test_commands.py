@@ -1,8 +1,10 @@
 import json
 import os
+import shlex
 import socket
 import subprocess
 import sys
+import threading
 import time
 
 import jax
@@ -122,3 +124,21 @@ def test_draws_do_not_depend_on_devices_or_hosts(tmp_path):
     alone = mc2jax.sample(mc2jax.read(REFINERY)).draws
     for name in ("hosts.npz", "four.npz"):
         np.testing.assert_allclose(mc2jax.read_draws(tmp_path / name).draws, alone, atol=1e-6)
+
+
+def test_reading_counts_against_the_time_limit(cli, monkeypatch):
+    release = threading.Event()
+    monkeypatch.setattr(mc2jax, "read", lambda path: release.wait(60))
+    code, out, _ = cli("solve", "large.mps", "--time-limit", "0.1", "--json")
+    release.set()
+    assert (code, json.loads(out)["status"]) == (1, "no_solution") and "while reading" in out
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+@pytest.mark.parametrize("megabytes", [400, 1000])
+def test_running_out_of_memory_gets_one_line(megabytes):
+    command = f"ulimit -v {1024 * megabytes}; exec {shlex.quote(sys.executable)} -m mc2jax"
+    arguments = f"sample {shlex.quote(str(REFINERY))} --chains 20000"
+    ended = subprocess.run(["sh", "-c", f"{command} {arguments}"], capture_output=True, text=True)
+    assert (ended.returncode, ended.stderr.count("\n")) == (1, 1)
+    assert "out of memory" in ended.stderr

@@ -1,4 +1,8 @@
+import contextlib
 import csv
+import itertools
+import shutil
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,7 +12,9 @@ from benchmarks.models import dense
 from mc2jax import InputError, MixingWarning
 from mc2jax.io import checkpoints, files
 from mc2jax.solvers import drawing
+from mc2jax.solvers.plan import Plan
 from tests.helpers import FARMER
+from tests.released.models import CHECKPOINTED, SIZES, STORED
 
 ROUND = dense(50, np.random.default_rng(0))
 NAMED = FARMER.replace(names=["=A1", "<b>, é"])
@@ -84,3 +90,71 @@ def test_a_newer_format_is_refused(tmp_path):
     np.savez(tmp_path / "draws.npz", format_version=99)
     with pytest.raises(InputError, match="format version 99"):
         mc2jax.read_draws(tmp_path / "draws.npz")
+
+
+def zero_the_draws(folder):
+    (folder / "draws.bin").write_bytes(bytes((folder / "draws.bin").stat().st_size))
+
+
+def spoil_an_index(folder, place):
+    with np.load(folder / "state.npz") as archive:
+        arrays = dict(archive)
+    name = [name for name, a in arrays.items() if a.dtype.kind == "i" and a.ndim == 1][place]
+    arrays[name][0] = 10**6
+    np.savez(folder / "state.npz", **arrays)
+
+
+def change_one_draw(folder):
+    values = np.fromfile(folder / "draws.bin")
+    values[6] /= 2
+    values.tofile(folder / "draws.bin")
+
+
+@pytest.mark.parametrize(
+    ("damage", "version"),
+    [
+        *itertools.product(
+            [zero_the_draws, partial(spoil_an_index, place=0), partial(spoil_an_index, place=-2)],
+            [1, 2],
+        ),
+        (change_one_draw, 2),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::mc2jax.MixingWarning")
+def test_a_damaged_checkpoint_is_refused(damage, version, tmp_path, monkeypatch):
+    folder, (problem, law) = tmp_path / "draws.npz.checkpoint", CHECKPOINTED["linear"]
+    call = partial(mc2jax.sample, problem, **law, **SIZES, output=tmp_path / "draws.npz")
+    if version == 1:
+        shutil.copytree(STORED / "linear.npz.checkpoint", folder)
+    else:
+        with interrupted_at(100, monkeypatch):
+            call()
+    damage(folder)
+    with pytest.raises(InputError, match="is damaged"):
+        call(resume=True)
+
+
+@contextlib.contextmanager
+def interrupted_at(count, monkeypatch):
+    append = checkpoints.Checkpoint.append
+
+    def until_interrupted(self, *arguments):
+        if self._count == count:
+            raise KeyboardInterrupt
+        append(self, *arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoints.Checkpoint, "append", until_interrupted)
+        yield
+
+
+@pytest.mark.filterwarnings("ignore::mc2jax.MixingWarning")
+def test_resuming_keeps_the_stored_thinning_and_chunk_length(tmp_path, monkeypatch):
+    call = partial(mc2jax.sample, FARMER, 0.01, **SIZES)
+    unbroken = call()
+    with interrupted_at(100, monkeypatch):
+        call(output=tmp_path / "draws.npz")
+    monkeypatch.setattr(Plan, "automatic_thinning", lambda *_: 77)
+    monkeypatch.setattr(Plan, "chunk_for", lambda *_: 7)
+    call(output=tmp_path / "draws.npz", resume=True)
+    np.testing.assert_array_equal(mc2jax.read_draws(tmp_path / "draws.npz").draws, unbroken.draws)

@@ -1,9 +1,12 @@
 """The models behind the stored files, and the calls whose checkpoints were stored half way."""
 
+from pathlib import Path
+
 import numpy as np
 
 from mc2jax import Problem
 
+STORED = Path(__file__).parent / "0.1.0"
 FARM = Problem(
     [143, 60],
     [[1, 1], [110, 30], [120, 210]],

@@ -6,16 +6,14 @@ The files in `0.1.0/` were written by that release, and must never be written ag
 import json
 import pickle
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import mc2jax
 from tests.released import interface
-from tests.released.models import CHECKPOINTED, FARM, SIZES
+from tests.released.models import CHECKPOINTED, FARM, SIZES, STORED
 
-STORED = Path(__file__).parent / "0.1.0"
 RELEASED = json.loads((STORED / "interface.json").read_text("utf-8"))
 BEST = {"=wheat": 21.875, "barley, é": 53.125}
 

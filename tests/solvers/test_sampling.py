@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from scipy import integrate, stats
@@ -5,6 +7,7 @@ from scipy import integrate, stats
 import mc2jax
 from mc2jax import InputError, MixingWarning, ModelWarning, NoDrawsError, Problem
 from mc2jax.examples import REFINERY
+from mc2jax.solvers import drawing
 from mc2jax.solvers.plan import Plan
 from tests.helpers import FARMER, assert_chain_mean, assert_chains_follow
 
@@ -113,7 +116,10 @@ def test_a_non_convex_objective_has_a_valid_kernel():
 
 def test_a_dense_symmetric_body_is_whitened_and_centred():
     rows = np.random.default_rng(0).normal(size=(100, 30)) * np.geomspace(1, 1e3, 30)
-    assert_chain_mean(mc2jax.sample(Problem(np.zeros(30), rows, -1, 1, lower=-INF)).draws, 0)
+    draws = mc2jax.sample(Problem(np.zeros(30), rows, -1, 1, lower=-INF)).draws
+    assert_chain_mean(draws, 0)
+    # A copy of the body scaled by t holds t³⁰ of its volume.
+    assert_chains_follow(np.abs(draws @ rows.T).max(axis=2), stats.beta(30, 1).cdf)
 
 
 def test_a_target_ess_takes_the_place_of_draws():
@@ -164,3 +170,28 @@ def test_bad_requests(options, message):
 def test_an_empty_set_has_no_draws():
     with pytest.raises(NoDrawsError, match="infeasible"):
         mc2jax.sample(TRIANGLE.replace(lower=1))
+
+
+def test_a_fixed_variable_does_not_look_like_a_stuck_chain():
+    fixed = Problem([0, 0], lower=[0, 82.8], upper=[1, 82.8])
+    assert mc2jax.sample(fixed).thinning == 1
+
+
+def test_draws_are_checked_before_rounding_is_taken_off(monkeypatch):
+    restore = Plan.restore
+    monkeypatch.setattr(Plan, "restore", lambda *arguments: restore(*arguments) - 0.01)
+    with pytest.raises(NoDrawsError, match=r"breaks the model's limits by 0\.0"):
+        mc2jax.sample(TRIANGLE)
+
+
+def test_ctrl_c_stops_a_whole_ladder(monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    keep, calls = drawing._Kept.add, itertools.count()
+    monkeypatch.setattr(
+        drawing._Kept, "add", lambda *given: (keep if next(calls) < 3 else interrupted)(*given)
+    )
+    with pytest.warns(MixingWarning, match="Interrupted"):
+        rungs = mc2jax.sample(TRIANGLE, [0.1, 0.2, 0.3])
+    assert next(calls) == 4 and all(samples.draws.shape[1] < 1000 for samples in rungs)

@@ -48,3 +48,33 @@ def test_an_equality_conditions_and_a_singular_covariance_confines():
 def test_bad_matrices(matrix, message):
     with pytest.raises(InputError, match=message):
         sample_truncated_normal([0, 0], **matrix)
+
+
+def smooth(points, others):
+    return np.exp(-0.5 * (points[:, None] - others) ** 2 / 0.25**2)
+
+
+GRID = np.linspace(0, 1, 16)
+
+
+def test_a_far_mean_does_not_change_the_law():
+    covariance, rng = smooth(GRID, GRID), np.random.default_rng(0)
+    exact = rng.multivariate_normal(0 * GRID, covariance, 4_000_000, method="eigh")
+    exact = exact[(exact >= 0).all(axis=1)]
+    for mean in (0, 1e7):
+        samples = sample_truncated_normal(mean + 0 * GRID, covariance, bounds=(mean, None))
+        assert_chain_mean(samples.draws[:, ::3] - mean, exact.mean(axis=0))
+
+
+@pytest.mark.parametrize("values", [[0.4, 0.1, 0.9], [0.4, 0.0, 0.9]])
+def test_a_posterior_covariance_with_exact_observations(values):
+    seen = GRID[[0, 7, 15]]
+    gain = np.linalg.solve(smooth(seen, seen), smooth(seen, GRID))
+    mean, covariance = gain.T @ values, smooth(GRID, GRID) - smooth(GRID, seen) @ gain
+    mean[[0, 7, 15]] = values
+    exact = np.random.default_rng(0).multivariate_normal(mean, covariance, 4_000_000)
+    exact = exact[(exact >= -1e-6).all(axis=1)]
+    samples = sample_truncated_normal(mean, covariance, bounds=(0, None))
+    free = np.setdiff1d(np.arange(16), [0, 7, 15])
+    assert_chain_mean(samples.draws[:, ::5, free], exact.mean(axis=0)[free])
+    np.testing.assert_allclose(samples.draws[:, :, [0, 7, 15]] - values, 0, atol=1e-6)

@@ -122,3 +122,20 @@ def test_baselines_respect_a_budget(method):
     assert (np.abs(found.mean(axis=0) - exact) < found.std(axis=0)).all()
     assert found.sum(axis=1).max() < 1 + 1e-5
     assert_lowers_for_cuda(run, KEY)
+
+
+def test_a_utility_that_is_sometimes_nan_has_a_finite_value_and_j_is_not_called_kappa():
+    def utility(omega, x):
+        return jnp.where(omega < 0.1, jnp.nan, 2 - (x[0] - 0.5) ** 2)
+
+    with pytest.warns(ModelWarning, match="NaN in some scenarios"):
+        result = mc2jax.maximize_expectation(
+            utility, lambda key, x: jax.random.uniform(key), Problem([0], upper=1), copies=512
+        )
+    assert result.objective == pytest.approx(2, abs=1e-3) and "left out" in result.message
+    assert "J = 512" in repr(result.samples) and "κ" not in repr(result.samples)
+
+
+def test_a_utility_may_not_read_past_the_decisions():
+    with pytest.raises(InputError, match="x of length 1"):
+        mc2jax.maximize_expectation(lambda _, x: x[1], lambda key, x: 0.0, Problem([0], upper=1))

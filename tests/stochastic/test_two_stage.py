@@ -1,13 +1,16 @@
 import json
 
+import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import mc2jax
 from mc2jax import InputError, Problem, Scenario, TwoStageProblem
 from mc2jax.solvers.integer import refitting
-from mc2jax.stochastic import equivalent
-from tests.helpers import oracle
+from mc2jax.solvers.run import Run
+from mc2jax.stochastic import equivalent, two_stage
+from tests.helpers import assert_follows, oracle
 
 # Order x at 1, then sell y <= x at 3 up to a demand.
 FILES = {
@@ -77,6 +80,7 @@ def test_the_dual_route_with_random_q_h_and_t(sense, first):
     assert result.objective == pytest.approx(exact, rel=1e-5)
     assert problem.core.sign * (result.bound - exact) < 1e-6 * abs(exact)
     assert result.interval == (result.objective, result.objective)
+    assert "lower bound on a cost" in result.message
 
 
 @pytest.mark.slow
@@ -209,3 +213,40 @@ def test_damage_never_crashes(suffix, write):
         except InputError:
             refused += 1
     assert refused > 100
+
+
+def test_a_scenario_of_probability_zero_decides_nothing():
+    stages = Problem([1.0], upper=5), Problem([0.0], [[0]], 0), [[1]]
+    demands = [Scenario(right_side=[demand]) for demand in (2, 9)]
+    result = mc2jax.solve(TwoStageProblem.from_stages(*stages, demands, [1, 0]))
+    assert (result.status, result.objective) == ("optimal", pytest.approx(2))
+
+
+def test_a_right_side_for_a_row_without_limits_is_refused():
+    free = Problem([1.0], [[1]], row_upper=1e30, row_names=["demand"])
+    with pytest.raises(InputError, match="row demand a right side"):
+        TwoStageProblem.from_stages(Problem([1.0]), free, [[0]], [Scenario(right_side=[4])])
+
+
+def test_more_time_never_picks_an_equivalent_that_is_too_large(monkeypatch):
+    second = Problem(np.ones(20), np.eye(20), 0)
+    demands = [Scenario(right_side=np.full(20, demand)) for demand in range(300)]
+    problem = TwoStageProblem.from_stages(Problem([1.0]), second, np.ones((20, 1)), demands)
+    routed = mc2jax.Result(mc2jax.Status.NO_SOLUTION, "by duals")
+    monkeypatch.setattr(two_stage, "_by_dual", lambda *_: iter([routed]))
+    assert mc2jax.solve(problem, time_limit=3600).message == "by duals"
+
+
+def test_decisions_from_several_samples_are_averaged():
+    # Order at 1 and sell at 3, with a demand uniform on [0, 90]: the best order is 60.
+    sales = Problem([-3.0], [[1], [1]], row_upper=[0, 0])
+    problem = TwoStageProblem.from_stages(
+        Problem([1.0]), sales, [[-1], [0]], lambda rng: Scenario(right_side=[0, 90 * rng.random()])
+    )
+    run, rng = Run(time_limit=1e6), np.random.default_rng(0)
+    decision = two_stage._Decision(problem.first_stage(), np.array([56.25]), problem.core)
+    with jax.enable_x64(True):
+        orders = [result.x[0] for result in two_stage._averaged(problem, decision, 7, rng, run)]
+    # Each sample orders its fifth demand of seven, which is 90 times a Beta(5, 3).
+    each = np.diff(np.arange(1, 31) * np.append(56.25, orders))
+    assert_follows(each, stats.beta(5, 3, scale=90).cdf)

@@ -41,10 +41,11 @@ def count_solutions(
     model, level = problem.without_objective(), None
     if target.is_near_optimal:
         model, level, _ = solved_for(problem, target, run)
+    model = preparation.with_implied_bounds(model)
+    for at in np.flatnonzero(~(model.upper - model.lower < 2**52))[:1]:
+        raise InputError(f"no finite range follows for {problem.names[at]}; give it bounds")
     model = preparation.tightened(preparation.with_switches(model))
     sizes = model.upper - model.lower + 1
-    for at in np.flatnonzero(~(sizes < 2**52))[:1]:
-        raise InputError(f"no finite range follows for {problem.names[at]}; give it bounds")
 
     unit, is_quadratic = preparation.energy_unit(model), model.hessian is not None
     kernel = mixed_gibbs(

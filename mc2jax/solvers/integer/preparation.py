@@ -11,9 +11,6 @@ from mc2jax.geometry.reduction import MAX_DENSE_ELEMENTS, Infeasible, require_de
 from mc2jax.geometry.tableau import SMALLEST_PIVOT, Tableau
 from mc2jax.problem import INTEGER, SEMICONTINUOUS, Floats, Indices, Problem
 
-# The search switches a semi-continuous variable with no upper bound as if it had this one.
-_SWITCH_LIMIT = 1e6
-
 
 def relaxation(problem: Problem) -> Problem:
     """The continuous model that holds every solution, with integer bounds rounded inwards."""
@@ -69,6 +66,22 @@ def switched(problem: Problem) -> Indices:
     return np.flatnonzero(rounded_inwards(problem).integrality >= SEMICONTINUOUS)
 
 
+def beyond_every_limit(problem: Problem) -> float:
+    """A size far past any that the model's limits ask of a variable."""
+    limits = np.abs(np.append(problem.entry_lower, problem.entry_upper))
+    smallest = np.abs(problem.matrix.data).min(initial=1.0)
+    return float(np.clip(100 * limits[np.isfinite(limits)].max(initial=0) / smallest, 1e6, 1e15))
+
+
+def with_implied_bounds(problem: Problem) -> Problem:
+    """The same solutions, with the bounds that rows imply in place of missing ones."""
+    implied = tightened(relaxation(problem))
+    return problem.replace(
+        lower=np.where(np.isinf(problem.lower), implied.lower, problem.lower),
+        upper=np.where(np.isinf(problem.upper), implied.upper, problem.upper),
+    )
+
+
 def with_switches(problem: Problem) -> Problem:
     """The model with a binary after the variables for each semi-continuous one, and its rows."""
     relaxed, size = relaxation(problem), problem.num_variables
@@ -77,10 +90,9 @@ def with_switches(problem: Problem) -> Problem:
     if not count:
         return relaxed.replace(integrality=whole)
     pick = sparse.eye_array(size, format="csr")[semi]
-    ends = (
-        np.nan_to_num(b[semi], posinf=_SWITCH_LIMIT, neginf=-_SWITCH_LIMIT)
-        for b in (problem.lower, problem.upper)
-    )
+    # Only a search may use a model whose switches need a stand-in for a missing bound.
+    far = beyond_every_limit(problem)
+    ends = (np.nan_to_num(b[semi], posinf=far, neginf=-far) for b in (problem.lower, problem.upper))
     links = [[pick, sparse.diags_array(-end)] for end in ends]
     zeros, endless = np.zeros(count), np.full(count, np.inf)
     return Problem(
@@ -131,7 +143,9 @@ def tightened(problem: Problem) -> Problem:
     value, row, column = matrix.data * side[matrix.row], matrix.row, matrix.col
     most = np.where(value > 0, upper[column], np.where(value < 0, lower[column], 0)) * value
     with np.errstate(invalid="ignore"):
-        excess = (np.bincount(row, most, count) - limit)[row]
+        rounding = 1e-14 * np.bincount(row, np.abs(most), count)
+        excess = np.bincount(row, most, count) - limit
+        excess = np.where(rounding > 1e-9, np.ceil(excess + rounding), excess)[row]
     cut = (whole & (lower == 0) & (upper == 1))[column] & (excess > 1e-6) & (np.abs(value) > excess)
     surplus = np.where(cut, np.abs(value) - np.where(cut, excess, 0), 0)
     matrix.data -= np.sign(matrix.data) * surplus

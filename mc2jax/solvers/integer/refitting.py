@@ -17,7 +17,7 @@ from mc2jax.solvers.run import Run
 
 # Each walker's temperature, as a share of the distance from the best point to the relaxation.
 _TEMPERATURES = np.array([0.06, 0.004, 0.015, 0.001])
-# An entry with no limit gets this one, in scaled units.
+# An entry with no limit gets this one in scaled units, or one far beyond the model's own.
 _FAR = 1e7
 
 
@@ -61,10 +61,9 @@ class RefitSearch:
             np.isfinite(problem.lower), 1.0, np.where(np.isfinite(problem.upper), -1.0, 0)
         )
         self._cost = cost + 1e-7 * side * self._rng.uniform(1, 2, size)
-        limits = (
-            np.where(np.isinf(scaled.lower), -_FAR, scaled.lower),
-            np.where(np.isinf(scaled.upper), _FAR, scaled.upper),
-        )
+        limits = np.array([scaled.lower, scaled.upper])
+        far = max(_FAR, 10 * np.abs(limits[np.isfinite(limits)]).max(initial=0))
+        limits = np.clip(limits, -far, far)
         arrays: Any = (
             (scaled.matrix.toarray(), *limits),
             np.pad(self._cost, (0, rows)),

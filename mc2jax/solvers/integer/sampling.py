@@ -55,6 +55,9 @@ def integer_plan(problem: Problem, target: Target, run: Run, chains: int) -> Pla
     ):
         proper_reduction(relaxed, None, level_set=bool(target.kappa) or model.hessian is not None)
     run.begin_warmup()
+    if not preparation.switched(model).size and np.abs(model.matrix.data).max(initial=0) > 1e5:
+        # The kernel's allowance for rounding grows with a big-M.
+        model = preparation.tightened(model)
     reduced, origin, lift, kept = preparation.without_continuous_equalities(model)
     inner = mixed_gibbs(reduced, 1 / preparation.row_units(reduced), seed=run.seed)
     size, unit = reduced.num_variables, preparation.energy_unit(reduced)

@@ -34,10 +34,8 @@ class _Solutions:
         problem, least = self.problem, math.inf
         points = np.atleast_2d(points)[:, : problem.num_variables]
         points = np.where(problem.integrality & INTEGER, points.round(), points)
-        points = (
-            np.where((problem.integrality >= SEMICONTINUOUS) & (abs(points) < 1e-7), 0, points)
-            + 0.0
-        )
+        is_off = (problem.integrality >= SEMICONTINUOUS) & (abs(points) < 1e-7)
+        points = np.where(is_off, 0, np.clip(points, problem.lower, problem.upper)) + 0.0
         for x, energy in zip(points, problem.sign * problem.objective(points), strict=True):
             improves = energy < self.incumbent.energy
             if self.incumbent.offer(x) if improves else self.incumbent.is_feasible(x):

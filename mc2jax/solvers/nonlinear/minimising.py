@@ -75,7 +75,7 @@ def minimize_function(
     resting = quench(kernel, visited if only_bounds else visited[-1:], run, count // 2)
     best.offer(resting)
     modes = distinct_modes(model, np.vstack([best.position, resting]))
-    pool = Pool(reduction.restore(modes), model.evaluate(modes)[0]) if len(modes) else None
+    pool = Pool(reduction.candidate(modes), model.evaluate(modes)[0]) if len(modes) else None
     yield best.result().replace(pool=pool)
 
 
@@ -103,14 +103,16 @@ class _Best:
         at = np.lexsort((objectives, excess))[0]
         if (excess[at], objectives[at]) < self._rank:
             self._rank, self.position = (excess[at], objectives[at]), positions[at]
-            linear = self._model.problem.max_violation(self._model.reduction.restore(self.position))
+            linear = self._model.problem.max_violation(
+                self._model.reduction.candidate(self.position)
+            )
             self._violation = max(float(worst[at]), linear)
         return objectives, violations
 
     def result(self) -> Result:
         names, violation = self._model.problem.names, self._violation
         if self.is_feasible:
-            x, objective = self._model.reduction.restore(self.position), float(self._rank[1])
+            x, objective = self._model.reduction.candidate(self.position), float(self._rank[1])
             return Result(
                 Status.FEASIBLE, _FEASIBLE, x, objective, max_violation=violation, names=names
             )

@@ -15,6 +15,7 @@ from jax.tree_util import Partial
 from mc2jax.arrays import as_bounds
 from mc2jax.errors import InputError, ModelWarning
 from mc2jax.geometry.reduction import Reduction, endless_direction, reduce
+from mc2jax.kernels.functions import as_it_is_now, require_length
 from mc2jax.kernels.slice import BaseDensity, NealSlice, neal_slice
 from mc2jax.problem import Floats, Problem, as_vector
 from mc2jax.solvers.reduced import reduced_kernel
@@ -22,6 +23,7 @@ from mc2jax.solvers.reduced import reduced_kernel
 Function = Callable[[Any], Any]
 # Where the set has no end, the search starts from a normal law with about this deviation.
 _OPEN_SCALE = 10.0
+_BOUNDS_ADVICE = "There is no x0: give a list with a (low, high) pair for each variable."
 _UNTRACEABLE = (
     jax.errors.JAXTypeError,
     jax.errors.JAXIndexError,
@@ -33,7 +35,7 @@ _UNTRACEABLE = (
 
 @dataclasses.dataclass(frozen=True)
 class Functions:
-    """f and the limits `lower <= g(x) <= upper`. Equal ones share their compiled programs."""
+    """f and the limits `lower <= g(x) <= upper`."""
 
     objective: Function
     constraints: tuple[tuple[Function, tuple[float, ...], tuple[float, ...]], ...]
@@ -73,6 +75,13 @@ class FunctionModel:
         if not callable(objective):
             raise InputError(f"fun must be a function of x, not a {type(objective).__name__}")
         lower, upper = as_bounds(bounds)
+        # SciPy's `minimize` takes x0 second, and stretches a scalar `Bounds` to the length of x0.
+        may_be_misread = len(lower) == 1 and (hasattr(bounds, "lb") or np.ndim(bounds) == 1)
+        if may_be_misread and _traces(objective, 2) and not _traces(objective, 3):
+            raise InputError(f"fun needs two variables, but x has length 1. {_BOUNDS_ADVICE}")
+        if may_be_misread and not isinstance(bounds, tuple):
+            message = f"bounds is read as one variable from {lower[0]:g} to {upper[0]:g}."
+            warnings.warn(f"{message} {_BOUNDS_ADVICE}", ModelWarning, stacklevel=4)
         self.problem = Problem(np.zeros(len(lower)), lower=lower, upper=upper)
         self._objective, self._nonlinear = objective, []
         self.is_traced = True
@@ -114,7 +123,9 @@ class FunctionModel:
     @cached_property
     def _evaluator(self) -> Partial:
         limits = np.array([self.problem.lower, self.problem.upper])
-        return Partial(self.functions, self.reduction.origin, self.reduction.lift.toarray(), limits)
+        lift = self.reduction.lift.toarray()
+        evaluator = Partial(self.functions, self.reduction.origin, lift, limits)
+        return as_it_is_now(evaluator, np.zeros(lift.shape[1]))
 
     def evaluate(self, positions: Floats) -> tuple[Floats, Floats]:
         """The objectives, shape (N,), and violations, (N, k). NaN becomes infinity."""
@@ -144,6 +155,7 @@ class FunctionModel:
     def _traceable(self, function: Function, name: str) -> tuple[Function, int]:
         """The function, behind a callback if JAX cannot trace it, and how many values it gives."""
         x = self.reduction.origin
+        require_length(function, x, name, _BOUNDS_ADVICE)
         try:
             return function, jax.eval_shape(lambda x: jnp.asarray(function(x), float), x).size
         except _UNTRACEABLE:
@@ -156,6 +168,14 @@ class FunctionModel:
         )
         self.is_traced = False
         return _through_callback(function, size), size
+
+
+def _traces(function: Function, size: int) -> bool:
+    try:
+        jax.eval_shape(lambda x: function(x), np.zeros(size))
+    except (*_UNTRACEABLE, IndexError):
+        return False
+    return True
 
 
 def _as_limited_function(item: Any) -> tuple[Function, Any, Any]:
@@ -177,7 +197,7 @@ def _through_callback(function: Function, size: int) -> Function:
     # Callbacks run on threads where float64 is off, so the numbers cross as pairs of integers.
     def on_host(words: Any) -> np.ndarray:
         points = np.array(words).view(np.float64)[..., 0]
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), jax.enable_x64(True):
             values = [np.ravel(function(x)) for x in points.reshape(-1, points.shape[-1])]
         return np.array(values, np.float64).reshape(*points.shape[:-1], size, 1).view(np.uint32)
 
