@@ -9,8 +9,8 @@ import numpy as np
 
 from benchmarks.harness import Record
 from benchmarks.models import load
-from mc2jax.geometry.reduction import Reduction, reduce
-from mc2jax.geometry.redundancy import without_redundant_rows
+from mc2jax.presolve.reduction import Reduction, reduce
+from mc2jax.presolve.redundancy import without_redundant_rows
 
 # From a number of draws to that many more of them.
 Walk = Callable[[int], np.ndarray]

@@ -5,9 +5,6 @@ import enum
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from mc2jax import certificates
 from mc2jax.problem import Floats, Problem
 from mc2jax.samples import Samples
 from mc2jax.tables import Block, as_html, as_text
@@ -167,75 +164,3 @@ class Result:
         left_out = len(self.values) - len(rows[:limit])
         note = f"({left_out} more{', all zero' * (len(rows) <= limit)})" * bool(left_out)
         return [[("status", str(self.status)), *known], self.message, rows[:limit], note]
-
-
-def leading_terms(names: tuple[str, ...], vector: Floats, limit: int = 5) -> str:
-    """The largest elements of a direction by name, such as `x +1, y -0.5`."""
-    scaled = vector / np.abs(vector).max()
-    order = [i for i in np.argsort(-np.abs(scaled), kind="stable") if abs(scaled[i]) > 1e-9]
-    listed = ", ".join(f"{names[i]} {scaled[i]:+.3g}" for i in order[:limit])
-    return listed + f" and {len(order) - limit} more" * (len(order) > limit)
-
-
-class Incumbent:
-    """The best checked point and bound so far. Every claim about a `Problem` passes here."""
-
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self.x: Floats | None = None
-        self.energy = np.inf
-        self.bound: float | None = None
-        self.duals: Floats | None = None
-
-    def offer(self, x: Floats) -> bool:
-        """Keep `x` if it is feasible and better, and say whether it was."""
-        energy = self.problem.sign * self.problem.objective(x)
-        if not energy < self.energy or not self.is_feasible(x):
-            return False
-        self.x, self.energy = x + 0.0, float(energy)
-        return True
-
-    def is_feasible(self, x: Floats) -> bool:
-        return certificates.is_feasible(self.problem, x)
-
-    def offer_bound(self, bound: float | None, duals: Floats | None = None) -> None:
-        """Keep a checked bound if it is tighter."""
-        sign = self.problem.sign
-        if bound is not None and (self.bound is None or sign * bound > sign * self.bound):
-            self.bound, self.duals = bound, duals
-
-    def offer_certified(self, x: Floats, duals: Floats, bound: float | None) -> bool:
-        """Take a point whose own bound proves it optimal, over any that is better by rounding."""
-        objective = float(self.problem.objective(x))
-        if not (certificates.closes_gap(self.problem, objective, bound) and self.is_feasible(x)):
-            return False
-        self.x, self.energy = x + 0.0, self.problem.sign * objective
-        self.bound, self.duals = bound, duals
-        return True
-
-    @property
-    def is_optimal(self) -> bool:
-        objective = self.problem.sign * self.energy
-        return self.x is not None and certificates.closes_gap(self.problem, objective, self.bound)
-
-    def result(self, **fields: Any) -> Result:
-        problem = self.problem
-        fields |= {"names": problem.names, "row_names": problem.row_names}
-        if self.x is None:
-            return Result(Status.NO_SOLUTION, bound=self.bound, **fields)
-        objective = problem.sign * self.energy + 0.0
-        if self.bound is not None and problem.sign * self.bound <= self.energy:
-            fields["bound"] = self.bound + 0.0
-        elif self.is_optimal:  # rounding has carried a tight bound just past the objective
-            fields["bound"] = objective
-        elif self.bound is not None:
-            fields["message"] = (
-                f"The point is feasible only within the tolerance: it beats {self.bound:.10g}, "
-                "which bounds every exact solution. Try rescaling the model."
-            )
-        if self.duals is not None:
-            reduced_costs = problem.gradient(self.x) - problem.matrix.T @ self.duals
-            fields |= {"duals": self.duals + 0.0, "reduced_costs": reduced_costs + 0.0}
-        status = Status.OPTIMAL if self.is_optimal else Status.FEASIBLE
-        violation = problem.max_violation(self.x)
-        return Result(status, x=self.x, objective=objective, max_violation=violation, **fields)

@@ -1,7 +1,9 @@
-"""Shows results as text or as HTML. Users' names are always shown, never obeyed."""
+"""Shows results and directions as text or as HTML. Users' names are always shown, never obeyed."""
 
 import html
 from collections.abc import Sequence
+
+import numpy as np
 
 # A paragraph, or a table as rows of cells. Empty blocks are left out.
 Block = str | Sequence[Sequence[str]]
@@ -34,3 +36,11 @@ def as_html(blocks: Sequence[Block]) -> str:
     # The classes stop Jupyter from reading a $ in a name as mathematics.
     body = "".join(render(block) for block in blocks if block)
     return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+
+
+def leading_terms(names: tuple[str, ...], vector: np.ndarray, limit: int = 5) -> str:
+    """The largest elements of a direction by name, such as `x +1, y -0.5`."""
+    scaled = vector / np.abs(vector).max()
+    order = [i for i in np.argsort(-np.abs(scaled), kind="stable") if abs(scaled[i]) > 1e-9]
+    listed = ", ".join(f"{names[i]} {scaled[i]:+.3g}" for i in order[:limit])
+    return listed + f" and {len(order) - limit} more" * (len(order) > limit)

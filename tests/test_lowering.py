@@ -19,8 +19,8 @@ CALLS = {
     "stochastic.one_stage:run_copies": lambda: farmer.solve(20),
     "stochastic.portfolio:_sweeps": lambda: mc2jax.optimize_portfolio([0.1, 0.1], np.eye(2)),
     "stochastic.recourse:_anneal_batch": lambda: mc2jax.solve(STAGES, recourse="dual"),
-    "solvers.integer.sweeping:_chunk": lambda: mc2jax.solve(CUT),
-    "solvers.plan:run_chains": lambda: mc2jax.sample(CHOICE),
+    "optimize.integer.sweeping:_chunk": lambda: mc2jax.solve(CUT),
+    "sampling.frozen:run_chains": lambda: mc2jax.sample(CHOICE),
 }
 
 

@@ -3,7 +3,7 @@ import pytest
 
 import mc2jax
 from mc2jax import InputError, Problem, certificates
-from mc2jax.result import Incumbent
+from mc2jax.incumbent import Incumbent
 from tests.helpers import FARMER
 
 

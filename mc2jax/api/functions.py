@@ -7,13 +7,14 @@ import optax
 
 from mc2jax.api.arguments import one_call
 from mc2jax.errors import require_count, require_positive
+from mc2jax.optimize.function.minimising import minimize_function
+from mc2jax.optimize.function.model import FunctionModel
 from mc2jax.result import Result
+from mc2jax.runtime.context import start_run
+from mc2jax.runtime.supervisor import best_result
 from mc2jax.samples import Samples
-from mc2jax.solvers.drawing import Request, draw
-from mc2jax.solvers.nonlinear.minimising import minimize_function
-from mc2jax.solvers.nonlinear.model import FunctionModel
-from mc2jax.solvers.nonlinear.sampling import function_plan
-from mc2jax.solvers.run import Run, best_result
+from mc2jax.sampling.collecting import Request, draw
+from mc2jax.sampling.function import function_sampler
 
 
 @one_call
@@ -52,7 +53,7 @@ def minimize(
         >>> print(result.status, result.x.round(3))
         feasible [-0.707 -0.707]
     """
-    run = Run(seed, time_limit, device=device, progress=progress, calls_user_code=True)
+    run = start_run(seed, time_limit, device=device, progress=progress, calls_user_code=True)
     require_count("particles", 16 if particles is None else particles, minimum=16)
     require_count("sweeps", sweeps)
     model = FunctionModel(fun, bounds, constraints)
@@ -82,11 +83,15 @@ def sample_function(
     nonlinear equalities are refused. Each chain is a ladder of `rungs` replicas; 1 is enough
     for a single mode. The other arguments are as for `sample`.
     """
-    run = Run(seed, time_limit, device=device, progress=progress, calls_user_code=True)
+    run = start_run(seed, time_limit, device=device, progress=progress, calls_user_code=True)
     require_positive("kappa", kappa, or_zero=True)
     require_count("rungs", rungs)
     model = FunctionModel(fun, bounds, constraints)
     request = Request(draws, chains, thinning, target_ess)
     return draw(
-        model.problem, kappa, lambda: function_plan(model, kappa, run, chains, rungs), request, run
-    )
+        model.problem,
+        kappa,
+        lambda: function_sampler(model, kappa, run, chains, rungs),
+        request,
+        run,
+    )[0]

@@ -4,10 +4,11 @@ from mc2jax.api.arguments import one_call, require_problem
 from mc2jax.errors import InputError, require_count, require_positive
 from mc2jax.problem import Problem
 from mc2jax.result import LogEstimate
-from mc2jax.solvers import normalizer
-from mc2jax.solvers.integer.counting import count_solutions
-from mc2jax.solvers.run import Run, last_of
-from mc2jax.solvers.targets import Target
+from mc2jax.runtime.context import start_run
+from mc2jax.runtime.supervisor import last_of
+from mc2jax.sampling import normalizer
+from mc2jax.sampling.counting import count_solutions
+from mc2jax.sampling.targets import Target
 
 
 @one_call
@@ -31,7 +32,7 @@ def log_normalizer(
         >>> round(triangle.value, 1)
         0.5
     """
-    run = Run(seed, time_limit, device=device, progress=progress)
+    run = start_run(seed, time_limit, device=device, progress=progress)
     require_problem(problem)
     require_positive("kappa", kappa, or_zero=True)
     require_count("particles", particles, minimum=64)
@@ -64,7 +65,7 @@ def count(
         >>> low < 252 < high
         True
     """
-    run = Run(seed, time_limit, device=device, progress=progress)
+    run = start_run(seed, time_limit, device=device, progress=progress)
     require_problem(problem)
     require_positive("within", within, or_zero=True)
     require_positive("margin", margin, or_zero=True)

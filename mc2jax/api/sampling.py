@@ -11,18 +11,19 @@ from numpy.typing import ArrayLike
 
 from mc2jax.api.arguments import one_call, require_problem, warn_unused
 from mc2jax.arrays import scipy_problem
-from mc2jax.errors import InputError, MixingWarning, NoDrawsError, require_positive
-from mc2jax.geometry.quadratic import normal_as_energy
-from mc2jax.geometry.reduction import require_dense_size
+from mc2jax.errors import InputError, MixingWarning, require_positive
 from mc2jax.io.checkpoints import Checkpoint
 from mc2jax.io.files import PathLike
+from mc2jax.presolve.reduction import require_dense_size
+from mc2jax.presolve.squares import normal_as_energy
 from mc2jax.problem import Floats, Problem, as_vector
+from mc2jax.runtime.context import RunContext, start_run
 from mc2jax.samples import Samples
-from mc2jax.solvers.drawing import Request, draw
-from mc2jax.solvers.integer.sampling import integer_plan
-from mc2jax.solvers.plan import Plan
-from mc2jax.solvers.run import Run
-from mc2jax.solvers.targets import Target, continuous_plan
+from mc2jax.sampling.collecting import Request, draw
+from mc2jax.sampling.continuous import continuous_sampler
+from mc2jax.sampling.frozen import FrozenSampler
+from mc2jax.sampling.integer import integer_sampler
+from mc2jax.sampling.targets import Target
 
 
 @one_call
@@ -130,37 +131,35 @@ def _sample(
     request = Request(draws, chains, thinning, target_ess)
     request.check(problem.num_variables, streaming=output is not None)
 
-    def new_run() -> Run:
-        return Run(seed, time_limit, device=device, precision=precision, progress=progress)
+    def new_run() -> RunContext:
+        return start_run(seed, time_limit, device=device, precision=precision, progress=progress)
 
-    def one(target: Target, path: Path | None, run: Run) -> Samples:
+    def one(target: Target, path: Path | None, run: RunContext) -> tuple[Samples, bool]:
         settings = target._asdict() | request._asdict()
         settings |= {"seed": seed, "overrelaxation": overrelaxation, "precision": precision}
         settings = {name: np.asarray(value).item() for name, value in settings.items()}
         writes = jax.process_index() == 0
         store = Checkpoint(path, problem, settings, resume=resume, writes=writes) if path else None
 
-        def make_plan() -> Plan:
+        def make_sampler() -> FrozenSampler:
             if problem.integrality.any():
-                return integer_plan(problem, target, run, chains)
+                return integer_sampler(problem, target, run, chains)
             model, shift = centred or (problem, 0.0)
-            plan = continuous_plan(model, target, run, chains, overrelaxation)
-            return plan._replace(origin=plan.origin + shift)
+            sampler = continuous_sampler(model, target, run, chains, overrelaxation)
+            return sampler._replace(lift=sampler.lift._replace(origin=sampler.lift.origin + shift))
 
-        return draw(problem, target.kappa, make_plan, request, run, store)
+        return draw(problem, target.kappa, make_sampler, request, run, store)
 
     path = None if output is None else Path(output)
     if np.ndim(kappa) == 0:
-        return one(Target(ladder[0], within, margin), path, new_run())
+        return one(Target(ladder[0], within, margin), path, new_run())[0]
     rungs: list[Samples] = []
     for value in ladder:
-        run = new_run()
-        try:
-            rungs.append(one(Target(value, within, margin), path and rung_path(path, value), run))
-        except NoDrawsError:
-            if not (run.interrupted and rungs):
-                raise
-        if run.interrupted:
+        samples, interrupted = one(
+            Target(value, within, margin), path and rung_path(path, value), new_run()
+        )
+        rungs.append(samples)
+        if interrupted:
             warnings.warn(f"Interrupted after {len(rungs)} of the κ values.", MixingWarning, 4)
             break
     return rungs

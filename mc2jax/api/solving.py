@@ -11,15 +11,16 @@ from mc2jax.arrays import scipy_problem
 from mc2jax.certificates import is_feasible
 from mc2jax.drivers.chains import Estimates
 from mc2jax.errors import InputError, ModelWarning, require_count, require_positive
-from mc2jax.geometry.reduction import require_dense_size
+from mc2jax.optimize.continuous.annealer import solve_continuous
+from mc2jax.optimize.continuous.cooling import BasisName
+from mc2jax.optimize.integer.search import solve_integer
+from mc2jax.presolve.reduction import require_dense_size
 from mc2jax.problem import Floats, Problem, as_vector
 from mc2jax.result import Result
+from mc2jax.runtime.context import start_run
+from mc2jax.runtime.supervisor import best_result, last_of
+from mc2jax.sampling.estimators import annealed_estimates
 from mc2jax.scenarios import TwoStageProblem
-from mc2jax.solvers.continuous import solve_continuous
-from mc2jax.solvers.cooling import BasisName
-from mc2jax.solvers.estimators import annealed_estimates
-from mc2jax.solvers.integer.search import solve_integer
-from mc2jax.solvers.run import Run, best_result, last_of
 from mc2jax.stochastic.two_stage import Method, solve_two_stage
 
 _OPTIONS = ("time_limit", "disp")
@@ -64,7 +65,7 @@ def solve(
         >>> print(result.status, round(result.objective, 3), result.x.round(3))
         optimal 6315.625 [21.875 53.125]
     """
-    run = Run(seed, time_limit, device=device, precision=precision, progress=progress)
+    run = start_run(seed, time_limit, device=device, precision=precision, progress=progress)
     if isinstance(problem, TwoStageProblem):
         require_count("copies", 1 if copies is None else copies)
         if recourse not in ("auto", "dual", "equivalent") or start is not None:
@@ -157,7 +158,7 @@ def estimate(
     require_count("sweeps", sweeps)
     if problem.integrality.any():
         raise InputError("the estimators need a model without integers")
-    run = Run(seed)
+    run = start_run(seed)
     model = problem.dual() if dual else problem
     return last_of(run, annealed_estimates(model, kappa, run, chains, sweeps))
 

@@ -12,8 +12,9 @@ from mc2jax.api.sampling import sample
 from mc2jax.errors import InputError, require_count, require_positive
 from mc2jax.problem import Problem, as_array, as_symmetric, as_vector
 from mc2jax.result import Result
+from mc2jax.runtime.context import start_run
+from mc2jax.runtime.supervisor import best_result
 from mc2jax.samples import Samples
-from mc2jax.solvers.run import Run, best_result
 from mc2jax.stochastic.one_stage import maximize_utility
 from mc2jax.stochastic.portfolio import solve_portfolio
 
@@ -49,7 +50,7 @@ def maximize_expectation(
         The mean of the draws as `x`, its expected utility as `objective` with an `interval`, and
         the draws as `samples`.
     """
-    run = Run(seed, time_limit, device=device, progress=progress, calls_user_code=True)
+    run = start_run(seed, time_limit, device=device, progress=progress, calls_user_code=True)
     require_problem(region)
     schedule = np.atleast_1d(copies).tolist()
     for name, values in (("copies", schedule or [None]), ("chains", [chains]), ("draws", [draws])):
@@ -90,7 +91,7 @@ def optimize_portfolio(
         draws: Per chain. By default, a fixed amount of work sets them.
         names, chains, seed, time_limit, progress: As for `maximize_expectation`.
     """
-    run = Run(seed, time_limit, progress=progress)
+    run = start_run(seed, time_limit, progress=progress)
     if (returns is None) == (mean is None) or (mean is None) != (covariance is None):
         raise InputError("give mean and covariance, or returns")
     if returns is not None:

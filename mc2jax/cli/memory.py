@@ -10,10 +10,10 @@ _SIGNS = (
     *("RESOURCE_EXHAUSTED", "Out of memory", "bad_alloc", "Cannot allocate memory"),
     *("can't start new thread", "failed to map segment"),
 )
+_OWN_LINES = ("warning: ", "error: ", "no result: ")
 _AMPLE_BYTES = 2**35
 # From Linux's malloc.h and prctl.h.
 _M_ARENA_MAX, _PR_SET_PDEATHSIG = -8, 1
-_OWN_LINES = (b"warning: ", b"error: ", b"no result: ")
 
 
 def is_out_of_memory(error: BaseException) -> bool:
@@ -39,24 +39,20 @@ def watch_if_limited() -> None:
     if not child:
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
         os.setpgid(0, 0)  # so that Ctrl-C arrives once, by way of the parent
-        os.dup2(writer, sys.stderr.fileno())
+        os.dup2(writer, 2)
+        sys.stderr = open(2, "w", buffering=1, closefd=False)  # noqa: SIM115
         return
     os.close(writer)
     signal.signal(signal.SIGINT, lambda number, _: os.kill(child, number))
-    held, has_verdict = b"", False
-    with open(reader, "rb") as lines:
-        for line in lines:
-            if line.startswith(_OWN_LINES):
-                has_verdict |= not line.startswith(b"warning")
-                os.write(2, line)
-            else:
-                held += line
+    with open(reader, errors="replace") as pipe:
+        messages = pipe.read()
     code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
-    has_crashed = code not in (0, 1, 2) or (code == 1 and held and not has_verdict)
-    if has_crashed:
-        last = (held.strip().splitlines() or [b"no message"])[-1].decode(errors="replace")[:200]
-        cause = f"the limit is {limit / 2**20:.0f} MiB, and the process ended with: {last}"
-        print(f"error: probably {OUT_OF_MEMORY}; {cause}", file=sys.stderr)
-    elif not has_verdict:
-        os.write(2, held)
-    os._exit(1 if has_crashed else code)
+    last = (messages.strip().splitlines() or ["no message"])[-1]
+    limited = f"{OUT_OF_MEMORY}; the limit is {limit / 2**20:.0f} MiB"
+    if OUT_OF_MEMORY in messages:
+        messages, code = f"error: {limited}\n", 1
+    elif code not in (0, 1, 2) or (code == 1 and messages and not last.startswith(_OWN_LINES)):
+        messages, code = f"error: probably {limited}, and it ended with: {last[:200]}\n", 1
+    sys.stderr.write(messages)
+    sys.stderr.flush()
+    os._exit(code)

@@ -2,7 +2,8 @@
 
 from mc2jax.drivers import schedules
 from mc2jax.drivers.annealing import anneal
-from mc2jax.drivers.chains import estimate, map_blocks, run_chains
+from mc2jax.drivers.chains import estimate, run_chains
+from mc2jax.drivers.mapping import map_blocks
 from mc2jax.drivers.nested import nested_sampling
 from mc2jax.drivers.particles import anneal_particles
 from mc2jax.drivers.tempering import parallel_tempering, simulated_tempering

@@ -9,10 +9,10 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from mc2jax.drivers.chains import advance, best_of, better, init_chains
 from mc2jax.drivers.schedules import Gated, Schedule
+from mc2jax.drivers.stepping import advance, best_of, better, init_chains
 from mc2jax.kernels.base import Kernel, State
-from mc2jax.kernels.functions import as_it_is_now
+from mc2jax.kernels.user_code import as_it_is_now
 
 
 class AnnealingState(NamedTuple):

@@ -1,101 +1,17 @@
-"""Runs many chains of one kernel side by side, on one device or sharded over several."""
+"""Runs many chains of one kernel at a fixed κ, for their draws or their averages."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from mc2jax.drivers.mapping import map_batch, replicated
+from mc2jax.drivers.stepping import best_of, better, chain_keys, init_chains, repeat
 from mc2jax.kernels.base import Kernel, State
-
-
-def map_batch(function: Callable[..., Any], shared: Any, batch: Any, mesh: Mesh | None) -> Any:
-    """`function(shared, item)` for each item on the leading axis of `batch`, split over `mesh`."""
-    return _sharded(jax.vmap(function, (None, 0)), shared, batch, mesh)
-
-
-def map_in_turn(function: Callable[..., Any], shared: Any, batch: Any, mesh: Mesh | None) -> Any:
-    """Like `map_batch`, but each device takes its items one by one, so branches stay branches."""
-
-    def mapped(shared: Any, batch: Any) -> Any:
-        return lax.map(partial(function, shared), batch)
-
-    return replicated(_sharded(mapped, shared, batch, mesh), mesh)
-
-
-def map_blocks(
-    function: Callable[[Any], Any], batch: Any, *, size: int = 64, mesh: Mesh | None = None
-) -> Any:
-    """`jax.vmap(function)(batch)`, split over `mesh` and taken `size` items at a time.
-
-    A block stays in a CPU's cache, and its loops wait only for its own slowest item. On a GPU, use
-    a large size. The number of devices must divide that of the items.
-    """
-    return _sharded(lambda _, items: lax.map(function, items, batch_size=size), None, batch, mesh)
-
-
-def _sharded(mapped: Callable[..., Any], shared: Any, batch: Any, mesh: Mesh | None) -> Any:
-    if mesh is None:
-        return mapped(shared, batch)
-    split = PartitionSpec(mesh.axis_names)
-    specs = (PartitionSpec(), split)
-    sharded = jax.shard_map(mapped, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
-    return sharded(shared, batch)
-
-
-def replicated(tree: Any, mesh: Mesh | None) -> Any:
-    """A whole copy of each array on every device."""
-    if mesh is None:
-        return tree
-    return lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
-
-
-def chain_keys(key: Array, count: int) -> Array:
-    """One key per chain, which depends on the chain's number and on nothing else."""
-    return jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(count, dtype=jnp.uint32))
-
-
-def repeat(
-    kernel: Kernel,
-    key: Array,
-    state: State,
-    kappa: ArrayLike,
-    num_sweeps: ArrayLike,
-    ceiling: ArrayLike | None = None,
-) -> State:
-    """Several sweeps of one chain."""
-
-    def sweep(index: Array, state: State) -> State:
-        return kernel.step(jax.random.fold_in(key, index), state, kappa, ceiling)[0]
-
-    return lax.fori_loop(0, num_sweeps, sweep, state)
-
-
-def advance(
-    kernel: Kernel,
-    key: Array,
-    states: State,
-    kappa: ArrayLike,
-    num_sweeps: ArrayLike,
-    ceiling: ArrayLike | None = None,
-    mesh: Mesh | None = None,
-) -> State:
-    """Several sweeps of every chain."""
-
-    def one(shared: Any, chain: tuple[Array, State]) -> State:
-        return repeat(shared[0], *chain, *shared[1:])
-
-    chains = (chain_keys(key, len(states.energy)), states)
-    return replicated(map_batch(one, (kernel, kappa, num_sweeps, ceiling), chains, mesh), mesh)
-
-
-def init_chains(kernel: Kernel, positions: ArrayLike) -> State:
-    """States for positions of shape (chains, d). Shape (d,) is one chain."""
-    return jax.vmap(kernel.init)(jnp.atleast_2d(jnp.asarray(positions)))
 
 
 @partial(jax.jit, static_argnames=("num_draws", "mesh"))
@@ -188,14 +104,3 @@ def estimate(
     error = values.std(ddof=1) / chains**0.5
     mean = position_sums.mean(axis=0) / count
     return Estimates(mean, *best_of(best), values.mean(), error, dimension / kappa, kappa)
-
-
-def best_of(states: State) -> State:
-    """The chain of least energy. A NaN never wins."""
-    index = jnp.argmin(jnp.where(jnp.isnan(states.energy), jnp.inf, states.energy))
-    return State(states.position[index], states.energy[index])
-
-
-def better(first: State, second: State) -> State:
-    wins = first.energy < second.energy
-    return jax.tree.map(lambda a, b: jnp.where(wins, a, b), first, second)

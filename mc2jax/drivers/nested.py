@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.nn import logsumexp
 from jax.typing import ArrayLike
 
-from mc2jax.drivers.chains import advance, best_of, init_chains
+from mc2jax.drivers.stepping import advance, best_of, init_chains
 from mc2jax.kernels.base import Kernel, State
 from mc2jax.random.resampling import discrete
 

@@ -10,7 +10,8 @@ from jax.nn import logsumexp
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from mc2jax.drivers.chains import best_of, better, chain_keys, init_chains, map_batch, replicated
+from mc2jax.drivers.mapping import map_batch, replicated
+from mc2jax.drivers.stepping import best_of, better, chain_keys, init_chains
 from mc2jax.kernels.base import Kernel, State
 from mc2jax.random.resampling import water_fill
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from mc2jax.drivers.chains import best_of, better, chain_keys, init_chains, repeat
+from mc2jax.drivers.stepping import best_of, better, chain_keys, init_chains, repeat
 from mc2jax.kernels.base import Kernel, State
 from mc2jax.kernels.exchange import swap
 

@@ -131,7 +131,7 @@ class Basis(NamedTuple):
             j = jnp.argmax(promise)
             gain = _gains(weight, basis.tableau[j], basis.swept[j], basis.followers)
             i = jnp.argmax(gain)
-            basis = lax.cond(gain[i] > SWAP_GAIN, lambda: _pivot(basis, j, i), lambda: basis)
+            basis = lax.cond(gain[i] > SWAP_GAIN, lambda: pivot(basis, j, i), lambda: basis)
             return basis, promise.at[j].set(0)
 
         def promises(basis: Basis) -> Array:
@@ -153,7 +153,7 @@ class Basis(NamedTuple):
         gains = _gains(weight, self.tableau, self.swept, self.followers)
         j = jnp.argmax(gains.max(axis=1))
         i = jnp.argmax(gains[j])
-        return lax.cond(gains[j, i] > SWAP_GAIN, lambda: _pivot(self, j, i), lambda: self)
+        return lax.cond(gains[j, i] > SWAP_GAIN, lambda: pivot(self, j, i), lambda: self)
 
 
 def _gains(weight: Array, rates: Array, swept: Array, followers: Array) -> Array:
@@ -163,7 +163,7 @@ def _gains(weight: Array, rates: Array, swept: Array, followers: Array) -> Array
     return size * jnp.broadcast_to(weight[followers], size.shape) / weight[swept][..., None]
 
 
-def _pivot(basis: Basis, j: Array, i: Array) -> Basis:
+def pivot(basis: Basis, j: Array, i: Array) -> Basis:
     """Swap swept entry j with follower i."""
     swept, followers, tableau = basis
     assert swept is not None

@@ -22,10 +22,10 @@ from mc2jax.certificates import FEASIBILITY_TOLERANCE
 from mc2jax.errors import InputError, ModelWarning
 from mc2jax.io.draws import DRAW_SUFFIXES, stream_draws
 from mc2jax.io.files import replacing, require_version, require_writable
-from mc2jax.io.samplers import decode, encode, require_sound
+from mc2jax.io.frozen_samplers import decode, encode, require_sound
 from mc2jax.problem import Floats, Problem
 from mc2jax.samples import Samples
-from mc2jax.solvers.plan import Plan
+from mc2jax.sampling.frozen import FrozenSampler
 
 _VERSION = 2
 _SECONDS_BETWEEN_SAVES = 1.0
@@ -59,17 +59,17 @@ class Checkpoint:
         self._identity = {"model": _fingerprint(problem), "settings": settings}
         self._shape = settings["chains"], problem.num_variables
         self._count, self._chunk, self._checksum, self._saved_at = 0, 1, 0, -np.inf
-        self._plan: Plan | None = None
+        self._sampler: FrozenSampler | None = None
         if resume and self._state.exists():
             self._load()
         elif self._state.exists():
             message = f"starting afresh; resuming would have gone on from {self._folder}"
             warnings.warn(message, ModelWarning, stacklevel=2)
 
-    def saved(self) -> tuple[Plan, Iterator[Floats]] | None:
-        return None if self._plan is None else (self._plan, self._chunks())
+    def saved(self) -> tuple[FrozenSampler, Iterator[Floats]] | None:
+        return None if self._sampler is None else (self._sampler, self._chunks())
 
-    def append(self, draws: Floats, plan: Plan) -> None:
+    def append(self, draws: Floats, sampler: FrozenSampler) -> None:
         if not self._writes:
             return
         data = np.ascontiguousarray(draws, "<f8").data
@@ -83,7 +83,7 @@ class Checkpoint:
                 file.write(data)
         except OSError as error:
             raise InputError(f"cannot write {self._spool}: {error.strerror}") from None
-        self._count, self._plan = self._count + draws.shape[1], plan
+        self._count, self._sampler = self._count + draws.shape[1], sampler
         self._checksum = zlib.crc32(data, self._checksum)
         if time.monotonic() > self._saved_at + _SECONDS_BETWEEN_SAVES:
             self._save()
@@ -126,7 +126,7 @@ class Checkpoint:
             os.fsync(file.fileno())
         arrays: dict[str, Any] = {}
         about = self._identity | {"count": self._count, "chunk": self._chunk}
-        about |= {"draws_checksum": self._checksum, "plan": encode(self._plan, arrays)}
+        about |= {"draws_checksum": self._checksum, "plan": encode(self._sampler, arrays)}
         arrays["about"] = np.array(json.dumps(about))
         with replacing(self._state) as file:
             np.savez(file, format_version=_VERSION, checksum=_checksum(arrays), **arrays)
@@ -143,16 +143,16 @@ class Checkpoint:
             about = json.loads(arrays["about"].item())
             self._require_same_run(about)
             self._count, self._chunk = about["count"], about["chunk"]
-            plan = decode(about["plan"], arrays)
-            require_sound(plan)
-            self._plan = plan if version > 1 else _from_version_1(plan, about)
-            self._require_sound_draws(plan, about.get("draws_checksum"))
+            sampler = decode(about["plan"], arrays)
+            require_sound(sampler)
+            self._sampler = sampler if version > 1 else _from_version_1(sampler, about)
+            self._require_sound_draws(sampler, about.get("draws_checksum"))
         except InputError:
             raise
         except _DAMAGE:
             raise InputError(f"{self._folder} is damaged; start afresh without resuming") from None
 
-    def _require_sound_draws(self, plan: Plan, checksum: int | None) -> None:
+    def _require_sound_draws(self, sampler: FrozenSampler, checksum: int | None) -> None:
         """The draws must be whole and feasible, and end where the chains stand."""
         if not 0 < self._bytes(self._count) <= self._spool.stat().st_size:
             raise ValueError("the draws are cut off")
@@ -160,7 +160,7 @@ class Checkpoint:
             self._checksum = zlib.crc32(draws.data, self._checksum)
             if self._problem.max_violation(draws) > FEASIBILITY_TOLERANCE:
                 raise ValueError("a draw is infeasible")
-        last = plan.restore(plan.positions[:, None])[:, 0]
+        last = sampler.lift.restore(sampler.positions)
         if checksum not in (None, self._checksum) or not np.allclose(draws[:, -1], last, atol=1e-6):
             raise ValueError("the draws have changed")
 
@@ -175,14 +175,14 @@ class Checkpoint:
                 )
 
 
-def _from_version_1(plan: Plan, about: dict[str, Any]) -> Plan:
+def _from_version_1(sampler: FrozenSampler, about: dict[str, Any]) -> FrozenSampler:
     """Version 1 left the thinning to a formula. Its constants here must never change."""
     settings = about["settings"]
     draws = settings["draws"] if settings["target_ess"] is None else 1000
-    wanted = round(plan.sweeps_per_draw / np.interp(draws, (200, 1000), (0.7, 4.5)))
-    affordable = 1e12 / (plan.sweep_work * len(plan.positions) * draws)
+    wanted = round(sampler.sweeps_per_draw / np.interp(draws, (200, 1000), (0.7, 4.5)))
+    affordable = 1e12 / (sampler.sweep_work * len(sampler.positions) * draws)
     thinning = settings["thinning"] or int(min(wanted, affordable)) | 1
-    return plan._replace(thinning=thinning, chunk_length=about["chunk"])
+    return sampler._replace(thinning=thinning, chunk_length=about["chunk"])
 
 
 def _checksum(arrays: Mapping[str, np.ndarray]) -> int:

@@ -1,5 +1,7 @@
 """Swaps between the rungs of a κ ladder, and a whole ladder as one kernel."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -27,6 +29,17 @@ def swap_by_ratio(key: Array, exponent: Array, parity: ArrayLike) -> tuple[Array
     return rung + jnp.pad(moves, (0, 1)) - jnp.pad(moves, (1, 0)), chances
 
 
+def exchanged(keys: Array, log_ratios: Callable[[Array], Array], rungs: int) -> Array:
+    """The replica on each rung after swaps of the even pairs and then the odd, one key for each.
+
+    `log_ratios` takes the replica on each rung to the log of each pair's Metropolis ratio.
+    """
+    order = jnp.arange(rungs)
+    for parity in (0, 1):
+        order = order[swap_by_ratio(keys[parity], log_ratios(order), parity)[0]]
+    return order
+
+
 @pytree
 class ReplicaExchange(Kernel):
     """One position holds a replica per rung, hottest first. The last one has the law of `inner`.
@@ -51,8 +64,6 @@ class ReplicaExchange(Kernel):
         replicas, info = jax.vmap(self.inner.step, (0, 0, 0, None))(
             keys[2:], replicas, ladder, ceiling
         )
-        for parity in (0, 1):
-            source, _ = swap(keys[parity], replicas.energy, ladder, parity)
-            replicas = State(replicas.position[source], replicas.energy[source])
-        energy = replicas.energy[-1]
-        return State(replicas.position.ravel(), energy), Info(energy, jnp.any(info.saw_nan))
+        order = exchanged(keys, lambda at: jnp.diff(ladder) * jnp.diff(replicas.energy[at]), rungs)
+        energy = replicas.energy[order[-1]]
+        return State(replicas.position[order].ravel(), energy), Info(energy, jnp.any(info.saw_nan))

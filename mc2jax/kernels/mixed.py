@@ -16,9 +16,9 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
-from mc2jax.geometry.moves import Blocks, pack_moves, pair_moves, rounded_inwards
 from mc2jax.kernels.base import Info, Kernel, State, pytree
 from mc2jax.kernels.gaussian import below_ceiling
+from mc2jax.kernels.moves import Blocks, pack_moves, pair_moves, rounded_inwards
 from mc2jax.problem import INTEGER, SEMICONTINUOUS, Problem
 from mc2jax.random.base import open_uniform
 from mc2jax.random.piecewise import choose_piece, piece_log_masses, within_piece

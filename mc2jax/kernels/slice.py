@@ -11,9 +11,9 @@ from jax.typing import ArrayLike
 
 from mc2jax.geometry.polytope import Basis, Polytope
 from mc2jax.kernels.base import Info, State, pytree
-from mc2jax.kernels.functions import as_it_is_now
 from mc2jax.kernels.gaussian import draw_conditional
 from mc2jax.kernels.sweep import BasisChoice, SweepKernel, sweep_fields
+from mc2jax.kernels.user_code import as_it_is_now
 from mc2jax.random.base import open_uniform
 
 # A bracket grows by at most this many widths, and a chain stays put after this many misses.

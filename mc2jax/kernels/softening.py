@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from mc2jax.kernels.base import Info, Kernel, State, pytree
-from mc2jax.kernels.exchange import swap_by_ratio
+from mc2jax.kernels.exchange import exchanged
 from mc2jax.kernels.mixed import MixedGibbs, Tilt, priced
 
 
@@ -53,9 +53,10 @@ class SofteningLadder(Kernel):
                 else jnp.where(objective[replica] > self.ceilings[rung], jnp.inf, value)
             )
 
-        order, hot = jnp.arange(rungs), jnp.arange(rungs - 1)
-        for parity in (0, 1):
+        def log_ratios(order: Array) -> Array:
+            hot = jnp.arange(rungs - 1)
             now = energy(hot, order[:-1]) + energy(hot + 1, order[1:])
-            swapped = energy(hot, order[1:]) + energy(hot + 1, order[:-1])
-            order = order[swap_by_ratio(keys[parity], now - swapped, parity)[0]]
+            return now - (energy(hot, order[1:]) + energy(hot + 1, order[:-1]))
+
+        order = exchanged(keys, log_ratios, rungs)
         return State(x.T[order].ravel(), objective[order[-1]]), Info(objective[order[-1]])

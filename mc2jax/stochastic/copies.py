@@ -13,7 +13,8 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.tree_util import Partial
 
-from mc2jax.drivers.chains import chain_keys, map_batch, replicated
+from mc2jax.drivers.mapping import map_batch, replicated
+from mc2jax.drivers.stepping import chain_keys
 from mc2jax.geometry.polytope import Polytope
 
 # Copies are handled this many at a time, so J can grow without recompiling.

@@ -1,30 +1,31 @@
-"""The first stage against the pool: x is annealed under the planes that the J copies give."""
+"""The master problem: x is annealed under the Benders cuts that the J copies give."""
 
 from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
 
+from mc2jax.optimize.continuous.annealer import solve_continuous
+from mc2jax.optimize.continuous.cooling import PaddedShapes
+from mc2jax.optimize.integer.search import solve_integer
 from mc2jax.problem import Floats, Problem
 from mc2jax.result import Result
+from mc2jax.runtime.context import RunContext
 from mc2jax.scenarios import COST, TwoStageProblem
-from mc2jax.solvers.continuous import solve_continuous
-from mc2jax.solvers.integer.search import solve_integer
-from mc2jax.solvers.reduced import padded_size
-from mc2jax.solvers.run import Run
 from mc2jax.stochastic.recourse import Recourse
 
-_MOST_PLANES = 200
+_MOST_CUTS = 200
 
 
-def solve_model(problem: Problem, run: Run, *, use_all_time: bool = False) -> Iterator[Result]:
-    if problem.integrality.any():
-        return solve_integer(problem, run, use_all_time=use_all_time)
-    return solve_continuous(problem, run)
+def solve_model(
+    problem: Problem, run: RunContext, shapes: PaddedShapes | None = None
+) -> Iterator[Result]:
+    solver = solve_integer if problem.integrality.any() else solve_continuous
+    return solver(problem, run, shapes=shapes)
 
 
 class Master:
-    """Planes under the copies' mean recourse cost θ(x), and the best x so far."""
+    """Benders cuts under the copies' mean recourse cost θ(x), and the best x so far."""
 
     def __init__(
         self,
@@ -32,8 +33,10 @@ class Master:
         recourse: Recourse,
         copies: Floats,
         weights: Floats,
-        run: Run,
+        run: RunContext,
+        shapes: PaddedShapes,
     ) -> None:
+        self._shapes = shapes
         self._recourse, self.copies, self.weights, self._run = recourse, copies, weights, run
         law, size = problem.law, problem.num_first
         early = (law.rows == COST) & (law.columns < size)
@@ -43,12 +46,10 @@ class Master:
         )
         self._slopes, self._heights = np.zeros((0, size)), np.zeros(0)
         self._rng = np.random.default_rng(run.seed)
-        run.compiled_shapes.append(
-            (padded_size(first.num_rows + _MOST_PLANES + 1), padded_size(size + 1))
-        )
+        shapes.reserve(first.num_rows + _MOST_CUTS + 1, size + 1)
 
     def value(self, x: Floats) -> float:
-        """The copies' mean cost at x by the pool. Its tangent joins the planes."""
+        """The copies' mean cost at x by the pool. Its tangent joins the cuts."""
         values, duals, _ = self._recourse.pooled(x, self.copies)
         slope = self._recourse.slope(self.copies, duals, self.weights)
         slope[np.abs(slope) < 1e-9 * np.abs(slope).max()] = 0
@@ -85,15 +86,22 @@ class Master:
         )
 
     def minimize(self, centre: Floats | None, radius: float, *, relaxed: bool) -> Result:
-        if centre is not None and len(self._heights) > _MOST_PLANES:
-            kept = np.argsort(self._heights + self._slopes @ centre)[-_MOST_PLANES:]
+        if centre is not None and len(self._heights) > _MOST_CUTS:
+            kept = np.argsort(self._heights + self._slopes @ centre)[-_MOST_CUTS:]
             self._slopes, self._heights = self._slopes[kept], self._heights[kept]
         model = self.model(centre, radius)
-        *_, result = solve_model(model.replace(integrality=None) if relaxed else model, self._run)
+        *_, result = solve_model(
+            model.replace(integrality=None) if relaxed else model, self._run, self._shapes
+        )
         return result
 
-    def descend(self, x: Floats, *, relaxed: bool, until: float) -> Iterator[tuple[Floats, float]]:
-        """Yield better and better x in a trust region, until the planes promise no more."""
+    def descend(
+        self, x: Floats, *, relaxed: bool, reserve: float
+    ) -> Iterator[tuple[Floats, float]]:
+        """Yield better and better x in a trust region, until the cuts promise no more.
+
+        It leaves the share `reserve` of the time limit to later work.
+        """
         self.refresh(x)
         radius = 0.3 * max(np.abs(x).max(), 1.0) if relaxed else np.inf
         has_point = relaxed or self.first.max_violation(x) < 1e-9
@@ -102,7 +110,7 @@ class Master:
             if has_point:
                 yield x, best
             found = self.minimize(x, radius if relaxed else 2 + np.abs(x).max(), relaxed=relaxed)
-            if found.x is None or found.objective is None or self._run.remaining < until:
+            if found.x is None or found.objective is None or not self._run.budget.has_left(reserve):
                 return
             trial, promise = found.x[:-1], best - found.objective
             if promise < 1e-7 * max(1.0, abs(found.objective)):
@@ -111,7 +119,7 @@ class Master:
                 continue
             self.refresh(trial)
             best = self.value(x) if has_point else np.inf
-            # Planes along the way cost one matrix product each, and a round costs far more.
+            # Cuts along the way cost one matrix product each, and a round costs far more.
             line = [
                 x + share * (trial - x)
                 for share in ((0.03, 0.1, 0.25, 0.5, 1) if relaxed else (1,))

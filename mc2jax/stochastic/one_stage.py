@@ -10,64 +10,62 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from mc2jax.certificates import FEASIBILITY_TOLERANCE, checked_draws
+from mc2jax.certificates import checked_draws
 from mc2jax.errors import InputError, MixingWarning, ModelWarning
-from mc2jax.geometry.moves import pair_moves
+from mc2jax.geometry.lift import Lift, on_host
 from mc2jax.geometry.polytope import Polytope
-from mc2jax.geometry.reduction import Infeasible
-from mc2jax.kernels.functions import as_it_is_now, require_length
+from mc2jax.incumbent import Infeasible, checked_decision, infeasible
+from mc2jax.kernels.moves import pair_moves
+from mc2jax.kernels.user_code import as_it_is_now, require_length
+from mc2jax.optimize.integer.search import solve_integer
+from mc2jax.presolve.integers import relaxation
+from mc2jax.presolve.reduction import proper_reduction
+from mc2jax.presolve.substitution import without_continuous_equalities
 from mc2jax.problem import INTEGER, SEMICONTINUOUS, Floats, Problem
-from mc2jax.result import Result, Status
+from mc2jax.result import Result
+from mc2jax.runtime.context import RunContext
 from mc2jax.samples import Samples
-from mc2jax.solvers.continuous import infeasible
-from mc2jax.solvers.integer import preparation
-from mc2jax.solvers.integer.search import solve_integer
-from mc2jax.solvers.run import Run
-from mc2jax.solvers.targets import proper_reduction
 from mc2jax.stochastic.copies import BLOCK, Copies, Decisions, run_copies
+from mc2jax.stopping import stop_if_asked
 
 _CHUNK, _FRESH = 25, 200_000
 
 
-def _decisions(region: Problem, run: Run) -> tuple[Decisions, Floats] | Result:
+def _decisions(region: Problem, run: RunContext) -> tuple[Decisions, Floats] | Result:
     """The decisions and a feasible start, or the result that says why there is none."""
     if (region.integrality >= SEMICONTINUOUS).any():
         raise InputError("semi-continuous decisions are not supported here")
     try:
-        reduction = proper_reduction(preparation.relaxation(region), None, level_set=False)
+        reduction = proper_reduction(relaxation(region), None, level_set=False)
     except Infeasible as proof:
         return infeasible(region, proof)
     if not reduction.dimension:
         raise InputError("the region is a single point, so there is nothing to decide")
-    parts: Any
     if not region.integrality.any():
-        size = reduction.dimension
-        parts = (
-            (reduction.matrix, reduction.lower, reduction.upper),
-            reduction.origin,
-            reduction.lift.toarray(),
-        )
-        return Decisions(
-            Polytope(*parts[0]), *parts[1:], np.zeros((0, size)), np.eye(size)
-        ), np.zeros(size)  # type: ignore[call-arg]
-    *_, found = solve_integer(region.without_objective(), run, use_all_time=False)
+        size, lift = reduction.dimension, reduction.lift
+        polytope = Polytope(*map(on_host, (reduction.matrix, reduction.lower, reduction.upper)))
+        return _as_decisions(polytope, lift, np.zeros((0, size)), np.eye(size)), np.zeros(size)
+    *_, found = solve_integer(region.without_objective(), run.hurried())
     if found.x is None:
         return found
-    model, origin, lift, kept = preparation.without_continuous_equalities(region)
+    model, lift, kept = without_continuous_equalities(region)
     whole, size = model.integrality == INTEGER, model.num_variables
     pairs = pair_moves(model, np.random.default_rng(run.seed), 2 * size).toarray()
     lattice = np.vstack([np.eye(size)[whole], pairs[pairs[:, whole].any(axis=1)]])
     widths = np.where(
         whole,
         0,
-        np.minimum(model.upper - model.lower, np.abs(reduction.lift.toarray()).max(axis=1)[kept]),
+        np.minimum(
+            model.upper - model.lower, np.abs(reduction.lift.matrix.toarray()).max(axis=1)[kept]
+        ),
     )
-    parts = (
-        (model.matrix.toarray(), model.entry_lower - 1e-9, model.entry_upper + 1e-9),
-        origin,
-        lift.toarray(),
-    )
-    return Decisions(Polytope(*parts[0]), *parts[1:], lattice, np.diag(widths)), found.x[kept]  # type: ignore[call-arg]
+    arrays = model.matrix.toarray(), model.entry_lower - 1e-9, model.entry_upper + 1e-9
+    polytope = Polytope(*map(on_host, arrays))
+    return _as_decisions(polytope, lift, lattice, np.diag(widths)), found.x[kept]
+
+
+def _as_decisions(polytope: Polytope, lift: Lift, lattice: Floats, spread: Floats) -> Decisions:
+    return Decisions(polytope, *map(on_host, (lift.origin, lift.matrix.toarray(), lattice, spread)))
 
 
 @jax.jit
@@ -82,7 +80,7 @@ def maximize_utility(
     utility: Callable[[Any, jax.Array], Any],
     scenario: Callable[[jax.Array, jax.Array], Any],
     region: Problem,
-    run: Run,
+    run: RunContext,
     schedule: Sequence[int],
     chains: int,
     draws: int,
@@ -102,8 +100,8 @@ def maximize_utility(
     seeds = rng.integers(
         2**32, size=(chains, -(-max(schedule) // BLOCK), BLOCK, 2), dtype=np.uint32
     )
-    parts: Any = np.tile(start, (chains, 1)), seeds, np.full(chains, np.inf), np.zeros(chains, bool)
-    state: Any = Copies(*parts)
+    arrays = np.tile(start, (chains, 1)), seeds, np.full(chains, np.inf), np.zeros(chains, bool)
+    state = Copies(*(on_host(np.asarray(array)) for array in arrays))
     streams = itertools.count(100)
 
     def advance(copies: int, steps: int) -> Floats:
@@ -122,7 +120,7 @@ def maximize_utility(
             )
             state, positions = jax.device_get(found)
             taken.append(positions)
-            run.check()
+            stop_if_asked()
         return np.hstack(taken)[:, :steps]
 
     def decide(positions: Floats, copies: int) -> Result:
@@ -132,7 +130,7 @@ def maximize_utility(
         # Draws that share their integers lie in a convex set, so their mean is feasible.
         _, pattern = np.unique(flat[:, whole], axis=0, return_inverse=True)
         mean = flat[pattern.ravel() == np.bincount(pattern.ravel()).argmax()].mean(axis=0)
-        return judged(
+        return evaluated(
             region,
             np.where(whole, mean.round(), mean),
             samples,
@@ -172,20 +170,18 @@ def copy_samples(region: Problem, draws: Floats, copies: int) -> Samples:
     return Samples(draws, region.names, float(copies), max_violation=violation, law=law)
 
 
-def judged(region: Problem, x: Floats, samples: Samples, utilities: Floats) -> Result:
+def evaluated(region: Problem, x: Floats, samples: Samples, utilities: Floats) -> Result:
     """The result for a decision, from its utility in fresh scenarios."""
-    known, violation = utilities[~np.isnan(utilities)], region.max_violation(x)
+    known = utilities[~np.isnan(utilities)]
     if not known.size or np.isinf(known).any():
         what = "infinite in some scenarios" if known.size else "NaN in every scenario"
         raise InputError(f"the utility is {what} at x = {x}, so it has no expected value")
-    if violation > FEASIBILITY_TOLERANCE:
-        return Result(Status.NO_SOLUTION, names=region.names)
     mean, error = float(known.mean()), 1.96 * float(known.std()) / math.sqrt(len(known))
     message = "The decision is the mean of the draws. Its utility comes from fresh scenarios."
     if len(known) < len(utilities):
         message += f" It was NaN in {1 - len(known) / len(utilities):.2%} of them, left out here."
-    found = Result(Status.FEASIBLE, message, x + 0.0, mean, max_violation=violation)
-    return found.replace(names=region.names, interval=(mean - error, mean + error), samples=samples)
+    found = checked_decision(region, x, message)
+    return found.replace(objective=mean, interval=(mean - error, mean + error), samples=samples)
 
 
 def with_mixing_advice(result: Result) -> Result:

@@ -18,17 +18,20 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from mc2jax.drivers.chains import chain_keys, map_batch, replicated
+from mc2jax.drivers.mapping import map_batch, replicated
+from mc2jax.drivers.stepping import chain_keys
 from mc2jax.errors import InputError
+from mc2jax.geometry.lift import on_host
 from mc2jax.geometry.polytope import Basis, Polytope
-from mc2jax.geometry.reduction import reduce
 from mc2jax.kernels.linear import linear_gibbs
+from mc2jax.presolve.reduction import reduce
 from mc2jax.problem import Floats, Problem
 from mc2jax.random.exponential import truncated_exponential
 from mc2jax.random.normal import truncated_normal
 from mc2jax.result import Result
-from mc2jax.solvers.run import Run
-from mc2jax.stochastic.one_stage import copy_samples, judged, with_mixing_advice
+from mc2jax.runtime.context import RunContext
+from mc2jax.stochastic.one_stage import copy_samples, evaluated, with_mixing_advice
+from mc2jax.stopping import stop_if_asked
 
 _CHUNK, _MOST_COPIES = 25, 20_000
 # By default, draws go on until this many copies have been swept.
@@ -100,7 +103,7 @@ def solve_portfolio(
     aversion: float,
     risk_free: float,
     region: Problem,
-    run: Run,
+    run: RunContext,
     copies: int | None,
     chains: int,
     draws: int | None,
@@ -114,7 +117,7 @@ def solve_portfolio(
         np.nan_to_num(region.row_upper)
     ).sum()
     reduction = reduce(region.replace(lower=np.maximum(region.lower, -far), upper=far))
-    lift, origin = reduction.lift.toarray(), reduction.origin
+    lift, origin = reduction.lift.matrix.toarray(), reduction.lift.origin
     affine = aversion * np.column_stack([lift, origin])
     drift, exposure = mean @ affine, root.T @ affine
     if not reduction.dimension:
@@ -131,7 +134,7 @@ def solve_portfolio(
     reach = math.hypot(max(sharpe, least_risk), math.sqrt(size / ratio))
     log_k = max(3.7 * reach - sharpe**2, 2.0)
     last = copies or int(min(ratio * math.exp(min(log_k + sharpe**2 / 2, 20)), _MOST_COPIES))
-    polytope = Polytope(reduction.matrix, reduction.lower, reduction.upper)  # type: ignore[arg-type]
+    polytope = Polytope(*map(on_host, (reduction.matrix, reduction.lower, reduction.upper)))
     # The chains start near the least risky portfolio, where the utility is surely positive.
     safest: Any = -np.linalg.lstsq(exposure[:, :-1], exposure[:, -1])[0]
     moves = reduction.entries(safest)
@@ -155,14 +158,14 @@ def solve_portfolio(
                 _sweeps(run.key(next(streams)), model, state, run.mesh_for(chains))
             )
             taken.append(positions)
-            run.check()
+            stop_if_asked()
         return np.hstack(taken)[:, :sweeps]
 
     def decide(positions: Floats, count: int) -> Result:
-        samples = copy_samples(region, reduction.restore(positions), count)
+        samples = copy_samples(region, reduction.lift.restore(positions), count)
         best = samples.mean
         wealth = rng.normal(best @ mean + risk_free, np.linalg.norm(root.T @ best), 1_000_000)
-        return judged(region, best, samples, -np.exp(-aversion * wealth))
+        return evaluated(region, best, samples, -np.exp(-aversion * wealth))
 
     for count in schedule:
         for _ in range(2 if count == last else 4):

@@ -15,14 +15,15 @@ from jax.sharding import Mesh
 from scipy import sparse
 
 from mc2jax.drivers.annealing import anneal
-from mc2jax.drivers.chains import map_batch, map_in_turn
+from mc2jax.drivers.mapping import map_batch, map_in_turn
 from mc2jax.drivers.schedules import Gated
-from mc2jax.geometry.reduction import Reduction, reduce
 from mc2jax.kernels.base import Kernel
+from mc2jax.presolve.prepared import prepare_reduced
+from mc2jax.presolve.reduction import Reduction, reduce
 from mc2jax.problem import Floats, Indices, Mask, Problem
+from mc2jax.runtime.context import RunContext
 from mc2jax.scenarios import COST, RIGHT_SIDE, TwoStageProblem
-from mc2jax.solvers.reduced import reduced_kernel
-from mc2jax.solvers.run import Run
+from mc2jax.stopping import stop_if_asked
 
 _CHAINS, _STAGES, _MOST_CHUNKS = 4, 40, 40
 # Breaking a row by one unit of its largest coefficient costs this many times the largest q.
@@ -52,7 +53,7 @@ class Prices(NamedTuple):
 class Recourse:
     """The second stage of a model that minimises."""
 
-    def __init__(self, problem: TwoStageProblem, run: Run) -> None:
+    def __init__(self, problem: TwoStageProblem, run: RunContext) -> None:
         self._problem, self._run, self._calls = problem, run, 0
         core, law, n, m = problem.core, problem.law, problem.num_first, problem.num_first_rows
         self._stage = problem.recourse(np.zeros(len(law.rows)), np.zeros(n))
@@ -80,10 +81,9 @@ class Recourse:
         self._pools: dict[bytes, Floats] = {}
         # How many duals were still short of their last κ when their annealing was given up.
         self.unsettled = 0
-        elements = self._stage.num_variables * len(self._row)
-        self.seconds_each = 2e-4 * len(self._row) + 2e-6 * elements
-        self._together = elements < 2000
-        self.batch = 64 if self._together else 8 if elements < 50_000 else 2
+        rows, columns = self._stage.num_variables, len(self._row)
+        self.seconds_each = run.costs.dual_seconds(rows, columns)
+        self.batch, self._together = run.costs.dual_batch(rows * columns)
 
     @property
     def has_random_costs(self) -> bool:
@@ -176,12 +176,15 @@ class Recourse:
         shape = max(len(region.matrix) for region in regions) // 8 * 8 + 8, len(self._row)
         items, stops = [], []
         for region, objective in zip(regions, objectives, strict=True):
-            cost = np.pad(-objective @ region.lift, (0, shape[1] - region.dimension))
-            kernel = reduced_kernel(region, np.float64, 0, shape, tilted=True).replace(cost=cost)
+            cost = np.pad(-objective @ region.lift.matrix, (0, shape[1] - region.dimension))
+            kernel = prepare_reduced(region, np.float64, 0, shape, tilted=True).own_kernel.replace(
+                cost=cost
+            )
             size = np.abs(cost).max() or 1.0
             items.append((kernel, np.zeros((_CHAINS, shape[1])), 0.1 / size))
             stops.append(
-                shape[1] / (_ACCURACY * (1e-3 * size + np.abs(objective * region.origin).sum()))
+                shape[1]
+                / (_ACCURACY * (1e-3 * size + np.abs(objective * region.lift.origin).sum()))
             )
         filled = np.resize(np.arange(len(items)), self.batch)
         kernels, positions, kappas = jax.tree.map(lambda *leaves: np.array(leaves)[filled], *items)
@@ -196,7 +199,7 @@ class Recourse:
                 self._run.mesh_for(self.batch),
             )
             kernels, positions, kappas, best = jax.device_get(found)
-            self._run.check()
+            stop_if_asked()
             if (kappas >= 0.99 * goal).all():
                 break
         self.unsettled += int((kappas < 0.99 * goal)[: len(regions)].sum())

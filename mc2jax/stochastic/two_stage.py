@@ -4,37 +4,33 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Iterator
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
-from mc2jax.certificates import is_feasible
 from mc2jax.errors import InputError, ModelWarning
-from mc2jax.geometry.reduction import (
-    MAX_DENSE_ELEMENTS,
-    Infeasible,
-    find_feasible,
-    require_dense_size,
-)
+from mc2jax.incumbent import Infeasible, checked_decision
+from mc2jax.optimize.continuous.cooling import PaddedShapes
+from mc2jax.presolve.feasibility import find_feasible
+from mc2jax.presolve.reduction import MAX_DENSE_ELEMENTS, require_dense_size
 from mc2jax.problem import Floats, Problem
 from mc2jax.result import Result, Status
+from mc2jax.runtime.context import RunContext
 from mc2jax.scenarios import COST, Continuous, Table, TwoStageProblem
-from mc2jax.solvers.continuous import SECONDS_PER_ELEMENT
-from mc2jax.solvers.run import Run
-from mc2jax.stochastic.equivalent import by_equivalent
-from mc2jax.stochastic.judging import judge
+from mc2jax.stochastic.equivalent import by_equivalent, sampled_equivalent
+from mc2jax.stochastic.evaluation import evaluate_decision
 from mc2jax.stochastic.master import Master, solve_model
 from mc2jax.stochastic.recourse import Recourse
 
 Method = Literal["auto", "dual", "equivalent"]
 MAX_LISTED, MAX_EQUIVALENT_NONZEROS = 10_000, 2_000_000
 _MOST_AVERAGED = 30
-_UNJUDGED = "The decision has not been judged on fresh scenarios. Try a longer time limit."
+_NOT_EVALUATED = "The decision has not been evaluated on fresh scenarios. Try a longer time limit."
 _NO_RECOURSE = "No first-stage decision has a feasible recourse in every scenario."
 
 
 def solve_two_stage(
-    problem: TwoStageProblem, run: Run, method: Method, copies: int | None
+    problem: TwoStageProblem, run: RunContext, method: Method, copies: int | None
 ) -> Iterator[Result]:
     """Yield ever better results for the first stage."""
     core, law, n, m = problem.core, problem.law, problem.num_first, problem.num_first_rows
@@ -62,16 +58,20 @@ def solve_two_stage(
     require_dense_size(core)
     elements = (m + law.size * (core.num_rows - m)) * (n + law.size * (core.num_variables - n))
     # Past its size limit the equivalent is refused, and with integers it is searched poorly.
-    largest = 2_000_000 if core.integrality.any() else MAX_DENSE_ELEMENTS
+    largest = run.costs.most_for_block_moves if core.integrality.any() else MAX_DENSE_ELEMENTS
     if (
         method == "auto"
         and copies is None
         and law.size <= MAX_LISTED
         and elements <= largest
-        and law.size**2 * problem.stage_elements * SECONDS_PER_ELEMENT < 0.5 * run.planned_seconds
+        and law.size**2 * problem.stage_elements * run.costs.annealing_seconds_per_element
+        < 0.5 * run.budget.planned
     ):
         return by_equivalent(problem, run)
-    return (_in_sense(result, problem) for result in _by_dual(_minimising(problem), run, copies))
+    return (
+        _in_sense(result, problem)
+        for result in _by_dual(_minimising(problem), run.hurried(), copies)
+    )
 
 
 def _minimising(problem: TwoStageProblem) -> TwoStageProblem:
@@ -104,23 +104,24 @@ def _in_sense(result: Result, problem: TwoStageProblem) -> Result:
     return result.replace(interval=interval, names=problem.names)
 
 
+@dataclasses.dataclass
 class _Decision:
-    """The first-stage decision so far, and what is known about it."""
+    """The first-stage decision so far, the model that chose it, and the bounds known."""
 
-    def __init__(self, first: Problem, x: Floats, surrogate: Problem) -> None:
-        self.first, self.x = first, x
-        self.fields: dict[str, Any] = {"surrogate": surrogate}
+    first: Problem
+    x: Floats
+    surrogate: Problem
+    bound: float | None = None
+    sampled_bound: float | None = None
 
-    def result(self, message: str = _UNJUDGED, **more: Any) -> Result:
-        violation = self.first.max_violation(self.x)
-        if not is_feasible(self.first, self.x):
-            return Result(Status.NO_SOLUTION)
-        found = Result(Status.FEASIBLE, message, self.x + 0.0, max_violation=violation)
-        return found.replace(**self.fields, **more)
+    def result(self, message: str = _NOT_EVALUATED) -> Result:
+        return checked_decision(self.first, self.x, message).replace(
+            surrogate=self.surrogate, bound=self.bound, sampled_bound=self.sampled_bound
+        )
 
 
-def _by_dual(problem: TwoStageProblem, run: Run, copies: int | None) -> Iterator[Result]:
-    law, size, seconds = problem.law, problem.num_first, run.planned_seconds
+def _by_dual(problem: TwoStageProblem, run: RunContext, copies: int | None) -> Iterator[Result]:
+    law, size, seconds = problem.law, problem.num_first, run.budget.planned
     rng, recourse = np.random.default_rng(run.seed), Recourse(problem, run)
     affordable = min(MAX_LISTED, 0.25 * seconds / recourse.seconds_each)
     is_listed = law.size <= affordable and copies is None
@@ -129,13 +130,14 @@ def _by_dual(problem: TwoStageProblem, run: Run, copies: int | None) -> Iterator
     uses_pool = copies is not None or is_listed or is_cheap
 
     # A few scenarios give the start. Where a dual is dear, they get most of the time.
-    elements = min(0.5 * seconds / SECONDS_PER_ELEMENT, 0.4 * MAX_DENSE_ELEMENTS)
-    count = 1 if uses_pool else max(1, int(math.sqrt(elements / problem.stage_elements)))
-    few, mean = law.draw(rng, count, stratified=True), law.mean()
-    start = problem.equivalent(
-        few if count > 1 or mean is None else mean[None], np.full(count, 1 / count)
+    elements = min(
+        0.5 * seconds / run.costs.annealing_seconds_per_element, 0.4 * MAX_DENSE_ELEMENTS
     )
-    *_, found = solve_model(start.replace(integrality=None) if uses_pool else start, run)
+    count = 1 if uses_pool else max(1, int(math.sqrt(elements / problem.stage_elements)))
+    start, mean, shapes = sampled_equivalent(problem, rng, count), law.mean(), PaddedShapes()
+    if count == 1 and mean is not None:
+        start = problem.equivalent(mean[None], np.ones(1))
+    *_, found = solve_model(start.replace(integrality=None) if uses_pool else start, run, shapes)
     if found.status == Status.INFEASIBLE:
         # A decision that suited every scenario would suit these, and their mean too.
         yield Result(Status.INFEASIBLE, _NO_RECOURSE)
@@ -155,23 +157,26 @@ def _by_dual(problem: TwoStageProblem, run: Run, copies: int | None) -> Iterator
             *_, found = solve_model(
                 problem.equivalent(mean[None], np.ones(1)).replace(integrality=None), run
             )
-        decision.fields["bound"] = found.bound
+        decision.bound = found.bound
 
     try:
         if uses_pool:
             scenarios, weights = (
                 law.listed() if is_listed else _sampled(problem, recourse, rng, run, copies)
             )
-            master = Master(problem, recourse, scenarios, weights, run)
+            master = Master(problem, recourse, scenarios, weights, run, shapes)
             yield from _descend(master, decision, run)
             bound = master.minimize(None, np.inf, relaxed=True).bound
-            decision.fields |= {
-                "surrogate": master.model(),
-                "bound" if is_listed else "sampled_bound": bound,
-            }
+            decision.surrogate = master.model()
+            if is_listed:
+                decision.bound = bound
+            else:
+                decision.sampled_bound = bound
         how = "over all scenarios" if is_listed else "on fresh scenarios, with a 95% interval"
         unsettled = recourse.unsettled
-        for cost, error, failing in judge(problem, recourse, decision.x, rng, run, is_listed):
+        for cost, error, failing in evaluate_decision(
+            problem, recourse, decision.x, rng, run, is_listed
+        ):
             if failing:
                 yield _without_recourse(problem, failing)
                 return
@@ -182,23 +187,30 @@ def _by_dual(problem: TwoStageProblem, run: Run, copies: int | None) -> Iterator
             )
             if loose := recourse.unsettled - unsettled:
                 message += f" It may be loose: {loose} duals did not settle."
-            yield decision.result(message, objective=cost, interval=(cost - error, cost + error))
+            interval = cost - error, cost + error
+            yield decision.result(message).replace(objective=cost, interval=interval)
     except Infeasible:
         yield Result(Status.NO_SOLUTION, "The recourse is unbounded in some scenario. Add a limit.")
 
 
 def _averaged(
-    problem: TwoStageProblem, decision: _Decision, count: int, rng: np.random.Generator, run: Run
+    problem: TwoStageProblem,
+    decision: _Decision,
+    count: int,
+    rng: np.random.Generator,
+    run: RunContext,
 ) -> Iterator[Result]:
     """Average in the decisions of more samples, as time allows. By convexity, it tends to help."""
-    found, longest = [decision.x], run.elapsed
-    while run.time_limit and count > 1 and run.remaining - longest > 0.45 * run.time_limit:
-        started, few = run.elapsed, problem.law.draw(rng, count, stratified=True)
-        *_, result = solve_model(problem.equivalent(few, np.full(count, 1 / count)), run)
+    found, longest = [decision.x], run.budget.elapsed
+    while (
+        run.budget.limit and count > 1 and run.budget.remaining - longest > 0.45 * run.budget.limit
+    ):
+        started = run.budget.elapsed
+        *_, result = solve_model(sampled_equivalent(problem, rng, count), run)
         if result.x is None or len(found) == _MOST_AVERAGED:
             return
         found.append(result.x[: problem.num_first])
-        decision.x, longest = np.mean(found, axis=0), run.elapsed - started
+        decision.x, longest = np.mean(found, axis=0), run.budget.elapsed - started
         yield decision.result()
 
 
@@ -206,11 +218,11 @@ def _sampled(
     problem: TwoStageProblem,
     recourse: Recourse,
     rng: np.random.Generator,
-    run: Run,
+    run: RunContext,
     copies: int | None,
 ) -> tuple[Floats, Floats]:
     """The J copies and their weights. With random q each needs its own dual, so they are fewer."""
-    few = int(np.clip(0.01 * run.planned_seconds / recourse.seconds_each, 16, 256))
+    few = int(np.clip(0.01 * run.budget.planned / recourse.seconds_each, 16, 256))
     count = copies or (few if recourse.has_random_costs else 20_000)
     # The extremes hardly weigh, but they keep x where their recourse is feasible.
     scenarios = np.vstack([problem.law.draw(rng, count, stratified=True), problem.law.extremes()])
@@ -218,13 +230,13 @@ def _sampled(
     return scenarios, weights / weights.sum()
 
 
-def _descend(master: Master, decision: _Decision, run: Run) -> Iterator[Result]:
+def _descend(master: Master, decision: _Decision, run: RunContext) -> Iterator[Result]:
     """Improve the decision with its integers relaxed, and then with them whole."""
-    seconds = run.planned_seconds
+    seconds = run.budget.planned
     for relaxed in (True, False)[: 1 + bool(decision.first.integrality.any())]:
-        until = (0.5 if relaxed else 0.35) * seconds
-        for x, value in master.descend(decision.x, relaxed=relaxed, until=until):
-            run.report(f"annealing the first stage, cost {value:.8g}", run.elapsed / seconds)
+        reserve = 0.5 if relaxed else 0.35
+        for x, value in master.descend(decision.x, relaxed=relaxed, reserve=reserve):
+            run.report(f"annealing the first stage, cost {value:.8g}", run.budget.elapsed / seconds)
             decision.x = x
             yield decision.result()
 

@@ -6,8 +6,8 @@ import pytest
 from mc2jax import Problem
 from mc2jax.geometry import Basis, Polytope
 from mc2jax.geometry.polytope import SWAP_GAIN, chord
-from mc2jax.geometry.reduction import reduce
-from mc2jax.geometry.redundancy import without_redundant_rows
+from mc2jax.presolve.reduction import reduce
+from mc2jax.presolve.redundancy import without_redundant_rows
 
 pytestmark = pytest.mark.usefixtures("x64")
 

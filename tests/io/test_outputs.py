@@ -11,8 +11,8 @@ import mc2jax
 from benchmarks.models import dense
 from mc2jax import InputError, MixingWarning
 from mc2jax.io import checkpoints, files
-from mc2jax.solvers import drawing
-from mc2jax.solvers.plan import Plan
+from mc2jax.sampling import collecting
+from mc2jax.sampling.frozen import FrozenSampler
 from tests.helpers import FARMER
 from tests.released.models import CHECKPOINTED, SIZES, STORED
 
@@ -33,7 +33,7 @@ def test_streamed_draws_equal_those_in_memory(tmp_path):
 
 
 def test_memory_keeps_a_thinned_copy_of_a_long_stream(tmp_path, monkeypatch):
-    monkeypatch.setattr(drawing, "_VALUES_WHEN_STREAMING", 1)
+    monkeypatch.setattr(collecting, "_VALUES_WHEN_STREAMING", 1)
     samples = mc2jax.sample(FARMER, draws=3000, output=tmp_path / "draws.npz")
     assert samples.thinning == 4 * mc2jax.read_draws(tmp_path / "draws.npz").thinning
     np.testing.assert_array_equal(
@@ -154,7 +154,7 @@ def test_resuming_keeps_the_stored_thinning_and_chunk_length(tmp_path, monkeypat
     unbroken = call()
     with interrupted_at(100, monkeypatch):
         call(output=tmp_path / "draws.npz")
-    monkeypatch.setattr(Plan, "automatic_thinning", lambda *_: 77)
-    monkeypatch.setattr(Plan, "chunk_for", lambda *_: 7)
+    monkeypatch.setattr(FrozenSampler, "automatic_thinning", lambda *_: 77)
+    monkeypatch.setattr(FrozenSampler, "chunk_for", lambda *_: 7)
     call(output=tmp_path / "draws.npz", resume=True)
     np.testing.assert_array_equal(mc2jax.read_draws(tmp_path / "draws.npz").draws, unbroken.draws)

@@ -7,9 +7,9 @@ from scipy import sparse, stats
 
 from mc2jax import Problem, random
 from mc2jax.drivers import run_chains
-from mc2jax.kernels import exponential_slice, mixed_gibbs, refit
-from mc2jax.solvers.integer.refitting import RefitSearch
-from mc2jax.solvers.run import Run
+from mc2jax.kernels import block_move, exponential_slice, mixed_gibbs
+from mc2jax.optimize.integer.neighbourhoods import NeighbourhoodSearch
+from mc2jax.runtime.context import start_run
 from tests.helpers import assert_counts, assert_follows, assert_lowers_for_cuda, assert_mean
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -82,8 +82,8 @@ def test_a_dense_row_and_column_do_not_blow_up_the_padding():
 
 def test_the_block_move_finds_a_knapsacks_optimum_and_lowers_for_cuda():
     problem = Problem([-5, -4, -3], [[4, 3, 2]], row_upper=5, upper=1, integrality=1)
-    search = RefitSearch(problem, Run())
+    search = NeighbourhoodSearch(problem, start_run())
     assert search.advance().round(9).tolist() == [[0, 1, 1]] * 4
     walker = jax.tree.map(lambda part: part[0], search._walkers)
-    guide = refit.Guide(np.zeros(3), np.zeros(3))
-    assert_lowers_for_cuda(refit.walk, KEY, search._model, walker, guide, 1.0, 100)
+    guide = block_move.Guide(np.zeros(3), np.zeros(3))
+    assert_lowers_for_cuda(block_move.walk, KEY, search._model, walker, guide, 1.0, 100)

@@ -7,9 +7,10 @@ from scipy import stats
 
 import mc2jax
 from mc2jax import InputError, Problem, Scenario, TwoStageProblem
-from mc2jax.solvers.integer import refitting
-from mc2jax.solvers.run import Run
-from mc2jax.stochastic import equivalent, two_stage
+from mc2jax.runtime import context
+from mc2jax.runtime.context import start_run
+from mc2jax.runtime.costs import CostModel
+from mc2jax.stochastic import two_stage
 from tests.helpers import assert_follows, oracle
 
 # Order x at 1, then sell y <= x at 3 up to a demand.
@@ -135,8 +136,8 @@ def test_each_section_gives_the_same_answer(body, write, cli):
 
 @pytest.mark.slow
 def test_integer_recourse_past_the_size_of_block_moves(monkeypatch):
-    monkeypatch.setattr(refitting, "suits", lambda model: model.num_variables < 20)
-    monkeypatch.setattr(equivalent, "_SMALL_ELEMENTS", 6 * 6**2)
+    costs = CostModel(most_for_block_moves=400, quick_for_block_moves=6 * 6**2)
+    monkeypatch.setattr(context, "costs_for", lambda platform: costs)
     # Each unit of capacity costs 1 and can serve one of up to 3 orders, each worth 2.
     second = Problem(np.full(3, -2.0), np.ones((2, 3)), row_upper=[0, 3], upper=1, integrality=1)
     scenarios = [Scenario(right_side=[0, k % 3 + 1]) for k in range(12)]
@@ -243,7 +244,7 @@ def test_decisions_from_several_samples_are_averaged():
     problem = TwoStageProblem.from_stages(
         Problem([1.0]), sales, [[-1], [0]], lambda rng: Scenario(right_side=[0, 90 * rng.random()])
     )
-    run, rng = Run(time_limit=1e6), np.random.default_rng(0)
+    run, rng = start_run(time_limit=1e6), np.random.default_rng(0)
     decision = two_stage._Decision(problem.first_stage(), np.array([56.25]), problem.core)
     with jax.enable_x64(True):
         orders = [result.x[0] for result in two_stage._averaged(problem, decision, 7, rng, run)]

@@ -1,0 +1,67 @@
+"""The steps that all drivers take: start chains, advance them, and keep the best state."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from mc2jax.drivers.mapping import map_batch, replicated
+from mc2jax.kernels.base import Kernel, State
+
+
+def chain_keys(key: Array, count: int) -> Array:
+    """One key per chain, which depends on the chain's number and on nothing else."""
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(count, dtype=jnp.uint32))
+
+
+def repeat(
+    kernel: Kernel,
+    key: Array,
+    state: State,
+    kappa: ArrayLike,
+    num_sweeps: ArrayLike,
+    ceiling: ArrayLike | None = None,
+) -> State:
+    """Several sweeps of one chain."""
+
+    def sweep(index: Array, state: State) -> State:
+        return kernel.step(jax.random.fold_in(key, index), state, kappa, ceiling)[0]
+
+    return lax.fori_loop(0, num_sweeps, sweep, state)
+
+
+def advance(
+    kernel: Kernel,
+    key: Array,
+    states: State,
+    kappa: ArrayLike,
+    num_sweeps: ArrayLike,
+    ceiling: ArrayLike | None = None,
+    mesh: Mesh | None = None,
+) -> State:
+    """Several sweeps of every chain."""
+
+    def one(shared: Any, chain: tuple[Array, State]) -> State:
+        return repeat(shared[0], *chain, *shared[1:])
+
+    chains = (chain_keys(key, len(states.energy)), states)
+    return replicated(map_batch(one, (kernel, kappa, num_sweeps, ceiling), chains, mesh), mesh)
+
+
+def init_chains(kernel: Kernel, positions: ArrayLike) -> State:
+    """States for positions of shape (chains, d). Shape (d,) is one chain."""
+    return jax.vmap(kernel.init)(jnp.atleast_2d(jnp.asarray(positions)))
+
+
+def best_of(states: State) -> State:
+    """The chain of least energy. A NaN never wins."""
+    index = jnp.argmin(jnp.where(jnp.isnan(states.energy), jnp.inf, states.energy))
+    return State(states.position[index], states.energy[index])
+
+
+def better(first: State, second: State) -> State:
+    wins = first.energy < second.energy
+    return jax.tree.map(lambda a, b: jnp.where(wins, a, b), first, second)

@@ -1,0 +1,1 @@
+"""Host loops that take a model to a checked optimum."""

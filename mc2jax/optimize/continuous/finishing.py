@@ -1,0 +1,191 @@
+"""Reads a vertex and its multipliers off cooled chains.
+
+The chains say which limits are tight: those whose slack shrinks as κ grows. What follows is
+linear algebra on that one guess. Nothing here searches for a better basis, so a wrong guess
+fails its check and the annealing goes on.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+from scipy.sparse.linalg import splu
+
+from mc2jax.presolve.reduction import Reduction
+from mc2jax.presolve.tableau import Tableau, solve_shifted
+from mc2jax.problem import Floats, Mask
+
+# From the gradient along the swept entries to the step that zeroes it on a face.
+Newton = Callable[[Floats], Floats]
+
+
+class Snapshot(NamedTuple):
+    """The chains at one κ: their basis, and each entry's mean value and the size of its moves."""
+
+    tableau: Tableau
+    entries: Floats
+    scale: Floats
+    kappa: float
+
+
+class Finish:
+    """The candidates that one snapshot suggests."""
+
+    def __init__(self, reduction: Reduction, snapshot: Snapshot) -> None:
+        self._reduction = reduction
+        self._tableau, self._entries, self._scale, self._kappa = snapshot
+        below, above = self._entries - reduction.lower, reduction.upper - self._entries
+        self._side = np.where(below <= above, 1.0, -1.0)
+        self._limit = np.where(below <= above, reduction.lower, reduction.upper)
+
+    def face_point(self, tight: Mask) -> tuple[Floats, Floats] | None:
+        """The best point of the face on which `tight` entries are at their limits, and its duals.
+
+        None if that point is plainly outside the set. For a linear objective it is a vertex.
+        """
+        reduction, tableau = self._reduction, self._tableau
+        step = np.where(tight, self._limit - self._entries, 0)[tableau.swept]
+        entries = self._entries + tableau.motion(step, len(tight))
+        newton = self._newton_on_face(~tight[tableau.swept]) if reduction.curvature.any() else None
+        if newton is not None:
+            entries = entries + tableau.motion(newton(self._gradient(entries)), len(entries))
+        breach = np.maximum(reduction.lower - entries, entries - reduction.upper)
+        size = 1 + np.abs(reduction.system.entries(reduction.lift.origin)[reduction.source])
+        rounding = np.maximum(1e-8 * np.minimum(size, 1e4), 1e-13 * size)
+        if (breach > 1e-3 * self._scale + rounding / reduction.unit).any():
+            return None
+        multipliers = self._follower_multipliers(entries, tight)
+        if newton is None:
+            tableau, entries, tight = self._push_to_vertex(entries, tight)
+        return self._in_model_terms(tableau, entries, tight, multipliers, newton)
+
+    def central_duals(self) -> tuple[Floats, Floats]:
+        """The mean point, and duals on every limit, whose bound is about d/κ from its value."""
+        multipliers = self._follower_multipliers(self._entries, np.isfinite(self._limit))
+        nothing = np.zeros(len(self._entries), bool)
+        return self._in_model_terms(self._tableau, self._entries, nothing, multipliers, None)
+
+    def _gradient(self, entries: Floats) -> Floats:
+        gradient = self._reduction.curvature * entries
+        gradient[: self._reduction.dimension] += self._reduction.cost
+        return self._tableau.derivative(gradient)
+
+    def _newton_on_face(self, free: Mask) -> Newton:
+        tableau, curvature = self._tableau, self._kappa * self._reduction.curvature
+        scale = self._scale[tableau.swept][free]
+        rates = tableau.rates[free] * scale[:, None]
+        hessian = (rates * curvature[tableau.followers]) @ rates.T
+        hessian += np.diag(curvature[tableau.swept][free] * scale**2)
+        # In these units a curved direction has κH near 1, and a flat one stays where it is.
+        inverse = linalg.pinvh(hessian, atol=1e-7, rtol=0) if free.any() else hessian
+
+        def newton(gradient: Floats) -> Floats:
+            step = np.zeros(len(free))
+            step[free] = -scale * (inverse @ (self._kappa * scale * gradient[free]))
+            return step
+
+        return newton
+
+    def _follower_multipliers(self, entries: Floats, active: Mask) -> Floats:
+        """Multipliers of the active followers that leave those of the swept entries right-signed.
+
+        In equilibrium a multiplier is z / (κ · slack) with z in [0, 1]. Starting from z = 1/2,
+        damped least-squares steps correct z onto the dual equalities and keep it positive.
+        """
+        tableau, signed_slack = self._tableau, self._side * self._scale
+        multipliers = np.zeros(len(entries))
+        rows, columns = active[tableau.swept], active[tableau.followers]
+        if not columns.any() or not rows.any():
+            return multipliers
+        own, other = signed_slack[tableau.swept[rows]], signed_slack[tableau.followers[columns]]
+        coupling = tableau.rates[np.ix_(rows, columns)] * own[:, None] / other
+        touched = np.abs(coupling).max(axis=1) > 1e-9
+        coupling = coupling[touched]
+        target = (self._kappa * own * self._gradient(entries)[rows])[touched]
+        z_own, z_other = np.full(len(target), 0.5), np.full(len(other), 0.5)
+        for _ in range(30):
+            scaled = coupling * z_other / z_own[:, None]
+            residual = (target - coupling @ z_other) / z_own - 1
+            own_step = solve_shifted(scaled, residual)
+            other_step = own_step @ scaled
+            fall = -min(own_step.min(initial=0), other_step.min(initial=0))
+            length = 1.0 if fall < 1 else 0.95 / fall
+            z_own, z_other = z_own * (1 + length * own_step), z_other * (1 + length * other_step)
+            if length == 1 or length < 1e-3 or np.abs(residual * z_own).max() < 1e-13:
+                break
+        multipliers[tableau.followers[columns]] = z_other / (self._kappa * other)
+        return multipliers
+
+    def _push_to_vertex(self, entries: Floats, tight: Mask) -> tuple[Tableau, Floats, Mask]:
+        """Move each loose swept entry to its nearer limit or until another stops it.
+
+        The objective plays no part: it is constant on the optimal face.
+        """
+        lower, upper = self._reduction.lower, self._reduction.upper
+        tableau = Tableau(*(np.array(part) for part in vars(self._tableau).values()))
+        entries, at_limit = entries.copy(), tight.copy()
+        for j in np.flatnonzero(~tight[tableau.swept]):
+            own, others = tableau.swept[j], tableau.followers
+            direction = -self._side[own]
+            rates = direction * tableau.rates[j]
+            moving = (np.abs(rates) * self._scale[own] > 1e-7 * self._scale[others]) & ~tight[
+                others
+            ]
+            room = np.where(rates > 0, upper[others], lower[others]) - entries[others]
+            lengths = np.maximum(
+                np.divide(room, rates, out=np.full_like(room, np.inf), where=moving), 0
+            )
+            own_length = abs(self._limit[own] - entries[own])
+            length = min(own_length, lengths.min(initial=np.inf))
+            if np.isinf(length):
+                continue
+            entries[own] += direction * length
+            entries[others] += np.where(moving, rates * length, 0)
+            if length < own_length:
+                ties = lengths <= length * (1 + 1e-9) + 1e-12 * self._scale[own]
+                tableau.pivot(int(j), int(np.argmax(ties * np.abs(rates) / self._scale[others])))
+            at_limit[tableau.swept[j]] = True
+        return tableau, entries, at_limit
+
+    def _in_model_terms(
+        self,
+        tableau: Tableau,
+        entries: Floats,
+        at_limit: Mask,
+        multipliers: Floats,
+        newton: Newton | None,
+    ) -> tuple[Floats, Floats]:
+        """Solve for x and the row duals from the model's own data, to shed rounding."""
+        reduction, problem = self._reduction, self._reduction.problem
+        system, size = reduction.system, problem.num_variables
+        normals, swept = system.normals(), reduction.source[tableau.swept]
+        values = system.entries(reduction.lift.origin)
+        values[reduction.source] += reduction.unit * entries
+        active = np.append(swept, reduction.held)
+        snap = np.append(at_limit[tableau.swept], np.ones(len(reduction.held), bool))
+        nearer = np.where(
+            values - system.lower <= system.upper - values, system.lower, system.upper
+        )
+        targets = np.where(snap, nearer[active], values[active])
+
+        square = normals[active].tocsc()
+        factor = splu(square)
+        x, duals = np.zeros(size), np.zeros(len(values))
+        duals[reduction.source] = multipliers / reduction.unit
+        unit = reduction.unit[tableau.swept]
+        for refinement in range(4):
+            if newton is not None and refinement in (1, 2):
+                targets[: len(swept)] += unit * newton(duals[swept] * unit)
+            x += factor.solve(targets - square @ x)
+            x[active[active < size]] = targets[active < size]
+            residual = problem.sign * problem.gradient(x) - duals @ normals
+            duals[active] += factor.solve(residual, trans="T")
+        x[np.abs(x) < 1e-15 * np.abs(x).max()] = 0
+        # An implied equality is one-sided in the model. Its proof sums to zero, so adding enough
+        # of it gives those duals the right sign and changes nothing else.
+        wrong = (reduction.pinned * duals < 0) & (reduction.pinned * reduction.proof > 0)
+        duals += reduction.proof * (-duals[wrong] / reduction.proof[wrong]).max(initial=0)
+        rows = duals[size : size + problem.num_rows]
+        rows[np.abs(rows) < 1e-15 * np.abs(duals).max()] = 0
+        return np.clip(x, problem.lower, problem.upper), problem.sign * rows

@@ -1,0 +1,209 @@
+"""A user's objective and constraints, as a slice kernel on a reduced polytope."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from mc2jax.arrays import as_bounds
+from mc2jax.errors import InputError, ModelWarning
+from mc2jax.kernels.slice import BaseDensity, NealSlice, neal_slice
+from mc2jax.kernels.user_code import as_it_is_now, require_length
+from mc2jax.presolve.reduction import Reduction, endless_direction, reduce
+from mc2jax.problem import Floats, Problem, as_vector
+
+Function = Callable[[Any], Any]
+# Where the set has no end, the search starts from a normal law with about this deviation.
+_OPEN_SCALE = 10.0
+_BOUNDS_ADVICE = "There is no x0: give a list with a (low, high) pair for each variable."
+_UNTRACEABLE = (
+    jax.errors.JAXTypeError,
+    jax.errors.JAXIndexError,
+    TypeError,
+    ValueError,
+    AttributeError,
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Functions:
+    """f and the limits `lower <= g(x) <= upper`."""
+
+    objective: Function
+    constraints: tuple[tuple[Function, tuple[float, ...], tuple[float, ...]], ...]
+
+    def __call__(self, origin: Array, lift: Array, limits: Array, z: Array) -> tuple[Array, Array]:
+        """f, and each constraint's violation over max(1, |limit|)."""
+        x = jnp.clip(origin + lift @ z, *limits)
+        violations = [jnp.zeros(0)]
+        for function, *ends in self.constraints:
+            values, (lower, upper) = jnp.ravel(jnp.asarray(function(x))), map(np.array, ends)
+            below, above = (
+                np.maximum(1, np.abs(np.where(np.isinf(e), 0, e))) for e in (lower, upper)
+            )
+            violations.append(
+                jnp.maximum(jnp.maximum((lower - values) / below, (values - upper) / above), 0)
+            )
+        return jnp.reshape(jnp.asarray(self.objective(x), z.dtype), ()), jnp.concatenate(
+            violations
+        ).astype(z.dtype)
+
+
+def _penalised(evaluate: Partial, weight: Array, multipliers: Array, z: Array) -> Array:
+    """The soft tilt. An infinite multiplier makes its constraint hard."""
+    objective, violations = evaluate(z)
+    return weight * objective + jnp.where(violations == 0, 0, multipliers * violations).sum()
+
+
+@jax.jit
+def _evaluate_all(evaluate: Partial, positions: Array) -> tuple[Array, Array]:
+    return jax.vmap(evaluate)(positions)
+
+
+class FunctionModel:
+    """The arguments of `minimize`, checked and sorted into linear and nonlinear parts."""
+
+    def __init__(self, objective: Function, bounds: Any, constraints: Any) -> None:
+        if not callable(objective):
+            raise InputError(f"fun must be a function of x, not a {type(objective).__name__}")
+        lower, upper = as_bounds(bounds)
+        # SciPy's `minimize` takes x0 second, and stretches a scalar `Bounds` to the length of x0.
+        may_be_misread = len(lower) == 1 and (hasattr(bounds, "lb") or np.ndim(bounds) == 1)
+        if may_be_misread and _traces(objective, 2) and not _traces(objective, 3):
+            raise InputError(f"fun needs two variables, but x has length 1. {_BOUNDS_ADVICE}")
+        if may_be_misread and not isinstance(bounds, tuple):
+            message = f"bounds is read as one variable from {lower[0]:g} to {upper[0]:g}."
+            warnings.warn(f"{message} {_BOUNDS_ADVICE}", ModelWarning, stacklevel=4)
+        self.problem = Problem(np.zeros(len(lower)), lower=lower, upper=upper)
+        self._objective, self._nonlinear = objective, []
+        self.is_traced = True
+        for item in constraints if isinstance(constraints, list | tuple) else [constraints]:
+            if hasattr(item, "A"):
+                self.problem = self.problem.with_rows(
+                    item.A, np.squeeze(item.lb), np.squeeze(item.ub)
+                )
+            else:
+                self._nonlinear.append(_as_limited_function(item))
+
+    @cached_property
+    def reduction(self) -> Reduction:
+        return reduce(self.problem)
+
+    @cached_property
+    def is_bounded(self) -> bool:
+        return endless_direction(self.reduction, level_set=False) is None
+
+    @cached_property
+    def functions(self) -> Functions:
+        objective, size = self._traceable(self._objective, "fun")
+        if size != 1:
+            raise InputError(f"fun must return one number, not {size}")
+        constraints = []
+        for number, (function, lower, upper) in enumerate(self._nonlinear):
+            function, size = self._traceable(function, f"constraint {number}")
+            ends = (
+                as_vector(f"a limit of constraint {number}", np.squeeze(e), size)
+                for e in (lower, upper)
+            )
+            constraints.append((function, tuple(next(ends).tolist()), tuple(next(ends).tolist())))
+        return Functions(objective, tuple(constraints))
+
+    @property
+    def num_constraints(self) -> int:
+        return sum(len(lower) for _, lower, _ in self.functions.constraints)
+
+    @cached_property
+    def _evaluator(self) -> Partial:
+        limits = np.array([self.problem.lower, self.problem.upper])
+        lift = self.reduction.lift.matrix.toarray()
+        evaluator = Partial(self.functions, self.reduction.lift.origin, lift, limits)
+        return as_it_is_now(evaluator, np.zeros(lift.shape[1]))
+
+    def evaluate(self, positions: Floats) -> tuple[Floats, Floats]:
+        """The objectives, shape (N,), and violations, (N, k). NaN becomes infinity."""
+        found = map(np.asarray, _evaluate_all(self._evaluator, positions))
+        objectives, violations = (np.where(np.isnan(part), np.inf, part) for part in found)
+        return objectives, violations
+
+    def energy(self, weight: float, multipliers: Floats) -> Partial:
+        return Partial(_penalised, self._evaluator, np.float64(weight), np.asarray(multipliers))
+
+    def kernel(self, energy: Partial) -> NealSlice:
+        """On an unbounded set it has a wide normal base, which κ soon outweighs."""
+        reduction = self.reduction
+        polytope = reduction.polytope
+        if self.is_bounded:
+            return neal_slice(polytope, energy, width=2.0)
+        # The reduction's units for unlimited variables are far too long for a search.
+        lift = reduction.lift.matrix.toarray()
+        centre = np.linalg.lstsq(
+            lift, np.clip(0, self.problem.lower, self.problem.upper) - reduction.lift.origin
+        )[0]
+        limited = np.isfinite(reduction.upper - reduction.lower)[: len(centre)]
+        scale = np.where(limited, 10, _OPEN_SCALE / np.abs(lift).max(axis=0))
+        base = BaseDensity(centre, 1 / scale**2, np.zeros(len(centre)))
+        return neal_slice(polytope, energy, width=np.minimum(3 * scale, 2), base=base)
+
+    def _traceable(self, function: Function, name: str) -> tuple[Function, int]:
+        """The function, behind a callback if JAX cannot trace it, and how many values it gives."""
+        x = self.reduction.lift.origin
+        require_length(function, x, name, _BOUNDS_ADVICE)
+        try:
+            return function, jax.eval_shape(lambda x: jnp.asarray(function(x), float), x).size
+        except _UNTRACEABLE:
+            size = np.size(function(x.copy()))
+        warnings.warn(
+            f"JAX cannot trace {name}, so it is called from Python, slowly and with fewer "
+            "particles. Write it with jax.numpy, and jnp.where for branches, to compile it.",
+            ModelWarning,
+            stacklevel=2,
+        )
+        self.is_traced = False
+        return _through_callback(function, size), size
+
+
+def _traces(function: Function, size: int) -> bool:
+    try:
+        jax.eval_shape(lambda x: function(x), np.zeros(size))
+    except (*_UNTRACEABLE, IndexError):
+        return False
+    return True
+
+
+def _as_limited_function(item: Any) -> tuple[Function, Any, Any]:
+    if hasattr(item, "fun"):
+        return item.fun, item.lb, item.ub
+    if isinstance(item, Mapping) and item.get("type") in ("eq", "ineq") and "fun" in item:
+        arguments = item.get("args", ())
+        function = (lambda x: item["fun"](x, *arguments)) if arguments else item["fun"]
+        return function, 0.0, 0.0 if item["type"] == "eq" else np.inf
+    if callable(item):
+        return item, -np.inf, 0.0
+    raise InputError(
+        "a constraint must be a function g with g(x) <= 0, or one of SciPy's LinearConstraint, "
+        f"NonlinearConstraint and dictionaries, not {item!r}"
+    )
+
+
+def _through_callback(function: Function, size: int) -> Function:
+    # Callbacks run on threads where float64 is off, so the numbers cross as pairs of integers.
+    def on_host(words: Any) -> np.ndarray:
+        points = np.array(words).view(np.float64)[..., 0]
+        with np.errstate(all="ignore"), jax.enable_x64(True):
+            values = [np.ravel(function(x)) for x in points.reshape(-1, points.shape[-1])]
+        return np.array(values, np.float64).reshape(*points.shape[:-1], size, 1).view(np.uint32)
+
+    def wrapped(x: Array) -> Array:
+        shape = jax.ShapeDtypeStruct((size, 2), jnp.uint32)
+        words = lax.bitcast_convert_type(x, jnp.uint32)
+        found = jax.pure_callback(on_host, shape, words, vmap_method="expand_dims")
+        return lax.bitcast_convert_type(found, jnp.float64)
+
+    return wrapped

@@ -1,0 +1,1 @@
+"""Host work that takes a `Problem` to a `PreparedModel`."""

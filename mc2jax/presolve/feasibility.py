@@ -1,0 +1,55 @@
+"""Whether a `Problem` has a point or a ray, with each answer checked."""
+
+import numpy as np
+
+from mc2jax import certificates
+from mc2jax.incumbent import Infeasible
+from mc2jax.presolve import highs
+from mc2jax.presolve.highs import GeometryError
+from mc2jax.presolve.squares import Squares
+from mc2jax.presolve.system import System
+from mc2jax.problem import Floats, Problem, with_fixed_terms_moved
+from mc2jax.tables import leading_terms
+
+
+def as_system(problem: Problem) -> System:
+    return System(*with_fixed_terms_moved(problem))
+
+
+def find_feasible(problem: Problem) -> Floats:
+    """A point that meets the rows and bounds, with integrality ignored.
+
+    Raises:
+        Infeasible: With a checked proof.
+        GeometryError: If neither a point nor a proof passes its check.
+    """
+    for at in np.flatnonzero(problem.entry_lower > problem.entry_upper)[:1]:
+        name = (*problem.names, *problem.row_names)[at]
+        raise Infeasible(f"The lower limit of {name} is above its upper limit.")
+    size = problem.num_variables
+    scaled, unit = as_system(problem).equilibrated()
+    x = highs.feasible_point(scaled)
+    if x is not None:
+        return x * unit[:size]
+    x, multipliers = highs.least_violation(scaled)
+    x, multipliers = x * unit[:size], multipliers / unit[size:]
+    if certificates.proves_infeasible(problem, multipliers):
+        rows = leading_terms(problem.row_names, multipliers)
+        raise Infeasible(
+            f"This mix of rows contradicts the bounds; relax one: {rows}.", multipliers
+        )
+    if not certificates.is_feasible(problem.replace(integrality=None), x):
+        raise GeometryError("the model is on the edge of feasibility, and neither side checks")
+    return x
+
+
+def improving_ray(problem: Problem, squares: Squares) -> Floats | None:
+    """A direction that stays feasible, has no curvature and improves the objective."""
+    cone = highs.recession_cone(as_system(problem), squares.normals())
+    return highs.falling_direction(cone, problem.sign * problem.cost)
+
+
+def at_least_as_good(problem: Problem, level: float) -> Problem:
+    """The linear model with its objective held to `level` by one more row."""
+    limits = (-np.inf, level - problem.constant, np.inf)
+    return problem.with_rows(problem.cost, *(limits[:2] if problem.sense == "min" else limits[1:]))

@@ -1,0 +1,99 @@
+"""From a point on the boundary to one well inside the feasible set."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mc2jax.presolve.highs import Opening, open_cone, rounding_level
+from mc2jax.presolve.system import System
+from mc2jax.presolve.tableau import Tableau, solve_shifted
+from mc2jax.problem import Floats, Indices, Mask
+
+
+class Interior(NamedTuple):
+    """A central point, with the set described from there.
+
+    Attributes:
+        x: The point.
+        below, above: Each entry's room down to its lower limit and up to its upper limit.
+        scale: Each entry's nearer room, capped for entries with no limit close by.
+        tilt: A weak cost per entry that keeps chains from wandering off along an endless face.
+        tableau: The entries that can move, in the slack basis at `x`.
+        held: Independent entries that define the affine hull.
+        axes: Variables that are coordinates of the affine hull.
+        opening: The implied equalities and their proof.
+    """
+
+    x: Floats
+    below: Floats
+    above: Floats
+    scale: Floats
+    tilt: Floats
+    tableau: Tableau
+    held: Indices
+    axes: Indices
+    opening: Opening
+
+
+def find_interior(system: System, x: Floats) -> Interior:
+    """Remove equalities, stated and implied, and move the feasible point `x` to a centre."""
+    entries, noise = system.entries(x), rounding_level(system, x)
+    noise = max(noise, 2 * system.violation(x).max())
+    below, above = entries - system.lower, system.upper - entries
+    equal = system.lower == system.upper
+    at_lower, at_upper = (below <= noise) | equal, (above <= noise) | equal
+    below, above = np.where(at_lower, 0, below), np.where(at_upper, 0, above)
+    opening = open_cone(system.cone(at_lower, at_upper))
+    fixed = (at_lower & at_upper) | (opening.pinned != 0)
+
+    size, total = system.size, len(entries)
+    tableau = Tableau(np.arange(size), np.arange(size, total), system.matrix.T.toarray(order="C"))
+    held = tableau.hold(fixed)
+    axes = tableau.swept.copy()
+    below[fixed], above[fixed] = np.inf, np.inf
+
+    reach = 10 * max(1.0, np.abs(entries).max())
+    tilt = np.where(np.maximum(below, above) > 10 * reach, 1 / reach, 0)
+    tilt *= np.isfinite(below) * (below <= above) - 1.0 * (above < below)
+    change = tableau.motion(opening.direction[axes], total)
+    if change.any():
+        change *= min(0.5 * _longest_step(change, below, above), reach / np.abs(change).max())
+    moved = _centre(tableau, below + change, above - change, tilt, 1 / reach, change)
+    below, above = below + moved, above - moved
+    scale = _scale(below, above, reach)
+    tableau.rebase(1 / scale)
+    return Interior(x + moved[:size], below, above, scale, tilt, tableau, held, axes, opening)
+
+
+def _scale(below: Floats, above: Floats, reach: float) -> Floats:
+    nearer = np.minimum(below, above)
+    return np.where(np.isinf(nearer), 1e3 * reach, np.maximum(nearer, 1e-18 * reach))
+
+
+def _longest_step(change: Floats, below: Floats, above: Floats) -> float:
+    moving: Mask = change != 0
+    room = np.where(change > 0, above, below)[moving]
+    return float((room / np.abs(change[moving])).min(initial=np.inf))
+
+
+def _centre(
+    tableau: Tableau, below: Floats, above: Floats, tilt: Floats, pull: float, moved: Floats
+) -> Floats:
+    """Damped Newton steps towards the tilted analytic centre. Returns the total motion."""
+    tiny = 1e-18 / pull
+    below, above = np.maximum(below, tiny), np.maximum(above, tiny)
+    for _ in range(200 if len(tableau.swept) else 0):
+        weight = 1 / _scale(below, above, 1 / pull)
+        tableau.rebase(weight, gain=100)
+        own = weight[tableau.swept]
+        gradient = tableau.derivative(tilt - 1 / below + 1 / above) / own
+        step = -solve_shifted(tableau.rates * weight[tableau.followers] / own[:, None], gradient)
+        if -step @ gradient < 0.25:
+            break
+        change = tableau.motion(step / own, len(below))
+        longest = min(0.95 * _longest_step(change, below, above), 1e3)
+        lengths = longest * 0.7 ** np.arange(40)[:, None]
+        barrier = np.log1p(lengths * change / below) + np.log1p(-lengths * change / above)
+        change *= lengths[np.argmax((barrier - lengths * change * tilt).sum(axis=1))]
+        below, above, moved = below + change, above - change, moved + change
+    return moved

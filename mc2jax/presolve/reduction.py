@@ -1,0 +1,220 @@
+"""Turns a `Problem` into a full-dimensional, well-scaled polytope around the origin."""
+
+import dataclasses
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+
+from mc2jax.errors import InputError
+from mc2jax.geometry.lift import Lift, on_host
+from mc2jax.geometry.polytope import Polytope
+from mc2jax.presolve import highs
+from mc2jax.presolve.feasibility import as_system, find_feasible
+from mc2jax.presolve.interior import find_interior
+from mc2jax.presolve.squares import Squares, as_squares
+from mc2jax.presolve.system import System
+from mc2jax.presolve.tableau import Tableau
+from mc2jax.problem import Floats, Indices, Problem
+from mc2jax.tables import leading_terms
+
+MAX_DENSE_ELEMENTS = 20_000_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Reduction:
+    """A model in coordinates z, which `lift` takes back to its variables.
+
+    The feasible set is `lower <= (z, matrix @ z) <= upper`. Up to a constant, the energy is
+    `cost @ z` plus half the sum of `curvature` times the squared entries.
+
+    Attributes:
+        system: The model's own limits, with the Hessian's factors as free rows at the end.
+        source, unit: For each entry of the polytope, its index in `system` and its size there.
+        held: Independent entries of `system` that stay fixed.
+        axes: Variables of the model that are coordinates of its affine hull.
+        pinned, proof: The implied equalities of `system`; see `highs.Opening`.
+        tilt: A weak cost that makes the law proper when the optimal face is endless.
+    """
+
+    problem: Problem
+    squares: Squares
+    system: System
+    lift: Lift
+    matrix: Floats
+    lower: Floats
+    upper: Floats
+    curvature: Floats
+    tilt: Floats
+    source: Indices
+    unit: Floats
+    held: Indices
+    axes: Indices
+    pinned: Floats
+    proof: Floats
+
+    @property
+    def dimension(self) -> int:
+        return self.matrix.shape[1]
+
+    @cached_property
+    def cost(self) -> Floats:
+        gradient = self.problem.sign * self.problem.gradient(self.lift.origin)
+        cost = gradient @ self.lift.matrix
+        return np.where(np.abs(cost) > 1e-13 * (np.abs(gradient) @ abs(self.lift.matrix)), cost, 0)
+
+    def entries(self, z: Floats) -> Floats:
+        return np.concatenate([z, z @ self.matrix.T], axis=-1)
+
+    @property
+    def polytope(self) -> Polytope:
+        """The feasible set, drawn in a little so that rounding cannot carry a point out of it."""
+        inside = 1 - 64 * np.finfo(float).eps
+        return Polytope(*map(on_host, (self.matrix, inside * self.lower, inside * self.upper)))
+
+    @property
+    def energy_scale(self) -> float:
+        """About how much the energy changes over one unit of the coordinates."""
+        return float(np.abs(np.append(self.cost, self.curvature)).max(initial=0))
+
+    def candidate(self, z: Floats) -> Floats:
+        """Positions in the model's variables and inside its bounds, for a search to check."""
+        return np.clip(self.lift.restore(z), self.problem.lower, self.problem.upper)
+
+    def move_sizes(self, slack: Floats, kappa: float) -> Floats:
+        """How far each entry moves in equilibrium at κ, given its mean slack."""
+        weight = np.hypot(1 / slack, np.sqrt(kappa * np.abs(self.curvature)))
+        return 1 / np.where(weight > 0, weight, 1)
+
+    def tableau(self) -> Tableau:
+        """The basis of the coordinates."""
+        order = np.arange(len(self.lower))
+        return Tableau(order[: self.dimension], order[self.dimension :], self.matrix.T.copy())
+
+    def recentred(self, positions: Floats, scale: Floats) -> tuple["Reduction", Floats]:
+        """The same model, and `positions`, in new coordinates around their mean.
+
+        The coordinates are the slack basis for `scale`, the size of each entry's moves, in units
+        of that size. Slacks that had shrunk towards rounding get their digits back.
+        """
+        mean = positions.mean(axis=0)
+        centre, tableau = self.entries(mean), self.tableau()
+        tableau.rebase(1 / scale)
+        tableau.rescale(scale)
+        order = np.append(tableau.swept, tableau.followers)
+        change = sparse.diags_array(scale[: self.dimension]) @ tableau.directions(self.dimension)
+        moved = dataclasses.replace(
+            self,
+            lift=Lift(self.lift.restore(mean), sparse.csr_array(self.lift.matrix @ change)),
+            matrix=tableau.rates.T,
+            lower=np.minimum((self.lower - centre) / scale, -1e-3)[order],
+            upper=np.maximum((self.upper - centre) / scale, 1e-3)[order],
+            curvature=(self.curvature * scale**2)[order],
+            tilt=self.tilt @ change,
+            source=self.source[order],
+            unit=(self.unit * scale)[order],
+        )
+        return moved, (self.entries(positions - mean) / scale)[:, tableau.swept]
+
+
+def dense_elements(problem: Problem) -> int:
+    """The size of the dense tableau that the model needs."""
+    coupled = 0 if problem.hessian is None else int((np.diff(problem.hessian.indptr) > 0).sum())
+    return (problem.num_rows + coupled) * problem.num_variables
+
+
+def require_dense_size(problem: Problem) -> None:
+    if dense_elements(problem) > MAX_DENSE_ELEMENTS:
+        rows = dense_elements(problem) // problem.num_variables
+        raise InputError(
+            f"the model is too large for the dense path: {rows:,} rows (Hessian included) by "
+            f"{problem.num_variables:,} columns, and the limit is {MAX_DENSE_ELEMENTS:,} elements"
+        )
+
+
+def reduce(problem: Problem, feasible: Floats | None = None) -> Reduction:
+    """Prepare a model for the Gibbs kernels, from a feasible point if one is known."""
+    require_dense_size(problem)
+    size = problem.num_variables
+    feasible = find_feasible(problem) if feasible is None else feasible
+    squares = as_squares(None if problem.hessian is None else problem.sign * problem.hessian, size)
+    endless = np.full(squares.factors.shape[0], np.inf)
+    system = as_system(problem).with_rows(squares.factors, -endless, endless)
+    curvature = np.insert(squares.curvature, size, np.zeros(problem.num_rows))
+
+    # The Hessian's rows take no part in the scaling, which is for the limits' sake.
+    _, unit = as_system(problem).equilibrated()
+    unit = np.append(unit, abs(squares.factors) @ unit[:size])
+    interior = find_interior(system.in_units(unit), feasible / unit[:size])
+
+    tableau, scale = interior.tableau, interior.scale
+    limited = np.isfinite(np.minimum(interior.below, interior.above))
+    reach = scale[tableau.swept] @ np.abs(tableau.rates)
+    loose = ~limited[tableau.followers] & (reach > 0)
+    scale[tableau.followers[loose]] = reach[loose]
+    step = unit * scale
+    tableau.rescale(scale)
+    lift = sparse.diags_array(step[:size]) @ tableau.directions(size)
+    tilt = tableau.derivative(interior.tilt * scale)
+    matters = (limited | (curvature != 0))[tableau.followers] & (reach > 0)
+    tableau.keep(np.ones(len(tilt), bool), matters)
+    source = np.append(tableau.swept, tableau.followers)
+    origin = interior.x * unit[:size]
+    for limit, side in ((problem.lower, 1), (problem.upper, -1)):
+        origin = np.where(interior.opening.pinned[:size] == side, limit, origin)
+    return Reduction(
+        problem=problem,
+        squares=squares,
+        system=system,
+        lift=Lift(origin, sparse.csr_array(lift)),
+        matrix=tableau.rates.T,
+        lower=-(interior.below / scale)[source],
+        upper=(interior.above / scale)[source],
+        curvature=(curvature * step**2)[source],
+        tilt=tilt,
+        source=source,
+        unit=step[source],
+        held=interior.held,
+        axes=interior.axes,
+        pinned=interior.opening.pinned,
+        proof=interior.opening.proof / unit,
+    )
+
+
+def endless_direction(reduction: Reduction, *, level_set: bool) -> Floats | None:
+    """A direction in which the feasible set, or its level sets, never end."""
+    problem = reduction.problem
+    flat = reduction.squares.normals() if level_set else None
+    cone = highs.recession_cone(as_system(problem), flat)
+    if level_set:
+        cost = sparse.csr_array(problem.sign * problem.cost[None])
+        cone = cone.with_rows(cost, np.array([-np.inf]), np.zeros(1))
+    cone, unit = cone.equilibrated()
+    opening = highs.open_cone(cone)
+    if (np.isfinite(cone.lower) != np.isfinite(cone.upper))[opening.pinned == 0].any():
+        return opening.direction * unit[: cone.size]
+    # What is left are whole lines, along which no entry that matters changes.
+    matters = np.isfinite(np.minimum(-reduction.lower, reduction.upper))
+    matters |= level_set & (reduction.curvature != 0)
+    loose = ~matters[: reduction.dimension]
+    lines = linalg.null_space(reduction.matrix[matters[len(loose) :]][:, loose], rcond=1e-10)
+    return reduction.lift.matrix[:, np.flatnonzero(loose)] @ lines[:, 0] if lines.size else None
+
+
+def proper_reduction(problem: Problem, feasible: Floats | None, *, level_set: bool) -> Reduction:
+    """The reduction for a law that depends on the objective or not, if that law is proper."""
+    if not level_set:
+        problem = problem.without_objective()
+    reduction = reduce(problem, feasible)
+    convex = reduction.squares.is_convex
+    direction = endless_direction(reduction, level_set=level_set and convex)
+    if direction is None:
+        return reduction
+    if not convex:
+        why = "a non-convex objective is sampled only on a bounded set, and this one is unbounded"
+    elif level_set and reduction.energy_scale:
+        why = "the law is improper: the objective never worsens on the set, which is unbounded"
+    else:
+        why = "the uniform law is improper: the set is unbounded"
+    along = leading_terms(problem.names, direction)
+    raise InputError(f"{why} in the direction {along}. Add a limit that stops it.")

@@ -1,0 +1,68 @@
+"""Removes the equalities of a mixed-integer model that hold a continuous variable."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from mc2jax.geometry.lift import Lift
+from mc2jax.presolve.reduction import MAX_DENSE_ELEMENTS, require_dense_size
+from mc2jax.presolve.tableau import SMALLEST_PIVOT, Tableau
+from mc2jax.problem import Indices, Problem
+
+
+class Substituted(NamedTuple):
+    """A model in fewer variables z, which are those `kept` of the original."""
+
+    problem: Problem
+    lift: Lift
+    kept: Indices
+
+
+def without_continuous_equalities(problem: Problem, *, strict: bool = True) -> Substituted:
+    """Solve each equality that has a continuous variable for it, as no soft row can hold one.
+
+    If they are too many for a dense tableau, that is an error when `strict`, or else they stay.
+    """
+    size = problem.num_variables
+    solvable = (problem.integrality == 0) & (problem.lower < problem.upper)
+    rows = np.flatnonzero(
+        (problem.row_lower == problem.row_upper) & (abs(problem.matrix) @ solvable > 0)
+    )
+    if not rows.size or (not strict and len(rows) * size > MAX_DENSE_ELEMENTS):
+        return Substituted(problem, Lift.identity(size), np.arange(size))
+    require_dense_size(Problem(problem.cost, problem.matrix[rows]))
+    unit = abs(problem.matrix[rows]).max(axis=1).toarray().ravel()
+    tableau = Tableau(
+        np.arange(size),
+        size + np.arange(len(rows)),
+        (problem.matrix[rows].toarray().T / unit).copy(),
+    )
+    for i in range(len(rows)):
+        sizes = np.abs(tableau.rates[:, i]) * (solvable & (tableau.swept < size))
+        if sizes.max() > SMALLEST_PIVOT:
+            tableau.pivot(int(np.argmax(sizes)), i)
+    directions, kept = tableau.directions(size), np.flatnonzero(tableau.swept < size)
+    used = np.flatnonzero(tableau.swept >= size)
+    origin = directions[:, used] @ (problem.row_lower[rows] / unit)[tableau.swept[used] - size]
+    lift, others = (
+        directions[:, kept],
+        np.setdiff1d(np.arange(problem.num_rows), rows[tableau.swept[used] - size]),
+    )
+    limited = np.append(used, size + others)
+    matrix = sparse.vstack([lift[used], problem.matrix[others] @ lift], format="csr")
+    matrix.data[np.abs(matrix.data) < 1e-12] = 0
+    offset = problem.entries(origin)[limited]
+    reduced = Problem(
+        problem.gradient(origin) @ lift,
+        matrix,
+        problem.entry_lower[limited] - offset,
+        problem.entry_upper[limited] - offset,
+        problem.lower[kept],
+        problem.upper[kept],
+        hessian=None if problem.hessian is None else lift.T @ problem.hessian @ lift,
+        integrality=problem.integrality[kept],
+        sense=problem.sense,
+        constant=problem.objective(origin),
+    )
+    return Substituted(reduced, Lift(origin, lift), kept)

@@ -1,0 +1,73 @@
+"""What work costs on each kind of device. These constants choose algorithms and chunk sizes.
+
+Work is counted, never timed, so that a seed fixes every choice. Its unit is one update of a
+tableau element, which takes about 0.3 ns of one CPU core.
+"""
+
+import dataclasses
+import math
+
+from mc2jax.presolve.reduction import MAX_DENSE_ELEMENTS, dense_elements
+from mc2jax.problem import Problem
+
+
+@dataclasses.dataclass(frozen=True)
+class CostModel:
+    """The defaults were measured on two cores of an x86 server."""
+
+    # What drawing one coordinate costs, by its conditional law.
+    uniform_draw: int = 40
+    linear_draw: int = 100
+    quadratic_draw: int = 200
+    # What one leg of a billiard trajectory costs per wall and axis.
+    straight_leg: float = 2.8
+    harmonic_leg: float = 5.0
+    # What an entry of a sparse sweep costs, and an evaluation of a user's function per coordinate.
+    sparse_entry: int = 10
+    traced_function: int = 200
+    untraced_function: int = 100_000
+
+    # Below this work between exchanges, splitting chains over devices costs more than it saves.
+    least_sharded: float = 5e5
+    # Chunks of about this much work keep the clock and checkpoints responsive.
+    sampling_chunk: float = 4e9
+    annealing_chunk: float = 3e8
+    sparse_chunk: float = 3e8
+    # A pilot run stops growing at this much work, and automatic thinning at this much in all.
+    most_pilot: float = 6e10
+    most_sampling: float = 1e12
+
+    compile_seconds: float = 3.0
+    # Annealing a model to its certificate, per element of its tableau.
+    annealing_seconds_per_element: float = 1.2e-5
+    # Rows times columns up to which block moves are used, and up to which they need only seconds.
+    most_for_block_moves: int = 2_000_000
+    quick_for_block_moves: int = 250_000
+
+    def annealing_seconds(self, problem: Problem) -> float:
+        """About how long the annealer needs for a model; infinite if it is too large."""
+        elements = dense_elements(problem)
+        if elements > MAX_DENSE_ELEMENTS:
+            return math.inf
+        return self.compile_seconds + self.annealing_seconds_per_element * elements
+
+    def pivots_per_chunk(self, rows: int, columns: int) -> int:
+        """How many pivots a block move makes in about 0.15 s."""
+        return int(0.15 / (8e-6 + 1.5e-8 * (columns + rows) + 1e-10 * columns * rows))
+
+    def dual_seconds(self, rows: int, columns: int) -> float:
+        """About how long one scenario's dual takes to anneal."""
+        return 2e-4 * columns + 2e-6 * (rows * columns)
+
+    def dual_batch(self, elements: int) -> tuple[int, bool]:
+        """How many duals of that size to anneal in one call, and whether side by side."""
+        return (64, True) if elements < 2000 else (8 if elements < 50_000 else 2, False)
+
+
+_BY_PLATFORM = {"cpu": CostModel()}
+# No accelerator has been measured. Its chunks are longer, as a launch costs more there.
+_ACCELERATOR = CostModel(sampling_chunk=4e11, most_pilot=6e12, most_sampling=1e14)
+
+
+def costs_for(platform: str) -> CostModel:
+    return _BY_PLATFORM.get(platform, _ACCELERATOR)

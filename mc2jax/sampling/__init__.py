@@ -1,0 +1,1 @@
+"""Host loops that take a model to draws, counts and normalisers."""

@@ -1,0 +1,86 @@
+"""Short runs that measure how fast a sampler mixes."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mc2jax.diagnostics import autocorrelation_time
+from mc2jax.problem import Floats
+from mc2jax.runtime.context import RunContext
+from mc2jax.sampling.frozen import FrozenSampler
+
+PILOT_DRAWS = 50
+
+
+class Pilot(NamedTuple):
+    """A short run, shape (chains, draws, d), and its slowest autocorrelation times in sweeps.
+
+    Over-relaxed chains cross the mean quickly, but R-hat also watches their distance from it,
+    whose time is `folded_time`.
+    """
+
+    draws: Floats
+    time: float
+    folded_time: float
+    thinning: int
+
+    @property
+    def cost(self) -> float:
+        """Sweeps per effective draw, where the tails count for less than the bulk."""
+        return max(self.time, self.folded_time / 3)
+
+    @property
+    def is_resolved(self) -> bool:
+        return self.time < PILOT_DRAWS * self.thinning / 8
+
+
+def run_pilot(sampler: FrozenSampler, run: RunContext, stream: int, thinning: int) -> Pilot:
+    chunks = sampler.chunks(run, stream, thinning, range(PILOT_DRAWS))
+    draws = np.concatenate(list(chunks), axis=1, dtype=float)
+    x = sampler.lift.restore(draws)
+    series = x, np.abs(x - x.mean(axis=(0, 1)))
+    time, folded_time = (float(autocorrelation_time(one).max()) * thinning for one in series)
+    return Pilot(draws, time, folded_time, thinning)
+
+
+def lengthening_pilots(
+    sampler_for: Callable[[Pilot | None], FrozenSampler],
+    run: RunContext,
+    streams: Iterator[int],
+    most: int,
+    to_beat: float = np.inf,
+) -> tuple[FrozenSampler, Pilot]:
+    """Run longer and longer pilots, each from a sampler fitted to the last, until two have mixed.
+
+    They also stop at `most` sweeps per draw, or when the work per effective draw is plainly more
+    than `to_beat`.
+    """
+    pilot, thinning, resolved = None, 1, 0
+    while True:
+        sampler = sampler_for(pilot)
+        run.report(f"warming up, {PILOT_DRAWS * thinning} sweeps", 0)
+        pilot = run_pilot(sampler, run, next(streams), thinning)
+        resolved += pilot.is_resolved
+        work = sampler.sweep_work * len(sampler.positions) * PILOT_DRAWS * thinning
+        beaten = thinning > 1 and pilot.time * sampler.sweep_work > 2 * to_beat
+        if resolved == 2 or beaten or thinning >= most or 2 * work > run.costs.most_pilot:
+            return sampler, pilot
+        thinning *= 1 if pilot.is_resolved else 2
+
+
+def frozen(sampler: FrozenSampler, pilot: Pilot) -> FrozenSampler:
+    """The sampler to sample with, going on from its pilot."""
+    positions = pilot.draws[:, -1].astype(sampler.positions.dtype)
+    return sampler._replace(positions=positions, sweeps_per_draw=max(pilot.time, pilot.folded_time))
+
+
+def settled(
+    sampler: FrozenSampler, run: RunContext, streams: Iterator[int], most: int
+) -> FrozenSampler:
+    """A sampler whose kernel needs no more fitting, once pilots have mixed its chains."""
+
+    def continued(pilot: Pilot | None) -> FrozenSampler:
+        return sampler if pilot is None else sampler._replace(positions=pilot.draws[:, -1])
+
+    return frozen(*lengthening_pilots(continued, run, streams, most))

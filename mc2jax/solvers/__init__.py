@@ -1,1 +1,0 @@
-"""Host loops that take a problem to a result through compiled chunks."""

@@ -1,1 +1,0 @@
-"""Solving, sampling and counting models with integers."""

@@ -1,1 +1,0 @@
-"""Solvers and samplers for users' own functions."""
