@@ -1,256 +1,409 @@
 """Reads the CPLEX LP format, with a quadratic objective if there is one."""
 
-import itertools
 import math
 import re
-from collections.abc import Iterator
+from array import array
 from pathlib import Path
-from typing import NamedTuple
+
+import numpy as np
 
 from mc2jax.errors import InputError
-from mc2jax.io.builder import ModelBuilder
-from mc2jax.io.text import LineError, located, parse_number, read_lines
+from mc2jax.io import lp_syntax as syntax
+from mc2jax.io.builder import Coefficients, ModelBuilder
+from mc2jax.io.lp_syntax import KEYWORD, LIMIT, RELATION, UNSIGNED, kind_of, word_of
+from mc2jax.io.text import LineError, TextFile, located, parse_number
 from mc2jax.problem import INTEGER, SEMICONTINUOUS, Problem
 
-_SECTIONS = {
-    "min": r"minimi[sz]e|minimum|min",
-    "max": r"maximi[sz]e|maximum|max",
-    "rows": r"subject\s+to\s*:?|such\s+that|s\.t\.|st\.?",
-    "refused": r"sos[12]?|general\s+constraints|lazy\s+constraints|user\s+cuts|pwlobj",
-    "bounds": r"bounds?",
-    "general": r"generals?|gen|integers?",
-    "binary": r"binary|binaries|bin",
-    "semi": r"semi-continuous|semis?",
-    "end": r"end",
-}
-# A keyword opens a section only at the start of a line, and not when it is used as a name.
-_SECTION = re.compile(
-    r"\s*(?:"
-    + "|".join(f"(?P<{name}>{pattern})" for name, pattern in _SECTIONS.items())
-    + r")(?=\s|$)(?!\s*(?:[:<>=]|free\b))",
-    re.IGNORECASE,
-)
-_LETTER = r"[^\s+\-<>=:\[\]*^\\]"
-_TOKEN = re.compile(
-    r"(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)"
-    r"|(?P<arrow><?->)|(?P<relation><=|=<|>=|=>|==|[<>=])|(?P<sign>[+-])|(?P<mark>[:\[\]*^/])"
-    rf"|(?P<name>(?![.,]){_LETTER}+(?:\[[^\s\[\]]*\]{_LETTER}*)*)|(?P<unknown>\S)"
-)
-
-
-class _Token(NamedTuple):
-    kind: str
-    text: str
-    line: int
+_COMMENT = re.compile(r"\\[^\n]*")
+_PULP_TITLE = re.compile(r"\\\* \S* \*\\\n(?:Minimize|Maximize)\n")
+_END = re.compile(r"\n[^\S\n]*+end(?!\S)", re.I)
+_NEXT = re.compile(r"\s*+(\S{0,40})")
+_LABEL = re.compile(r"\s*+([^\s:]++)\s*+:")
+_RELATION = re.compile(rf"\s*+({RELATION})")
+_LEADING = re.compile(rf"\s*+({LIMIT})\s*+({RELATION})")
+# A right-hand side ends its line, or else `x <= 2 y` could be `x <= 2` and a next row from y on.
+_SIDE = rf"\s*+({LIMIT})((?:[^\S\n]*+[+-][^\S\n]*+{UNSIGNED})*+)"
+_LINE_END = r"(?=[^\S\n]*+\n|\s++[^\s:]++\s*+:)"
+_CLOSING = re.compile(rf"\s*+({RELATION}){_SIDE}{_LINE_END}")
+_ANY_SIDE = re.compile(_SIDE)
+_SIGNED = re.compile(rf"[+-]\s*+{UNSIGNED}")
+_BREAK = re.compile(r"[^\s+\-<>=][^\S\n]*+\n\s*+([^\s<>=])")
+_SQUARE = re.compile(r"\s*+\^\s*+2(?:\.0*)?(?![\d.])")
+_HALF = re.compile(r"\s*+/\s*+2(?:\.0*)?(?![\d.])")
+# A name with something stuck to it that the format does not read as its author would.
+_DECORATED = re.compile(rf"(?:–|{UNSIGNED}\*?)(.+)|(.+?)(?:[,;]|/{UNSIGNED})")
+_SIDES = {"<": -1, "<=": -1, "=<": -1, "=": 0, "==": 0, ">": 1, ">=": 1, "=>": 1}
+_NOT_FINITE = ("inf", "infinity", "nan")
 
 
 def read_lp(path: Path) -> Problem:
-    tokens = list(_tokenize(read_lines(path)))
-    if not any(token.kind == "section" and token.text == "end" for token in tokens):
-        raise InputError(f"{path} is cut off or is not an LP file: it has no End line")
-    parser = _Parser(tokens)
+    parser = _Parser(path)
     try:
         parser.parse()
     except LineError as error:
-        raise located(path, parser.token.line, error) from None
-    return parser.model.build(path)
+        if not _END.search(parser.text):
+            raise InputError(
+                f"{path} is cut off or is not an LP file: it has no End line"
+            ) from None
+        raise located(path, parser.line_of(parser.at), error) from None
+    return parser.build()
 
 
-def _tokenize(lines: list[str]) -> Iterator[_Token]:
-    previous, started = "", False
-    for number, line in enumerate(lines, 1):
-        line = line.partition("\\")[0]
-        section = None if previous == "sign" else _SECTION.match(line)
-        if section and not (started and section.lastgroup in ("min", "max")):
-            kind = str(section.lastgroup)
-            previous, started = "refused" if kind == "refused" else "section", True
-            yield _Token(previous, section[kind] if kind == "refused" else kind, number)
-            line = line[section.end() :]
-        for match in _TOKEN.finditer(line):
-            previous = str(match.lastgroup)
-            if previous == "name" and match[0].lower() in ("inf", "infinity", "nan"):
-                previous = "number"
-            yield _Token(previous, match[0], number)
-    yield from [_Token("section", "the end of the file", len(lines))] * 4
+def _limit(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = float("".join(text.split()).lstrip("+-")) * (-1) ** text.count("-")
+    if math.isnan(value):
+        raise LineError("a value is NaN")
+    return value
 
 
 class _Parser:
-    """Recursive descent over the tokens."""
+    """Recursive descent over the text. `at` is the end of what has been read."""
 
-    def __init__(self, tokens: list[_Token]) -> None:
-        self.model = ModelBuilder()
-        self._tokens = tokens
-        self._at = 0
-        self._labels = {
-            name.text for name, after in itertools.pairwise(tokens) if after.text == ":"
-        }
+    def __init__(self, path: Path) -> None:
+        file = TextFile(path)
+        self._dialect = syntax.Dialect(pulp=bool(_PULP_TITLE.match(next(file.blocks()))))
+        blocks = [_COMMENT.sub("", block) for block in file.blocks()]
+        del file
+        self.text, self.at = "".join(["\n", *blocks, "\n"]), 0
+        self._model = ModelBuilder(path, self.line_of)
+        self._objective = Coefficients()
+        self._labels: set[str] = set()
+        self._objective_label = ""
+        self._row_lower, self._row_upper = array("d"), array("d")
+        self._places = array("i")  # where each variable is first named
+        self._unused: list[str] = []
 
-    @property
-    def token(self) -> _Token:
-        return self._tokens[self._at]
+    def line_of(self, place: int) -> int:
+        """The line of the first word from `place` on."""
+        following = _NEXT.match(self.text, place)
+        return self.text.count("\n", 0, following.start(1) if following else place)
 
     def parse(self) -> None:
-        if self.token.kind != "section" or self.token.text not in ("min", "max"):
+        header = self._take(KEYWORD)
+        if not header or kind_of(header) not in ("min", "max"):
+            self.at = 0
             raise self._unexpected("Minimize or Maximize")
-        self.model.sense = "max" if self._take("section") == "max" else "min"
-        self._label()
-        self.model.cost, self.model.constant = self._expression(quadratic=True)
-        statements = {
-            "rows": self._row,
-            "bounds": self._bound,
-            "general": lambda: self.model.mark(self._variable(), INTEGER),
-            "binary": self._binary,
-            "semi": lambda: self.model.mark(self._variable(), SEMICONTINUOUS),
-        }
+        self._model.sense = "max" if kind_of(header) == "max" else "min"
+        if not KEYWORD.match(self.text, self.at) or self._label_is_on_one_line():
+            label = self._take(_LABEL)
+            self._objective_label = label[1] if label else ""
+        self._model.constant = self._expression(self._objective, 0)
         while True:
-            if self.token.kind == "refused":
-                # An empty section changes nothing, and some writers always emit one.
-                if self._tokens[self._at + 1].kind != "section":
-                    raise LineError(f"the {self.token.text.upper()} section is not supported")
-                self._at += 1
-            section = self._take("section", "+, - or a section such as Subject To")
-            if section == "end":
-                if self._at != len(self._tokens) - 4:
-                    raise self._unexpected("nothing after End")
+            header = self._take(KEYWORD)
+            if not header or kind_of(header) in ("min", "max"):
+                self.at = header.start() if header else self.at
+                raise self._unexpected("+, - or a section such as Subject To")
+            if kind_of(header) == "end":
+                break
+            self._section(header)
+        if self._next_word():
+            raise self._unexpected("nothing after End")
+        self._model.require_room()
+
+    def _label_is_on_one_line(self) -> bool:
+        label = _LABEL.match(self.text, self.at)
+        return bool(label and "\n" not in label[0].lstrip())
+
+    def _section(self, header: re.Match[str]) -> None:
+        kind, columns = kind_of(header), self._model.columns
+        while True:
+            keyword = KEYWORD.match(self.text, self.at)
+            if kind in syntax.LISTS:
+                if keyword and not self._is_listed(keyword, header):
+                    return
+                self._listed(kind)
+            elif keyword and not syntax.is_name_in_statement(keyword, kind, columns):
                 return
-            while self.token.kind not in ("section", "refused"):
-                statements[section]()
+            elif kind == "bounds":
+                self._bound()
+            elif kind == "refused":  # some writers always emit the empty section
+                self.at = header.start()
+                raise LineError(f"the {word_of(header).upper()} section is not supported")
+            else:
+                self._row(kept=kind == "rows")
 
-    def _unexpected(self, wanted: str) -> LineError:
-        if self.token.kind == "arrow":
-            return LineError("indicator constraints are not supported")
-        return LineError(f"expected {wanted}, found {self.token.text[:40]!r}")
-
-    def _take(self, kind: str, wanted: str = "") -> str:
-        if self.token.kind != kind:
-            raise self._unexpected(wanted or f"a {kind}")
-        self._at += 1
-        return self._tokens[self._at - 1].text
-
-    def _skip(self, text: str) -> bool:
-        found = self.token.kind != "section" and self.token.text.lower() == text
-        self._at += found
+    def _take(self, pattern: re.Pattern[str]) -> re.Match[str] | None:
+        found = pattern.match(self.text, self.at)
+        if found:
+            self.at = found.end()
         return found
 
-    def _label(self) -> str | None:
-        if self.token.kind in ("name", "number") and self._tokens[self._at + 1].text == ":":
-            self._at += 2
-            return self._tokens[self._at - 2].text
-        return None
+    def _next_word(self) -> str:
+        found = _NEXT.match(self.text, self.at)
+        return found[1] if found else ""
 
-    def _variable(self) -> int:
-        return self.model.column(self._take("name", "a variable"))
+    def _skip(self, mark: str) -> bool:
+        found = self._next_word().startswith(mark)
+        if found:
+            self.at = self.text.index(mark, self.at) + len(mark)
+        return found
 
-    def _sign(self) -> float:
-        sign = 1.0
-        while self.token.kind == "sign":
-            sign *= -1 if self._take("sign") == "-" else 1
-        return sign
+    def _unexpected(self, wanted: str) -> LineError:
+        word = self._next_word()
+        if word.startswith(("->", "<->")):
+            return LineError("indicator constraints are not supported")
+        return LineError(f"expected {wanted}, found {word or 'the end of the file'!r}")
 
-    def _number(self, *, finite: bool = True) -> float:
-        sign = self._sign()
-        value = parse_number(self.token.text, finite=finite) if self.token.kind == "number" else 0
-        self._take("number")
-        return sign * value
+    def _column(self, name: str) -> int:
+        """The variable's index. A new name makes a new variable."""
+        columns = self._model.columns
+        if name not in columns:
+            columns[name] = len(columns)
+            self._places.append(self.at)
+            if not len(columns) % 4096:
+                self._model.require_room()
+        return columns[name]
 
-    def _relation(self) -> int:
-        """-1 for <=, 1 for >=, 0 for =."""
-        if self.token.kind == "sign":
-            raise LineError(f"expected <=, >= or =; a name cannot hold {self.token.text!r}")
-        text = self._take("relation", "+, -, <=, >= or =")
-        return (">" in text) - ("<" in text)
+    def _expression(self, terms: Coefficients, row: int) -> float:
+        """Add a sum's terms to that row, and return its constant."""
+        text, columns, plain_term = self.text, self._model.columns, self._dialect.plain_term.match
+        add_column, add_value = terms.columns.append, terms.values.append
+        constant, is_first = 0.0, True
+        while True:
+            at = self.at
+            while term := plain_term(text, at):
+                sign, number, name = term.groups()
+                column = columns.get(name)
+                if column is None:
+                    if not number and name.lower() in _NOT_FINITE:
+                        break
+                    self.at = at
+                    column = self._column(name)
+                value = float(number) if number else 1.0
+                if value == math.inf:
+                    break
+                add_column(column)
+                add_value(value if sign == "+" else -value)
+                at, is_first = term.end(), False
+            self.at = at
+            if not is_first and (text[at : at + 2] in (" <", " >", " =") or not self._has_sign()):
+                break
+            if is_first and self._is_empty(terms):
+                break
+            constant += self._term(terms)
+            is_first = False
+        terms.rows.extend(array("i", [row]) * (len(terms.values) - len(terms.rows)))
+        return constant
 
-    def _expression(self, *, quadratic: bool) -> tuple[dict[int, float], float]:
-        terms: dict[int, float] = {}
-        constant = 0.0
-        more = self.token.kind not in ("section", "refused", "relation")
-        while more:
-            value = self._sign()
-            if self.token.text == "[":
-                if not quadratic:
-                    raise LineError("quadratic constraints are not supported")
-                self._quadratic(value)
-            else:
-                numbered = self.token.kind == "number"
-                value *= self._number() if numbered else 1
-                if numbered and not self._skip("*") and self.token.kind != "name":
-                    constant += value
-                else:
-                    column = self._variable()
-                    terms[column] = terms.get(column, 0.0) + value
-            more = self.token.kind == "sign"
-        return terms, constant
+    def _has_sign(self) -> bool:
+        word = self._next_word()
+        return word.startswith(("+", "-")) and not word.startswith("->")
+
+    def _is_empty(self, terms: Coefficients) -> bool:
+        return self._ends_objective(terms, self.at) or bool(_RELATION.match(self.text, self.at))
+
+    def _ends_objective(self, terms: Coefficients, place: int) -> bool:
+        keyword = terms is self._objective and KEYWORD.match(self.text, place)
+        return bool(keyword and not syntax.is_name_in_objective(keyword))
+
+    def _term(self, terms: Coefficients) -> float:
+        """Read a term of any form. Return it if it is a constant, or else 0."""
+        term = self._dialect.term.match(self.text, self.at)
+        assert term  # every part is optional
+        signs, number, name = term.groups()
+        value = parse_number(number) if number else 1.0
+        if signs.count("-") % 2:
+            value = -value
+        if number and (not name or self._ends_objective(terms, term.end(2))):
+            self._check_constant(number, terms)
+            self.at = term.end(2)
+            return value
+        if not name:
+            self.at = term.end(1)
+            if not self._skip("["):
+                raise self._unexpected("a variable")
+            if terms is not self._objective:
+                raise LineError("quadratic constraints are not supported")
+            self._quadratic(value)
+            return 0.0
+        is_variable = number or name in self._model.columns or self._dialect.is_pulp
+        if not is_variable and name.lower() in _NOT_FINITE:
+            raise LineError(f"a coefficient must be finite, found {name!r}")
+        terms.columns.append(self._column(name))
+        terms.values.append(value)
+        self.at = term.end()
+        return 0.0
+
+    def _check_constant(self, number: str, terms: Coefficients) -> None:
+        tail = number.lstrip("0123456789.")
+        if tail in self._model.columns:
+            message = f"{number} is read as a number. If {tail} is the variable, put a space first."
+            self._model.doubt("exponent", self.at, message)
+        elif self._dialect.is_pulp and terms is not self._objective:
+            message = f"{number} is read as a constant. If it is a variable, write an MPS file."
+            self._model.doubt("numeral", self.at, message)
 
     def _quadratic(self, sign: float) -> None:
-        self._skip("[")
-        terms: list[tuple[int, int, float]] = []
+        dialect, hessian, is_first = syntax.Dialect(pulp=False), self._model.hessian, True
         while not self._skip("]"):
-            if terms and self.token.kind != "sign":
-                raise self._unexpected("+, - or ]")
-            value = self._sign() * (self._number() if self.token.kind == "number" else 1)
-            first = self._variable()
-            if self._skip("*"):
-                terms.append((first, self._variable(), value))
-            elif self._skip("^") and self._number() == 2:
-                terms.append((first, first, value))
-            else:
-                raise LineError("a term in [ ] must be a square, x ^ 2, or a product, x * y")
-        if not (self._skip("/") and self._number() == 2):
+            term = dialect.term.match(self.text, self.at)
+            if not term or not term[3] or not (is_first or term[1]):
+                raise self._unexpected("a term after + or -, or ]")
+            value = sign * (-1) ** term[1].count("-") * parse_number(term[2] or "1")
+            first = second = self._column(term[3])
+            self.at, is_first = term.end(), False
+            if not self._take(_SQUARE):
+                other = self._skip("*") and self._take(dialect.name)
+                if not other:
+                    raise LineError("a term in [ ] must be a square, x ^ 2, or a product, x * y")
+                second = self._column(other[1])
+            hessian.add(first, second, value / 2)
+            hessian.add(second, first, value / 2)
+            self._model.require_room()
+        if not self._take(_HALF):
+            self.at -= 1
             raise LineError("the quadratic part of an objective must be written [ ... ] / 2")
-        for first, second, value in terms:
-            self.model.hessian.add(first, second, sign * value / 2)
-            self.model.hessian.add(second, first, sign * value / 2)
 
-    def _leading_limit(self) -> list[tuple[int, float]]:
-        """The `2 <=` of `2 <= x <= 3`, turned round to read as a limit on x."""
-        at = self._at
-        while self._tokens[at].kind == "sign":
-            at += 1
-        if self._tokens[at].kind != "number" or self._tokens[at + 1].kind != "relation":
-            return []
-        value = self._number(finite=False)
-        return [(-self._relation(), value)]
+    def _row(self, *, kept: bool) -> None:
+        model = self._model
+        name = self._row_label()
+        terms, row = model.matrix if kept else Coefficients(), len(model.row_names)
+        lower, upper = -math.inf, math.inf
+        leading = _LEADING.match(self.text, self.at)
+        # In `0 >= -1` the number is the whole left side, and not a limit.
+        is_ranged = False
+        if leading and not _CLOSING.match(self.text, leading.end(1)):
+            lower, upper = self._limits(-_SIDES[leading[2]], _limit(leading[1]), lower, upper)
+            self.at, is_ranged = leading.end(), True
+        opened = self.at
+        constant = self._expression(terms, row)
+        if closing := _CLOSING.match(self.text, self.at):
+            if is_ranged:
+                self._check_one_row(opened, name)
+            value = _limit(closing[2])
+            if closing[3]:
+                value += sum(map(_limit, _SIGNED.findall(closing[3])))
+            lower, upper = self._limits(_SIDES[closing[1]], value, lower, upper)
+            self.at = closing.end()
+        elif self._take(_RELATION):
+            if self._take(_ANY_SIDE):
+                raise self._unexpected("the line to end after the right-hand side")
+            raise self._unexpected("a number; variables belong on the left")
+        elif not is_ranged or not self._starts_statement():
+            raise self._unexpected("+, -, <=, >= or =")
+        if kept:
+            model.row_names.append(name)
+            self._row_lower.append(lower - constant)
+            self._row_upper.append(upper - constant)
+            model.require_room()
 
-    def _row(self) -> None:
-        name = self._label()
-        if name in self.model.rows:
-            raise LineError(f"row {name!r} is declared twice")
-        if name is None:
-            name = f"r{len(self.model.rows)}"
-            while name in self._labels:
-                name += "_"
-        limits = self._leading_limit()
-        terms, constant = self._expression(quadratic=False)
-        if not limits or self.token.kind == "relation":
-            limits.append((self._relation(), self._number(finite=False)))
-            self._end_statement()
-        lower = max((value for side, value in limits if side >= 0), default=-math.inf)
-        upper = min((value for side, value in limits if side <= 0), default=math.inf)
-        row = self.model.add_row(name, lower - constant, upper - constant)
-        for column, value in terms.items():
-            self.model.matrix.add(row, column, value)
+    def _starts_statement(self) -> bool:
+        rest_of_line = self.text[self.at : self.text.find("\n", self.at)]
+        return not rest_of_line.strip() or bool(_LABEL.match(rest_of_line))
 
-    def _end_statement(self) -> None:
-        """`x <= 2 y` must not be read as `x <= 2` and a next row that starts with y."""
-        same_line = self.token.line == self._tokens[self._at - 1].line
-        if same_line and self._tokens[self._at + 1].text != ":":
-            raise self._unexpected("the line to end after the right-hand side")
+    def _row_label(self) -> str:
+        label = _LABEL.match(self.text, self.at)
+        if not label:
+            return ""
+        if label[1] in self._labels:
+            raise LineError(f"row {label[1]!r} is declared twice")
+        self._labels.add(label[1])
+        start, self.at = self.at, label.end()
+        if label[1].lower() == "bounds" and self._starts_statement():
+            message = f"'{label[1]}:' is read as the name of a row, and not as a section."
+            self._model.doubt("label", start, message)
+        return label[1]
+
+    @staticmethod
+    def _limits(side: int, value: float, lower: float, upper: float) -> tuple[float, float]:
+        """The limits with one more: a lower for side 1, an upper for -1, and both for 0."""
+        if (side >= 0 and lower > -math.inf) or (side <= 0 and upper < math.inf):
+            raise LineError("the two relations of a range must point the same way")
+        return value if side >= 0 else lower, value if side <= 0 else upper
+
+    def _check_one_row(self, start: int, name: str) -> None:
+        """`5 >= x` above `- y >= 1` could be two rows, or one range."""
+        for found in _BREAK.finditer(self.text, start, self.at):
+            if not name:
+                self.at = found.start(1)
+                raise LineError("this line could start a row or continue a range; name the rows")
+            if found[1] != "+":
+                message = f"this line is read as part of the range {name!r}, and not as a new row."
+                self._model.doubt("range", found.start(1), message)
 
     def _bound(self) -> None:
-        limits = self._leading_limit()
-        column = self._variable()
-        if not limits and self._skip("free"):
-            limits = [(1, -math.inf), (-1, math.inf)]
-        elif not limits or self.token.kind == "relation":
-            limits.append((self._relation(), self._number(finite=False)))
+        model, bound = self._model, self._dialect.bound.match(self.text, self.at)
+        if not bound:
+            raise self._unexpected("a bound such as x <= 3, 1 <= x <= 3 or x free")
+        before, opening, name, closing, after, free = bound.groups()
+        if name not in model.columns:
+            self._unused.append(name)
+        column = self._column(name)
+        limits = [(1, -math.inf), (-1, math.inf)] if free else []
+        if opening:
+            limits.append((-_SIDES[opening], _limit(before)))
+        if closing:
+            limits.append((_SIDES[closing], _limit(after)))
+        if opening and closing and limits[0][0] * limits[1][0] != -1:
+            raise LineError("the two relations of a range must point the same way")
         for side, value in limits:
+            # All readers agree that `x free` may be narrowed afterwards.
             if side >= 0:
-                self.model.lower[column] = value
+                if model.lower.get(column) == -math.inf:
+                    del model.lower[column]
+                model.set_lower(column, value, self.at)
             if side <= 0:
-                self.model.upper[column] = value
+                if model.upper.get(column) == math.inf:
+                    del model.upper[column]
+                model.set_upper(column, value, self.at)
+        self.at = bound.end()
 
-    def _binary(self) -> None:
-        model, column = self.model, self._variable()
-        model.mark(column, INTEGER)
-        model.lower[column] = max(model.lower.get(column, 0.0), 0.0)
-        model.upper[column] = min(model.upper.get(column, 1.0), 1.0)
+    def _is_listed(self, keyword: re.Match[str], header: re.Match[str]) -> bool:
+        verdict = syntax.is_name_in_list(keyword, header, self._model.columns)
+        if verdict is None and not self._dialect.is_pulp:
+            message = f"{word_of(keyword)!r} is read as the variable, and not as a section."
+            self._model.doubt("keyword", self.at, message)
+        return verdict is not False
+
+    def _listed(self, kind: str) -> None:
+        model, found = self._model, self._dialect.name.match(self.text, self.at)
+        if not found:
+            raise self._unexpected("a variable")
+        name = found[1]
+        if name not in model.columns:
+            if name.rstrip(",;") in model.columns:
+                raise LineError(f"{name!r} is not a variable; only spaces may separate names")
+            message = f"{name!r} is in no row, bound or objective, and is read as a new variable."
+            model.doubt("unused", self.at, message)
+        column = self._column(name)
+        if kind == "binary":
+            model.binary_places[column] = self.at
+        else:
+            model.mark(column, INTEGER if kind == "general" else SEMICONTINUOUS)
+        self.at = found.end()
+
+    def _doubt_lookalikes(self) -> None:
+        """Warn of a variable that is probably a slip for another, such as `x;` or `x/2`."""
+        columns = self._model.columns
+        pairs = [
+            (name, found[1] or found[2])
+            for name in columns
+            if not name.isidentifier() and (found := _DECORATED.fullmatch(name))
+        ]
+        if self._unused:
+            unused = set(self._unused)
+            used = {name.lower(): name for name in columns if name not in unused}
+            pairs += [(name, used.get(name.lower(), "")) for name in self._unused]
+        for name, other in pairs:
+            if other in columns:
+                message = f"{name!r} is read as a variable of its own, apart from {other!r}."
+                self._model.doubt("lookalike", self._places[columns[name]], message)
+
+    def build(self) -> Problem:
+        model = self._model
+        self._doubt_lookalikes()
+        self._labels.add(self._objective_label)
+        for row, name in enumerate(model.row_names):
+            if not name:
+                name = f"r{row}"
+                while name in self._labels:
+                    name += "_"
+                model.row_names[row] = name
+        self._labels.clear()
+        cost = np.bincount(self._objective.columns, self._objective.values, len(model.columns))
+        return model.build(
+            cost.astype(float), np.asarray(self._row_lower), np.asarray(self._row_upper)
+        )

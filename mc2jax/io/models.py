@@ -1,27 +1,47 @@
 """Chooses the reader for a model file."""
 
-import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from mc2jax.errors import InputError
+from mc2jax.io.files import PathLike
 from mc2jax.io.lp import read_lp
 from mc2jax.io.mps import read_mps
 from mc2jax.io.smps import read_smps
+from mc2jax.problem import Problem
+from mc2jax.scenarios import TwoStageProblem
 
-_READERS: dict[str, Any] = {".mps": read_mps, ".qps": read_mps, ".lp": read_lp} | dict.fromkeys(
-    (".cor", ".core", ".smps"), read_smps
-)
+_READERS: dict[str, Callable[[Path], Problem | TwoStageProblem]] = {
+    ".mps": read_mps,
+    ".qps": read_mps,
+    ".lp": read_lp,
+    **dict.fromkeys((".cor", ".core", ".smps"), read_smps),
+}
 
 
-def read(path: str | os.PathLike[str]) -> Any:
-    """Read a `Problem` from an `.mps`, `.qps` or `.lp` file, which may also end in `.gz`.
+def read(path: PathLike) -> Problem | TwoStageProblem:
+    """Read a model from an MPS, LP or SMPS file.
 
-    An SMPS core file (`.cor`, `.core`) or list (`.smps`) gives a `TwoStageProblem`.
+    Where the file could mean two things, a `ModelWarning` or an error names the line.
+
+    Args:
+        path: Its suffix picks the format, and may be followed by `.gz`.
+
+    Returns:
+        A `Problem` for `.mps`, `.qps` or `.lp`. A `TwoStageProblem` for an SMPS core file (`.cor`,
+        `.core`) with its time and stochastics files beside it, or for an `.smps` list of all three.
 
     Raises:
         InputError: The file is missing, damaged or too large, or uses a feature that is not
             supported. The message names the file and the line.
+
+    Example:
+        >>> import pathlib, tempfile, mc2jax
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "farm.lp")
+        ...     _ = path.write_text("Maximize\\n 3 x + 2 y\\nSubject To\\n x + y <= 4\\nEnd\\n")
+        ...     mc2jax.read(path)
+        Problem(max, linear, 2 variables, 1 rows, 2 nonzeros)
     """
     path = Path(path)
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix

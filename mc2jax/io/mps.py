@@ -1,13 +1,19 @@
 """Reads MPS and QPS files, in free or fixed format."""
 
+import dataclasses
 import math
+from array import array
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import numpy as np
+
 from mc2jax.errors import InputError
-from mc2jax.io.builder import ModelBuilder
-from mc2jax.io.text import LineError, located, parse_number, read_lines
+from mc2jax.io.builder import Coefficients, ModelBuilder, dense
+from mc2jax.io.text import LineError, TextFile, is_number, located, parse_number
 from mc2jax.problem import INTEGER, SEMICONTINUOUS, Problem
+
+OBJECTIVE, UNUSED = -1, -2
 
 _REFUSED = {
     "SOS": "special ordered sets (SOS)",
@@ -17,121 +23,163 @@ _REFUSED = {
     "CSECTION": "conic constraints",
     "GENCONS": "general constraints",
     "PWLOBJ": "piecewise-linear objectives",
-    "LAZYCONS": "lazy constraints",
-    "USERCUTS": "user cuts",
 }
-_TAKE_ARGUMENT = {"NAME", "OBJSENSE", "OBJSENS", "OBJNAME", "QSECTION", "QCMATRIX", "CSECTION"}
+_ARGUMENTS = {
+    "OBJSENSE": 1,
+    "OBJSENS": 1,
+    "OBJNAME": 1,
+    "QSECTION": 1,
+    "QCMATRIX": 1,
+    "CSECTION": 3,
+}
 _SENSES = {"MIN", "MINIMIZE", "MINIMISE", "MAX", "MAXIMIZE", "MAXIMISE"}
 _FIXED_FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
-_OBJECTIVE, _UNUSED = -1, -2
+_FIXED_GAPS = ((0, 1), (3, 4), (12, 14), (22, 24), (36, 39), (47, 49), (61, 62))
+_WITH_VALUE = {"LO", "UP", "FX", "LI", "UI", "SC", "SI"}
+_SETS_LOWER = {"LO", "LI", "FX", "FR", "MI"}
+_SETS_UPPER = {"UP", "UI", "FX", "SC", "SI", "FR", "PL"}
+_BOUND_TYPES = _SETS_LOWER | _SETS_UPPER | {"BV"}
+_INTEGRALITY = {"LI": INTEGER, "UI": INTEGER, "SC": SEMICONTINUOUS, "SI": INTEGER | SEMICONTINUOUS}
+_Handler = Callable[[list[str]], None]
 
 
 def read_mps(path: Path) -> Problem:
-    return parse_mps(path).model.build(path)
+    return parse_mps(path).build()
 
 
 def parse_mps(path: Path) -> "MpsParser":
     """Parse as free format, or else as fixed format, which allows spaces in names."""
-    lines = read_lines(path)
+    file = TextFile(path)
     faults = []
-    for split in (str.split, _fixed_fields):
-        parser = MpsParser()
+    for fixed in (False, True):
+        parser = MpsParser(path)
         try:
-            if not parser.parse(lines, split):
-                raise InputError(f"{path} is cut off or is not an MPS file: it has no ENDATA line")
+            parser.parse(file.lines(), fixed=fixed)
             return parser
         except LineError as error:
             faults.append((parser.line_number, str(error)))
     line, message = max(faults, key=lambda fault: fault[0])
-    if not any(text.strip().upper().startswith("ENDATA") for text in lines[line - 1 :]):
+    if not any("ENDATA" in block.upper() for block in file.blocks()):
         message += "; the file has no ENDATA line, so it is cut off or is not an MPS file"
     raise located(path, line, message)
 
 
 def _fixed_fields(line: str) -> list[str]:
-    gaps = line[:1] + line[3:4] + line[12:14] + line[22:24] + line[36:39] + line[47:49]
-    if gaps.strip():
+    if any(line[start:end].strip() for start, end in _FIXED_GAPS):
         return line.split()
     return [field for start, end in _FIXED_FIELDS if (field := line[start:end].strip())]
 
 
-def _without_comment(fields: list[str], *lengths: int) -> list[str]:
+def _without_comment(fields: list[str], length: int) -> list[str]:
     """Drop a trailing comment. Names may start with $ or * too, so only surplus fields count."""
-    for length in lengths:
-        if len(fields) > length and fields[length][0] in "$*":
-            return fields[:length]
-    return fields
+    return fields[:length] if len(fields) > length and fields[length][0] in "$*" else fields
+
+
+@dataclasses.dataclass
+class _LaterSet:
+    """A named set of right-hand sides, ranges or bounds that is not its section's first."""
+
+    entries: list[tuple[int, list[str]]] = dataclasses.field(default_factory=list)
+    overlaps: bool = False
 
 
 class MpsParser:
     """One pass over an MPS file. Each section has a method that takes a line's fields."""
 
-    def __init__(self) -> None:
-        self.model = ModelBuilder()
+    def __init__(self, path: Path) -> None:
+        self.model = ModelBuilder(path)
         self.line_number = 0
         self.objective_name = ""
+        self._objective_line = 0
+        self.row_of: dict[str, int] = {}
+        self.cost: dict[int, float] = {}
         self.right_side: dict[int, float] = {}
-        self.right_side_names = {"RHS"}
-        self._row_of: dict[str, int] = {}
+        self.right_side_names: set[str] = set()
         self._kinds: list[str] = []
         self._ranges: dict[int, float] = {}
-        self._filled: set[tuple[int, int]] = set()
-        self._quadratic: dict[tuple[int, int], float] = {}
+        self._matrix_lines, self._hessian_lines = array("i"), array("i")
         self._in_integers = False
         self._marked: set[int] = set()
-        self._sections: dict[str, Callable[[list[str]], object]] = {
+        self._column_name, self._column_index = "", 0
+        self._first_sets: dict[str, str] = {}
+        self._later_sets: dict[tuple[str, str], _LaterSet] = {}
+        self._section = ""
+        self._handle: _Handler = self._outside
+        self._handlers: dict[str, _Handler] = {
             "NAME": self._name,
-            "OBJSENSE": self._sense,
-            "OBJSENS": self._sense,
+            **dict.fromkeys(("OBJSENSE", "OBJSENS"), self._sense),
             "OBJNAME": self._objective_name,
-            "ROWS": self._row,
+            **dict.fromkeys(("ROWS", "LAZYCONS", "USERCUTS"), self._row),
             "COLUMNS": self._column,
-            "RHS": lambda fields: self._row_values(fields, self.right_side),
-            "RANGES": lambda fields: self._row_values(fields, self._ranges),
+            **dict.fromkeys(("RHS", "RANGES"), self._row_values),
             "BOUNDS": self._bound,
-            "QUADOBJ": self._triangle_element,
-            "QSECTION": self._triangle_element,
-            "QMATRIX": self._matrix_element,
+            **dict.fromkeys(("QUADOBJ", "QSECTION", "QMATRIX"), self._quadratic),
+            **dict.fromkeys(_REFUSED, self._refuse),
         }
+        self._keywords = {*self._handlers, "ENDATA", "*", "$"}
 
-    def parse(self, lines: list[str], split: Callable[[str], list[str]]) -> bool:
-        """Read the lines, and say whether ENDATA came."""
-        handle: Callable[[list[str]], object] = self._outside
+    def parse(self, lines: Iterator[str], *, fixed: bool) -> None:
         for self.line_number, line in enumerate(lines, 1):
-            if line.startswith("*SENSE:") and not self._row_of:  # PuLP's only record of the sense
-                self._sense([line[7:].strip()])
             fields = line.split()
-            if not fields or line[0] == "*" or fields[0] in ("*", "$"):
+            if not self.line_number % 4096:
+                self.model.require_room()
+            if not fields:
                 continue
-            word = fields[0].upper()
-            has_argument = word in _TAKE_ARGUMENT and not line[0].isspace()
-            alone = len(_without_comment(fields, 1)) == 1 and (len(fields) == 1 or line[0] != " ")
-            if word == "ENDATA" and alone:
-                self._finish(lines[self.line_number :])
-                return True
-            if (alone or has_argument) and (word in self._sections or word in _REFUSED):
-                handle = self._open_section(word, fields[1:] if has_argument else [])
-            elif alone and not line[0].isspace() and word not in _SENSES:
-                raise LineError(f"unknown section {fields[0][:40]!r}")
-            else:
-                handle(fields if split is str.split else split(line))
-        return False
+            # Nearly every line is plainly data, and needs no closer look.
+            if line[0] == "*" or len(fields) == 1 or fields[0].upper() in self._keywords:
+                if self._is_comment(line, fields):
+                    continue
+                if self._is_header(line, fields):
+                    if fields[0].upper() == "ENDATA":
+                        self._finish(lines)
+                        return
+                    self._open_section(fields)
+                    continue
+            self._handle(_fixed_fields(line) if fixed else fields)
+        raise InputError(
+            f"{self.model.path} is cut off or is not an MPS file: it has no ENDATA line"
+        )
 
-    def _open_section(self, word: str, argument: list[str]) -> Callable[[list[str]], object]:
+    def _is_comment(self, line: str, fields: list[str]) -> bool:
+        if line.startswith("*SENSE:") and not self.row_of:  # PuLP's only record of the sense
+            self._sense([line[7:].strip()])
+        is_entry = len(fields) in (3, 5) and fields[1] in self.row_of and is_number(fields[2])
+        is_column = is_entry and self._section == "COLUMNS"
+        return line[0] == "*" or (fields[0] in ("*", "$") and not is_column)
+
+    def _is_header(self, line: str, fields: list[str]) -> bool:
+        """Any keyword may also be a name, so the rest of the line decides."""
+        word = fields[0].upper()
+        if self._handle == self._objective_name:
+            return word == "ROWS" and not line[0].isspace()
+        if word not in self._keywords:
+            if not line[0].isspace() and word not in _SENSES:
+                raise LineError(f"unknown section {fields[0][:40]!r}")
+            return False
+        if word == "NAME" and not self.row_of:
+            return True
+        if len(_without_comment(fields, 1)) == 1:
+            return len(fields) == 1 or not (fields[1] in self.row_of or line[0].isspace())
+        count = _ARGUMENTS.get(word, 0)
+        is_row = self._section in ("RHS", "RANGES") and fields[0] in self.row_of
+        return len(_without_comment(fields, count + 1)) == count + 1 and not is_row and count > 0
+
+    def _open_section(self, fields: list[str]) -> None:
+        word = fields[0].upper()
+        argument = fields[1:] if word == "NAME" else _without_comment(fields, 1)[1:]
         if word == "QSECTION" and argument and argument[0] != self.objective_name:
             word = "QCMATRIX"
-        if word in _REFUSED:
-            # An empty section changes nothing, and some writers always emit one.
-            def refuse(_: list[str]) -> None:
-                raise LineError(f"{_REFUSED[word]} are not supported (section {word})")
-
-            return refuse
-        if argument and word != "QSECTION":
-            self._sections[word](argument)
-        return self._outside if word == "NAME" else self._sections[word]
+        self._section = word
+        self._handle = self._outside if word == "NAME" else self._handlers[word]
+        if argument and word in ("NAME", "OBJSENSE", "OBJSENS", "OBJNAME"):
+            self._handlers[word](argument)
 
     def _outside(self, fields: list[str]) -> None:
         raise LineError(f"expected a section such as ROWS, found {fields[0][:40]!r}")
+
+    def _refuse(self, _: list[str]) -> None:
+        """Only an entry is refused, as some writers always emit the empty section."""
+        raise LineError(f"{_REFUSED[self._section]} are not supported (section {self._section})")
 
     def _name(self, fields: list[str]) -> None:
         self.model.name = fields[0]
@@ -140,69 +188,97 @@ class MpsParser:
         if fields[0].upper() not in _SENSES:
             raise LineError(f"the sense must be MIN or MAX, not {fields[0][:40]!r}")
         self.model.sense = "max" if fields[0].upper().startswith("MAX") else "min"
+        self._handle = self._outside
 
     def _objective_name(self, fields: list[str]) -> None:
-        self.objective_name = fields[0]
+        if self.row_of and self.row_of.get(fields[0]) != OBJECTIVE:
+            raise LineError("OBJNAME must come before ROWS, and name an N row")
+        self.objective_name, self._objective_line = fields[0], self.line_number
+        self._handle = self._outside
 
     def _row(self, fields: list[str]) -> None:
-        fields = _without_comment(fields, 2)
-        if len(fields) != 2 or fields[0].upper() not in ("N", "L", "G", "E"):
+        kind = fields[0].upper()
+        if len(_without_comment(fields, 2)) != 2 or kind not in ("N", "L", "G", "E"):
             raise LineError("a ROWS line needs a type (N, L, G or E) and a name")
-        kind, name = fields[0].upper(), fields[1]
-        if name in self._row_of:
+        name = fields[1]
+        if name in self.row_of:
             raise LineError(f"row {name!r} is declared twice")
         if kind == "N":
             self.objective_name = self.objective_name or name
-            self._row_of[name] = _OBJECTIVE if name == self.objective_name else _UNUSED
+            self.row_of[name] = OBJECTIVE if name == self.objective_name else UNUSED
+        elif self._section == "USERCUTS":
+            self.row_of[name] = UNUSED
         else:
-            self._row_of[name] = self.model.add_row(name, -math.inf, math.inf)
+            self.row_of[name] = len(self._kinds)
+            self.model.row_names.append(name)
             self._kinds.append(kind)
 
     def _column(self, fields: list[str]) -> None:
-        if len(fields) > 2 and fields[1].strip("'\"") == "MARKER" and fields[1] not in self._row_of:
-            self._marker(fields)
-            return
-        column = self.model.column(fields[0])
-        if self._in_integers:
-            self.model.mark(column, INTEGER)
-            self._marked.add(column)
-        for name, row, text in self._pairs(fields[1:]):
-            if (row, column) in self._filled:
-                raise LineError(f"column {fields[0]!r} has two values in row {name!r}")
-            self._filled.add((row, column))
-            if row == _OBJECTIVE:
-                self.model.cost[column] = parse_number(text)
-            else:
-                self.model.matrix.add(row, column, parse_number(text))
+        count, row_of = len(fields), self.row_of
+        if not (count == 3 or (count == 5 and fields[3] in row_of)) or fields[1] not in row_of:
+            if count > 2 and fields[1] not in row_of and fields[1].strip("'\"") == "MARKER":
+                self._marker(fields[2].strip("'\""))
+                return
+            fields = [fields[0], *self._pairs(fields[1:])]
+            count = len(fields)
+        if fields[0] != self._column_name:
+            columns = self.model.columns
+            self._column_name = fields[0]
+            self._column_index = columns.setdefault(fields[0], len(columns))
+            if self._in_integers:
+                self._marked.add(self._column_index)
+        matrix, column = self.model.matrix, self._column_index
+        for at in (1,) if count == 3 else (1, 3):
+            row = row_of[fields[at]]
+            if row >= 0:
+                matrix.values.append(parse_number(fields[at + 1]))
+                matrix.rows.append(row)
+                matrix.columns.append(column)
+                self._matrix_lines.append(self.line_number)
+            elif row == OBJECTIVE:
+                if column in self.cost:
+                    raise LineError(f"column {fields[0]!r} has two values in row {fields[at]!r}")
+                self.cost[column] = parse_number(fields[at + 1])
 
-    def _marker(self, fields: list[str]) -> None:
-        kind = fields[2].strip("'\"")
+    def _marker(self, kind: str) -> None:
         if kind in ("SOSORG", "SOSEND"):
             raise LineError(f"{_REFUSED['SOS']} are not supported")
         if kind not in ("INTORG", "INTEND"):
             raise LineError(f"unknown marker {kind[:40]!r}")
-        self._in_integers = kind == "INTORG"
+        self._in_integers, self._column_name = kind == "INTORG", ""
 
-    def _pairs(self, fields: list[str]) -> Iterator[tuple[str, int, str]]:
-        if len(fields) > 2 and fields[2] not in self._row_of:
-            fields = _without_comment(fields, 2)
-        fields = _without_comment(fields, 4)
+    def _pairs(self, fields: list[str]) -> list[str]:
+        """One or two pairs of a known row and a value, without any comment."""
+        if len(fields) > 2:
+            fields = _without_comment(fields, 4 if fields[2] in self.row_of else 2)
         if len(fields) not in (2, 4):
             raise LineError("expected a name, then one or two pairs of a row and a value")
-        for name, text in zip(fields[::2], fields[1::2], strict=True):
-            if name not in self._row_of:
+        for name in fields[::2]:
+            if name not in self.row_of:
                 raise LineError(f"unknown row {name[:40]!r}")
-            if self._row_of[name] != _UNUSED:
-                yield name, self._row_of[name], text
+        return fields
 
-    def _row_values(self, fields: list[str], values: dict[int, float]) -> None:
-        unnamed = len(fields) in (2, 4) and fields[0] in self._row_of and fields[-1][0] not in "$*"
-        if values is self.right_side and not unnamed:
-            self.right_side_names.add(fields[0].upper())
-        for name, row, text in self._pairs(fields if unnamed else fields[1:]):
-            if row in values:
-                raise LineError(f"row {name!r} has two values in this section")
-            values[row] = parse_number(text, finite=False)
+    def _later_set(self, name: str, fields: list[str]) -> _LaterSet | None:
+        """Put the line aside if it belongs to another set than its section's first."""
+        if not name or self._first_sets.setdefault(self._section, name) == name:
+            return None
+        later = self._later_sets.setdefault((self._section, name), _LaterSet())
+        later.entries.append((self.line_number, fields))
+        return later
+
+    def _row_values(self, fields: list[str]) -> None:
+        unnamed = len(fields) in (2, 4) and fields[0] in self.row_of and fields[-1][0] not in "$*"
+        name, pairs = ("", self._pairs(fields)) if unnamed else (fields[0], self._pairs(fields[1:]))
+        values = self.right_side if self._section == "RHS" else self._ranges
+        if values is self.right_side:
+            self.right_side_names.add(name)
+        if later := self._later_set(name, pairs):
+            later.overlaps |= any(self.row_of[row] in values for row in pairs[::2])
+            return
+        for at in range(0, len(pairs), 2):
+            row, value = self.row_of[pairs[at]], parse_number(pairs[at + 1], finite=False)
+            if row != UNUSED and values.setdefault(row, value) != value:
+                raise LineError(f"row {pairs[at]!r} has two values in this section")
 
     def known_column(self, name: str) -> int:
         if name not in self.model.columns:
@@ -211,64 +287,123 @@ class MpsParser:
 
     def _bound(self, fields: list[str]) -> None:
         model, kind = self.model, fields[0].upper()
-        needs_value = kind in ("LO", "UP", "FX", "LI", "UI", "SC", "SI")
-        if not needs_value and kind not in ("FR", "MI", "PL", "BV"):
+        if kind not in _BOUND_TYPES:
             raise LineError(f"unknown bound type {fields[0][:40]!r}")
-        rest = _without_comment(fields, 4)[1:]
-        # The name of the bound set may be left out.
-        if len(rest) > 2 or (len(rest) == 2 and not needs_value and rest[1] in model.columns):
-            rest = rest[1:]
-        if not needs_value < len(rest) <= 2:
-            raise LineError(f"a {kind} bound needs a column" + " and a value" * needs_value)
-        column = self.known_column(rest[0])
-        value = parse_number(rest[1], finite=False) if needs_value else 0.0
-        self._marked.discard(column)
-        if kind in ("LO", "LI", "FX", "BV", "FR", "MI"):
-            model.lower[column] = -math.inf if kind in ("FR", "MI") else value
-        if kind in ("UP", "UI", "FX", "SC", "SI"):
-            model.upper[column] = math.inf if kind in ("SC", "SI") and value == 0 else value
-        if kind in ("FR", "PL", "BV"):
-            model.upper[column] = 1.0 if kind == "BV" else math.inf
-        if kind in ("BV", "LI", "UI", "SI"):
-            model.mark(column, INTEGER)
-        if kind in ("SC", "SI"):
-            model.mark(column, SEMICONTINUOUS)
+        needs_value = kind in _WITH_VALUE
+        if len(fields) != 4:
+            fields = self._with_set_name(_without_comment(fields, 4), needs_value)
+        column = self.known_column(fields[2])
+        if later := self._later_set(fields[1], [kind, "", *fields[2:]]):
+            later.overlaps |= kind in _SETS_LOWER and column in model.lower
+            later.overlaps |= kind in _SETS_UPPER and column in model.upper
+            return
+        lower, upper = -math.inf, math.inf
+        if needs_value:
+            lower = upper = parse_number(fields[3], finite=False)
+        if kind in _INTEGRALITY:
+            model.mark(column, _INTEGRALITY[kind])
+            if kind in ("SC", "SI") and upper == 0:
+                upper = math.inf
+        if kind in _SETS_LOWER:
+            model.set_lower(column, lower, self.line_number)
+        if kind in _SETS_UPPER:
+            model.set_upper(column, upper, self.line_number)
+        if kind == "BV":
+            model.binary_places[column] = self.line_number
 
-    def _matrix_element(self, fields: list[str]) -> tuple[int, int]:
-        fields = _without_comment(fields, 3)
-        if len(fields) != 3:
+    def _with_set_name(self, fields: list[str], needs_value: bool) -> list[str]:
+        """A bound's fields, with an empty name for its set if that was left out."""
+        if not 2 + needs_value <= len(fields) <= 4:
+            raise LineError(f"a {fields[0]} bound needs a column" + " and a value" * needs_value)
+        ends_in_value = len(fields) == 3 and (
+            needs_value or (fields[2] not in self.model.columns and is_number(fields[2]))
+        )
+        return [fields[0], "", *fields[1:]] if ends_in_value or len(fields) == 2 else fields
+
+    def _quadratic(self, fields: list[str]) -> None:
+        if len(_without_comment(fields, 3)) != 3:
             raise LineError("a quadratic term needs two columns and a value")
-        pair = self.known_column(fields[0]), self.known_column(fields[1])
+        first, second = self.known_column(fields[0]), self.known_column(fields[1])
         value = parse_number(fields[2])
-        if self._quadratic.setdefault(pair, value) != value:
-            raise LineError(f"the quadratic term {fields[0]!r}, {fields[1]!r} has two values")
-        return pair
+        self.model.hessian.add(first, second, value)
+        self._hessian_lines.append(self.line_number)
+        if first != second and self._section != "QMATRIX":
+            self.model.hessian.add(second, first, value)
+            self._hessian_lines.append(self.line_number)
 
-    def _triangle_element(self, fields: list[str]) -> None:
-        first, second = self._matrix_element(fields)
-        self._quadratic[second, first] = self._quadratic[first, second]
-
-    def _finish(self, rest: list[str]) -> None:
+    def _finish(self, rest: Iterator[str]) -> None:
         # Some writers put the quadratic part after a first ENDATA. Skipping it would be silent.
-        for line in rest:
+        for self.line_number, line in enumerate(rest, self.line_number + 1):
             word = line.split()[0].upper() if line[:1].strip() else ""
-            if word in _REFUSED or (word in self._sections and word != "NAME"):
+            if word in self._handlers and word != "NAME":
                 raise LineError(f"section {word} comes after ENDATA; move it before")
-        if self.objective_name and self.objective_name not in self._row_of:
-            raise LineError(f"OBJNAME names {self.objective_name!r}, which is not a row")
-        model = self.model
-        model.constant = 0.0 - self.right_side.get(_OBJECTIVE, 0.0)
-        for row, kind in enumerate(self._kinds):
-            side, spread = self.right_side.get(row, 0.0), self._ranges.get(row)
-            if spread is None:
-                spread = 0.0 if kind == "E" else math.inf
-            if kind == "L" or (kind == "E" and spread < 0):
-                model.row_lower[row] = -math.inf if math.isinf(spread) else side - abs(spread)
-                model.row_upper[row] = side
-            else:
-                model.row_lower[row] = side
-                model.row_upper[row] = math.inf if math.isinf(spread) else side + abs(spread)
-        for (first, second), value in self._quadratic.items():
-            model.hessian.add(first, second, value)
-        # By the format's convention, an integer column with no bound at all is binary.
-        model.upper.update(dict.fromkeys(self._marked, 1.0))
+        self.model.require_room()
+        if self.objective_name and self.row_of.get(self.objective_name) != OBJECTIVE:
+            message = f"OBJNAME names {self.objective_name!r}, which is not an N row"
+            raise located(self.model.path, self._objective_line, message)
+        self._settle_later_sets()
+        self._check_coefficients()
+
+    def _settle_later_sets(self) -> None:
+        """A set that restates the first is an alternative to it. Any other continues it."""
+        for (self._section, name), later in self._later_sets.items():
+            first = self._first_sets[self._section]
+            fate = f"restates set {first!r}, and is ignored."
+            if not later.overlaps:
+                fate = f"is read along with set {first!r}; some readers use only the first."
+                for self.line_number, fields in later.entries:
+                    self._handlers[self._section](fields)
+            kind = f"{self._section} {later.overlaps}"
+            self.model.doubt(kind, later.entries[0][0], f"{self._section} set {name!r} {fate}")
+
+    def _check_coefficients(self) -> None:
+        model, names = self.model, list(self.model.columns)
+        if (at := _first_repeat(model.matrix, len(names))) is not None:
+            column, row = names[model.matrix.columns[at]], model.row_names[model.matrix.rows[at]]
+            message = f"column {column!r} has two values in row {row!r}"
+            raise located(model.path, self._matrix_lines[at], message)
+        hessian = model.hessian
+        fault = "has two values; QUADOBJ and QSECTION list one triangle, and QMATRIX both"
+        at = _first_repeat(hessian, len(names))
+        if at is None:
+            fault = "has no mirror image; QMATRIX lists both triangles, and QUADOBJ one"
+            at = _first_unmirrored(hessian, len(names))
+        if at is not None:
+            term = f"the quadratic term {names[hessian.rows[at]]!r}, {names[hessian.columns[at]]!r}"
+            raise located(model.path, self._hessian_lines[at], f"{term} {fault}")
+
+    def build(self) -> Problem:
+        model, count = self.model, len(self._kinds)
+        model.constant = 0.0 - self.right_side.pop(OBJECTIVE, 0.0)
+        self._ranges.pop(OBJECTIVE, None)
+        kinds, side = np.array(self._kinds, "U1"), dense(self.right_side, count, 0.0)
+        spread = dense(self._ranges, count, math.nan)
+        spread = np.where(np.isnan(spread), np.where(kinds == "E", 0.0, math.inf), spread)
+        direction = np.where((kinds == "L") | ((kinds == "E") & (spread < 0)), -1.0, 1.0)
+        other = np.where(np.isinf(spread), 0.0, side) + direction * np.abs(spread)
+        for column in self._marked:
+            model.mark(column, INTEGER)
+            # By the format's convention, an integer column with no bound at all is binary.
+            if column not in model.lower and column not in model.upper:
+                model.upper[column] = 1.0
+        return model.build(
+            dense(self.cost, len(model.columns), 0.0),
+            np.where(direction < 0, other, side),
+            np.where(direction < 0, side, other),
+        )
+
+
+def _first_repeat(matrix: Coefficients, columns: int) -> int | None:
+    """The first element whose place an earlier one has taken."""
+    places = np.asarray(matrix.rows, np.int64) * columns + np.asarray(matrix.columns)
+    if np.diff(np.sort(places)).all():
+        return None
+    order = np.argsort(places, kind="stable")
+    return int(order[1:][np.diff(places[order]) == 0].min())
+
+
+def _first_unmirrored(matrix: Coefficients, size: int) -> int | None:
+    rows, columns = np.asarray(matrix.rows, np.int64), np.asarray(matrix.columns, np.int64)
+    lacking = ~np.isin(columns * size + rows, rows * size + columns, assume_unique=True)
+    found = np.flatnonzero(lacking & (np.asarray(matrix.values) != 0))
+    return int(found[0]) if found.size else None

@@ -1,16 +1,19 @@
-"""Solutions in HiGHS's `.sol` format, in `.json` and in `.csv`."""
+"""Writes solutions, and reads them back along with those of other tools."""
 
 import csv
 import json
 import math
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from mc2jax.errors import InputError
 from mc2jax.io.files import PathLike, csv_text, replacing, require_version, require_writable
-from mc2jax.io.text import LineError, located, parse_number, read_lines
+from mc2jax.io.solver_output import solver_entries
+from mc2jax.io.spreadsheets import table_entries
+from mc2jax.io.text import Entry, LineError, TextFile, located, parse_number
+from mc2jax.problem import Floats
 from mc2jax.result import Result, Status
 
 SOLUTION_SUFFIXES = (".sol", ".json", ".csv")
@@ -27,10 +30,10 @@ def finite_or_none(value: float | None) -> float | None:
     return None if value is None or not math.isfinite(value) else float(value)
 
 
-def result_record(result: Result) -> dict[str, Any]:
+def result_record(result: Result) -> dict[str, object]:
     """A result as plain JSON data."""
 
-    def named(names: tuple[str, ...], values: Any) -> dict[str, float] | None:
+    def named(names: tuple[str, ...], values: Floats | None) -> dict[str, float] | None:
         return (
             None if values is None else dict(zip(names, np.asarray(values).tolist(), strict=True))
         )
@@ -57,7 +60,25 @@ def result_record(result: Result) -> dict[str, Any]:
 
 
 def write_solution(result: Result, path: PathLike) -> None:
-    """Write a `.sol` that HiGHS can start from, a `.json` of the whole result, or a `.csv`."""
+    """Write a result to a file, which appears only once it is whole.
+
+    Args:
+        result: What `solve` returned.
+        path: Its suffix picks the format: `.sol` for a start that HiGHS can read, `.json` for the
+            whole result, or `.csv` for a row of name and value per variable.
+
+    Raises:
+        InputError: The suffix is none of these, or the file cannot be written.
+
+    Example:
+        >>> import pathlib, tempfile, mc2jax
+        >>> result = mc2jax.solve(mc2jax.Problem([1], lower=2, upper=2, names=["wheat"]))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "best.csv")
+        ...     mc2jax.write_solution(result, path)
+        ...     path.read_text().split()
+        ['variable,value', 'wheat,2.0']
+    """
     path = Path(path)
     require_writable(path, SOLUTION_SUFFIXES)
     with replacing(path, text=True) as file:
@@ -75,47 +96,78 @@ def write_solution(result: Result, path: PathLike) -> None:
             file.write("\n".join(lines) + "\n")
 
 
-def read_solution(path: PathLike) -> dict[str, float]:
-    """The values by name in a file from `write_solution` or HiGHS, or in `name value` lines."""
+def read_solution(path: PathLike, names: Sequence[str] | None = None) -> dict[str, float]:
+    """Read the variables' values from a file, to give to `solve` as its `start`.
+
+    The file may come from `write_solution`, HiGHS, Gurobi, SCIP, CBC, CPLEX or a spreadsheet, or
+    hold plain `name value` lines. Some solvers leave out the variables that are zero.
+
+    Args:
+        path: The file. Its contents decide the format.
+        names: The model's variables, in order. Only a file that holds no names needs them.
+
+    Returns:
+        The values by name.
+
+    Raises:
+        InputError: The file is missing, damaged or ambiguous, or holds no solution. The message
+            names the line.
+
+    Example:
+        >>> import pathlib, tempfile, mc2jax
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "start.csv")
+        ...     _ = path.write_text("wheat;1,5\\nbarley;20\\n")
+        ...     mc2jax.read_solution(path)
+        {'wheat': 1.5, 'barley': 20.0}
+    """
     path = Path(path)
-    lines = read_lines(path)
-    values = _from_json(path, lines) if path.suffix.lower() == ".json" else _from_lines(path, lines)
+    lines = list(TextFile(path).lines())
+    if path.name.lower().removesuffix(".gz").endswith(".json"):
+        return _from_json(path, "\n".join(lines))
+    entries = solver_entries(path, lines, names)
+    return _by_name(path, table_entries(path, lines) if entries is None else entries)
+
+
+def _by_name(path: Path, entries: list[Entry]) -> dict[str, float]:
+    values: dict[str, float] = {}
+    for line, name, text in entries:
+        try:
+            value = parse_number(text)
+            if values.setdefault(name, value) != value:
+                raise LineError(f"{name!r} has two values")
+        except LineError as error:
+            raise located(path, line, error) from None
+    return values
+
+
+def _from_json(path: Path, text: str) -> dict[str, float]:
+    """From our own record, Gurobi's, or a plain object of names and values."""
+
+    def without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
+        record: dict[str, object] = {}
+        for name, value in pairs:
+            if record.setdefault(name, value) is not value and record[name] != value:
+                raise InputError(f"{path}: {name!r} has two values")
+        return record
+
+    try:
+        record = json.loads(text, object_pairs_hook=without_repeats)
+        if isinstance(record.get("x", 0), dict | None):
+            require_version(path, record.get("format_version", 1), _VERSION)
+            record = record["x"] or {}
+        elif "SolutionInfo" in record:
+            record = {entry["VarName"]: entry["X"] for entry in record.get("Vars", [])}
+        values = {name: float(value) for name, value in record.items()}
+    except InputError:
+        raise
+    except json.JSONDecodeError as error:
+        raise located(path, error.lineno, f"this is not JSON: {error.msg}") from None
+    except (ValueError, KeyError, TypeError, AttributeError, OverflowError, RecursionError):
+        raise InputError(f"{path} is not JSON with an `x` that maps names to values") from None
     if not values:
         raise InputError(f"{path} holds no solution")
-    return values
-
-
-def _from_json(path: Path, lines: list[str]) -> dict[str, float]:
-    try:
-        record = json.loads("\n".join(lines))
-        version, values = record.get("format_version", 1), record["x"] or {}
-        values = {name: float(value) for name, value in values.items()}
-    except (ValueError, KeyError, TypeError, AttributeError):
-        raise InputError(f"{path} is not JSON with an `x` that maps names to values") from None
-    require_version(path, version, _VERSION)
-    return values
-
-
-def _from_lines(path: Path, lines: list[str]) -> dict[str, float]:
-    is_csv, first, last = path.suffix.lower() == ".csv", 0, len(lines)
-    if lines[0].strip() == "Model status":
-        first = next((i + 1 for i, line in enumerate(lines) if line.startswith("# Columns")), last)
-        last = next((i for i in range(first, last) if lines[i].startswith("# ")), last)
-        stated = lines[first - 1].split()[-1:]
-        found = sum(bool(line.strip()) for line in lines[first:last])
-        if found and stated not in ([str(found)], [str(-found)]):
-            raise located(path, first, f"{found} values follow, so the file is cut off or damaged")
-        if stated == [str(-found)]:  # HiGHS's sparse style ends each line with the column's index
-            lines = [line.rsplit(None, 1)[0] if line.strip() else line for line in lines]
-    values = {}
-    for number, line in enumerate(lines[first + is_csv : last], first + is_csv + 1):
-        if not line.strip() or line.startswith(("# ", "=obj=")):
-            continue
-        fields = next(csv.reader([line])) if is_csv else line.strip().rsplit(None, 1)
-        try:
-            if len(fields) != 2:
-                raise LineError("expected a name and a value")
-            values[fields[0].removeprefix("'") if is_csv else fields[0]] = parse_number(fields[1])
-        except LineError as error:
-            raise located(path, number, error) from None
+    for name, value in values.items():
+        if not math.isfinite(value):
+            raise InputError(f"{path}: the value of {name!r} is {value}")
     return values

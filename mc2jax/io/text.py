@@ -1,14 +1,21 @@
-"""Turns a model file into lines of text, whatever its packing and encoding."""
+"""Turns a file into text, whatever its packing and encoding."""
 
 import codecs
 import gzip
+import io
+import itertools
 import math
+import warnings
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
-from mc2jax.errors import InputError
+from mc2jax.errors import InputError, ModelWarning
 
 MAX_FILE_BYTES = 256 * 2**20
+# Work goes block by block, so that no copy is large and other threads get their turn.
+_BLOCK = 2**18
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -19,6 +26,14 @@ _MARKS = (
 )
 
 
+class Entry(NamedTuple):
+    """A variable's value, as a line of a solution file gives it."""
+
+    line: int
+    name: str
+    value: str
+
+
 class LineError(Exception):
     """A fault in the line being parsed. The reader adds the file and the line number."""
 
@@ -27,14 +42,39 @@ def located(path: Path, line: int, message: object) -> InputError:
     return InputError(f"{path}, line {line}: {message}")
 
 
-def read_lines(path: Path) -> list[str]:
-    """The file's lines, unpacked and decoded."""
-    text = _decode(path, _read_bytes(path)).rstrip("\x1a")
-    if not text.strip():
-        raise InputError(f"{path} is empty")
-    if "\0" in text:
-        raise InputError(f"{path} is not a text file")
-    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+def warn_at(path: Path, line: int, message: str) -> None:
+    warnings.warn(f"{path}, line {line}: {message}", ModelWarning, stacklevel=3)
+
+
+class TextFile:
+    """A file that is known to hold text, and is decoded as it is read."""
+
+    def __init__(self, path: Path) -> None:
+        self._data = _read_bytes(path)
+        declared = _declared_encoding(self._data)
+        for self._encoding in [declared] if declared else ["utf-8", "cp1252", "latin-1"]:
+            try:
+                is_binary = any("\0" in block for block in self.blocks())
+                break
+            except UnicodeError:
+                continue
+        else:
+            raise InputError(f"{path} is cut off or damaged: it is not valid {declared} text")
+        if is_binary:
+            raise InputError(f"{path} is not a text file")
+        if not any(block.strip() for block in self.blocks()):
+            raise InputError(f"{path} is empty")
+
+    def blocks(self) -> Iterator[str]:
+        """Runs of whole lines, with newlines for their endings."""
+        with io.TextIOWrapper(io.BytesIO(self._data), self._encoding) as stream:
+            while block := stream.read(_BLOCK):
+                yield (block + stream.readline()).lstrip("\ufeff").rstrip("\x1a")
+
+    def lines(self) -> Iterator[str]:
+        return itertools.chain.from_iterable(
+            block.removesuffix("\n").split("\n") for block in self.blocks()
+        )
 
 
 def parse_number(token: str, *, finite: bool = True) -> float:
@@ -46,39 +86,47 @@ def parse_number(token: str, *, finite: bool = True) -> float:
             value = float(token.lower().replace("d", "e"))
         except ValueError:
             raise LineError(f"expected a number, found {token[:40]!r}") from None
+    if math.isfinite(value):
+        return value
     if math.isnan(value):
         raise LineError("a value is NaN")
-    if finite and math.isinf(value):
-        raise LineError(f"a coefficient must be finite, found {token[:40]!r}")
+    if finite:
+        raise LineError(f"a value must be finite, found {token[:40]!r}")
     return value
+
+
+def is_number(token: str) -> bool:
+    try:
+        parse_number(token, finite=False)
+    except LineError:
+        return False
+    return True
 
 
 def _read_bytes(path: Path) -> bytes:
     limit = f"the limit is {MAX_FILE_BYTES // 2**20} MiB"
+    data = io.BytesIO()
     try:
         if path.stat().st_size > MAX_FILE_BYTES:
             raise InputError(f"{path} is too large: {limit}")
         with path.open("rb") as file:
-            packed = file.peek(2)[:2] == b"\x1f\x8b"
-            data = (gzip.GzipFile(fileobj=file) if packed else file).read(MAX_FILE_BYTES + 1)
+            source = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+            while data.write(source.read(_BLOCK)):
+                if data.tell() > MAX_FILE_BYTES:
+                    raise InputError(f"{path} is too large once unpacked: {limit}")
     except EOFError:
         raise InputError(f"{path} is cut off: its gzip data ends early") from None
     except (gzip.BadGzipFile, zlib.error) as error:
         raise InputError(f"{path} holds damaged gzip data: {error}") from None
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if len(data) > MAX_FILE_BYTES:
-        raise InputError(f"{path} is too large once unpacked: {limit}")
-    return data
+    return data.getvalue()
 
 
-def _decode(path: Path, data: bytes) -> str:
-    declared = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
-    if declared is None and data[:4].count(0) == 2:
-        declared = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    for encoding in [declared] if declared else ["utf-8", "cp1252", "latin-1"]:
-        try:
-            return data.decode(encoding).lstrip("\ufeff")
-        except UnicodeDecodeError:
-            continue
-    raise InputError(f"{path} is cut off or damaged: it is not valid {declared} text")
+def _declared_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    if data[:4].count(0) == 2:
+        return "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return None
