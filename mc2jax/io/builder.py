@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from mc2jax.errors import InputError
@@ -26,6 +27,27 @@ class Coefficients:
         self.rows.append(row)
         self.columns.append(column)
         self.values.append(value)
+
+    def extend(self, rows: ArrayLike, columns: ArrayLike, values: ArrayLike) -> None:
+        self.rows.frombytes(np.asarray(rows, np.intc).tobytes())
+        self.columns.frombytes(np.asarray(columns, np.intc).tobytes())
+        self.values.frombytes(np.asarray(values, float).tobytes())
+
+    def first_repeat(self) -> int | None:
+        """The first element whose place an earlier one has taken."""
+        places = _places(self.rows, self.columns)
+        places.sort()
+        if (places[1:] != places[:-1]).all():
+            return None
+        order = np.argsort(_places(self.rows, self.columns), kind="stable")
+        return int(order[1:][places[1:] == places[:-1]].min())
+
+    def first_unmirrored(self) -> int | None:
+        """The first nonzero whose transposed place is empty. No place may be repeated."""
+        places, mirrored = _places(self.rows, self.columns), _places(self.columns, self.rows)
+        lacking = ~np.isin(mirrored, places, assume_unique=True)
+        found = np.flatnonzero(lacking & (np.asarray(self.values) != 0))
+        return int(found[0]) if found.size else None
 
     def to_sparse(self, shape: tuple[int, int]) -> sparse.csr_array:
         places = np.asarray(self.rows), np.asarray(self.columns)
@@ -86,18 +108,23 @@ class ModelBuilder:
         side[column] = value
 
     def build(self, cost: Floats, row_lower: Floats, row_upper: Floats) -> Problem:
+        """The model. This uses the builder up."""
         names = list(self.columns)
         size = len(names)
         self._confine_binaries(names)
         self._open_negative_columns(names)
+        lower, upper = dense(self.lower, size, 0.0), dense(self.upper, size, math.inf)
+        matrix = self.matrix.to_sparse((len(self.row_names), size))
+        # `Problem` copies what it is given, so make room first.
+        self.matrix, self.columns, self.lower, self.upper = Coefficients(), {}, {}, {}
         try:
             problem = Problem(
                 cost,
-                self.matrix.to_sparse((len(self.row_names), size)),
+                matrix,
                 row_lower,
                 row_upper,
-                dense(self.lower, size, 0.0),
-                dense(self.upper, size, math.inf),
+                lower,
+                upper,
                 hessian=self.hessian.to_sparse((size, size)) if self.hessian.values else None,
                 integrality=dense(self.integrality, size, 0),
                 sense=self.sense,
@@ -134,6 +161,13 @@ class ModelBuilder:
                 "is taken as minus infinity; some readers keep 0. State it to be sure.",
             )
             self.lower.update(dict.fromkeys(columns, -math.inf))
+
+
+def _places(rows: ArrayLike, columns: ArrayLike) -> NDArray[np.int64]:
+    places = np.array(rows, np.int64)
+    places <<= 32
+    places += np.asarray(columns)
+    return places
 
 
 def dense(stated: Mapping[int, float], size: int, default: float) -> Floats:

@@ -15,7 +15,6 @@ from mc2jax.io.text import LineError, TextFile, located, parse_number
 from mc2jax.problem import INTEGER, SEMICONTINUOUS, Problem
 
 _COMMENT = re.compile(r"\\[^\n]*")
-_PULP_TITLE = re.compile(r"\\\* \S* \*\\\n(?:Minimize|Maximize)\n")
 _END = re.compile(r"\n[^\S\n]*+end(?!\S)", re.I)
 _NEXT = re.compile(r"\s*+(\S{0,40})")
 _LABEL = re.compile(r"\s*+([^\s:]++)\s*+:")
@@ -64,9 +63,8 @@ class _Parser:
 
     def __init__(self, path: Path) -> None:
         file = TextFile(path)
-        self._dialect = syntax.Dialect(pulp=bool(_PULP_TITLE.match(next(file.blocks()))))
+        self._dialect = syntax.Dialect(next(file.blocks()))
         blocks = [_COMMENT.sub("", block) for block in file.blocks()]
-        del file
         self.text, self.at = "".join(["\n", *blocks, "\n"]), 0
         self._model = ModelBuilder(path, self.line_of)
         self._objective = Coefficients()
@@ -219,7 +217,7 @@ class _Parser:
                 raise LineError("quadratic constraints are not supported")
             self._quadratic(value)
             return 0.0
-        is_variable = number or name in self._model.columns or self._dialect.is_pulp
+        is_variable = number or name in self._model.columns or self._dialect.is_spaced
         if not is_variable and name.lower() in _NOT_FINITE:
             raise LineError(f"a coefficient must be finite, found {name!r}")
         terms.columns.append(self._column(name))
@@ -232,12 +230,12 @@ class _Parser:
         if tail in self._model.columns:
             message = f"{number} is read as a number. If {tail} is the variable, put a space first."
             self._model.doubt("exponent", self.at, message)
-        elif self._dialect.is_pulp and terms is not self._objective:
+        elif self._dialect.is_spaced and terms is not self._objective:
             message = f"{number} is read as a constant. If it is a variable, write an MPS file."
             self._model.doubt("numeral", self.at, message)
 
     def _quadratic(self, sign: float) -> None:
-        dialect, hessian, is_first = syntax.Dialect(pulp=False), self._model.hessian, True
+        dialect, hessian, is_first = syntax.Dialect(), self._model.hessian, True
         while not self._skip("]"):
             term = dialect.term.match(self.text, self.at)
             if not term or not term[3] or not (is_first or term[1]):
@@ -352,8 +350,10 @@ class _Parser:
         self.at = bound.end()
 
     def _is_listed(self, keyword: re.Match[str], header: re.Match[str]) -> bool:
+        if self._dialect.is_highs:  # it indents every name, and writes even empty sections
+            return bool(keyword["indent"])
         verdict = syntax.is_name_in_list(keyword, header, self._model.columns)
-        if verdict is None and not self._dialect.is_pulp:
+        if verdict is None and not self._dialect.is_spaced:
             message = f"{word_of(keyword)!r} is read as the variable, and not as a section."
             self._model.doubt("keyword", self.at, message)
         return verdict is not False

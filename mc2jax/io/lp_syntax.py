@@ -28,9 +28,10 @@ UNSIGNED = r"(?>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)"
 RELATION = r"(?><=|=<|>=|=>|==|[<>=])"
 LIMIT = rf"(?:[+-]\s*+)*+(?:{UNSIGNED}|(?i:infinity|inf|nan)(?!\w))"
 _LETTER = r"[^\s+\-<>=:\[\]*^−≤≥]"
-_PULP_LETTER = r"[^\s+\-<>=:\[\]]"
+_SPACED_LETTER = r"[^\s+\-<>=:\[\]]"
 _INDICES = rf"(?:\[[^\s\[\]]*+\]{_LETTER}*+)*+"
 
+_PULP_TITLE = re.compile(r"\\\* \S* \*\\\n(?:Minimize|Maximize)\n")
 _AS_SUBJECT = re.compile(r"[^\S\n]*+[:<>=]")
 _FREE = re.compile(r"[^\S\n]++free(?!\S)", re.I)
 _SIGN_ON_LINE = re.compile(r"[^\S\n]*+[+-]")
@@ -45,15 +46,17 @@ _ROWS_HEADER = re.compile(rf"\n[^\S\n]*+(?:{_KEYWORDS['rows']})[^\S\n]*+\n", re.
 class Dialect:
     """The patterns that hold a name.
 
-    PuLP writes any name as it is, but always with spaces around it, so there `2x` is one name.
+    PuLP and HiGHS write a name as it is, but always with spaces around it, so in their files `2x`
+    is one name. A file's first line tells who wrote it.
     """
 
-    def __init__(self, *, pulp: bool) -> None:
+    def __init__(self, opening: str = "") -> None:
+        self.is_highs = opening.startswith("\\ File written by HiGHS")
+        self.is_spaced = self.is_highs or bool(_PULP_TITLE.match(opening))
         name, number = rf"(?![\d.,/]){_LETTER}++{_INDICES}", UNSIGNED
-        if pulp:
-            number = rf"{UNSIGNED}(?!{_PULP_LETTER})"
-            name = rf"(?!{number}){_PULP_LETTER}++{_INDICES}"
-        self.is_pulp = pulp
+        if self.is_spaced:
+            number = rf"{UNSIGNED}(?!{_SPACED_LETTER})"
+            name = rf"(?!{number}){_SPACED_LETTER}++{_INDICES}"
         self.name = re.compile(rf"\s*+({name})")
         self.term = re.compile(
             rf"\s*+([+-](?:\s*+[+-])*+|)\s*+(?:({number})(?:\s*+\*(?=\s|{name}))?+)?+"

@@ -1,17 +1,19 @@
 """Reads MPS and QPS files, in free or fixed format."""
 
+import contextlib
 import dataclasses
 import math
 from array import array
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from mc2jax.errors import InputError
 from mc2jax.io.builder import Coefficients, ModelBuilder, dense
 from mc2jax.io.text import LineError, TextFile, is_number, located, parse_number
-from mc2jax.problem import INTEGER, SEMICONTINUOUS, Problem
+from mc2jax.problem import INTEGER, SEMICONTINUOUS, Floats, Mask, Problem
 
 OBJECTIVE, UNUSED = -1, -2
 
@@ -40,6 +42,7 @@ _SETS_LOWER = {"LO", "LI", "FX", "FR", "MI"}
 _SETS_UPPER = {"UP", "UI", "FX", "SC", "SI", "FR", "PL"}
 _BOUND_TYPES = _SETS_LOWER | _SETS_UPPER | {"BV"}
 _INTEGRALITY = {"LI": INTEGER, "UI": INTEGER, "SC": SEMICONTINUOUS, "SI": INTEGER | SEMICONTINUOUS}
+_BATCH = 2048
 _Handler = Callable[[list[str]], None]
 
 
@@ -83,6 +86,15 @@ class _LaterSet:
     overlaps: bool = False
 
 
+class _Pending(NamedTuple):
+    """Entries of COLUMNS, which wait to be converted many at a time."""
+
+    columns: list[str]
+    rows: list[int]
+    values: list[str]
+    lines: list[int]
+
+
 class MpsParser:
     """One pass over an MPS file. Each section has a method that takes a line's fields."""
 
@@ -92,15 +104,18 @@ class MpsParser:
         self.objective_name = ""
         self._objective_line = 0
         self.row_of: dict[str, int] = {}
-        self.cost: dict[int, float] = {}
+        self.cost = np.zeros(0)
         self.right_side: dict[int, float] = {}
         self.right_side_names: set[str] = set()
         self._kinds: list[str] = []
         self._ranges: dict[int, float] = {}
-        self._matrix_lines, self._hessian_lines = array("i"), array("i")
+        self._objective = Coefficients()
+        self._matrix_lines, self._objective_lines = array("i"), array("i")
+        self._hessian_lines = array("i")
+        self._pending = _Pending([], [], [], [])
+        self._last_marker = 0
         self._in_integers = False
-        self._marked: set[int] = set()
-        self._column_name, self._column_index = "", 0
+        self._marked: dict[str, None] = {}
         self._first_sets: dict[str, str] = {}
         self._later_sets: dict[tuple[str, str], _LaterSet] = {}
         self._section = ""
@@ -119,21 +134,33 @@ class MpsParser:
         self._keywords = {*self._handlers, "ENDATA", "*", "$"}
 
     def parse(self, lines: Iterator[str], *, fixed: bool) -> None:
-        for self.line_number, line in enumerate(lines, 1):
+        row_of, in_free_columns = self.row_of, False
+        names, rows, values, numbers = self._pending
+        for number, line in enumerate(lines, 1):
+            if not number % _BATCH:
+                self._convert_pending()
             fields = line.split()
-            if not self.line_number % 4096:
-                self.model.require_room()
+            if in_free_columns and len(fields) == 3 and line[0] != "*":  # most of any file
+                row = row_of.get(fields[1])
+                if row is not None:
+                    names.append(fields[0])
+                    rows.append(row)
+                    values.append(fields[2])
+                    numbers.append(number)
+                    continue
             if not fields:
                 continue
-            # Nearly every line is plainly data, and needs no closer look.
+            self.line_number = number
             if line[0] == "*" or len(fields) == 1 or fields[0].upper() in self._keywords:
                 if self._is_comment(line, fields):
                     continue
                 if self._is_header(line, fields):
+                    self._convert_pending()
                     if fields[0].upper() == "ENDATA":
                         self._finish(lines)
                         return
                     self._open_section(fields)
+                    in_free_columns = self._section == "COLUMNS" and not fixed
                     continue
             self._handle(_fixed_fields(line) if fixed else fields)
         raise InputError(
@@ -160,6 +187,8 @@ class MpsParser:
             return True
         if len(_without_comment(fields, 1)) == 1:
             return len(fields) == 1 or not (fields[1] in self.row_of or line[0].isspace())
+        if word in ("RHS", "RANGES", "BOUNDS") and len(fields) == 2:  # with the name of its set
+            return not line[0].isspace() and not is_number(fields[1])
         count = _ARGUMENTS.get(word, 0)
         is_row = self._section in ("RHS", "RANGES") and fields[0] in self.row_of
         return len(_without_comment(fields, count + 1)) == count + 1 and not is_row and count > 0
@@ -214,42 +243,75 @@ class MpsParser:
             self._kinds.append(kind)
 
     def _column(self, fields: list[str]) -> None:
-        count, row_of = len(fields), self.row_of
-        if not (count == 3 or (count == 5 and fields[3] in row_of)) or fields[1] not in row_of:
-            if count > 2 and fields[1] not in row_of and fields[1].strip("'\"") == "MARKER":
-                self._marker(fields[2].strip("'\""))
-                return
-            fields = [fields[0], *self._pairs(fields[1:])]
-            count = len(fields)
-        if fields[0] != self._column_name:
-            columns = self.model.columns
-            self._column_name = fields[0]
-            self._column_index = columns.setdefault(fields[0], len(columns))
-            if self._in_integers:
-                self._marked.add(self._column_index)
-        matrix, column = self.model.matrix, self._column_index
-        for at in (1,) if count == 3 else (1, 3):
-            row = row_of[fields[at]]
-            if row >= 0:
-                matrix.values.append(parse_number(fields[at + 1]))
-                matrix.rows.append(row)
-                matrix.columns.append(column)
-                self._matrix_lines.append(self.line_number)
-            elif row == OBJECTIVE:
-                if column in self.cost:
-                    raise LineError(f"column {fields[0]!r} has two values in row {fields[at]!r}")
-                self.cost[column] = parse_number(fields[at + 1])
+        if len(fields) > 2 and fields[1] not in self.row_of and fields[1].strip("'\"") == "MARKER":
+            self._marker(fields[2].strip("'\""))
+            return
+        pending, pairs = self._pending, self._pairs(fields[1:])
+        for at in (0, 2)[: len(pairs) // 2]:
+            pending.columns.append(fields[0])
+            pending.rows.append(self.row_of[pairs[at]])
+            pending.values.append(pairs[at + 1])
+            pending.lines.append(self.line_number)
+
+    def _convert_pending(self) -> None:
+        model, pending = self.model, self._pending
+        names, rows, lines = (
+            pending.columns,
+            np.array(pending.rows),
+            np.array(pending.lines, np.intc),
+        )
+        values = self._numbers(pending.values, rows != UNUSED)
+        index_of = {
+            name: model.columns.setdefault(name, len(model.columns))
+            for name in dict.fromkeys(names)
+        }
+        columns = np.fromiter(map(index_of.__getitem__, names), np.intc)
+        for chosen, target, target_lines in (
+            (rows >= 0, model.matrix, self._matrix_lines),
+            (rows == OBJECTIVE, self._objective, self._objective_lines),
+        ):
+            target.extend(rows[chosen], columns[chosen], values[chosen])
+            target_lines.frombytes(lines[chosen].tobytes())
+        self._note_integers()
+        for part in pending:
+            part.clear()
+        self._last_marker = 0
+        if lines.size:
+            self.line_number = max(self.line_number, int(lines[-1]))
+        model.require_room()
+
+    def _numbers(self, texts: list[str], is_used: Mask) -> Floats:
+        with contextlib.suppress(ValueError):
+            values = np.fromiter(map(float, texts), float)
+            if np.isfinite(values).all():
+                return values
+        values, current = np.zeros(len(texts)), self.line_number
+        for at in np.flatnonzero(is_used):
+            self.line_number = self._pending.lines[at]
+            values[at] = parse_number(texts[at])
+        self.line_number = current
+        return values
+
+    def _note_integers(self) -> None:
+        """Mark the columns since the last marker, if that opened a run of integers."""
+        if self._in_integers:
+            self._marked.update(dict.fromkeys(self._pending.columns[self._last_marker :]))
+        self._last_marker = len(self._pending.columns)
 
     def _marker(self, kind: str) -> None:
         if kind in ("SOSORG", "SOSEND"):
             raise LineError(f"{_REFUSED['SOS']} are not supported")
         if kind not in ("INTORG", "INTEND"):
             raise LineError(f"unknown marker {kind[:40]!r}")
-        self._in_integers, self._column_name = kind == "INTORG", ""
+        self._note_integers()
+        self._in_integers = kind == "INTORG"
 
     def _pairs(self, fields: list[str]) -> list[str]:
         """One or two pairs of a known row and a value, without any comment."""
-        if len(fields) > 2:
+        row_of, count = self.row_of, len(fields)
+        if count in (2, 4) and fields[0] in row_of and fields[-2] in row_of:
+            return fields
+        if count > 2:
             fields = _without_comment(fields, 4 if fields[2] in self.row_of else 2)
         if len(fields) not in (2, 4):
             raise LineError("expected a name, then one or two pairs of a row and a value")
@@ -258,10 +320,8 @@ class MpsParser:
                 raise LineError(f"unknown row {name[:40]!r}")
         return fields
 
-    def _later_set(self, name: str, fields: list[str]) -> _LaterSet | None:
-        """Put the line aside if it belongs to another set than its section's first."""
-        if not name or self._first_sets.setdefault(self._section, name) == name:
-            return None
+    def _later_set(self, name: str, fields: list[str]) -> _LaterSet:
+        """Put aside a line that belongs to another set than its section's first."""
         later = self._later_sets.setdefault((self._section, name), _LaterSet())
         later.entries.append((self.line_number, fields))
         return later
@@ -272,7 +332,8 @@ class MpsParser:
         values = self.right_side if self._section == "RHS" else self._ranges
         if values is self.right_side:
             self.right_side_names.add(name)
-        if later := self._later_set(name, pairs):
+        if name and self._first_sets.setdefault(self._section, name) != name:
+            later = self._later_set(name, pairs)
             later.overlaps |= any(self.row_of[row] in values for row in pairs[::2])
             return
         for at in range(0, len(pairs), 2):
@@ -281,9 +342,10 @@ class MpsParser:
                 raise LineError(f"row {pairs[at]!r} has two values in this section")
 
     def known_column(self, name: str) -> int:
-        if name not in self.model.columns:
+        column = self.model.columns.get(name)
+        if column is None:
             raise LineError(f"unknown column {name[:40]!r}")
-        return self.model.columns[name]
+        return column
 
     def _bound(self, fields: list[str]) -> None:
         model, kind = self.model, fields[0].upper()
@@ -293,7 +355,8 @@ class MpsParser:
         if len(fields) != 4:
             fields = self._with_set_name(_without_comment(fields, 4), needs_value)
         column = self.known_column(fields[2])
-        if later := self._later_set(fields[1], [kind, "", *fields[2:]]):
+        if fields[1] and self._first_sets.setdefault("BOUNDS", fields[1]) != fields[1]:
+            later = self._later_set(fields[1], [kind, "", *fields[2:]])
             later.overlaps |= kind in _SETS_LOWER and column in model.lower
             later.overlaps |= kind in _SETS_UPPER and column in model.upper
             return
@@ -333,20 +396,23 @@ class MpsParser:
 
     def _finish(self, rest: Iterator[str]) -> None:
         # Some writers put the quadratic part after a first ENDATA. Skipping it would be silent.
-        for self.line_number, line in enumerate(rest, self.line_number + 1):
+        for line in rest:
+            self.line_number += 1
             word = line.split()[0].upper() if line[:1].strip() else ""
             if word in self._handlers and word != "NAME":
                 raise LineError(f"section {word} comes after ENDATA; move it before")
-        self.model.require_room()
         if self.objective_name and self.row_of.get(self.objective_name) != OBJECTIVE:
             message = f"OBJNAME names {self.objective_name!r}, which is not an N row"
             raise located(self.model.path, self._objective_line, message)
         self._settle_later_sets()
         self._check_coefficients()
+        self.cost = np.zeros(len(self.model.columns))
+        self.cost[np.asarray(self._objective.columns)] = self._objective.values
 
     def _settle_later_sets(self) -> None:
         """A set that restates the first is an alternative to it. Any other continues it."""
-        for (self._section, name), later in self._later_sets.items():
+        for (section, name), later in self._later_sets.items():
+            self._section = section
             first = self._first_sets[self._section]
             fate = f"restates set {first!r}, and is ignored."
             if not later.overlaps:
@@ -358,21 +424,26 @@ class MpsParser:
 
     def _check_coefficients(self) -> None:
         model, names = self.model, list(self.model.columns)
-        if (at := _first_repeat(model.matrix, len(names))) is not None:
-            column, row = names[model.matrix.columns[at]], model.row_names[model.matrix.rows[at]]
-            message = f"column {column!r} has two values in row {row!r}"
-            raise located(model.path, self._matrix_lines[at], message)
+        for matrix, lines in (
+            (model.matrix, self._matrix_lines),
+            (self._objective, self._objective_lines),
+        ):
+            if (at := matrix.first_repeat()) is not None:
+                row = next(name for name, row in self.row_of.items() if row == matrix.rows[at])
+                message = f"column {names[matrix.columns[at]]!r} has two values in row {row!r}"
+                raise located(model.path, lines[at], message)
         hessian = model.hessian
         fault = "has two values; QUADOBJ and QSECTION list one triangle, and QMATRIX both"
-        at = _first_repeat(hessian, len(names))
+        at = hessian.first_repeat()
         if at is None:
             fault = "has no mirror image; QMATRIX lists both triangles, and QUADOBJ one"
-            at = _first_unmirrored(hessian, len(names))
+            at = hessian.first_unmirrored()
         if at is not None:
             term = f"the quadratic term {names[hessian.rows[at]]!r}, {names[hessian.columns[at]]!r}"
             raise located(model.path, self._hessian_lines[at], f"{term} {fault}")
 
     def build(self) -> Problem:
+        """The model. This uses the parser up."""
         model, count = self.model, len(self._kinds)
         model.constant = 0.0 - self.right_side.pop(OBJECTIVE, 0.0)
         self._ranges.pop(OBJECTIVE, None)
@@ -381,29 +452,14 @@ class MpsParser:
         spread = np.where(np.isnan(spread), np.where(kinds == "E", 0.0, math.inf), spread)
         direction = np.where((kinds == "L") | ((kinds == "E") & (spread < 0)), -1.0, 1.0)
         other = np.where(np.isinf(spread), 0.0, side) + direction * np.abs(spread)
-        for column in self._marked:
+        for column in map(model.columns.__getitem__, self._marked):
             model.mark(column, INTEGER)
             # By the format's convention, an integer column with no bound at all is binary.
             if column not in model.lower and column not in model.upper:
                 model.upper[column] = 1.0
+        self.row_of, self.right_side, self._matrix_lines = {}, {}, array("i")  # to save memory
         return model.build(
-            dense(self.cost, len(model.columns), 0.0),
+            self.cost,
             np.where(direction < 0, other, side),
             np.where(direction < 0, side, other),
         )
-
-
-def _first_repeat(matrix: Coefficients, columns: int) -> int | None:
-    """The first element whose place an earlier one has taken."""
-    places = np.asarray(matrix.rows, np.int64) * columns + np.asarray(matrix.columns)
-    if np.diff(np.sort(places)).all():
-        return None
-    order = np.argsort(places, kind="stable")
-    return int(order[1:][np.diff(places[order]) == 0].min())
-
-
-def _first_unmirrored(matrix: Coefficients, size: int) -> int | None:
-    rows, columns = np.asarray(matrix.rows, np.int64), np.asarray(matrix.columns, np.int64)
-    lacking = ~np.isin(columns * size + rows, rows * size + columns, assume_unique=True)
-    found = np.flatnonzero(lacking & (np.asarray(matrix.values) != 0))
-    return int(found[0]) if found.size else None

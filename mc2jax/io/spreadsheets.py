@@ -41,6 +41,8 @@ def table_entries(path: Path, lines: list[str]) -> list[Entry]:
     delimiter = max(delimiters, key=lambda mark: _fit(_rows(path, lines[:200], mark), mark))
     rows = _rows(path, lines, delimiter)
     first = next((at for at, row in enumerate(rows) if _is_data(row)), None)
+    if first:
+        first = next((at + 1 for at, row in enumerate(rows[:first]) if _is_header(row)), first)
     if len(rows) == 2 and _is_wide(*rows):
         pairs = zip(rows[0].cells, rows[1].cells, strict=True)
         entries = [Entry(rows[1].line, name, value) for name, value in pairs if name]
@@ -82,12 +84,12 @@ def _rows(path: Path, lines: list[str], delimiter: str) -> list[_Row]:
 
 def _fit(rows: list[_Row], delimiter: str) -> tuple[bool, int]:
     """How well a delimiter splits the lines: into known headings, and into names and numbers."""
-    has_headings = any(
-        row.heading(_NAME_HEADINGS) is not None and row.heading(_VALUE_HEADINGS) is not None
-        for row in rows
-        if not row.numeric()
-    )
-    return has_headings and delimiter != _SPACES, sum(map(_is_data, rows))
+    return delimiter != _SPACES and any(map(_is_header, rows)), sum(map(_is_data, rows))
+
+
+def _is_header(row: _Row) -> bool:
+    headings = row.heading(_NAME_HEADINGS), row.heading(_VALUE_HEADINGS)
+    return None not in headings and not row.numeric()
 
 
 def _is_data(row: _Row) -> bool:
@@ -107,7 +109,8 @@ def _long_entries(path: Path, above: list[_Row], rows: list[_Row]) -> list[Entry
         for row in above[-1:]:
             if row.cell(0):
                 warn_at(path, row.line, "this line holds no value, and is skipped as a heading.")
-    first, numeric = rows[0], rows[0].numeric()
+    first = next(filter(_is_data, rows))
+    numeric = first.numeric()
     if name is None:
         filled = [column for column, cell in enumerate(first.cells) if cell]
         name = next((column for column in filled if column not in numeric), filled[0])

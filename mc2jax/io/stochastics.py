@@ -204,7 +204,7 @@ class Stochastics:
             if column == RIGHT_SIDE:
                 value = self._core.right_side.get(OBJECTIVE if row == COST else row, 0.0)
             elif row == COST:
-                value = self._core.cost.get(column, 0.0)
+                value = float(self._core.cost[column])
             else:
                 value = float(self._matrix[row, column])
             self._bases[element] = _unlimited(value)

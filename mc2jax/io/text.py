@@ -1,6 +1,7 @@
 """Turns a file into text, whatever its packing and encoding."""
 
 import codecs
+import contextlib
 import gzip
 import io
 import itertools
@@ -9,7 +10,7 @@ import warnings
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 from mc2jax.errors import InputError, ModelWarning
 
@@ -50,8 +51,17 @@ class TextFile:
     """A file that is known to hold text, and is decoded as it is read."""
 
     def __init__(self, path: Path) -> None:
-        self._data = _read_bytes(path)
-        declared = _declared_encoding(self._data)
+        self._path = path
+        with self._reading():
+            if path.stat().st_size > MAX_FILE_BYTES:
+                raise _too_large(f"{path} is too large")
+            # A pipe can be read only once.
+            self._held = None if path.is_file() else _start_of(path)
+            with self._open() as file:
+                declared = _declared_encoding(file.read(4))
+                while file.read(_BLOCK):
+                    if file.tell() > MAX_FILE_BYTES:
+                        raise _too_large(f"{path} is too large once unpacked")
         for self._encoding in [declared] if declared else ["utf-8", "cp1252", "latin-1"]:
             try:
                 is_binary = any("\0" in block for block in self.blocks())
@@ -67,7 +77,11 @@ class TextFile:
 
     def blocks(self) -> Iterator[str]:
         """Runs of whole lines, with newlines for their endings."""
-        with io.TextIOWrapper(io.BytesIO(self._data), self._encoding) as stream:
+        with (
+            self._reading(),
+            self._open() as file,
+            io.TextIOWrapper(file, self._encoding) as stream,
+        ):
             while block := stream.read(_BLOCK):
                 yield (block + stream.readline()).lstrip("\ufeff").rstrip("\x1a")
 
@@ -75,6 +89,24 @@ class TextFile:
         return itertools.chain.from_iterable(
             block.removesuffix("\n").split("\n") for block in self.blocks()
         )
+
+    @contextlib.contextmanager
+    def _open(self) -> Iterator[BinaryIO | gzip.GzipFile]:
+        with self._path.open("rb") if self._held is None else io.BytesIO(self._held) as file:
+            is_packed = file.read(2) == b"\x1f\x8b"
+            file.seek(0)
+            yield gzip.GzipFile(fileobj=file) if is_packed else file
+
+    @contextlib.contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except EOFError:
+            raise InputError(f"{self._path} is cut off: its gzip data ends early") from None
+        except (gzip.BadGzipFile, zlib.error) as error:
+            raise InputError(f"{self._path} holds damaged gzip data: {error}") from None
+        except OSError as error:
+            raise InputError(f"cannot read {self._path}: {error.strerror}") from None
 
 
 def parse_number(token: str, *, finite: bool = True) -> float:
@@ -103,30 +135,19 @@ def is_number(token: str) -> bool:
     return True
 
 
-def _read_bytes(path: Path) -> bytes:
-    limit = f"the limit is {MAX_FILE_BYTES // 2**20} MiB"
-    data = io.BytesIO()
-    try:
-        if path.stat().st_size > MAX_FILE_BYTES:
-            raise InputError(f"{path} is too large: {limit}")
-        with path.open("rb") as file:
-            source = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-            while data.write(source.read(_BLOCK)):
-                if data.tell() > MAX_FILE_BYTES:
-                    raise InputError(f"{path} is too large once unpacked: {limit}")
-    except EOFError:
-        raise InputError(f"{path} is cut off: its gzip data ends early") from None
-    except (gzip.BadGzipFile, zlib.error) as error:
-        raise InputError(f"{path} holds damaged gzip data: {error}") from None
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    return data.getvalue()
+def _too_large(fault: str) -> InputError:
+    return InputError(f"{fault}: the limit is {MAX_FILE_BYTES // 2**20} MiB")
+
+
+def _start_of(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(MAX_FILE_BYTES + 1)
 
 
 def _declared_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
-    if data[:4].count(0) == 2:
+    if data.count(0) == 2:
         return "utf-16-be" if data[0] == 0 else "utf-16-le"
     return None
