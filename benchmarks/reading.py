@@ -35,6 +35,9 @@ def write_model(path: str, nonzeros: int, per_column: int) -> Record:
 
 
 def _peak_mib() -> float:
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, getrusage starts from the parent's peak
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 2**10
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (2**20 if sys.platform == "darwin" else 2**10)
 

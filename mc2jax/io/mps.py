@@ -311,8 +311,9 @@ class MpsParser:
         row_of, count = self.row_of, len(fields)
         if count in (2, 4) and fields[0] in row_of and fields[-2] in row_of:
             return fields
-        if count > 2:
-            fields = _without_comment(fields, 4 if fields[2] in self.row_of else 2)
+        if count > 2 and fields[2] not in row_of:
+            fields = _without_comment(fields, 2)
+        fields = _without_comment(fields, 4)
         if len(fields) not in (2, 4):
             raise LineError("expected a name, then one or two pairs of a row and a value")
         for name in fields[::2]:

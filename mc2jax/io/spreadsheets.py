@@ -12,6 +12,7 @@ _NAME_HEADINGS = ("variable", "variables", "variable name", "varname", "var", "n
 _VALUE_HEADINGS = ("value", "values", "val", "start", "solution", "primal", "level", "x")
 _SPACES = " "
 _PAIR = re.compile(r"(.*?[^\s,;])(?:\s+=)?\s+(\S+)")
+_ACCOUNTING = re.compile(r"\((\d[\d., ]*)\)|(\d[\d., ]*)-")
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:[{group}' ’]\d{{3}})+(?:[{point}]\d*)?"
 _GROUPED_BY = {
     point: re.compile(_GROUPED.format(point=point, group=group)) for point, group in (".,", ",.")
@@ -137,6 +138,8 @@ def _long_entries(path: Path, above: list[_Row], rows: list[_Row]) -> list[Entry
 def _plain(cell: str, point: str) -> str | None:
     """The number as Python writes it, if the cell is one with that decimal mark."""
     text = " ".join(cell.removeprefix("'").replace("−", "-").split())
+    if negative := _ACCOUNTING.fullmatch(text):
+        text = f"-{negative[1] or negative[2]}"
     if _GROUPED_BY[point].fullmatch(text):
         text = re.sub(rf"[^-+\d{point}]", "", text)
     elif point == "," and "." in text:

@@ -32,6 +32,7 @@ def read(tmp_path):
         ("csv", ",0\nx,1.5\ny,-2000"),
         ("csv", "value,variable\n1.5,x\n-2000,y"),
         ("csv", "x,y\n1.5,-2000"),
+        ("csv", "x,1.5\ny,(2000.00)"),
         ("csv", "x 1.5\ny -2000"),
         ("txt", "x, 1.5\ny, -2000"),
         ("txt", "x = 1,5\ny = -2000"),
