@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import kernels, minimising, report, sampling, solving, stochastic
+from benchmarks import kernels, minimising, reading, report, sampling, solving, stochastic
 from benchmarks.harness import Settings
 
 SUITES = {
@@ -15,7 +15,7 @@ SUITES = {
         *(kernels.draws, kernels.batch, kernels.sweep, kernels.scaling),
         *(solving.lp, solving.startup, solving.qp, minimising.functions),
         *(solving.mip, solving.knapsack, solving.qubo, solving.generated, solving.counting),
-        *(stochastic.smps, stochastic.copies),
+        *(stochastic.smps, stochastic.copies, reading.reading),
     )
 }
 QUICK = ("uniform", "draws", "batch", "sweep", "generated", "copies")

@@ -37,10 +37,11 @@ def solve(
     if output:
         require_writable(output, SOLUTION_SUFFIXES)
     with plots.saving(plot if session.is_first else None, (6, 3.6)) as figure:
-        options["start"] = options["start"] and mc2jax.read_solution(options["start"])
         try:
             # Naming the solver loads JAX, which has to count against the time limit.
             problem, solver = session.read(file), mc2jax.solve
+            if options["start"] is not None:
+                options["start"] = mc2jax.read_solution(options["start"], problem.names)
             result = solver(problem, **options, **session.settings())
         except NoDrawsError as error:
             result = mc2jax.Result(mc2jax.Status.NO_SOLUTION, str(error))
