@@ -1,0 +1,272 @@
+"""The paper's water-filled particles, on a branching tree.
+
+A particle is a box on the integers, with a weight. In each generation every particle is split in
+two, each child is tightened and bounded, and the children are water-filled back to N. A particle
+whose integers are all fixed is a leaf, and the leaves' weights estimate any sum over the
+solutions without bias. If no child is ever dropped, the leaves are all the solutions.
+
+`generation` is one such step. It is made of `expand` and `survivors`, which take the live count
+as a traced number, so that a host loop can run any N with the same compiled programs.
+"""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+from jax.typing import ArrayLike
+
+from mc2jax.drivers.mapping import replicated
+from mc2jax.geometry.loops import ONE_KERNEL_OPTIONS, as_one_kernel, put, take
+from mc2jax.geometry.simplex import Vertex
+from mc2jax.kernels.boxes.bounding import Relaxation, bound_box
+from mc2jax.kernels.boxes.branching import PseudoCosts, Split, choose_split
+from mc2jax.kernels.boxes.model import Box, BoxModel
+from mc2jax.random.resampling import water_fill
+
+# What `generation` lets the pivots of one child spend.
+_MOST_WORK = 1e9
+
+
+class Particles(NamedTuple):
+    """Boxes along the leading axes, with their splits and bounds. An infinite bound is no box."""
+
+    box: Box
+    split: Split
+    bound: Array
+
+
+class Children(NamedTuple):
+    """New particles, with what their relaxations showed.
+
+    Attributes:
+        x: The relaxations' points, shape (..., n).
+        shortfall: A guess at how far the best solution lies above the bound.
+        work: What each cost, in about a nanosecond of one CPU core.
+        is_solved: Whether `x` is the relaxation's optimum.
+        is_whole: Whether its integers are whole, so that it may be a solution.
+        is_leaf: Whether all integers are fixed.
+    """
+
+    particles: Particles
+    x: Array
+    shortfall: Array
+    work: Array
+    is_solved: Array
+    is_whole: Array
+    is_leaf: Array
+
+
+class Lanes(NamedTuple):
+    """Working memory along the leading axis. Each lane visits its particles one by one.
+
+    Neighbours in the tree have similar boxes, so each leaves a warm start for the next.
+    """
+
+    relaxation: Relaxation
+    record: PseudoCosts
+
+
+def new_lanes(model: BoxModel, count: int) -> Lanes:
+    """Lanes that will set up their tableaus when they first need them."""
+    vertex = jax.eval_shape(Vertex.at_origin, model.matrix, model.cost)
+    vertex = jax.tree.map(lambda part: np.zeros((count, *part.shape), part.dtype), vertex)
+    record = (np.zeros((count, 2 * len(model.cost))) for _ in PseudoCosts._fields)
+    return jax.device_put(Lanes(Relaxation(vertex, np.full(count, -1.0)), PseudoCosts(*record)))  # type: ignore[arg-type]
+
+
+def _expand_lane(
+    model: BoxModel, level: Array, most_work: Array, lane: Lanes, parents: Particles, count: Array
+) -> tuple[Lanes, Children]:
+    def bound_child(index: Array, lane: Lanes) -> tuple[Lanes, Children]:
+        parent: Particles = jax.tree.map(lambda part: take(part, index // 2), parents)
+        is_up = index % 2 == 1
+        box = parent.split.child(parent.box, is_up)
+        # An empty box costs nothing to bound.
+        is_dead = (parent.bound > level) | (parent.bound == jnp.inf)
+        box = box._replace(lower=put(box.lower, len(box.lower) - 1, is_dead | (box.lower[-1] > 0)))
+        relaxation, bounded = bound_box(model, lane.relaxation, box, level, most_work)
+        bound = jnp.maximum(bounded.bound, parent.bound)
+        rise = jnp.minimum(bounded.bound, level) - parent.bound
+        record = lane.record.after(
+            parent.split._replace(fraction=jnp.where(is_dead, 0, parent.split.fraction)),
+            is_up,
+            rise,
+            bound == jnp.inf,
+        )
+        split, shortfall, is_whole = choose_split(model, record, bounded)
+        flags = bounded.is_solved, is_whole, bounded.is_leaf & (bound < jnp.inf)
+        work = relaxation.vertex.work - lane.relaxation.vertex.work
+        child = Children(Particles(bounded.box, split, bound), bounded.x, shortfall, work, *flags)
+        return Lanes(relaxation, record), child
+
+    def visit(index: Array, carry: tuple[Lanes, Children]) -> tuple[Lanes, Children]:
+        lane, child = bound_child(index, carry[0])
+        return lane, jax.tree.map(lambda slots, part: put(slots, index, part), carry[1], child)
+
+    number = 2 * len(parents.bound)
+    boxes = jnp.zeros((number, len(model.cost)))
+    floats, flags = jnp.zeros(number), jnp.zeros(number, bool)
+    split = Split(jnp.zeros(number, jnp.int32), floats, floats)
+    nobody = Particles(Box(boxes, boxes), split, floats + jnp.inf)
+    slots = Children(nobody, boxes, floats, floats, flags, flags, flags)
+    return lax.fori_loop(0, 2 * count, visit, (lane, slots))
+
+
+def expand(
+    model: BoxModel,
+    lanes: Lanes,
+    parents: Particles,
+    counts: Array,
+    level: Array,
+    most_work: Array,
+    mesh: Mesh | None = None,
+    *,
+    one_kernel: bool = False,
+) -> tuple[Lanes, Children]:
+    """Split particles in two, and tighten and bound each child.
+
+    Args:
+        model: The model, in float64.
+        lanes: L lanes.
+        parents: With leading shape (L, B), in the tree's order.
+        counts: How many of each lane's B parents to split, shape (L,).
+        level: A child that can hold no solution of at most this energy gets an infinite bound.
+        most_work: The most to spend on one child's pivots.
+        mesh: Devices to split the lanes over. Their number must divide L.
+        one_kernel: Whether to compile a lone lane with `as_one_kernel`.
+
+    Returns:
+        The lanes, and children with leading shape (L, 2B).
+    """
+
+    def on_device(shared: tuple[BoxModel, Array, Array], own: tuple) -> tuple[Lanes, Children]:
+        if len(own[-1]) > 1:
+            return jax.vmap(partial(_expand_lane, *shared))(*own)
+        alone = as_one_kernel(_expand_lane) if one_kernel else _expand_lane
+        found = alone(*shared, *jax.tree.map(lambda part: part[0], own))
+        return jax.tree.map(lambda part: part[None], found)
+
+    if mesh is not None:
+        split = PartitionSpec(mesh.axis_names)
+        on_device = jax.shard_map(
+            on_device,
+            mesh=mesh,
+            in_specs=(PartitionSpec(), split),
+            out_specs=split,
+            check_vma=False,
+        )
+    lanes, children = on_device((model, level, most_work), (lanes, parents, counts))
+    return lanes, replicated(children, mesh)
+
+
+@cache
+def compiled_expand(platform: str) -> Callable[..., tuple[Lanes, Children]]:
+    """`expand` as the outermost compiled call on a kind of device. It uses up its lanes."""
+    on_cpu = platform == "cpu"
+    return jax.jit(
+        partial(expand, one_kernel=on_cpu),
+        static_argnums=6,
+        donate_argnums=1,
+        compiler_options=ONE_KERNEL_OPTIONS if on_cpu else None,
+    )
+
+
+@jax.jit
+def survivors(key: Array, log_worth: Array, size: Array) -> Array:
+    """Water-fill M particles down to `size`, which is traced and less than M.
+
+    Args:
+        key: A JAX random key.
+        log_worth: The logarithm of weight times promise, or -inf for no particle, shape (M,).
+        size: How many to keep.
+
+    Returns:
+        The logarithm of each survivor's chance of surviving, and inf for the others, shape (M,).
+    """
+    count, heaviest = len(log_worth), log_worth.max()
+    # `water_fill` keeps a fixed number, so the spare places go to dummies that are sure to stay.
+    dummies = jnp.where(jnp.arange(count) >= size, 100.0, -jnp.inf)
+    logs = jnp.concatenate([log_worth - jnp.where(heaviest > -jnp.inf, heaviest, 0), dummies])
+    kept, raised = water_fill(key, logs, count, log=True)
+    chances = jnp.where(raised > -jnp.inf, logs[kept] - raised, jnp.inf)
+    return jnp.full(2 * count, jnp.inf).at[kept].set(chances)[:count]
+
+
+class Population(NamedTuple):
+    """The tree between generations.
+
+    Attributes:
+        lanes: L lanes.
+        particles: N particles, with the live ones first and in the tree's order.
+        log_weight: Shape (N,).
+        dropped_bound: The least bound of a particle that water-filling dropped, or inf.
+    """
+
+    lanes: Lanes
+    particles: Particles
+    log_weight: Array
+    dropped_bound: Array
+
+
+def plant(model: BoxModel, size: int, num_lanes: int = 1) -> Population:
+    """Room for `size` particles, of which the first is the whole model. The lanes divide them."""
+    variables = len(model.cost)
+    box = Box(*(jnp.tile(part[:variables], (size, 1)) for part in (model.lower, model.upper)))
+    split = Split(jnp.full(size, variables - 1, jnp.int32), jnp.zeros(size), jnp.zeros(size))
+    bound = jnp.where(jnp.arange(size) == 0, -jnp.inf, jnp.inf)
+    particles = Particles(box, split, bound)
+    return Population(new_lanes(model, num_lanes), particles, jnp.zeros(size), jnp.array(jnp.inf))
+
+
+def generation(
+    key: Array,
+    model: BoxModel,
+    population: Population,
+    level: ArrayLike,
+    log_promise: Callable[[Children], Array],
+    mesh: Mesh | None = None,
+) -> tuple[Population, tuple[Children, Array]]:
+    """Split all N particles, and water-fill the children that are not leaves back to N.
+
+    Args:
+        key: A JAX random key.
+        model: The model, in float64.
+        population: From `plant`, or from the last generation.
+        level: The most energy that a solution may have.
+        log_promise: Maps the 2N children to finite numbers, shape (2N,). Any choice is unbiased,
+            and the best is the logarithm of what each child's solutions add up to.
+        mesh: Devices to split the lanes over.
+
+    Returns:
+        The next population, and the 2N children with the logarithms of their weights. A leaf's
+        point still has to be checked against the model.
+    """
+    size, num_lanes = len(population.log_weight), len(population.lanes.relaxation.paid_at)
+    parents = jax.tree.map(
+        lambda part: part.reshape(num_lanes, -1, *part.shape[1:]), population.particles
+    )
+    counts = (parents.bound < jnp.inf).sum(axis=1, dtype=jnp.int32)
+    level, most_work = jnp.asarray(level, float), jnp.asarray(_MOST_WORK, float)
+    lanes, children = expand(model, population.lanes, parents, counts, level, most_work, mesh)
+    children = jax.tree.map(lambda part: part.reshape(2 * size, *part.shape[2:]), children)
+
+    bound, log_weight = children.particles.bound, jnp.repeat(population.log_weight, 2)
+    is_open = (bound < jnp.inf) & ~children.is_leaf
+    log_worth = jnp.where(is_open, log_weight + log_promise(children), -jnp.inf)
+    log_chance = survivors(key, log_worth, size)
+    stays = log_chance < jnp.inf
+    kept = jnp.argsort(~stays, stable=True)[:size]
+    particles = children.particles._replace(bound=jnp.where(stays, bound, jnp.inf))
+    dropped_bound = jnp.where(is_open & ~stays, bound, jnp.inf).min()
+    population = Population(
+        lanes,
+        jax.tree.map(lambda part: part[kept], particles),
+        jnp.where(stays, log_weight - log_chance, 0)[kept],
+        jnp.minimum(population.dropped_bound, dropped_bound),
+    )
+    return population, (children, log_weight)

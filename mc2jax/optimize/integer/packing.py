@@ -1,0 +1,181 @@
+"""Scales and pads a presolved model into the arrays of the tree's compiled program.
+
+Every unit is a power of two, so scaling rounds nothing.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from mc2jax.kernels.boxes.model import BoxModel, Curvature, Slices
+from mc2jax.presolve.tightening import Presolved, row_reduce
+from mc2jax.problem import Floats
+
+_SLICE_WIDTH = 4
+_EPSILON = float(np.finfo(float).eps)
+
+
+class Shape(NamedTuple):
+    """The padded sizes. Models of one shape share a compiled program."""
+
+    rows: int
+    variables: int
+    side_slices: int
+    end_slices: int
+
+    @classmethod
+    def needed_by(cls, model: Presolved) -> "Shape":
+        sides = _sides(model.rows.matrix, model.rows.lower, model.rows.upper, model.cost)
+        slices = (_slices_per_line(lines).sum() for lines in (sides, sides.T.tocsr()))
+        return cls(len(model.rows.lower), len(model.cost) + 1, *map(int, slices))
+
+    def rounded_up(self) -> "Shape":
+        """The next of a few standard shapes."""
+        if self.fits_in(_SMALLEST):
+            return _SMALLEST
+        steps = (max(8, 2 ** (size.bit_length() - 4)) for size in self)
+        return Shape(
+            *(-(-max(size, 1) // step) * step for size, step in zip(self, steps, strict=True))
+        )
+
+    def fits_in(self, other: "Shape") -> bool:
+        return all(mine <= theirs for mine, theirs in zip(self, other, strict=True))
+
+
+_SMALLEST = Shape(24, 40, 128, 128)
+
+
+class Packed(NamedTuple):
+    """A `BoxModel`, and the units of its variables, its rows and its energy."""
+
+    arrays: BoxModel
+    unit: Floats
+    row_unit: Floats
+    energy_unit: float
+
+
+def pack(model: Presolved, shape: Shape, tilt: float, seed: int) -> Packed:
+    """The arrays of a model that fits `shape`, with this much relative noise to steer pivots."""
+    unit, row_unit = _units(model)
+    cost, hessian = model.cost * unit, model.hessian
+    sizes = np.abs(cost)
+    if hessian is not None:
+        hessian = (hessian * unit * unit[:, None]).toarray()
+        sizes = sizes + np.abs(hessian).max(axis=1)
+    energy_unit = float(_power_of_two(np.median(sizes[sizes > 0]))) if sizes.any() else 1.0
+
+    def variables(values: Floats, fill: float = 0) -> Floats:
+        return np.pad(values, (0, shape.variables - len(values)), constant_values=fill)
+
+    def rows(values: Floats, fill: float) -> Floats:
+        return np.pad(values, (0, shape.rows - len(values)), constant_values=fill)
+
+    matrix = sparse.csr_array(model.rows.matrix * unit / row_unit[:, None])
+    matrix.resize(shape.rows, shape.variables)
+    row_lower = rows(model.rows.lower / row_unit, -np.inf)
+    row_upper = rows(model.rows.upper / row_unit, np.inf)
+    cost = variables(cost / energy_unit)
+    sides = _sides(matrix, row_lower, row_upper, cost)
+    ends = sides.T.tocsr()
+    # An implied limit is kept loose for the pivots, as it would only add a degenerate corner.
+    least, most = model.least / unit, model.most / unit
+    lower = np.where(np.isinf(model.lower), least - 1 - np.abs(least), model.lower / unit)
+    upper = np.where(np.isinf(model.upper), most + 1 + np.abs(most), model.upper / unit)
+    lower, upper = np.append(variables(lower), row_lower), np.append(variables(upper), row_upper)
+    limits = np.abs(np.append(lower, upper))
+
+    # Noise breaks the ties on which pivots stall. It goes where it can cost a bound little.
+    width = np.where(model.whole, most - least, np.inf)
+    noise = np.random.default_rng(seed).uniform(0.5, 1, len(width)) / np.maximum(width, 1)
+    noise = tilt * variables(noise) * (np.abs(cost) + 0.1)
+    switch, switched = np.full((2, shape.variables), -1, np.int32)
+    binary, variable = model.switches.T
+    switch[variable], switched[binary] = binary, variable
+    curvature = None
+    if hessian is not None:
+        padded = np.pad(hessian / energy_unit, (0, shape.variables - len(hessian)))
+        curvature = Curvature(padded, np.array(_is_convex(hessian)))
+    longest = max(np.diff(lines.indptr).max() for lines in (sides, ends))
+    arrays = BoxModel(
+        cost=cost,
+        tilted_cost=cost + noise,
+        matrix=matrix.toarray(),
+        lower=lower,
+        upper=upper,
+        tolerance=np.clip(1e-7 / np.append(variables(unit, 1), rows(row_unit, 1)), 1e-13, 1e-9),
+        whole=variables(model.whole, True),
+        by_side=_sliced(sides, shape.side_slices),
+        by_end=_sliced(ends, shape.end_slices),
+        leeway=np.append(np.tile(rows(model.rows.leeway(model.whole) / row_unit, 0), 2), 0),
+        rounding=np.array(_EPSILON * (longest / _SLICE_WIDTH + 8)),
+        switch=switch,
+        switched=switched,
+        far=np.array(1e3 * np.clip(limits[np.isfinite(limits)].max(), 1e3, 1e12)),
+        curvature=curvature,
+    )
+    return Packed(arrays, unit, row_unit, energy_unit)
+
+
+def _power_of_two(values: Floats) -> Floats:
+    return 2.0 ** np.round(np.log2(values))
+
+
+def _units(model: Presolved) -> tuple[Floats, Floats]:
+    """Units that bring the coefficients near 1. Integers keep theirs."""
+    matrix = model.rows.matrix
+    rows, size = matrix.shape
+    row, column = np.repeat(np.arange(rows), np.diff(matrix.indptr)), matrix.indices
+    logs, log_unit = np.log2(np.abs(matrix.data)), np.zeros(size)
+    # A big-M must not make what it switches look small.
+    extent = np.maximum(np.abs(model.least), np.abs(model.most))
+    largest = np.log2(np.where((extent > 0) & (extent < np.inf), np.minimum(extent, 2**20), 2**10))
+    for _ in range(12):
+        row_log = np.bincount(row, logs + log_unit[column], rows)
+        row_log = row_log / np.maximum(np.diff(matrix.indptr), 1)
+        log_unit = np.bincount(column, row_log[row] - logs, size)
+        log_unit = log_unit / np.maximum(np.bincount(column, minlength=size), 1)
+        log_unit = np.where(model.whole, 0, np.minimum(log_unit, largest))
+    unit = 2.0 ** log_unit.round()
+    return unit, _power_of_two(
+        row_reduce(np.maximum, matrix, np.abs(matrix.data) * unit[column], 1)
+    )
+
+
+def _sides(
+    matrix: sparse.csr_array, lower: Floats, upper: Floats, cost: Floats
+) -> sparse.csr_array:
+    """The sizes by side and end, as `BoxModel` defines them. A missing limit has none."""
+    signed = sparse.vstack([matrix, -matrix, sparse.csr_array(cost[None])], format="coo")
+    kept = np.isfinite(np.concatenate([upper, lower, [0]]))[signed.row] & (signed.data != 0)
+    end = signed.col + len(cost) * (signed.data < 0)
+    elements = np.abs(signed.data[kept]), (signed.row[kept], end[kept])
+    return sparse.csr_array(elements, (signed.shape[0], 2 * len(cost)))
+
+
+def _slices_per_line(lines: sparse.csr_array) -> Floats:
+    return -(-np.diff(lines.indptr) // _SLICE_WIDTH)
+
+
+def _sliced(lines: sparse.csr_array, count: int) -> Slices:
+    slices, lengths = _slices_per_line(lines), np.diff(lines.indptr)
+    within = np.arange(lines.nnz) - np.repeat(lines.indptr[:-1], lengths)
+    at = (
+        within % _SLICE_WIDTH,
+        np.repeat(slices.cumsum() - slices, lengths) + within // _SLICE_WIDTH,
+    )
+    index, size = np.zeros((_SLICE_WIDTH, count), np.uint32), np.zeros((_SLICE_WIDTH, count))
+    index[at], size[at] = lines.indices, lines.data
+    # The padding adds zeros, and is spread over the lines so that no sum waits for the last.
+    owner = np.arange(count, dtype=np.uint32) % len(slices)
+    owner[: slices.sum()] = np.repeat(np.arange(len(slices)), slices)
+    return Slices(index, size, owner)
+
+
+def _is_convex(hessian: Floats) -> bool:
+    diagonal = hessian.diagonal()
+    curved = np.abs(hessian).max(axis=1) > 0
+    if (diagonal[curved] <= 0).any():
+        return False
+    root = np.sqrt(diagonal[curved])
+    return bool(linalg.eigvalsh(hessian[np.ix_(curved, curved)] / np.outer(root, root))[0] > -1e-13)
