@@ -9,6 +9,7 @@ from .api.functions import minimize as minimize
 from .api.functions import sample_function as sample_function
 from .api.measuring import count as count
 from .api.measuring import log_normalizer as log_normalizer
+from .api.preparing import prepare as prepare
 from .api.sampling import sample as sample
 from .api.sampling import sample_truncated_normal as sample_truncated_normal
 from .api.solving import estimate as estimate
@@ -27,6 +28,8 @@ from .io.draws import write_draws as write_draws
 from .io.models import read as read
 from .io.solutions import read_solution as read_solution
 from .io.solutions import write_solution as write_solution
+from .ladders import Ladder as Ladder
+from .presolve.prepared import PreparedModel as PreparedModel
 from .problem import Problem as Problem
 from .result import LogEstimate as LogEstimate
 from .result import Result as Result

@@ -5,6 +5,8 @@ computes them. Draws have shape (chains, draws, variables). A variable that neve
 diagnostics, and gets NaN.
 """
 
+import os
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -12,16 +14,28 @@ import scipy  # its submodules load on first use
 from numpy.typing import ArrayLike
 
 from mc2jax.errors import InputError
-from mc2jax.problem import Floats
+from mc2jax.problem import Floats, Mask
 
 __all__ = ["Diagnostics", "diagnose"]
 
 # Chains count as mixed below this R-hat and above this many effective draws.
 RHAT_LIMIT, ESS_FLOOR = 1.01, 400
+_FEW_LAGS = 15
 
 
 class Diagnostics(NamedTuple):
-    """Per variable: bulk and tail ESS, rank-normalised split R-hat, and the mean's error."""
+    """How far draws can be trusted. Each field has a value per variable, shape (variables,).
+
+    Attributes:
+        ess_bulk: The effective sample size of the rank-normalised draws.
+        ess_tail: The lesser of those for the 5% and 95% quantiles.
+        rhat: The rank-normalised split R-hat, which is near 1 once the chains agree.
+        standard_error: Of the mean.
+
+    Example:
+        >>> diagnose(np.random.default_rng(0).normal(size=(4, 100, 3))).rhat.shape
+        (3,)
+    """
 
     ess_bulk: Floats
     ess_tail: Floats
@@ -30,7 +44,16 @@ class Diagnostics(NamedTuple):
 
 
 def diagnose(draws: ArrayLike) -> Diagnostics:
-    """Diagnose draws of shape (chains, draws, variables). Under four draws give NaN.
+    """Compute each variable's effective sample sizes, R-hat and standard error.
+
+    Args:
+        draws: Shape (chains, draws, variables).
+
+    Returns:
+        `Diagnostics`. They are NaN for a variable that never changes, or under four draws.
+
+    Raises:
+        InputError: The draws do not have three axes.
 
     Example:
         >>> independent = np.random.default_rng(0).normal(size=(4, 1000, 1))
@@ -47,9 +70,14 @@ def diagnose(draws: ArrayLike) -> Diagnostics:
     # Ties share their mean rank, so ranks come in halves.
     scores = scipy.special.ndtri((np.arange(2, 2 * count + 1) / 2 - 0.375) / (count + 0.25))
     block = max(1, 500_000 // max(count, 1))
-    for start in range(0, len(varying), block):
+
+    def fill(start: int) -> None:
         chosen = varying[start : start + block]
         table[:, chosen] = _diagnose_block(np.moveaxis(draws[:, :, chosen], 2, 0).copy(), scores)
+
+    # Sorts and transforms release the interpreter's lock.
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+        list(pool.map(fill, range(0, len(varying), block)))
     return Diagnostics(*table)
 
 
@@ -62,11 +90,20 @@ def autocorrelation_time(draws: Floats) -> Floats:
 def _diagnose_block(series: Floats, scores: Floats) -> Floats:
     """`series` has shape (variables, chains, draws)."""
     halves = _split(series)
-    ranked = _normal_scores(halves, scores)
-    folded = np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True))
-    rhat = np.fmax(_rhat(ranked), _rhat(_normal_scores(folded, scores)))
-    quantiles = np.quantile(series, (0.05, 0.95), axis=(1, 2), keepdims=True)
-    tail = np.minimum(*(_ess((halves <= quantile) * 1.0) for quantile in quantiles))
+    ranked, folded = np.empty_like(halves), np.empty_like(halves)
+    quantiles = np.empty((2, len(series), 1, 1))
+    for number, values in enumerate(halves.reshape(len(series), -1)):
+        order = np.argsort(values)
+        rising = values[order]
+        ranked[number].ravel()[order] = _normal_scores(rising, scores)
+        # The distances from the median fall and then rise, so a merge sorts them.
+        distances = np.abs(rising - _quantile(rising, 0.5))
+        merged = np.argsort(distances, kind="stable")
+        folded[number].ravel()[order[merged]] = _normal_scores(distances[merged], scores)
+        whole = rising if len(rising) == series[number].size else np.sort(series[number], axis=None)
+        quantiles[:, number, 0, 0] = _quantile(whole, 0.05), _quantile(whole, 0.95)
+    rhat = np.fmax(_rhat(ranked), _rhat(folded))
+    tail = np.minimum(*(_ess((halves <= quantile).astype(float)) for quantile in quantiles))
     error = series.std(axis=(1, 2), ddof=1) / np.sqrt(_ess(halves))
     return np.array([_ess(ranked), tail, rhat, error])
 
@@ -76,13 +113,19 @@ def _split(series: Floats) -> Floats:
     return np.concatenate([series[:, :, :half], series[:, :, -half:]], axis=1)
 
 
-def _normal_scores(series: Floats, scores: Floats) -> Floats:
-    result = np.empty((len(series), series[0].size))
-    for row, values in zip(result, series.reshape(result.shape), strict=True):
-        order = np.argsort(values)
-        edges = np.flatnonzero(np.diff(values[order], prepend=-np.inf, append=np.inf))
-        row[order] = np.repeat(scores[edges[:-1] + edges[1:] - 1], np.diff(edges))
-    return result.reshape(series.shape)
+def _normal_scores(rising: Floats, scores: Floats) -> Floats:
+    steps = rising[1:] != rising[:-1]
+    if steps.all():
+        return scores[::2]
+    edges = np.flatnonzero(np.concatenate([[True], steps, [True]]))
+    return np.repeat(scores[edges[:-1] + edges[1:] - 1], np.diff(edges))
+
+
+def _quantile(rising: Floats, probability: float) -> float:
+    below, share = divmod(probability * (len(rising) - 1), 1)
+    low, high = rising[int(below)], rising[min(int(below) + 1, len(rising) - 1)]
+    # The mean of the middle two is equally far from both, which must stay a tie.
+    return float((low + high) / 2 if share == 0.5 else low + share * (high - low))
 
 
 def _rhat(series: Floats) -> Floats:
@@ -99,22 +142,40 @@ def _ess(series: Floats) -> Floats:
     """Geyer's initial monotone sequence estimate, over all chains."""
     size, chains, length = series.shape
     # The mean of a constant can be off by rounding, which would look like a stuck chain.
-    series = series - series[:, :1, :1]
-    means = series.mean(axis=2, keepdims=True)
-    padded = scipy.fft.next_fast_len(2 * length, real=True)
-    spectrum = scipy.fft.rfft(series - means, padded)
-    power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1)
-    covariance = scipy.fft.irfft(power, padded)[:, :length] / length
-    total = covariance[:, :1] + means.var(axis=1, ddof=1)
+    centred = series - series[:, :1, :1]
+    means = centred.mean(axis=2, keepdims=True)
+    centred -= means
+    between = means.var(axis=1, ddof=1)
+    time, pending = np.empty(size), np.ones(size, bool)
+    if length > 4 * _FEW_LAGS:
+        # Chains that mix well need only the first lags, and those are quicker without a transform.
+        lags = [
+            np.vecdot(centred[..., : length - lag], centred[..., lag:]).mean(axis=1)
+            for lag in range(_FEW_LAGS)
+        ]
+        time, pending = _time(np.array(lags).T / length, between, length)
+    if pending.any():
+        padded = scipy.fft.next_fast_len(2 * length, real=True)
+        spectrum = scipy.fft.rfft(centred[pending], padded)
+        power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1)
+        covariance = scipy.fft.irfft(power, padded)[:, :length] / length
+        time[pending], _ = _time(covariance, between[pending], length)
+    return chains * length / np.maximum(time, 1 / np.log10(chains * length))
+
+
+def _time(covariance: Floats, between: Floats, length: int) -> tuple[Floats, Mask]:
+    """The autocorrelation time from covariances by lag, and whether more lags would change it."""
+    size, lags = covariance.shape
+    total = covariance[:, :1] + between
     within = covariance[:, :1] * length / (length - 1)
     rho = 1 - (within - covariance) / np.where(total > 0, total, 1)
     rho[:, 0] = 1
 
-    count = max((length - 1) // 2, 1)
+    count = max((lags - 1) // 2, 1)
     pairs = rho[:, : 2 * count].reshape(size, count, 2).sum(axis=2)
-    last = np.where((pairs <= 0).any(axis=1), np.argmax(pairs <= 0, axis=1), count - 1)
+    has_ended = (pairs <= 0).any(axis=1)
+    last = np.where(has_ended, np.argmax(pairs <= 0, axis=1), count - 1)
     summed = (np.minimum.accumulate(pairs, axis=1) * (np.arange(count) < last[:, None])).sum(axis=1)
     even, pair = rho[np.arange(size), 2 * last], pairs[np.arange(size), last]
     time = 2 * summed - 1 + np.where((even > 0) | (pair >= 0), even, 0)
-    time = np.maximum(time, 1 / np.log10(chains * length))
-    return chains * length / np.where(total[:, 0] > 0, time, 1)
+    return np.where(total[:, 0] > 0, time, 1), ~has_ended

@@ -1,7 +1,6 @@
 """What every one-call function does with its arguments first."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from mc2jax.errors import InputError, ModelWarning
 from mc2jax.problem import Problem
+from mc2jax.runtime.warning import warn_caller
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -50,4 +50,4 @@ def warn_unused(route: str, **given: bool) -> None:
     names = [name for name, is_given in given.items() if is_given]
     if names:
         verb = "has" if len(names) == 1 else "have"
-        warnings.warn(f"{' and '.join(names)} {verb} no effect on {route}", ModelWarning, 4)
+        warn_caller(f"{' and '.join(names)} {verb} no effect on {route}", ModelWarning)

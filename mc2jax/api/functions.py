@@ -13,7 +13,7 @@ from mc2jax.result import Result
 from mc2jax.runtime.context import start_run
 from mc2jax.runtime.supervisor import best_result
 from mc2jax.samples import Samples
-from mc2jax.sampling.collecting import Request, draw
+from mc2jax.sampling.collecting import Collector, Request, collect
 from mc2jax.sampling.function import function_sampler
 
 
@@ -88,10 +88,8 @@ def sample_function(
     require_count("rungs", rungs)
     model = FunctionModel(fun, bounds, constraints)
     request = Request(draws, chains, thinning, target_ess)
-    return draw(
-        model.problem,
-        kappa,
-        lambda: function_sampler(model, kappa, run, chains, rungs),
-        request,
-        run,
-    )[0]
+    request.check(model.problem.num_variables, streaming=False)
+    collector = Collector(model.problem, kappa, request, run, None)
+    return collect([collector], lambda: [function_sampler(model, kappa, run, chains, rungs)], run)[
+        0
+    ]

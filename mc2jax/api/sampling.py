@@ -1,9 +1,8 @@
 """One call from a model, or a truncated normal, to draws."""
 
-import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple, TypedDict, Unpack, overload
 
 import jax
 import numpy as np
@@ -11,27 +10,63 @@ from numpy.typing import ArrayLike
 
 from mc2jax.api.arguments import one_call, require_problem, warn_unused
 from mc2jax.arrays import scipy_problem
-from mc2jax.errors import InputError, MixingWarning, require_positive
+from mc2jax.errors import InputError, require_count, require_positive
+from mc2jax.geometry.lift import Lift
 from mc2jax.io.checkpoints import Checkpoint
 from mc2jax.io.files import PathLike
+from mc2jax.ladders import Ladder, Station, sensitivity
 from mc2jax.presolve.reduction import require_dense_size
 from mc2jax.presolve.squares import normal_as_energy
-from mc2jax.problem import Floats, Problem, as_vector
+from mc2jax.problem import Problem, as_vector
 from mc2jax.runtime.context import RunContext, start_run
 from mc2jax.samples import Samples
-from mc2jax.sampling.collecting import Request, draw
+from mc2jax.sampling.collecting import Collector, Request, collect
 from mc2jax.sampling.continuous import continuous_sampler
 from mc2jax.sampling.frozen import FrozenSampler
-from mc2jax.sampling.integer import integer_sampler
+from mc2jax.sampling.integer import integer_samplers
+from mc2jax.sampling.ladder import ladder_samplers
 from mc2jax.sampling.targets import Target
 
 
-@one_call
+class SampleSettings(TypedDict, total=False):
+    """The keywords of `sample` that other one-call functions pass on."""
+
+    draws: int
+    chains: int | None
+    seed: int
+    target_ess: float | None
+    thinning: int | None
+    overrelaxation: float | None
+    output: PathLike | None
+    resume: bool
+    time_limit: float | None
+    device: str | None
+    progress: bool
+
+
+class _AllSettings(SampleSettings, total=False):
+    within: float | None
+    margin: float | None
+    precision: str
+
+
+@overload
+def sample(
+    problem: Problem, kappa: float = ..., *sizes: int, **settings: Unpack[_AllSettings]
+) -> Samples: ...
+@overload
 def sample(
     problem: Problem,
-    kappa: float | Sequence[float] = 0.0,
+    kappa: Sequence[float] | np.ndarray,
+    *sizes: int,
+    **settings: Unpack[_AllSettings],
+) -> Ladder: ...
+@one_call  # type: ignore[misc]
+def sample(
+    problem: Problem,
+    kappa: float | Sequence[float] | np.ndarray = 0.0,
     draws: int = 1000,
-    chains: int = 64,
+    chains: int | None = None,
     seed: int = 0,
     *,
     within: float | None = None,
@@ -45,34 +80,39 @@ def sample(
     device: str | None = None,
     precision: str = "float64",
     progress: bool = False,
-) -> Any:
+) -> Samples | Ladder:
     """Draw from a model's feasible set: uniformly, from exp(-κ f), or near the optimum.
 
     Args:
         problem: From `read` or `Problem`.
         kappa: 0 is uniform. Larger values favour better objectives, in either sense. A sequence
-            gives a list of `Samples`, one per value.
+            is a ladder, whose rungs are prepared once and run side by side.
         draws: Draws per chain.
-        chains: How many chains.
-        seed: The random seed.
+        chains: How many chains. By default 64, and on an accelerator up to 2,048.
+        seed: Without a time limit, the same seed gives the same draws.
         within: Draw uniformly from all solutions within this fraction of the optimum.
         margin: The same with an absolute margin. Given both, the wider one counts.
         target_ess: In place of `draws`, go on until every variable has this bulk and tail ESS and
             R-hat is at most 1.01.
         thinning: Sweeps per draw. By default warm-up chooses.
         overrelaxation: The spread, in (0, 2], where 2 is none. By default warm-up chooses it, and
-            may take reflecting flights in place of sweeps.
+            may take billiard trajectories in place of sweeps. A ladder's default is 0.5.
         output: An `.npz` or `.csv` that the draws stream to, with a checkpoint beside it. For a
             ladder, `draws.npz` becomes `draws.kappa-10.npz` and so on.
         resume: Go on from that checkpoint, if there is one.
-        time_limit: Seconds, for each κ. At the limit, or on Ctrl-C, the draws so far are returned.
-        device, precision, progress: As for `solve`.
+        time_limit: Seconds for the whole call. At the limit, or on Ctrl-C, the draws so far are
+            returned.
+        device: "cpu", "gpu" or "tpu". By default JAX's own choice.
+        precision: "float32" runs continuous chains in single precision. Checks stay in float64.
+        progress: Show a bar on standard error.
 
     Returns:
-        `Samples`. A `MixingWarning` says if they should not be trusted.
+        `Samples`, or for a ladder a list of them that also has the mean objective and log Z
+        against κ. A `MixingWarning` says if draws should not be trusted.
 
     Raises:
-        InputError: The law is improper. The message names the unbounded direction.
+        InputError: An argument is wrong, or the law is improper. The message then names the
+            unbounded direction.
         NoDrawsError: The model is infeasible, or a limit came before the first draw.
 
     Example:
@@ -81,119 +121,73 @@ def sample(
         array([0.33, 0.33])
     """
     require_problem(problem)
-    request = Request(draws, chains, thinning, target_ess)
-    settings: dict[str, Any] = {"within": within, "margin": margin}
-    settings |= {"overrelaxation": overrelaxation} | request._asdict()
-    settings |= {"output": output, "resume": resume, "time_limit": time_limit}
-    settings |= {"device": device, "precision": precision, "progress": progress}
-    return _sample(problem, None, kappa, seed=seed, **settings)
+    options = _Options(
+        draws,
+        chains,
+        seed,
+        target_ess,
+        thinning,
+        overrelaxation,
+        output,
+        resume,
+        time_limit,
+        device,
+        precision,
+        progress,
+    )
+    targets = [
+        Target(value, within, margin) for value in as_vector("kappa", kappa, finite=True).tolist()
+    ]
+    if not targets:
+        raise InputError("kappa is empty")
+    is_ladder, stations = np.ndim(kappa) > 0, list[Station]()
 
+    def warm_up(run: RunContext, chains: int) -> list[FrozenSampler]:
+        if problem.integrality.any():
+            return integer_samplers(problem, targets, run, chains)
+        kappas = [target.kappa for target in targets]
+        if len(set(kappas)) > 1:
+            return ladder_samplers(problem, kappas, run, chains, overrelaxation or 0.5, stations)
+        return [continuous_sampler(problem, targets[0], run, chains, overrelaxation)] * len(kappas)
 
-def _sample(
-    problem: Problem,
-    centred: tuple[Problem, Floats] | None,
-    kappa: Any,
-    draws: int = 1000,
-    chains: int = 64,
-    seed: int = 0,
-    *,
-    within: float | None = None,
-    margin: float | None = None,
-    target_ess: float | None = None,
-    thinning: int | None = None,
-    overrelaxation: float | None = None,
-    output: Any = None,
-    resume: Any = False,
-    time_limit: float | None = None,
-    device: Any = None,
-    precision: Any = "float64",
-    progress: Any = False,
-) -> Any:
-    """`centred` is the same model in x less a shift, and that shift, if the caller has them."""
-    ladder = as_vector("kappa", kappa, finite=True).tolist()
-    for name, value in (("kappa", min(ladder, default=-1)), ("within", within), ("margin", margin)):
-        require_positive(name, value, or_zero=True)
-    require_positive("overrelaxation", overrelaxation)
-    if (overrelaxation or 0) > 2:
-        raise InputError(f"overrelaxation must be in (0, 2], not {overrelaxation}")
-    if any(ladder) and (within is not None or margin is not None):
-        raise InputError("give kappa, or within and margin, but not both")
-    if resume and output is None:
-        raise InputError("resume needs the output file of the run to go on with")
-    if problem.integrality.any():
-        warn_unused(
-            "a model with integers",
-            overrelaxation=overrelaxation is not None,
-            precision=precision != "float64",
-        )
-    else:
-        require_dense_size(problem)
-    request = Request(draws, chains, thinning, target_ess)
-    request.check(problem.num_variables, streaming=output is not None)
-
-    def new_run() -> RunContext:
-        return start_run(seed, time_limit, device=device, precision=precision, progress=progress)
-
-    def one(target: Target, path: Path | None, run: RunContext) -> tuple[Samples, bool]:
-        settings = target._asdict() | request._asdict()
-        settings |= {"seed": seed, "overrelaxation": overrelaxation, "precision": precision}
-        settings = {name: np.asarray(value).item() for name, value in settings.items()}
-        writes = jax.process_index() == 0
-        store = Checkpoint(path, problem, settings, resume=resume, writes=writes) if path else None
-
-        def make_sampler() -> FrozenSampler:
-            if problem.integrality.any():
-                return integer_sampler(problem, target, run, chains)
-            model, shift = centred or (problem, 0.0)
-            sampler = continuous_sampler(model, target, run, chains, overrelaxation)
-            return sampler._replace(lift=sampler.lift._replace(origin=sampler.lift.origin + shift))
-
-        return draw(problem, target.kappa, make_sampler, request, run, store)
-
-    path = None if output is None else Path(output)
-    if np.ndim(kappa) == 0:
-        return one(Target(ladder[0], within, margin), path, new_run())[0]
-    rungs: list[Samples] = []
-    for value in ladder:
-        samples, interrupted = one(
-            Target(value, within, margin), path and rung_path(path, value), new_run()
-        )
-        rungs.append(samples)
-        if interrupted:
-            warnings.warn(f"Interrupted after {len(rungs)} of the κ values.", MixingWarning, 4)
-            break
-    return rungs
-
-
-def rung_path(output: Path, kappa: float) -> Path:
-    return output.with_name(f"{output.stem}.kappa-{kappa:.12g}{output.suffix}")
+    rungs = _draw(problem, targets, options, warm_up, is_ladder=is_ladder)
+    return Ladder(rungs, sensitivity(problem, rungs, stations)) if is_ladder else rungs[0]
 
 
 @one_call
 def sample_truncated_normal(
     mean: ArrayLike,
-    covariance: Any = None,
+    covariance: ArrayLike | None = None,
     *,
-    precision: Any = None,
-    A_ub: Any = None,
+    precision: ArrayLike | None = None,
+    A_ub: ArrayLike | None = None,
     b_ub: ArrayLike | None = None,
-    A_eq: Any = None,
+    A_eq: ArrayLike | None = None,
     b_eq: ArrayLike | None = None,
-    bounds: Any = (None, None),
+    bounds: object = (None, None),
     names: Sequence[str] | None = None,
     dtype: str = "float64",
-    **settings: Any,
+    **settings: Unpack[SampleSettings],
 ) -> Samples:
     """Draw from N(mean, covariance) given `A_ub @ x <= b_ub`, `A_eq @ x == b_eq` and `bounds`.
 
     Args:
         mean: Shape (n,). It may lie far outside the set.
-        covariance, precision: One of them, shape (n, n), positive semidefinite. A singular
-            covariance confines the draws to its range.
-        A_ub, b_ub, A_eq, b_eq, bounds: As for `linprog`, but unbounded by default.
+        covariance, precision: One of them, shape (n, n), positive semidefinite up to rounding.
+            A singular covariance confines the draws to its range.
+        A_ub, b_ub: Shapes (m, n) and (m,). The matrix may be SciPy sparse.
+        A_eq, b_eq: The same for equalities.
+        bounds: One (low, high) pair, a pair per variable, or SciPy's `Bounds`. None is no limit.
         names: The variables' names.
-        dtype: What `sample` calls `precision`.
-        settings: For `sample`: `draws`, `chains`, `seed` and the like.
+        dtype: "float32" runs the chains in single precision.
+        settings: For `sample`: `draws`, `chains`, `seed`, `time_limit` and the like.
+
+    Returns:
+        `Samples`. A `MixingWarning` says if they should not be trusted.
+
+    Raises:
+        InputError: A shape is wrong, or the matrix is not symmetric and semidefinite.
+        NoDrawsError: The set is empty, or a limit came before the first draw.
 
     Example:
         >>> half_normal = sample_truncated_normal([0.0], [[1.0]], bounds=(0, None))
@@ -206,16 +200,94 @@ def sample_truncated_normal(
         -hessian @ centre, A_ub, b_ub, A_eq, b_eq, bounds, hessian=hessian, names=names
     )
     problem = problem.with_rows(fixed, fixed @ centre, fixed @ centre)
-    # A large mean would lose its digits in `hessian @ centre`, so the chains work from near it.
-    shift = np.clip(centre, problem.lower, problem.upper)
-    moved = problem.matrix @ shift
-    limits = np.array([problem.row_lower - moved, problem.row_upper - moved])
-    limits[:, len(moved) - len(fixed) :] = fixed @ (centre - shift)
-    centred = problem.replace(
-        cost=hessian @ (shift - centre),
-        row_lower=limits[0],
-        row_upper=limits[1],
-        lower=problem.lower - shift,
-        upper=problem.upper - shift,
+    options, target = _Options(precision=dtype, **settings), Target(1.0)
+
+    def warm_up(run: RunContext, chains: int) -> list[FrozenSampler]:
+        # A large mean would lose its digits in `hessian @ centre`, so the chains work from near it.
+        shift = np.clip(centre, problem.lower, problem.upper)
+        limits = np.array([problem.row_lower, problem.row_upper]) - problem.matrix @ shift
+        limits[:, problem.num_rows - len(fixed) :] = fixed @ (centre - shift)
+        centred = problem.replace(
+            cost=hessian @ (shift - centre),
+            row_lower=limits[0],
+            row_upper=limits[1],
+            lower=problem.lower - shift,
+            upper=problem.upper - shift,
+        )
+        sampler = continuous_sampler(centred, target, run, chains, options.overrelaxation)
+        return [sampler._replace(lift=Lift(sampler.lift.origin + shift, sampler.lift.matrix))]
+
+    return _draw(problem, [target], options, warm_up, is_ladder=False)[0]
+
+
+class _Options(NamedTuple):
+    draws: int = 1000
+    chains: int | None = None
+    seed: int = 0
+    target_ess: float | None = None
+    thinning: int | None = None
+    overrelaxation: float | None = None
+    output: PathLike | None = None
+    resume: bool = False
+    time_limit: float | None = None
+    device: str | None = None
+    precision: str = "float64"
+    progress: bool = False
+
+    def check(self, problem: Problem) -> None:
+        require_count("draws", self.draws)
+        require_positive("overrelaxation", self.overrelaxation)
+        if (self.overrelaxation or 0) > 2:
+            raise InputError(f"overrelaxation must be in (0, 2], not {self.overrelaxation}")
+        if self.resume and self.output is None:
+            raise InputError("resume needs the output file of the run to go on with")
+        if not problem.integrality.any():
+            require_dense_size(problem)
+            return
+        is_relaxed, is_single = self.overrelaxation is not None, self.precision != "float64"
+        warn_unused("a model with integers", overrelaxation=is_relaxed, precision=is_single)
+
+
+def _draw(
+    problem: Problem,
+    targets: list[Target],
+    options: _Options,
+    warm_up: Callable[[RunContext, int], list[FrozenSampler]],
+    *,
+    is_ladder: bool,
+) -> list[Samples]:
+    """Check the options, open any checkpoints, and collect the draws of each target."""
+    for target in targets:
+        target.check()
+    options.check(problem)
+    run = start_run(
+        options.seed,
+        options.time_limit,
+        device=options.device,
+        precision=options.precision,
+        progress=options.progress,
     )
-    return _sample(problem, (centred, shift), 1.0, precision=dtype, **settings)
+    variables, chains = problem.num_variables * len(targets), options.chains
+    chains = run.costs.chains_for(variables * options.draws) if chains is None else chains
+    request = Request(options.draws, chains, options.thinning, options.target_ess)
+    request.check(variables, streaming=options.output is not None)
+
+    def checkpoint(target: Target) -> Checkpoint | None:
+        if options.output is None:
+            return None
+        path = Path(options.output)
+        if is_ladder:
+            path = path.with_name(f"{path.stem}.kappa-{target.kappa:.12g}{path.suffix}")
+        settings = target._asdict() | request._asdict()
+        settings |= {
+            name: getattr(options, name) for name in ("seed", "overrelaxation", "precision")
+        }
+        writes = jax.process_index() == 0
+        return Checkpoint(path, problem, settings, resume=options.resume, writes=writes)
+
+    if options.output is not None and len(set(targets)) < len(targets):
+        raise InputError("each value of kappa has its own output file, so they must differ")
+    collectors = [
+        Collector(problem, target.kappa, request, run, checkpoint(target)) for target in targets
+    ]
+    return collect(collectors, lambda: warm_up(run, chains), run)

@@ -30,7 +30,7 @@ def _ladder(_context: Any, _option: Any, text: str) -> Any:
 @click.option("--within", type=float, metavar="FRACTION", help="Draw this near the optimum.")
 @click.option("--margin", type=float, help="The same, in the objective's units.")
 @click.option("--draws", default=1000, show_default=True, help="Draws per chain.")
-@click.option("--chains", default=64, show_default=True, help="How many chains.")
+@click.option("--chains", type=int, help="How many chains: 64, or more on an accelerator.")
 @click.option("--target-ess", type=float, help="In place of --draws, go on to this ESS.")
 @click.option("--thinning", type=int, help="Sweeps per draw. By default warm-up chooses.")
 @click.option("--overrelaxation", type=float, help="The spread, in (0, 2]. 2 is none.")
@@ -42,12 +42,17 @@ def sample(session: Session, file: Path, plot: Path | None, **options: Any) -> i
     from mc2jax import plots
     from mc2jax.io.solutions import finite_or_none
 
-    with plots.saving(plot if session.is_first else None, (10, 9)) as figure:
+    with plots.saving(
+        plot if session.is_first else None, (10, 12 if isinstance(options["kappa"], list) else 9)
+    ) as figure:
         problem, sampler = session.read(file), mc2jax.sample
         found = sampler(problem, **options, **session.settings())
-        rungs = found if isinstance(found, list) else [found]
+        rungs = found if isinstance(found, mc2jax.Ladder) else [found]
         if figure is not None:
-            top, bottom = figure.subfigures(2, 1)
+            panels = list(figure.subfigures(3 if isinstance(found, mc2jax.Ladder) else 2, 1))
+            if isinstance(found, mc2jax.Ladder):
+                plots.sensitivity(found, panels.pop(0))
+            top, bottom = panels
             if problem.num_variables == 2:
                 top, beside = top.subfigures(1, 2, width_ratios=(3, 2))
                 plots.region(problem, rungs[-1], axes=beside.subplots())
@@ -59,6 +64,11 @@ def sample(session: Session, file: Path, plot: Path | None, **options: Any) -> i
         | {name: getattr(samples, name) for name in ("mixed", "thinning", "seconds", "notes")}
         for samples in rungs
     ]
-    text = "\n\n".join(samples.summary() for samples in rungs)
-    session.show({"ladder": records} if isinstance(found, list) else records[0], text)
+    if not isinstance(found, mc2jax.Ladder):
+        session.show(records[0], found.summary())
+        return 0
+    for name, values in found.sensitivity._asdict().items():
+        for record, value in zip(records, values, strict=True):
+            record[name] = finite_or_none(value)
+    session.show({"ladder": records}, "\n\n".join(part.summary() for part in (*found, found)))
     return 0

@@ -3,10 +3,14 @@
 import math
 from typing import NamedTuple, cast
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.typing import DTypeLike
 from scipy import sparse
 
+from mc2jax.geometry.polytope import EXACT
 from mc2jax.problem import Floats
 
 
@@ -37,6 +41,44 @@ class Lift(NamedTuple):
         rows = len(self.origin)
         parts = sparse.csr_array((rows, before)), self.matrix, sparse.csr_array((rows, after))
         return Lift(self.origin, sparse.hstack(parts, format="csr"))
+
+    def for_jax(self, dtype: DTypeLike) -> "TracedLift":
+        """The same as a pytree. The matrix stays sparse if it is large and mostly zero."""
+        origin, elements = jnp.asarray(self.origin, dtype), math.prod(self.matrix.shape)
+        if elements <= max(1_000_000, 16 * self.matrix.nnz):
+            return TracedLift(origin, jnp.asarray(self.matrix.toarray(), dtype), None)
+        listed = self.matrix.tocoo()
+        places = jnp.asarray(listed.row), jnp.asarray(listed.col)
+        return TracedLift(origin, jnp.asarray(listed.data, dtype), places)
+
+
+class TracedLift(NamedTuple):
+    """A `Lift` in JAX. `values` is the dense matrix, or the nonzeros at `places`."""
+
+    origin: Array
+    values: Array
+    places: tuple[Array, Array] | None
+
+    def restore(self, positions: Array) -> Array:
+        """Shape (..., d) to (..., n)."""
+
+        def one(position: Array) -> Array:
+            if self.places is None:
+                return self.origin + jnp.dot(self.values, position, precision=EXACT)
+            rows, columns = self.places
+            return self.origin.at[rows].add(self.values * position[columns])
+
+        flat = positions.reshape(-1, positions.shape[-1])
+        # A sparse product holds a term per nonzero and position, so positions go in blocks.
+        x = jax.vmap(one)(flat) if self.places is None else lax.map(one, flat, batch_size=64)
+        return x.reshape(*positions.shape[:-1], len(self.origin))
+
+    def pull_back(self, cost: Array, dimension: int) -> Array:
+        """A cost on the variables, shape (n,), as one on the coordinates, shape (d,)."""
+        if self.places is None:
+            return jnp.dot(cost, self.values, precision=EXACT)
+        rows, columns = self.places
+        return jnp.zeros(dimension, cost.dtype).at[columns].add(self.values * cost[rows])
 
 
 def on_host(values: np.ndarray) -> Array:

@@ -27,6 +27,11 @@ class CostModel:
     traced_function: int = 200
     untraced_function: int = 100_000
 
+    # Default chains for sampling and for annealing, and whether a ladder's rungs go under `vmap`.
+    sampling_chains: int = 64
+    annealing_chains: int = 16
+    vectorises_rungs: bool = False
+
     # Below this work between exchanges, splitting chains over devices costs more than it saves.
     least_sharded: float = 5e5
     # Chunks of about this much work keep the clock and checkpoints responsive.
@@ -43,6 +48,11 @@ class CostModel:
     # Rows times columns up to which block moves are used, and up to which they need only seconds.
     most_for_block_moves: int = 2_000_000
     quick_for_block_moves: int = 250_000
+
+    def chains_for(self, values_per_chain: int) -> int:
+        """The default chains of a sampler: 64, or as many more as keep its draws within 1 GiB."""
+        affordable = 2 ** int(math.log2(max(2**27 // values_per_chain, 1)))
+        return max(64, min(self.sampling_chains, affordable))
 
     def annealing_seconds(self, problem: Problem) -> float:
         """About how long the annealer needs for a model; infinite if it is too large."""
@@ -65,8 +75,16 @@ class CostModel:
 
 
 _BY_PLATFORM = {"cpu": CostModel()}
-# No accelerator has been measured. Its chunks are longer, as a launch costs more there.
-_ACCELERATOR = CostModel(sampling_chunk=4e11, most_pilot=6e12, most_sampling=1e14)
+# No accelerator has been measured. It needs thousands of chains to be busy, and long chunks.
+_ACCELERATOR = CostModel(
+    sampling_chains=2048,
+    annealing_chains=1024,
+    vectorises_rungs=True,
+    sampling_chunk=4e11,
+    annealing_chunk=3e10,
+    most_pilot=6e12,
+    most_sampling=1e14,
+)
 
 
 def costs_for(platform: str) -> CostModel:

@@ -97,14 +97,14 @@ def _jax_settings(
     ]
 
 
-def last_of(run: RunContext, work: Iterator[T]) -> T:
+def last_of(run: RunContext, work: Iterator[T], goal: str = "the first estimate") -> T:
     """Supervise work that has nothing to show until it has yielded."""
     outcome = supervise(run, work)
     if outcome.last is not None:
         return outcome.last
     if outcome.interrupted:
         raise KeyboardInterrupt
-    raise NoDrawsError("Stopped at the time limit before the first estimate.")
+    raise NoDrawsError(f"Stopped at the time limit before {goal}.")
 
 
 def best_result(run: RunContext, results: Iterator[Result]) -> Result:

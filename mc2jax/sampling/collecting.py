@@ -3,8 +3,7 @@
 import dataclasses
 import math
 import threading
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -14,9 +13,11 @@ from mc2jax.diagnostics import RHAT_LIMIT
 from mc2jax.errors import InputError, MixingWarning, NoDrawsError, require_count, require_positive
 from mc2jax.problem import Floats, Problem
 from mc2jax.runtime.context import RunContext
+from mc2jax.runtime.costs import CostModel
 from mc2jax.runtime.supervisor import supervise
+from mc2jax.runtime.warning import warn_caller
 from mc2jax.samples import Samples
-from mc2jax.sampling.frozen import FrozenSampler
+from mc2jax.sampling.frozen import FrozenSampler, side_by_side
 from mc2jax.stopping import stop_if_asked
 
 MAX_VALUES_IN_MEMORY = 2**29
@@ -34,6 +35,7 @@ class Request(NamedTuple):
     target_ess: float | None = None
 
     def check(self, variables: int, *, streaming: bool) -> None:
+        """`variables` counts those of every rung of a ladder."""
         require_count("draws", self.draws)
         require_count("chains", self.chains)
         require_count("thinning", 1 if self.thinning is None else self.thinning)
@@ -74,7 +76,9 @@ class _Kept:
         return self.chunks[0]
 
 
-class _Drawing:
+class Collector:
+    """The draws of one law so far."""
+
     def __init__(
         self, problem: Problem, kappa: float, request: Request, run: RunContext, store: Store | None
     ) -> None:
@@ -89,35 +93,45 @@ class _Drawing:
             )
         self.level: float | None = None
         self.thinning, self.violation, self.next_check, self.reached = 1, 0.0, 100, False
+        self._latest: Samples | None = None
         # Held while a chunk is stored, so that an interrupted caller sees whole chunks only.
         self.lock = threading.Lock()
 
-    def work(self, make_sampler: Callable[[], FrozenSampler]) -> Iterator[None]:
-        run, request = self.run, self.request
-        sampler, earlier = (self.store and self.store.saved()) or (make_sampler(), iter(()))
-        run.stopwatch.begin("sampling")
-        if sampler.thinning is None:
-            thinning = request.thinning or sampler.automatic_thinning(
-                request.draws if request.target_ess is None else 1000, run.costs
-            )
-            sampler = sampler._replace(
-                thinning=int(thinning), chunk_length=sampler.chunk_for(thinning, run.costs)
-            )
+    def begin(self, sampler: FrozenSampler, earlier: Iterable[Floats]) -> range:
+        """Take in the draws of a checkpoint, and return the numbers of those still wanted."""
         assert sampler.thinning is not None
         self.level, self.thinning = sampler.level, sampler.thinning
         with self.lock:
             for draws in earlier:
                 self._keep(draws, self.problem.max_violation(draws))
-        for positions in sampler.chunks(run, 0, self.thinning, range(self.kept.count, self.most)):
-            if self.reached:
-                return
-            draws, violation = checked_draws(self.problem, sampler.lift.restore(positions))
-            with self.lock:
-                stop_if_asked()
-                if self.store:
-                    self.store.append(draws, sampler._replace(positions=positions[:, -1]))
-                self._keep(draws, violation)
-            yield
+        return range(self.kept.count, self.most)
+
+    def add(self, sampler: FrozenSampler, positions: np.ndarray) -> None:
+        """Check and store a chunk of shape (chains, draws, d)."""
+        draws, violation = checked_draws(self.problem, sampler.lift.restore(positions))
+        with self.lock:
+            stop_if_asked()
+            if self.store:
+                self.store.append(draws, sampler._replace(positions=positions[:, -1]))
+            self._keep(draws, violation)
+
+    def finish(self, stopped: str | None) -> Samples:
+        """Write the output, and warn of what is amiss. `stopped` says why work ended early."""
+        with self.lock:
+            is_complete = self.reached or self.kept.count >= self.most
+            notes = [] if is_complete else [f"{stopped} after {self.kept.count} draws."]
+            if self.request.target_ess is not None and not self.reached:
+                notes.append(f"The target ESS of {self.request.target_ess:g} was not reached.")
+            samples = self._samples(*notes)
+            if self._latest is not None and self._latest.draws is samples.draws:
+                vars(samples)["diagnostics"] = self._latest.diagnostics
+            if self.store:
+                # The file has every draw, even when memory keeps only some.
+                in_file = dataclasses.replace(samples, thinning=self.thinning, notes=tuple(notes))
+                self.store.finish(in_file, complete=is_complete)
+        for message in filter(None, [*notes, samples.advice]):
+            warn_caller(message, MixingWarning)
+        return samples
 
     def _keep(self, draws: Floats, violation: float) -> None:
         self.violation = max(self.violation, violation)
@@ -126,13 +140,13 @@ class _Drawing:
         if target is None:
             self.run.report(f"sampling, {count} draws per chain", count / self.most)
         elif count >= self.next_check:
-            samples = self.samples()
+            samples = self._latest = self._samples()
             ess = min(samples.ess_min, samples.ess_tail_min)
             self.run.report(f"sampling, ESS {ess:.0f}", ess / target if ess > 0 else 0)
             self.reached = math.isnan(ess) or (ess >= target and samples.rhat_max <= RHAT_LIMIT)
             self.next_check = int(count * np.clip(np.nan_to_num(target / ess), 1.3, 4))
 
-    def samples(self, *notes: str) -> Samples:
+    def _samples(self, *notes: str) -> Samples:
         kept = self.kept
         if kept.stride > 1:
             notes += (f"These are one in {kept.stride} of the {kept.count} draws in the file.",)
@@ -148,30 +162,49 @@ class _Drawing:
         )
 
 
-def draw(
-    problem: Problem,
-    kappa: float,
-    make_sampler: Callable[[], FrozenSampler],
-    request: Request,
+def collect(
+    collectors: Sequence[Collector],
+    warm_up: Callable[[], Sequence[FrozenSampler]],
     run: RunContext,
-    store: Store | None = None,
-) -> tuple[Samples, bool]:
-    """Warm up, draw and diagnose. Also says whether Ctrl-C ended it."""
-    request.check(problem.num_variables, streaming=store is not None)
-    drawing = _Drawing(problem, kappa, request, run, store)
-    outcome = supervise(run, drawing.work(make_sampler))
+) -> list[Samples]:
+    """Warm up a sampler for each collector, and draw from them side by side.
+
+    Ctrl-C or the time limit returns the draws so far, of the laws that have any.
+    """
+    outcome = supervise(run, _draw(collectors, warm_up, run))
     stopped = "Interrupted" if outcome.interrupted else "Stopped at the time limit"
-    with drawing.lock:
-        if not drawing.kept.count:
-            raise NoDrawsError(f"{stopped} before the first draw.")
-        notes = [] if outcome.finished else [f"{stopped} after {drawing.kept.count} draws."]
-        if request.target_ess is not None and not drawing.reached:
-            notes.append(f"The target ESS of {request.target_ess:g} was not reached.")
-        samples = drawing.samples(*notes)
-        if store:
-            # The file has every draw, even when memory keeps only some.
-            in_file = dataclasses.replace(samples, thinning=drawing.thinning, notes=tuple(notes))
-            store.finish(in_file, complete=outcome.finished)
-    for message in filter(None, [*notes, samples.advice]):
-        warnings.warn(message, MixingWarning, stacklevel=3)
-    return samples, outcome.interrupted
+    begun = [collector for collector in collectors if collector.kept.count]
+    if not begun:
+        raise NoDrawsError(f"{stopped} before the first draw.")
+    if len(begun) < len(collectors):
+        warn_caller(f"{stopped} with draws for only {len(begun)} values of κ.", MixingWarning)
+    return [collector.finish(stopped) for collector in begun]
+
+
+def _draw(
+    collectors: Sequence[Collector],
+    warm_up: Callable[[], Sequence[FrozenSampler]],
+    run: RunContext,
+) -> Iterator[None]:
+    saved = [collector.store.saved() if collector.store else None for collector in collectors]
+    fresh = [] if all(saved) else _with_thinning(warm_up(), collectors[0].request, run.costs)
+    run.stopwatch.begin("sampling")
+    starts = [found or (fresh[rung], iter(())) for rung, found in enumerate(saved)]
+    wanted = [collector.begin(*start) for collector, start in zip(collectors, starts, strict=True)]
+    samplers = [sampler for sampler, _ in starts]
+    for rung, positions in side_by_side(samplers, wanted, run, lambda at: collectors[at].reached):
+        collectors[rung].add(samplers[rung], positions)
+        yield
+
+
+def _with_thinning(
+    samplers: Sequence[FrozenSampler], request: Request, costs: CostModel
+) -> list[FrozenSampler]:
+    """Each with its own thinning, and all with one chunk length."""
+    draws = request.draws if request.target_ess is None else 1000
+    thinned = [
+        sampler._replace(thinning=request.thinning or sampler.automatic_thinning(draws, costs))
+        for sampler in samplers
+    ]
+    length = min(sampler.chunk_for(sampler.thinning or 1, costs) for sampler in thinned)
+    return [sampler._replace(chunk_length=length) for sampler in thinned]

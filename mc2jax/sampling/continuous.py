@@ -4,15 +4,14 @@ import numpy as np
 from scipy import sparse
 
 from mc2jax.errors import NoDrawsError
-from mc2jax.geometry.polytope import Polytope
 from mc2jax.incumbent import Infeasible
-from mc2jax.kernels.linear import linear_gibbs
 from mc2jax.optimize.continuous.annealer import solve_continuous
 from mc2jax.presolve.feasibility import at_least_as_good
 from mc2jax.presolve.highs import GeometryError
-from mc2jax.presolve.reduction import proper_reduction
+from mc2jax.presolve.prepared import prepare_reduced
+from mc2jax.presolve.reduction import Reduction, proper_reduction, reduce
 from mc2jax.presolve.redundancy import without_redundant_rows
-from mc2jax.problem import Problem
+from mc2jax.problem import Floats, Problem
 from mc2jax.runtime.context import RunContext
 from mc2jax.sampling.frozen import FrozenSampler
 from mc2jax.sampling.laws import ReducedLaw, cool_to
@@ -29,50 +28,74 @@ def continuous_sampler(
         InputError: The law is improper.
         NoDrawsError: The set is empty.
     """
-    try:
-        law, level = _law(problem, target, run)
-    except Infeasible as proof:
-        raise NoDrawsError(f"The model is infeasible. {proof}") from None
-    except GeometryError as error:
-        raise NoDrawsError(f"{error}; try rescaling the model") from None
-    law = law._replace(reduction=without_redundant_rows(law.reduction))
+    law, level = reduced_law(problem, target, run)
     run.stopwatch.begin("warmup")
     if not law.reduction.dimension:
-        kernel = linear_gibbs(Polytope.box(np.zeros(1), 1.0))
-        lift = law.reduction.lift.padded(after=1)
-        return FrozenSampler(kernel, 0.0, np.full((chains, 1), 0.5), lift, 1, 1, level)
+        return single_point(law, run, chains)._replace(level=level)
+    return warm_up(*starting_chains(law, run, chains), run, overrelaxation)[0]._replace(level=level)
+
+
+def reduced_law(
+    problem: Problem, target: Target, run: RunContext, *, for_any_cost: bool = False
+) -> tuple[ReducedLaw, float | None]:
+    """The target's law without redundant rows, and its level if it has one.
+
+    With `for_any_cost` the objective stays even where the law ignores it, and the law need not be
+    proper.
+    """
+
+    def reduced(model: Problem, feasible: Floats | None, *, level_set: bool) -> Reduction:
+        if for_any_cost:
+            return without_redundant_rows(reduce(model, feasible))
+        return without_redundant_rows(proper_reduction(model, feasible, level_set=level_set))
+
+    try:
+        if not target.is_near_optimal:
+            return ReducedLaw(
+                reduced(problem, None, level_set=target.kappa > 0), target.kappa
+            ), None
+        if problem.hessian is None and target.limit is not None:
+            good = at_least_as_good(problem, target.limit)
+            return ReducedLaw(reduced(good, None, level_set=False), 0.0), target.limit
+        *_, best = solve_continuous(problem, run)
+        level = target.level(problem, best)
+        assert best.x is not None and best.objective is not None
+        if problem.hessian is None:
+            good = at_least_as_good(problem, level)
+            return ReducedLaw(reduced(good, best.x, level_set=False), 0.0), level
+        if problem.sign * (level - best.objective) <= 0:
+            # All optima of a convex quadratic share its gradient.
+            rows = sparse.vstack([problem.hessian, sparse.csr_array(problem.cost[None])])
+            face = problem.with_rows(rows, rows @ best.x, rows @ best.x)
+            return ReducedLaw(reduced(face, best.x, level_set=False), 0.0), level
+        reduction = reduced(problem, best.x, level_set=True)
+        # At this κ the mean excess of a convex objective is under the margin.
+        kappa = (reduction.dimension + 1) / abs(level - best.objective)
+        return ReducedLaw(reduction, kappa, level), level
+    except Infeasible as proof:
+        what = "The model" if target.limit is None else "The model, held to that level,"
+        raise NoDrawsError(f"{what} is infeasible. {proof}") from None
+    except GeometryError as error:
+        raise NoDrawsError(f"{error}; try rescaling the model") from None
+
+
+def starting_chains(law: ReducedLaw, run: RunContext, chains: int) -> tuple[ReducedLaw, Floats]:
+    """Chains near equilibrium at the law's κ, and inside its level if it has one."""
+    problem = law.reduction.problem
     law, positions = cool_to(law, run, chains)
     while law.level is not None:
         objective = problem.objective(law.reduction.candidate(positions))
         inside = np.flatnonzero(problem.sign * (objective - law.level) < 0)
         if inside.size:
-            positions = positions[np.resize(inside, chains)]
-            break
+            return law, positions[np.resize(inside, chains)]
         if law.kappa > 1e30:
             raise NoDrawsError("no chain came as near the optimum as asked; widen the margin")
         law, positions = cool_to(law._replace(kappa=100 * law.kappa), run, chains)
-    return warm_up(law, positions, run, overrelaxation)._replace(level=level)
+    return law, positions
 
 
-def _law(problem: Problem, target: Target, run: RunContext) -> tuple[ReducedLaw, float | None]:
-    if not target.is_near_optimal:
-        return ReducedLaw(
-            proper_reduction(problem, None, level_set=target.kappa > 0), target.kappa
-        ), None
-    *_, best = solve_continuous(problem, run)
-    level = target.level(problem, best)
-    assert best.x is not None and best.objective is not None
-    if problem.hessian is None:
-        return ReducedLaw(
-            proper_reduction(at_least_as_good(problem, level), best.x, level_set=False), 0.0
-        ), level
-    if level == best.objective:
-        # All optima of a convex quadratic share its gradient.
-        rows = sparse.vstack([problem.hessian, sparse.csr_array(problem.cost[None])])
-        face = problem.with_rows(rows, rows @ best.x, rows @ best.x)
-        return ReducedLaw(proper_reduction(face, best.x, level_set=False), 0.0), level
-    reduction = proper_reduction(problem, best.x, level_set=True)
-    # At this κ the mean excess of a convex objective is under the margin.
-    return ReducedLaw(
-        reduction, (reduction.dimension + 1) / abs(level - best.objective), level
-    ), level
+def single_point(law: ReducedLaw, run: RunContext, chains: int) -> FrozenSampler:
+    """The sampler of a set without dimensions. Its one coordinate is padding."""
+    model = prepare_reduced(law.reduction, run.dtype, 0.0, (0, 1))
+    lift = law.reduction.lift.padded(after=1)
+    return FrozenSampler(model.own_kernel, 0.0, np.tile(model.start, (chains, 1)), lift, 1)

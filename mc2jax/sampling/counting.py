@@ -50,7 +50,9 @@ def count_solutions(
         return
     model, level = problem.without_objective(), None
     if target.is_near_optimal:
-        model, level, _ = solved_target(problem, target, run)
+        solved = solved_target(problem, target, run)
+        level = solved.level
+        model = solved.problem if solved.has_quadratic_level else solved.problem.without_objective()
     model = with_implied_bounds(model)
     for at in np.flatnonzero(~(model.upper - model.lower < 2**52))[:1]:
         raise InputError(f"no finite range follows for {problem.names[at]}; give it bounds")

@@ -1,14 +1,18 @@
 """A frozen sampler: all that is needed to go on drawing, and so all that a checkpoint holds."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.sharding import Mesh
 
 from mc2jax.drivers.chains import run_chains
 from mc2jax.geometry.lift import Lift
 from mc2jax.kernels.base import Kernel
+from mc2jax.problem import Floats
 from mc2jax.runtime.context import RunContext
 from mc2jax.runtime.costs import CostModel
 from mc2jax.stopping import stop_if_asked
@@ -46,25 +50,90 @@ class FrozenSampler(NamedTuple):
         work = self.sweep_work * thinning * len(self.positions)
         return next((n for n in (50, 10) if n * work <= costs.sampling_chunk), 1)
 
-    def chunks(
-        self, run: RunContext, stream: int, thinning: int, draws: range
-    ) -> Iterator[np.ndarray]:
-        """The draws with those numbers, in chunks of shape (chains, draws, d)."""
-        chains, length = (
-            len(self.positions),
-            self.chunk_length or self.chunk_for(thinning, run.costs),
-        )
-        settings = {"thinning": thinning, "mesh": run.mesh_for(chains, 50 * self.sweep_work)}
+    def draws(self, run: RunContext, stream: int, thinning: int, count: int) -> Floats:
+        """That many draws from where the chains stand, shape (chains, count, d)."""
+        sampler = self._replace(thinning=thinning, chunk_length=self.chunk_for(thinning, run.costs))
+        chunks = side_by_side([sampler], [range(count)], run, stream=stream)
+        return np.concatenate([chunk for _, chunk in chunks], axis=1, dtype=float)
 
-        def launch(positions: np.ndarray, first: int) -> Array:
-            arguments = run.key(stream), self.kernel, positions, self.kappa, length
-            return run_chains(*arguments, first_draw=first, **settings).position
 
-        running = launch(self.positions, draws.start) if draws else None
-        for first in draws[::length]:
-            chunk = np.asarray(running)
+class _Rung(NamedTuple):
+    """What differs between samplers that share a compiled program."""
+
+    kernel: Kernel
+    positions: np.ndarray
+    kappa: float
+    thinning: int
+    first_draw: int
+
+
+def side_by_side(
+    samplers: Sequence[FrozenSampler],
+    wanted: Sequence[range],
+    run: RunContext,
+    has_enough: Callable[[int], bool] = lambda _: False,
+    stream: int = 0,
+) -> Iterator[tuple[int, np.ndarray]]:
+    """A sampler's number and its next chunk, shape (chains, draws, d), until all have enough.
+
+    Samplers of one shape, as those of a ladder are, advance together in one compiled program.
+    """
+    groups: dict[Hashable, list[int]] = {}
+    for number, sampler in enumerate(samplers):
+        leaves, structure = jax.tree.flatten((sampler.kernel, sampler.positions))
+        shape = structure, tuple(map(np.shape, leaves)), sampler.chunk_length
+        groups.setdefault(shape, []).append(number)
+    for numbers in groups.values():
+        positions = {number: samplers[number].positions for number in numbers}
+        left = {number: wanted[number] for number in numbers}
+        launch = partial(_launch, [samplers[number] for number in numbers], run, stream)
+        running = launch(list(positions.values()), list(left.values()))
+        while running is not None:
+            chunks, taken = np.asarray(running), dict(left)
+            chunks = chunks.reshape(len(numbers), *chunks.shape[-3:])
             stop_if_asked()
-            # The devices start on the next chunk while the host checks and stores this one.
-            if first + length < draws.stop:
-                running = launch(chunk[:, -1], first + length)
-            yield chunk[:, : draws.stop - first]
+            for number, chunk in zip(numbers, chunks, strict=True):
+                positions[number] = chunk[:, -1]
+                left[number] = range(0) if has_enough(number) else left[number][chunk.shape[1] :]
+            # The devices start on the next chunks while the host checks and stores these.
+            running = launch(list(positions.values()), list(left.values()))
+            for number, chunk in zip(numbers, chunks, strict=True):
+                if taken[number] and not has_enough(number):
+                    yield number, chunk[:, : len(taken[number])]
+
+
+def _launch(
+    samplers: list[FrozenSampler],
+    run: RunContext,
+    stream: int,
+    positions: list[np.ndarray],
+    left: list[range],
+) -> Array | None:
+    """Start the next chunk of each sampler, if any wants one. The others make no sweeps."""
+    if not any(left):
+        return None
+    rungs = [
+        _Rung(
+            sampler.kernel, start, sampler.kappa, (sampler.thinning or 1) * bool(draws), draws.start
+        )
+        for sampler, start, draws in zip(samplers, positions, left, strict=True)
+    ]
+    key, length = run.key(stream), samplers[0].chunk_length or 1
+    mesh = run.mesh_for(len(positions[0]), 50 * samplers[0].sweep_work)
+    if len(rungs) == 1:
+        return _run_rung(key, rungs[0], length, mesh)
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *rungs)
+    return _run_rungs(key, stacked, length, mesh, run.costs.vectorises_rungs)
+
+
+def _run_rung(key: Array, rung: _Rung, length: int, mesh: Mesh | None) -> Array:
+    settings = {"thinning": rung.thinning, "first_draw": rung.first_draw}
+    return run_chains(
+        key, rung.kernel, rung.positions, rung.kappa, length, mesh=mesh, **settings
+    ).position
+
+
+@partial(jax.jit, static_argnames=("length", "mesh", "vectorised"))
+def _run_rungs(key: Array, rungs: _Rung, length: int, mesh: Mesh | None, vectorised: bool) -> Array:
+    one = partial(_run_rung, key, length=length, mesh=mesh)
+    return jax.vmap(one)(rungs) if vectorised else lax.map(one, rungs)

@@ -1,24 +1,25 @@
 """From a model with integers and a target to a warmed-up sampler."""
 
 import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from mc2jax.errors import NoDrawsError
-from mc2jax.geometry.lift import on_host
+from mc2jax.geometry.lift import Lift, on_host
 from mc2jax.kernels.mixed import MixedGibbs
 from mc2jax.kernels.softening import SofteningLadder
 from mc2jax.optimize.integer.search import solve_integer
 from mc2jax.presolve.feasibility import at_least_as_good
 from mc2jax.presolve.integers import energy_unit, relaxation, row_units, switched, tightened
-from mc2jax.presolve.prepared import prepare_integer
+from mc2jax.presolve.prepared import PreparedModel, prepare_integer
 from mc2jax.presolve.reduction import MAX_DENSE_ELEMENTS, dense_elements, proper_reduction
-from mc2jax.presolve.substitution import without_continuous_equalities
-from mc2jax.problem import Problem
-from mc2jax.result import Result
+from mc2jax.presolve.substitution import Substituted, without_continuous_equalities
+from mc2jax.problem import Floats, Problem
 from mc2jax.runtime.context import RunContext
 from mc2jax.sampling.frozen import FrozenSampler
-from mc2jax.sampling.pilots import run_pilot, settled
+from mc2jax.sampling.pilots import PILOT_DRAWS, settled
 from mc2jax.sampling.targets import Target
 
 _RUNGS = 8
@@ -26,80 +27,107 @@ _RUNGS = 8
 _FEASIBLE_SHARE = 0.3
 
 
-def solved_target(
-    problem: Problem, target: Target, run: RunContext
-) -> tuple[Problem, float | None, Result]:
-    """The model whose solutions make up the target, its level, and some of those solutions.
+class IntegerTarget(NamedTuple):
+    """The model whose solutions make up a target, one of them, and the target's level.
 
-    The model keeps its objective only where the law needs it: for κ, or for a quadratic level.
+    A linear model's level is one more row. The model keeps its objective.
     """
-    plain = problem.without_objective()
-    *_, found = solve_integer(problem if target.is_near_optimal else plain, run.hurried())
-    if not target.is_near_optimal:
-        return problem if target.kappa else plain, None, found
-    level = target.level(problem, found)
-    level += problem.sign * 1e-12 * max(1.0, abs(level))
-    return (
-        problem
-        if problem.hessian is not None
-        else at_least_as_good(problem, level).without_objective(),
-        level,
-        found,
-    )
+
+    problem: Problem
+    solution: Floats
+    level: float | None
+
+    @property
+    def has_quadratic_level(self) -> bool:
+        return self.level is not None and self.problem.hessian is not None
 
 
-def integer_sampler(
-    problem: Problem, target: Target, run: RunContext, chains: int
-) -> FrozenSampler:
-    """Find a solution, tune the ladder by pilot runs, and freeze it."""
-    model, level, found = solved_target(problem, target, run)
+def solved_target(problem: Problem, target: Target, run: RunContext) -> IntegerTarget:
+    """Search for a solution, or for the optimum if the target is measured from it."""
+    searched = problem if target.is_near_optimal else problem.without_objective()
+    *_, found = solve_integer(searched, run.hurried())
+    level = target.level(problem, found) if target.is_near_optimal else None
     if found.x is None:
         raise NoDrawsError(found.message)
-    relaxed = relaxation(model)
-    if (
-        np.isinf(relaxed.upper - relaxed.lower).any()
-        and dense_elements(relaxed) <= MAX_DENSE_ELEMENTS
-    ):
-        proper_reduction(relaxed, None, level_set=bool(target.kappa) or model.hessian is not None)
+    if level is None:
+        return IntegerTarget(problem, found.x, None)
+    level += problem.sign * 1e-12 * max(1.0, abs(level))
+    is_linear = problem.hessian is None
+    return IntegerTarget(at_least_as_good(problem, level) if is_linear else problem, found.x, level)
+
+
+def integer_samplers(
+    problem: Problem, targets: Sequence[Target], run: RunContext, chains: int
+) -> list[FrozenSampler]:
+    """A sampler for each target. They differ only in κ, and share one search for a start."""
+    solved = solved_target(problem, targets[0], run)
+    kappas = [target.kappa for target in targets]
+    if not any(kappas) and not solved.has_quadratic_level:
+        solved = solved._replace(problem=solved.problem.without_objective())
+    require_proper(solved.problem, level_set=all(kappas) or solved.has_quadratic_level)
     run.stopwatch.begin("warmup")
-    if not switched(model).size and np.abs(model.matrix.data).max(initial=0) > 1e5:
+    model = substituted(solved.problem)
+    prepared = prepare_integer(model, solved.solution, 1 / row_units(model.problem), run.seed)
+    level = solved.level if solved.has_quadratic_level else None
+    samplers = []
+    for kappa in kappas:
+        streams = itertools.count(100)
+        sampler = softening_sampler(model.problem, prepared, kappa, level, run, chains, streams)
+        samplers.append(settled(sampler, run, streams, 128)._replace(level=solved.level))
+    return samplers
+
+
+def require_proper(problem: Problem, *, level_set: bool) -> None:
+    """Raise `InputError` if the relaxation shows that the law has infinite mass."""
+    relaxed = relaxation(problem)
+    is_boxed = np.isfinite(relaxed.upper - relaxed.lower).all()
+    if not is_boxed and dense_elements(relaxed) <= MAX_DENSE_ELEMENTS:
+        proper_reduction(relaxed, None, level_set=level_set)
+
+
+def substituted(problem: Problem) -> Substituted:
+    """The model in the form that sweeps need."""
+    if not switched(problem).size and np.abs(problem.matrix.data).max(initial=0) > 1e5:
         # The kernel's allowance for rounding grows with a big-M.
-        model = tightened(model)
-    substituted = without_continuous_equalities(model)
-    reduced = substituted.problem
-    prepared = prepare_integer(substituted, found.x, 1 / row_units(reduced), run.seed)
-    inner = prepared.own_kernel
-    assert isinstance(inner, MixedGibbs)
-    size, unit = reduced.num_variables, energy_unit(reduced)
+        problem = tightened(problem)
+    return without_continuous_equalities(problem)
+
+
+def softening_sampler(
+    problem: Problem,
+    prepared: PreparedModel,
+    kappa: float,
+    level: float | None,
+    run: RunContext,
+    chains: int,
+    streams: Iterator[int],
+) -> FrozenSampler:
+    """Stiffen a softening ladder by pilot runs. `level` limits a quadratic objective."""
+    inner, size, unit = prepared.own_kernel, problem.num_variables, energy_unit(problem)
+    assert isinstance(inner, MixedGibbs) and isinstance(prepared.lift, Lift)
     ceilings = None
-    if level is not None and reduced.hessian is not None:
-        ceilings = np.append(np.full(_RUNGS - 1, np.inf), reduced.sign * (level - reduced.constant))
+    if level is not None:
+        ceiling = problem.sign * (level - problem.constant)
+        ceilings = on_host(np.append(np.full(_RUNGS - 1, np.inf), ceiling))
 
     def ladder(stiffness: float) -> SofteningLadder:
-        top = target.kappa if ceilings is None else stiffness / unit / 3
+        top = kappa if level is None else stiffness / unit / 3
         objective = top * np.geomspace(1 / max(1, top * unit), 1, _RUNGS - 1)
         penalty = np.geomspace(0.7, stiffness + 2 * top * unit, _RUNGS - 1)
-        return SofteningLadder(
-            inner,
-            on_host(np.append(objective, target.kappa)),
-            on_host(np.append(penalty, np.inf)),
-            None if ceilings is None else on_host(ceilings),
-        )
+        weights = on_host(np.append(objective, kappa)), on_host(np.append(penalty, np.inf))
+        return SofteningLadder(inner, *weights, ceilings)
 
     lift = prepared.lift.padded(before=(_RUNGS - 1) * size)
     work = run.costs.sparse_entry * _RUNGS * (inner.work + 100)
-    sampler = FrozenSampler(
-        ladder(2), 1.0, np.tile(prepared.start, (chains, _RUNGS)), lift, work, level=level
-    )
-    streams = itertools.count(100)
+    sampler = FrozenSampler(ladder(2), 1.0, np.tile(prepared.start, (chains, _RUNGS)), lift, work)
     for stiffness in 2 * 1.6 ** np.arange(16):
-        pilot = run_pilot(sampler._replace(kernel=ladder(stiffness)), run, next(streams), 2)
-        sampler = sampler._replace(kernel=ladder(stiffness), positions=pilot.draws[:, -1])
-        softest = pilot.draws[:8, 25::3, -2 * size : -size].reshape(-1, size)
-        inside = np.array([reduced.max_violation(x) < 1e-9 for x in softest])
-        if ceilings is not None:
-            inside &= reduced.sign * (reduced.objective(softest) - level) <= 0
+        sampler = sampler._replace(kernel=ladder(stiffness))
+        draws = sampler.draws(run, next(streams), 2, PILOT_DRAWS)
+        sampler = sampler._replace(positions=draws[:, -1])
+        softest = draws[:8, 25::3, -2 * size : -size].reshape(-1, size)
+        inside = np.array([problem.max_violation(x) < 1e-9 for x in softest])
+        if level is not None:
+            inside &= problem.sign * (problem.objective(softest) - level) <= 0
         if inside.mean() >= _FEASIBLE_SHARE:
             break
-
-    return settled(sampler, run, streams, 128)
+    return sampler

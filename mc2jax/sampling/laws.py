@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mc2jax.drivers.schedules import Gated
+from mc2jax.geometry.lift import Lift
 from mc2jax.kernels.levels import LevelSet
 from mc2jax.optimize.continuous.cooling import Cooling
 from mc2jax.presolve.prepared import prepare_reduced
@@ -38,6 +39,7 @@ class ReducedLaw(NamedTuple):
         draw = run.costs.quadratic_draw if reduction.curvature.any() else run.costs.linear_draw
         draw = draw if self.kappa else run.costs.uniform_draw
         work = size * (draw + rows + size * (directions is not None))
+        assert isinstance(model.lift, Lift)
         sampler = FrozenSampler(
             model.own_kernel, 1.0, positions.astype(run.dtype), model.lift, work
         )

@@ -36,8 +36,7 @@ class Pilot(NamedTuple):
 
 
 def run_pilot(sampler: FrozenSampler, run: RunContext, stream: int, thinning: int) -> Pilot:
-    chunks = sampler.chunks(run, stream, thinning, range(PILOT_DRAWS))
-    draws = np.concatenate(list(chunks), axis=1, dtype=float)
+    draws = sampler.draws(run, stream, thinning, PILOT_DRAWS)
     x = sampler.lift.restore(draws)
     series = x, np.abs(x - x.mean(axis=(0, 1)))
     time, folded_time = (float(autocorrelation_time(one).max()) * thinning for one in series)

@@ -20,8 +20,8 @@ _SPREADS = (0.5, 1.0, 0.12)
 
 def warm_up(
     law: ReducedLaw, positions: Floats, run: RunContext, overrelaxation: float | None
-) -> FrozenSampler:
-    """The cheapest sampler per effective draw, among those that the pilots tried.
+) -> tuple[FrozenSampler, ReducedLaw]:
+    """The cheapest sampler per effective draw, among those that the pilots tried, and its law.
 
     The slack basis comes first, since it wins wherever the set has corners. If it mixes slowly,
     the whitened basis is tried against it, and then billiard trajectories. Cost is counted, not
@@ -43,7 +43,7 @@ def warm_up(
         def whitened(latest: Pilot | None) -> FrozenSampler:
             nonlocal directions, history
             history = history if latest is None else np.hstack([history[:, -25:], latest.draws])
-            directions = _whitening(history)
+            directions = whitening(history)
             return law.sampler(run, history[:, -1], spreads[0], directions)
 
         to_beat = pilot.time * sampler.sweep_work
@@ -72,10 +72,10 @@ def warm_up(
             rival_pilot = run_pilot(rival, run, next(streams), 1)
             if rival_pilot.is_resolved and rival_pilot.cost * rival.sweep_work < to_beat:
                 sampler, pilot = rival, rival_pilot
-    return frozen(sampler, pilot)
+    return frozen(sampler, pilot), law
 
 
-def _whitening(draws: Floats) -> Floats:
+def whitening(draws: Floats) -> Floats:
     """The symmetric root of the correlation, the whitening that stays nearest the slack basis."""
     flat = draws.reshape(-1, draws.shape[-1])
     spread = np.maximum(flat.std(axis=0), 1e-150)

@@ -15,6 +15,8 @@ from tests.released import interface
 from tests.released.models import CHECKPOINTED, FARM, SIZES, STORED
 
 RELEASED = json.loads((STORED / "interface.json").read_text("utf-8"))
+# This default is now left to the device, and on a CPU it is still 64.
+BY_DEVICE = ("chains", "64", "None")
 BEST = {"=wheat": 21.875, "barley, é": 53.125}
 
 
@@ -22,7 +24,9 @@ def accepts_the_same_calls(old, new):
     """Old parameters keep their name, place and default, and new ones are optional."""
     now = {name: (place, kind, default) for place, (name, kind, default) in enumerate(new)}
     for place, (name, kind, default) in enumerate(old):
-        if name not in now or default not in (None, now[name][2]):
+        if name not in now:
+            return False
+        if default not in (None, now[name][2]) and (name, default, now[name][2]) != BY_DEVICE:
             return False
         if kind != "KEYWORD_ONLY" and now[name][1] != kind:
             return False

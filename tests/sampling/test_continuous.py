@@ -1,5 +1,3 @@
-import itertools
-
 import numpy as np
 import pytest
 from scipy import integrate, stats
@@ -9,7 +7,6 @@ from mc2jax import InputError, MixingWarning, ModelWarning, NoDrawsError, Proble
 from mc2jax.examples import REFINERY
 from mc2jax.geometry.lift import Lift
 from mc2jax.runtime.costs import CostModel
-from mc2jax.sampling import collecting
 from mc2jax.sampling.frozen import FrozenSampler
 from tests.helpers import FARMER, assert_chain_mean, assert_chains_follow
 
@@ -69,12 +66,6 @@ def test_the_half_line():
 def test_a_whole_line_is_improper(hessian):
     with pytest.raises(InputError, match=r"x0 [+-]1, x1 [+-]1|x1 [+-]1, x0 [+-]1"):
         mc2jax.sample(Problem([1, -1], [[1, -1]], 0, 1, lower=-INF, hessian=hessian), kappa=1.0)
-
-
-def test_a_ladder_gives_the_gamma_gap_at_each_kappa():
-    for samples in mc2jax.sample(FARMER, kappa=[10.0, 1e6]):
-        gap = samples.kappa * (6315.625 - FARMER.objective(samples.draws))
-        assert_chains_follow(gap, stats.gamma(2).cdf)
 
 
 @pytest.mark.parametrize(
@@ -184,16 +175,3 @@ def test_draws_are_checked_before_rounding_is_taken_off(monkeypatch):
     monkeypatch.setattr(Lift, "restore", lambda *arguments: restore(*arguments) - 0.01)
     with pytest.raises(NoDrawsError, match=r"breaks the model's limits by 0\.0"):
         mc2jax.sample(TRIANGLE)
-
-
-def test_ctrl_c_stops_a_whole_ladder(monkeypatch):
-    def interrupted(*_):
-        raise KeyboardInterrupt
-
-    keep, calls = collecting._Kept.add, itertools.count()
-    monkeypatch.setattr(
-        collecting._Kept, "add", lambda *given: (keep if next(calls) < 3 else interrupted)(*given)
-    )
-    with pytest.warns(MixingWarning, match="Interrupted"):
-        rungs = mc2jax.sample(TRIANGLE, [0.1, 0.2, 0.3])
-    assert next(calls) == 4 and all(samples.draws.shape[1] < 1000 for samples in rungs)

@@ -71,10 +71,19 @@ def solve_continuous(
         for attempt in range(len(_PASSES)):
             if not incumbent.is_optimal:
                 yield from _anneal(
-                    incumbent, reduction, run, attempt, partial(cool, chains=chains or 16)
+                    incumbent,
+                    reduction,
+                    run,
+                    attempt,
+                    partial(cool, chains=chains or run.costs.annealing_chains),
                 )
     else:
-        yield from _solve_nonconvex(incumbent, reduction, run, partial(cool, chains=chains or 128))
+        yield from _solve_nonconvex(
+            incumbent,
+            reduction,
+            run,
+            partial(cool, chains=chains or max(128, run.costs.annealing_chains)),
+        )
 
 
 def _anneal(

@@ -6,6 +6,7 @@ from typing import Literal
 import jax
 import numpy as np
 from jax import Array
+from jax.sharding import NamedSharding, PartitionSpec
 
 from mc2jax.drivers.annealing import AnnealingState, anneal
 from mc2jax.drivers.schedules import Gated
@@ -84,17 +85,21 @@ class Cooling:
         start, stop, lag, max_growth = map(float, np.asarray(self._schedule))
         start, stop = start / self.energy_factor, min(stop / self.energy_factor, 1e30)
         schedule = Gated(start, stop, lag * self._dilution, max_growth)
+        # Placed as the results will be, the first kernel needs no compilation of its own.
+        mesh = self._run.mesh_for(chains, work)
+        kernel = jax.device_put(self._state.kernel, mesh and NamedSharding(mesh, PartitionSpec()))
         state, _ = anneal(
             self._key,
-            self._state.kernel,
+            kernel,
             self._state,
             schedule,
             num_stages=int(np.clip(self._run.costs.annealing_chunk / (work * chains), 4, 8)),
             num_sweeps=self._sweeps,
             num_records=1,
-            mesh=self._run.mesh_for(chains, work),
+            mesh=mesh,
         )
-        self._state = state = jax.device_get(state)
+        # The kernel, with its tableau, stays on the device. Only the chains come back.
+        self._state = state = AnnealingState(state.kernel, *jax.device_get(state[1:]))
         self.kappa = float(state.kappa) * self.energy_factor
         self.lag, self.stage = float(state.lag) / self._dilution, int(state.stage)
         stop_if_asked()

@@ -1,0 +1,91 @@
+"""From a `Problem` to the prepared model that users take into their own JAX code."""
+
+import dataclasses
+import itertools
+import warnings
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from mc2jax.errors import InputError, ModelWarning
+from mc2jax.geometry.lift import on_host
+from mc2jax.kernels.levels import LevelSet
+from mc2jax.presolve.integers import row_units
+from mc2jax.presolve.prepared import PreparedModel, prepare_integer, prepare_reduced
+from mc2jax.presolve.reduction import endless_direction, require_dense_size
+from mc2jax.problem import Problem
+from mc2jax.runtime.context import RunContext
+from mc2jax.sampling import integer
+from mc2jax.sampling.continuous import reduced_law, starting_chains
+from mc2jax.sampling.targets import Target
+from mc2jax.tables import leading_terms
+
+_PILOT_CHAINS = 16
+
+
+def prepared_model(problem: Problem, target: Target, run: RunContext) -> Iterator[PreparedModel]:
+    """Yield the model, in the run's precision and still on the host."""
+    yield (_integer if problem.integrality.any() else _continuous)(problem, target, run)
+
+
+def _continuous(problem: Problem, target: Target, run: RunContext) -> PreparedModel:
+    require_dense_size(problem)
+    law, _ = reduced_law(problem, target, run, for_any_cost=True)
+    reduction = law.reduction
+    if not reduction.dimension:
+        return prepare_reduced(reduction, run.dtype, shape=(0, 1))
+    endless = None
+    if reduction.energy_scale:
+        endless = endless_direction(reduction, level_set=reduction.squares.is_convex)
+    if endless is not None:
+        message = (
+            f"exp(-κ f) may be improper: the set is unbounded along "
+            f"{leading_terms(problem.names, endless)}, and the objective does not worsen there. "
+            "The kernel has a weak cost that keeps chains from wandering off, so use it to anneal, "
+            "not for draws. Or add a limit."
+        )
+        warnings.warn(message, ModelWarning, stacklevel=2)
+    if law.level is None:
+        return prepare_reduced(reduction, run.dtype, tilted=endless is not None)
+    law, positions = starting_chains(law, run, _PILOT_CHAINS)
+    assert law.level is not None
+    model = prepare_reduced(law.reduction, run.dtype, tilted=endless is not None)
+    room = problem.sign * (law.level - float(problem.objective(model.lift.origin)))
+    kernel, start = LevelSet(model.own_kernel, room), on_host(positions[0])
+    return dataclasses.replace(model, own_kernel=kernel, start=start)
+
+
+def _integer(problem: Problem, target: Target, run: RunContext) -> PreparedModel:
+    """A softening ladder whose soft rungs ignore the objective.
+
+    The law of a whole position is then exp(-κ f) of its last rung times a factor without κ or the
+    cost, as drivers that change κ, or compare energies, need.
+    """
+    solved = integer.solved_target(problem, target, run)
+    model = integer.substituted(solved.problem)
+    level = solved.level if solved.has_quadratic_level else None
+
+    def with_multipliers(multipliers: np.ndarray | float) -> PreparedModel:
+        # The kernel's allowance for rounding follows the precision that it is built in.
+        with jax.enable_x64(run.dtype == np.float64):
+            return prepare_integer(model, solved.solution, multipliers, run.seed)
+
+    try:
+        integer.require_proper(solved.problem, level_set=False)
+    except InputError:  # soft rungs would wander off without an objective
+        hard = with_multipliers(np.inf)
+        if level is None:
+            return hard
+        room = problem.sign * (level - model.problem.constant)
+        return dataclasses.replace(hard, own_kernel=LevelSet(hard.own_kernel, room))
+    multipliers = 1 / row_units(model.problem)
+    pilot = prepare_integer(model, solved.solution, multipliers, run.seed)
+    tuned = integer.softening_sampler(
+        model.problem, pilot, 0.0, level, run, _PILOT_CHAINS, itertools.count(100)
+    )
+    rungs = tuned.positions.shape[1] // len(pilot.start)
+    kernel = tuned.kernel.replace(
+        inner=with_multipliers(multipliers).own_kernel, objective=np.eye(rungs)[-1]
+    )
+    return PreparedModel(kernel, on_host(np.tile(pilot.start, rungs)), tuned.lift)
