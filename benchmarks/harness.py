@@ -2,6 +2,7 @@
 
 import json
 import os
+import resource
 import subprocess
 import sys
 import time
@@ -35,6 +36,12 @@ def label(name: str) -> str:
     return path.split("/")[-1].split(".")[0] + mark + number
 
 
+def peak_megabytes(usage: resource.struct_rusage | None = None) -> int:
+    """The peak memory in `usage`, or of this process so far."""
+    usage = usage or resource.getrusage(resource.RUSAGE_SELF)
+    return round(usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10))
+
+
 def measured(command: list[str], **environment: str) -> Record:
     """The JSON on a command's last line, with the whole process's seconds and peak memory."""
     started = time.monotonic()
@@ -45,8 +52,8 @@ def measured(command: list[str], **environment: str) -> Record:
         _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise RuntimeError(f"{' '.join(command)} failed")
-    megabytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    return json.loads(lines[-1]) | {"process": time.monotonic() - started, "MB": round(megabytes)}
+    seconds = time.monotonic() - started
+    return json.loads(lines[-1]) | {"process": seconds, "MB": peak_megabytes(usage)}
 
 
 def job(function: Callable[..., Record], *arguments: Any) -> Record:

@@ -58,8 +58,12 @@ def publish() -> None:
     )
     page.write_text(text, "utf-8")
     rows = [row for suite in ("uniform", "genome", "normal") for row in saved_rows(suite)]
-    points = [(row["set"], row["sampler"].split(":")[0], row["ESS/s"]) for row in rows]
-    _dot_plot("sampling", points, "effective draws per second of sampling (more is better)")
+    for name, column, measure in (
+        ("sampling", "ESS/s", "effective draws per second of sampling (more is better)"),
+        ("waiting", "s to 1,000", "seconds from launch to an ESS of 1,000 (fewer is better)"),
+    ):
+        points = [(row["set"], row["sampler"].split(":")[0], row[column]) for row in rows]
+        _dot_plot(name, points, measure)
     series = {"mc2jax, whole process": ("process s", 1)}
     series |= {
         "HiGHS, whole process": ("HiGHS process s", 1),

@@ -1,172 +1,219 @@
-"""The other samplers. Each function runs one chain per walk, and saves its draws in a folder."""
+"""The other samplers: the set-ups that each offers, and one chain of any of them."""
 
+import functools
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.harness import Record
-from benchmarks.models import load
-from mc2jax.presolve.reduction import Reduction, reduce
-from mc2jax.presolve.redundancy import without_redundant_rows
+from benchmarks.bodies import ROUNDINGS, Body
+from benchmarks.harness import Record, peak_megabytes
 
-# From a number of draws to that many more of them.
-Walk = Callable[[int], np.ndarray]
-_MOST_SAVED = 20_000_000
+# From a number of draws to that many of them, in the body's coordinates.
+Chain = Callable[[int], np.ndarray]
+_MOST_VALUES = 30_000_000
 
 
-def _run(
-    walks: dict[str, Walk], restore: Callable[..., Any], core: int, folder: str, seconds: float
-) -> Record:
-    """Warm each walk up for a fifth of `seconds`, and then time it for about that long."""
-    spent = {}
-    for name, walk in walks.items():
-        count, started, taken = 1, time.monotonic(), 0
-        while time.monotonic() - started < seconds / 5:
-            width = len(restore(walk(count)[-1:])[0])
-            taken, count = taken + count, 1 + int(1.3 * count)
-        count = int(np.clip(taken * seconds / (time.monotonic() - started), 8, None))
-        started = time.monotonic()
-        draws = walk(min(count, _MOST_SAVED // width))
-        spent[name] = (time.monotonic() - started) / len(draws)
-        np.save(Path(folder, f"{name}.{core}.npy"), restore(draws))
-    return {"seconds per draw": spent}
+class Setup(NamedTuple):
+    """One way to run a peer. `thinning` is steps per draw; not every walk has a `step` size."""
+
+    walk: str
+    rounding: str
+    step: float | None
+    thinning: int
 
 
-def _inequalities(name: str, data: str) -> tuple[Reduction, np.ndarray, np.ndarray]:
-    """The set after our presolve, as `rows @ z <= limits`, with 0 well inside it."""
-    reduction = without_redundant_rows(reduce(load(name, Path(data)).without_objective()))
-    normals = np.vstack([np.eye(reduction.dimension), reduction.matrix])
-    rows, limits = np.vstack([normals, -normals]), np.append(reduction.upper, -reduction.lower)
-    return reduction, rows[np.isfinite(limits)], limits[np.isfinite(limits)]
+class Peer(NamedTuple):
+    """A sampler of another library.
+
+    Attributes:
+        setups: Those that tuning starts from, given the body under each rounding.
+        chain: Starts a chain, given the rounded body, a set-up, the chain's number and the folder.
+    """
+
+    setups: Callable[[dict[str, Body]], list[Setup]]
+    chain: Callable[[Body, Setup, int, str], Chain]
 
 
-def _rounded(name: str, data: str) -> tuple[Reduction, Any]:
-    """hopsy's rounding makes the unit ball the largest ellipsoid inside the set."""
+_HOPSY_PROPOSALS = {
+    "coordinate hit-and-run": "UniformCoordinateHitAndRunProposal",
+    "hit-and-run": "UniformHitAndRunProposal",
+    "billiard": "BilliardWalkProposal",
+    "Gibbs": "TruncatedGaussianProposal",
+    "Gaussian coordinate hit-and-run": "GaussianCoordinateHitAndRunProposal",
+    "billiard MALA": "BilliardMALAProposal",
+}
+
+
+def _hopsy_setups(roundings: dict[str, Body]) -> list[Setup]:
+    setups = []
+    for rounding, body in roundings.items():
+        size = body.dimension
+        if body.precision.size:
+            setups.append(Setup("Gibbs", rounding, None, 1))
+            setups.append(Setup("Gaussian coordinate hit-and-run", rounding, 2.0, size))
+            setups += [Setup("billiard MALA", rounding, step, 2) for step in (0.2, 0.6)]
+            continue
+        setups.append(Setup("coordinate hit-and-run", rounding, None, size * max(2, size // 50)))
+        setups.append(Setup("hit-and-run", rounding, None, size))
+        setups += [Setup("billiard", rounding, factor * _radius(body), 1) for factor in (1, 3)]
+    return setups
+
+
+def _hopsy_chain(body: Body, setup: Setup, number: int, _: str) -> Chain:
     import hopsy
 
-    reduction, rows, limits = _inequalities(name, data)
-    return reduction, hopsy.round(hopsy.Problem(rows, limits), simplify=False)
+    law = [hopsy.Gaussian(body.mean, body.covariance)] if body.precision.size else []
+    problem = hopsy.Problem(body.rows, body.limits, *law)
+    proposal = getattr(hopsy, _HOPSY_PROPOSALS[setup.walk])
+    chain = hopsy.MarkovChain(problem, proposal, body.start(number))
+    if setup.step is not None:
+        chain.proposal.stepsize = setup.step
+    generator = hopsy.RandomNumberGenerator(number)
+    return lambda count: hopsy.sample(chain, generator, count, setup.thinning)[1][0]
 
 
-def _hopsy_walk(chain: Any, seed: int, thinning: int) -> Walk:
-    import hopsy
-
-    generator = hopsy.RandomNumberGenerator(seed)
-    return lambda count: hopsy.sample(chain, generator, count, thinning)[1][0]
-
-
-def hopsy_uniform(core: int, name: str, data: str, folder: str, seconds: float) -> Record:
-    reduction, problem = _rounded(name, data)
-    return _run(_hopsy_walks(problem, core), reduction.restore, core, folder, seconds)
-
-
-def hopsy_whitened(core: int, name: str, data: str, folder: str, seconds: float) -> Record:
-    """Where hopsy's own rounding fails, it gets the mean and covariance of our draws instead."""
-    import hopsy
-
-    reduction, rows, limits = _inequalities(name, data)
-    draws = np.load(Path(folder, "mc2jax.0.npy")).reshape(-1, len(reduction.origin))
-    z = np.linalg.lstsq(reduction.lift.toarray(), (draws - reduction.origin).T)[0]
-    mean, root = z.mean(axis=1), np.linalg.cholesky(np.cov(z))
-    walks = _hopsy_walks(hopsy.Problem(rows @ root, limits - rows @ mean), core)
-    return _run(walks, lambda u: reduction.restore(mean + u @ root.T), core, folder, seconds)
+def _polytopewalk_setups(roundings: dict[str, Body]) -> list[Setup]:
+    # Barrier walks are affine invariant, so rounding would only cost them time.
+    barriers = ("Dikin", "sparse Dikin", "Vaidya", "John")
+    setups = [Setup(walk, "none", step, 4) for walk in barriers for step in (0.5, 1.5)]
+    for rounding, body in roundings.items():
+        size = body.dimension
+        deviation = _radius(body) / size**0.5
+        setups.append(Setup("hit-and-run", rounding, deviation, size))
+        setups += [Setup("ball", rounding, factor * deviation, 4 * size) for factor in (0.5, 1.5)]
+    return setups
 
 
-def _hopsy_walks(problem: Any, core: int) -> dict[str, Walk]:
-    import hopsy
+def _polytopewalk_chain(body: Body, setup: Setup, number: int, _: str) -> Chain:
+    from polytopewalk import dense, sparse
 
-    size, walks = problem.A.shape[1], {}
-    chain = hopsy.MarkovChain(problem, hopsy.UniformCoordinateHitAndRunProposal, np.zeros(size))
-    walks["coordinate hit-and-run"] = _hopsy_walk(chain, core, size * max(4, size // 12))
-    for factor in (0.4, 1, 2.5):
-        chain = hopsy.MarkovChain(problem, hopsy.BilliardWalkProposal, np.zeros(size))
-        chain.proposal.stepsize = factor * size**0.5
-        walks[f"billiard, step {factor}√d"] = _hopsy_walk(chain, core, 2)
-    return walks
+    last, rng = body.start(number), np.random.default_rng(number)
+    constraints: tuple[Any, ...] = (body.rows, body.limits)
+    if setup.walk == "sparse Dikin":
+        from scipy.sparse import csc_matrix
 
+        # Its form is equalities, over free variables followed by slacks that are not negative.
+        slacks = len(body.limits)
+        matrix = np.hstack([body.rows, np.eye(slacks)])
+        constraints = (csc_matrix(matrix * (np.abs(matrix) > 1e-12)), body.limits, slacks)
+        last = np.append(last, body.limits - body.rows @ last)
+        walker = sparse.SparseDikinWalk(setup.step)
+    elif setup.walk == "hit-and-run":
+        # It finds a chord's ends by bisection. This keeps the default ratio of error to step.
+        walker = dense.HitAndRun(setup.step, setup.step / 50)
+    else:
+        walker = getattr(dense, f"{setup.walk.capitalize()}Walk")(setup.step)
 
-def polytopewalk(core: int, name: str, data: str, folder: str, seconds: float) -> Record:
-    from polytopewalk import dense
+    def chain(count: int) -> np.ndarray:
+        nonlocal last
+        draws = walker.generateCompleteWalk(
+            count * setup.thinning,
+            last,
+            *constraints,
+            thin=setup.thinning,
+            seed=int(rng.integers(2**31)),
+        )
+        last = draws[-1]
+        return draws[:, : body.dimension]
 
-    reduction, problem = _rounded(name, data)
-    size, rng = reduction.dimension, np.random.default_rng(core)
-
-    def continued(walker: Any) -> Walk:
-        last = np.zeros(size)
-
-        def walk(count: int) -> np.ndarray:
-            nonlocal last
-            settings = {"thin": size // 4, "seed": int(rng.integers(2**31))}
-            draws = walker.generateCompleteWalk(
-                count * (size // 4), last, problem.A, problem.b, **settings
-            )
-            last = draws[-1]
-            return draws
-
-        return walk
-
-    def restore(draws: np.ndarray) -> np.ndarray:
-        return reduction.restore(draws @ problem.transformation.T + problem.shift)
-
-    walkers = {"Dikin": dense.DikinWalk(1.0), "ball": dense.BallWalk(1.0)}
-    walkers["hit-and-run"] = dense.HitAndRun()
-    walks = {walk: continued(walker) for walk, walker in walkers.items()}
-    return _run(walks, restore, core, folder, seconds)
+    return chain
 
 
-def optgp(core: int, name: str, data: str, folder: str, seconds: float) -> Record:
+def _tmg_hmc_setups(roundings: dict[str, Body]) -> list[Setup]:
+    """It whitens the law itself. Its step is a trajectory's length, by default π/2."""
+    return [Setup("exact HMC", "none", factor * np.pi / 2, 1) for factor in (0.25, 0.5, 1, 2)]
+
+
+def _tmg_hmc_chain(body: Body, setup: Setup, number: int, _: str) -> Chain:
+    from tmg_hmc import TMGSampler
+
+    np.random.seed(number)
+    sampler = TMGSampler(body.mean[:, None], body.covariance, T=setup.step)
+    for row, limit in zip(body.rows, body.limits, strict=True):
+        sampler.add_constraint(f=-row[:, None], c=limit, sparse=False)
+    sampler.sample(body.start(number)[:, None], 0, burn_in=0)
+
+    def chain(count: int) -> np.ndarray:
+        draws = sampler.sample(n_samples=count * setup.thinning, burn_in=0, cont=True)
+        return draws[:: setup.thinning]
+
+    return chain
+
+
+def _optgp_setups(roundings: dict[str, Body]) -> list[Setup]:
+    """It takes its directions from points on the boundary, in place of rounding."""
+    return [Setup("OptGP", "none", None, 200)]
+
+
+@functools.cache
+def _optgp_sampler(folder: str, number: int) -> Any:
     """It needs a metabolic model, so of our presolve it gets only the blocked reactions removed."""
     import cobra
 
-    problem = load(name, Path(data))
-    reduction = reduce(problem.without_objective())
-    moving = np.flatnonzero(abs(reduction.lift).sum(axis=1) + np.abs(reduction.origin) > 1e-12)
-    metabolites = [cobra.Metabolite(f"m{i}") for i in range(problem.num_rows)]
+    body, network = Body.load(folder), dict(np.load(Path(folder, "network.npz")))
+    metabolites = [cobra.Metabolite(f"m{i}") for i in range(len(network["matrix"]))]
     model, reactions = cobra.Model(), []
-    for j, column in zip(moving, problem.matrix[:, moving].toarray().T, strict=True):
-        reactions.append(cobra.Reaction(f"r{j}", "", "", problem.lower[j], problem.upper[j]))
-        reactions[-1].add_metabolites({metabolites[i]: column[i] for i in np.flatnonzero(column)})
+    for j in np.flatnonzero(np.abs(body.lift).sum(axis=1) + np.abs(body.origin) > 1e-12):
+        column = network["matrix"][:, j]
+        reaction = cobra.Reaction(f"r{j}", "", "", network["lower"][j], network["upper"][j])
+        reaction.add_metabolites({metabolites[i]: column[i] for i in np.flatnonzero(column)})
+        reactions.append(reaction)
     model.add_reactions(reactions)
-    sampler = cobra.sampling.OptGPSampler(model, thinning=100, processes=1, seed=1 + core)
-
-    def restore(fluxes: np.ndarray) -> np.ndarray:
-        x = np.zeros((len(fluxes), problem.num_variables))
-        x[:, moving] = fluxes
-        return x
-
-    walks = {"OptGP": lambda count: sampler.sample(count).to_numpy()}
-    return _run(walks, restore, core, folder, seconds)
+    return cobra.sampling.OptGPSampler(model, processes=1, seed=1 + number)
 
 
-def _normal(name: str, data: str) -> tuple[Reduction, np.ndarray, np.ndarray, Any, Any]:
-    """The inequalities, with the mean and covariance of exp(-f) in their coordinates."""
-    problem, (reduction, rows, limits) = load(name, Path(data)), _inequalities(name, data)
-    lift = reduction.lift.toarray()
-    covariance = np.linalg.inv(lift.T @ problem.hessian @ lift)
-    mean = -covariance @ lift.T @ problem.gradient(reduction.origin)
-    return reduction, rows, limits, mean, (covariance + covariance.T) / 2
+def _optgp_chain(body: Body, setup: Setup, number: int, folder: str) -> Chain:
+    sampler = _optgp_sampler(folder, number)
+
+    def chain(count: int) -> np.ndarray:
+        sampler.thinning = setup.thinning
+        fluxes = sampler.sample(count).reindex(columns=[f"r{j}" for j in body.axes])
+        return fluxes.to_numpy() - body.origin[body.axes]
+
+    return chain
 
 
-def hopsy_normal(core: int, name: str, data: str, folder: str, seconds: float) -> Record:
-    import hopsy
+PEERS = {
+    "hopsy": Peer(_hopsy_setups, _hopsy_chain),
+    "PolytopeWalk": Peer(_polytopewalk_setups, _polytopewalk_chain),
+    "tmg-hmc": Peer(_tmg_hmc_setups, _tmg_hmc_chain),
+    "COBRApy": Peer(_optgp_setups, _optgp_chain),
+}
 
-    reduction, rows, limits, mean, covariance = _normal(name, data)
-    problem = hopsy.Problem(rows, limits, hopsy.Gaussian(mean, covariance))
-    chain = hopsy.MarkovChain(problem, hopsy.TruncatedGaussianProposal, np.zeros(len(mean)))
-    return _run({"Gibbs": _hopsy_walk(chain, core, 1)}, reduction.restore, core, folder, seconds)
+
+def _radius(body: Body) -> float:
+    """The root mean square distance of a draw from the centre."""
+    return float(np.sqrt(body.draws.var(axis=0).sum()))
 
 
-def tmg_hmc(core: int, name: str, data: str, folder: str, seconds: float) -> Record:
-    from tmg_hmc import TMGSampler
+def seconds_per_draw(chain: Chain, seconds: float, clock: Callable[[], float]) -> float:
+    """From ever longer calls, until one takes about `seconds`."""
+    count = 1
+    chain(count)  # the first call may load code
+    while True:
+        started = clock()
+        chain(count)
+        spent = clock() - started
+        if spent > seconds / 2:
+            return spent / count
+        count *= 2
 
-    reduction, rows, limits, mean, covariance = _normal(name, data)
-    np.random.seed(core)
-    sampler = TMGSampler(mean[:, None], covariance)
-    for row, limit in zip(rows, limits, strict=True):
-        sampler.add_constraint(f=-row[:, None], c=limit, sparse=False)
-    sampler.sample(np.zeros((len(mean), 1)), 1, burn_in=0)
-    walks = {"exact HMC": lambda count: sampler.sample(n_samples=count, burn_in=0, cont=True)}
-    return _run(walks, reduction.restore, core, folder, seconds)
+
+def timed_chain(
+    core: int, peer: str, fields: list[Any], folder: str, seconds: float, launched: float
+) -> Record:
+    """Run one chain for about `seconds`, and save its draws. `launched` is the process's start."""
+    setup = Setup(*fields)
+    body = ROUNDINGS[setup.rounding](Body.load(folder))
+    chain = PEERS[peer].chain(body, setup, core, folder)
+    cold = {"ready": time.time() - launched, "cold MB": peak_megabytes()}
+    count = int(seconds / seconds_per_draw(chain, seconds / 30, time.perf_counter))
+    # One call, because OptGP starts afresh at each.
+    started = time.perf_counter()
+    draws = chain(int(np.clip(count, 8, _MOST_VALUES // len(body.origin))))
+    spent = time.perf_counter() - started
+    np.save(Path(folder, f"{peer}.{core}.npy"), body.restore(draws))
+    return cold | {"seconds per draw": spent / len(draws)}

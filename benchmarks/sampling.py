@@ -1,106 +1,209 @@
-"""Suites that sample polytopes and truncated normals. ArviZ measures both sides."""
+"""Suites that sample polytopes and truncated normals, beside each peer's best set-up."""
 
+import math
 import tempfile
-import warnings
-from collections.abc import Callable
+import time
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 import mc2jax
-from benchmarks import samplers
-from benchmarks.harness import Record, Rows, Settings, job, label, on_every_core, short
+from benchmarks.bodies import Body
+from benchmarks.harness import (
+    Record,
+    Rows,
+    Settings,
+    job,
+    label,
+    on_every_core,
+    peak_megabytes,
+    short,
+)
 from benchmarks.models import load
+from benchmarks.report import saved_rows
+from benchmarks.samplers import Setup, timed_chain
+from benchmarks.tuning import tune
+from mc2jax.diagnostics import Diagnostics, diagnose
 
-Peers = dict[str, Callable[..., Record]]
+_TARGET_ESS = 1000
+_DRAWS_FOR_PEERS = 6400
 
 
-def sample(name: str, data: str, folder: str, options: Record) -> Record:
+class _Suite(NamedTuple):
+    """`seconds` is the length of a timed run, and `options` are for `mc2jax.sample`."""
+
+    names: list[str]
+    peers: list[str]
+    roundings: list[str]
+    seconds: float
+    options: Record
+
+
+_UNIFORM = _Suite(
+    ["polytopes/e_coli_core.mps", "simplex:50", "birkhoff:10", "packing:100", "dense:50"],
+    ["hopsy", "PolytopeWalk"],
+    ["none", "our presolve's axes", "ellipsoid"],
+    seconds=3,
+    options={},
+)
+_NORMAL = _Suite(
+    ["normal-box:100", "normal-rows:100"],
+    ["hopsy", "tmg-hmc"],
+    ["none", "our presolve's axes", "whitened"],
+    seconds=5,
+    options={},
+)
+# hopsy's ellipsoid stops with an error after ten minutes here. Our covariance stands in for it.
+_GENOME = _Suite(
+    ["polytopes/iJO1366.mps"],
+    ["hopsy", "COBRApy"],
+    ["none", "our presolve's axes", "our covariance"],
+    seconds=25,
+    options={"chains": 32, "draws": 200},
+)
+
+
+def _sample(problem: mc2jax.Problem, options: Record) -> mc2jax.Samples:
+    return mc2jax.sample(problem, float(problem.hessian is not None), **options)
+
+
+def _save_for_peers(problem: mc2jax.Problem, samples: mc2jax.Samples, folder: str) -> None:
+    from mc2jax.presolve.reduction import reduce
+    from mc2jax.presolve.redundancy import without_redundant_rows
+
+    reduction = without_redundant_rows(reduce(problem.without_objective()))
+    origin, lift, axes = reduction.lift.origin, reduction.lift.matrix.toarray(), reduction.axes
+    normals = np.vstack([np.eye(reduction.dimension), reduction.matrix])
+    rows, limits = np.vstack([normals, -normals]), np.append(reduction.upper, -reduction.lower)
+    finite = np.isfinite(limits)
+    # Draw by draw, so that the last few come from different chains.
+    stride = math.ceil(samples.draws[:, :, 0].size / _DRAWS_FOR_PEERS)
+    draws = samples.draws[:, ::stride].swapaxes(0, 1).reshape(-1, len(origin))
+    draws = np.linalg.solve(lift[axes], (draws - origin)[:, axes].T).T
+    precision = mean = np.zeros(0)
+    if problem.hessian is not None:
+        precision = lift.T @ problem.hessian @ lift
+        mean = -np.linalg.solve(precision, lift.T @ problem.gradient(origin))
+    Body(rows[finite], limits[finite], origin, lift, axes, draws, precision, mean).save(folder)
+    network = {"matrix": problem.matrix.toarray(), "lower": problem.lower, "upper": problem.upper}
+    np.savez(Path(folder, "network.npz"), **network)
+
+
+def prepare_peers(name: str, data: str, folder: str, options: Record) -> Record:
     problem = load(name, Path(data))
-    samples = mc2jax.sample(problem, float(problem.hessian is not None), **options)
-    np.save(Path(folder, "mc2jax.0.npy"), samples.draws)
-    return {"seconds": samples.seconds["sampling"], "thinning": samples.thinning}
+    _save_for_peers(problem, _sample(problem, options | {"draws": 200}), folder)
+    return {}
 
 
-def summarise(folder: str, walks: list[str], moving: list[int] | None) -> Record:
-    return {walk: _summary(folder, walk, moving) for walk in walks}
-
-
-def _summary(folder: str, walk: str, moving: list[int] | None) -> Record:
-    """The least bulk ESS and our worst R-hat, with each moving variable's mean and its error."""
-    import arviz
-
-    parts = [np.load(path) for path in sorted(Path(folder).glob(f"{walk}.*.npy"))]
-    length = min(part.shape[-2] for part in parts)
-    draws = np.concatenate([part.reshape(-1, *part.shape[-2:])[:, :length] for part in parts])
-    moving = moving or np.flatnonzero(np.ptp(draws, axis=(0, 1)) > 0).tolist()
-    columns = [np.ascontiguousarray(draws[:, :, j]) for j in moving]
-    with warnings.catch_warnings(action="ignore"):
-        # ArviZ gives a variable that is stuck the full ESS.
-        ess = np.array([arviz.ess(x) if np.ptp(x) > 0 else 1.0 for x in columns], float)
-        rhat = np.nanmax([arviz.rhat(x) for x in columns]) if walk == "mc2jax" else None
+def _score(draws: np.ndarray, found: Diagnostics, moving: np.ndarray) -> Record:
+    """The least ESS of each kind, and the means with their errors. A stuck variable scores 1."""
     return {
-        "ess": ess.min(),
-        "rhat": rhat,
-        "draws": length,
-        "moving": moving,
-        "means": [x.mean() for x in columns],
-        "errors": [x.std() / size**0.5 for x, size in zip(columns, ess, strict=True)],
+        "bulk": np.nan_to_num(found.ess_bulk[moving], nan=1).min(),
+        "tail": np.nan_to_num(found.ess_tail[moving], nan=1).min(),
+        "rhat": np.nanmax(found.rhat[moving]),
+        "means": draws.mean(axis=(0, 1))[moving].tolist(),
+        "errors": np.nan_to_num(found.standard_error[moving]).tolist(),
     }
+
+
+def time_ours(
+    name: str, data: str, folder: str, options: Record, seconds: float, launched: float
+) -> Record:
+    """First a cold run to the target ESS, then one that samples for about `seconds`."""
+    problem = load(name, Path(data))
+    first = _sample(problem, options | {"target_ess": _TARGET_ESS})
+    cold = {"to target": time.time() - launched, "cold MB": peak_megabytes()}
+    if not min(first.ess_min, first.ess_tail_min) >= _TARGET_ESS:
+        raise RuntimeError(f"{name} did not reach an ESS of {_TARGET_ESS}")
+    samples = _sample(problem, options)
+    if samples.seconds["sampling"] < 0.7 * seconds:
+        draws = int(samples.draws.shape[1] * seconds / samples.seconds["sampling"])
+        samples = _sample(problem, options | {"draws": draws, "thinning": samples.thinning})
+    _save_for_peers(problem, samples, folder)
+    moving = np.flatnonzero(np.isfinite(samples.diagnostics.ess_bulk))
+    timed = {"seconds": samples.seconds["sampling"], "moving": moving.tolist()}
+    return cold | timed | _score(samples.draws, samples.diagnostics, moving)
+
+
+def score_peer(peer: str, folder: str, moving: list[int]) -> Record:
+    chains = [np.load(path) for path in sorted(Path(folder).glob(f"{peer}.*.npy"))]
+    length = min(len(chain) for chain in chains)
+    draws = np.stack([chain[:length] for chain in chains])
+    return _score(draws, diagnose(draws), np.array(moving)) | {"draws": length}
+
+
+def _rate(found: Record) -> float:
+    return min(found["bulk"], found["tail"]) / found["seconds"]
+
+
+def _time_peer(peer: str, setup: Setup, folder: str, seconds: float, moving: list[int]) -> Record:
+    chains = on_every_core(timed_chain, peer, setup, folder, seconds, time.time())
+    found = job(score_peer, peer, folder, moving)
+    found["seconds"] = found["draws"] * np.mean([chain["seconds per draw"] for chain in chains])
+    found["to target"] = max(chain["ready"] for chain in chains) + _TARGET_ESS / _rate(found)
+    return found | {"cold MB": sum(chain["cold MB"] for chain in chains)}
 
 
 def _row(name: str, sampler: str, found: Record) -> Record:
     return {
         "set": label(name),
         "sampler": sampler,
-        "least ESS": short(found["ess"]),
-        "R-hat": found["rhat"] and round(found["rhat"], 3),
+        "bulk ESS": short(found["bulk"]),
+        "tail ESS": short(found["tail"]),
+        "R-hat": round(found["rhat"], 3),
         "sampling s": short(found["seconds"], 2),
-        "process s": short(found["process"], 2),
-        "MB": found["MB"],
-        "ESS/s": short(found["ess"] / found["seconds"]),
+        "ESS/s": short(_rate(found)),
+        "s to 1,000": short(found["to target"], 2),
+        "MB": found["cold MB"],
     }
 
 
-def _compare(name: str, settings: Settings, peers: Peers, seconds: float, **options: Any) -> Rows:
-    """Our row, then one for each peer's best walk."""
-    data = settings.data
-    with tempfile.TemporaryDirectory() as folder:
-        ours = job(sample, name, data, folder, options)
-        ours = job(summarise, folder, ["mc2jax"], None)["mc2jax"] | ours
-        yield _row(name, "mc2jax", ours)
-        for peer, function in {} if settings.quick else peers.items():
-            chains, walks = on_every_core(function, name, data, folder, seconds), {}
-            summaries = job(summarise, folder, list(chains[0]["seconds per draw"]), ours["moving"])
-            for walk in chains[0]["seconds per draw"]:
-                found = summaries[walk]
-                each = np.mean([chain["seconds per draw"][walk] for chain in chains])
-                walks[walk] = found | {"seconds": each * found["draws"]}
-            walk = max(walks, key=lambda walk: walks[walk]["ess"] / walks[walk]["seconds"])
-            best = walks[walk] | {"process": max(chain["process"] for chain in chains)}
-            best["MB"] = sum(chain["MB"] for chain in chains)
-            distances = np.abs(np.subtract(ours["means"], best["means"]))
-            lead = ours["ess"] / ours["seconds"] * best["seconds"] / best["ess"]
-            yield _row(name, f"{peer}: {walk}", best) | {
-                "our lead": short(lead, 2),
-                "z": short((distances / np.hypot(ours["errors"], best["errors"])).max(), 2),
-            }
+def _tuned(name: str, peer: str) -> Setup:
+    for row in saved_rows("tuning"):
+        if (row["set"], row["peer"]) == (label(name), peer):
+            return Setup(*(row[field] for field in Setup._fields))
+    raise LookupError(f"{peer} has no set-up for {label(name)}: run the tuning suite first")
+
+
+def _compare(suite: _Suite, settings: Settings) -> Rows:
+    """For each set, our row and then one for each peer."""
+    if settings.quick:
+        suite = suite._replace(names=["simplex:5"], peers=[], seconds=0)
+    for name in settings.chosen(suite.names):
+        setups = {peer: _tuned(name, peer) for peer in suite.peers}
+        with tempfile.TemporaryDirectory() as folder:
+            arguments = (name, settings.data, folder, suite.options, suite.seconds, time.time())
+            ours = job(time_ours, *arguments)
+            yield _row(name, "mc2jax", ours)
+            for peer, setup in setups.items():
+                theirs = _time_peer(peer, setup, folder, suite.seconds, ours["moving"])
+                distances = np.abs(np.subtract(ours["means"], theirs["means"]))
+                yield _row(name, f"{peer}: {setup.walk}", theirs) | {
+                    "our lead": short(_rate(ours) / _rate(theirs), 2),
+                    "z": short((distances / np.hypot(ours["errors"], theirs["errors"])).max(), 2),
+                }
+
+
+def tuning(settings: Settings) -> Rows:
+    """Each peer's best set-up for each set, which the other suites then time."""
+    for suite in () if settings.quick else (_UNIFORM, _NORMAL, _GENOME):
+        for name in settings.chosen(suite.names):
+            with tempfile.TemporaryDirectory() as folder:
+                job(prepare_peers, name, settings.data, folder, suite.options)
+                for peer in suite.peers:
+                    found = job(tune, peer, suite.roundings, folder, suite.seconds / 2)
+                    columns = (*Setup._fields, "set-ups tried")
+                    yield {"set": label(name), "peer": peer} | {c: found[c] for c in columns}
 
 
 def uniform(settings: Settings) -> Rows:
-    names = ["polytopes/e_coli_core.mps", "simplex:50", "birkhoff:10", "packing:100", "dense:50"]
-    peers = {"hopsy": samplers.hopsy_uniform, "PolytopeWalk": samplers.polytopewalk}
-    for name in settings.chosen(["simplex:5"] if settings.quick else names):
-        yield from _compare(name, settings, peers, 2)
+    return _compare(_UNIFORM, settings)
 
 
 def normal(settings: Settings) -> Rows:
-    peers = {"hopsy": samplers.hopsy_normal, "tmg-hmc": samplers.tmg_hmc}
-    for name in settings.chosen(["normal-box:100", "normal-rows:100"]):
-        yield from _compare(name, settings, peers, 8)
+    return _compare(_NORMAL, settings)
 
 
 def genome(settings: Settings) -> Rows:
-    peers = {"hopsy": samplers.hopsy_whitened, "COBRApy": samplers.optgp}
-    return _compare("polytopes/iJO1366.mps", settings, peers, 25, chains=32, draws=200)
+    return _compare(_GENOME, settings)
