@@ -189,14 +189,14 @@ def _radius(body: Body) -> float:
     return float(np.sqrt(body.draws.var(axis=0).sum()))
 
 
-def seconds_per_draw(chain: Chain, seconds: float, clock: Callable[[], float]) -> float:
-    """From ever longer calls, until one takes about `seconds`."""
+def seconds_per_draw(chain: Chain, seconds: float) -> float:
+    """From ever longer calls, until one takes about `seconds` of CPU time."""
     count = 1
     chain(count)  # the first call may load code
     while True:
-        started = clock()
+        started = time.process_time()
         chain(count)
-        spent = clock() - started
+        spent = time.process_time() - started
         if spent > seconds / 2:
             return spent / count
         count *= 2
@@ -210,7 +210,7 @@ def timed_chain(
     body = ROUNDINGS[setup.rounding](Body.load(folder))
     chain = PEERS[peer].chain(body, setup, core, folder)
     cold = {"ready": time.time() - launched, "cold MB": peak_megabytes()}
-    count = int(seconds / seconds_per_draw(chain, seconds / 30, time.perf_counter))
+    count = int(seconds / seconds_per_draw(chain, seconds / 30))
     # One call, because OptGP starts afresh at each.
     started = time.perf_counter()
     draws = chain(int(np.clip(count, 8, _MOST_VALUES // len(body.origin))))

@@ -35,7 +35,7 @@ class _Contest:
         body = self.bodies[setup.rounding]
         chain = self.peer.chain(body, setup, 0, self.folder)
         if setup not in self.paces:
-            self.paces[setup] = seconds_per_draw(chain, seconds / 20, time.process_time)
+            self.paces[setup] = seconds_per_draw(chain, seconds / 20)
         started = time.process_time()
         draws = chain(max(_FEWEST_DRAWS, int(seconds / self.paces[setup])))
         spent = time.process_time() - started
