@@ -11,7 +11,7 @@ from benchmarks.harness import Settings
 SUITES = {
     suite.__name__: suite
     for suite in (
-        *(sampling.uniform, sampling.normal, sampling.genome),
+        *(sampling.tuning, sampling.uniform, sampling.normal, sampling.genome),
         *(kernels.draws, kernels.batch, kernels.sweep, kernels.scaling),
         *(solving.lp, solving.startup, solving.qp, minimising.functions),
         *(solving.mip, solving.knapsack, solving.qubo, solving.generated, solving.counting),
