@@ -14,7 +14,7 @@ SUITES = {
         *(sampling.tuning, sampling.uniform, sampling.normal, sampling.genome),
         *(kernels.draws, kernels.batch, kernels.sweep, kernels.scaling),
         *(solving.lp, solving.startup, solving.qp, minimising.functions),
-        *(solving.mip, solving.knapsack, solving.qubo, solving.generated, solving.counting),
+        *(solving.mip, solving.mip2017, solving.knapsack, solving.qubo, solving.generated),
         *(stochastic.smps, stochastic.copies, reading.reading),
     )
 }
@@ -28,7 +28,10 @@ QUICK = ("uniform", "draws", "batch", "sweep", "generated", "copies")
 )
 @click.option("--only", multiple=True, metavar="CASE", help="Run this case, and keep the others.")
 @click.option("--quick", is_flag=True, help="Run a few small generated problems, and save nothing.")
-def main(suites: tuple[str, ...], data: Path | None, only: tuple[str, ...], quick: bool) -> None:
+@click.option("--keep-peers", is_flag=True, help="In the integer suites, run only mc2jax.")
+def main(
+    suites: tuple[str, ...], data: Path | None, only: tuple[str, ...], quick: bool, keep_peers: bool
+) -> None:
     """Run SUITES, or all of them. Each case has a process of its own."""
     if data is None and not quick:
         raise click.UsageError("give --data DIR, or --quick")
@@ -36,7 +39,7 @@ def main(suites: tuple[str, ...], data: Path | None, only: tuple[str, ...], quic
         raise click.UsageError("--only needs exactly one suite")
     for name in suites or (QUICK if quick else SUITES):
         rows = []
-        for row in SUITES[name](Settings(data or Path(), quick, only)):
+        for row in SUITES[name](Settings(data or Path(), quick, only, keep_peers)):
             click.echo(json.dumps(row, ensure_ascii=False))
             rows.append(row)
             if not quick:

@@ -17,11 +17,15 @@ CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os
 
 
 class Settings(NamedTuple):
-    """Where the public sets are, whether to run only small problems, and which cases to run."""
+    """Where the public sets are, whether to run only small problems, and which cases to run.
+
+    With `keep_peers`, a suite that can do so copies a peer's saved figures and runs only mc2jax.
+    """
 
     data: Path
     quick: bool
     only: tuple[str, ...]
+    keep_peers: bool = False
 
     def wants(self, name: str) -> bool:
         return not self.only or label(name) in self.only

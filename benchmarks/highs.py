@@ -42,6 +42,7 @@ def run_highs(problem: Problem, limit: float) -> Record:
     objective, x = solver.getInfo().objective_function_value, list(solver.getSolution().col_value)
     return {
         "seconds": time.monotonic() - started,
+        "status": solver.modelStatusToString(solver.getModelStatus()).lower(),
         "objective": objective if found else None,
         "x": x if found else None,
     }

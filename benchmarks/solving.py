@@ -14,6 +14,7 @@ import mc2jax
 from benchmarks.harness import Record, Rows, Settings, job, label, measured, short
 from benchmarks.highs import run_highs
 from benchmarks.models import listed, load
+from benchmarks.report import saved_rows
 
 
 def solve(name: str, data: str, limit: float) -> Record:
@@ -31,16 +32,12 @@ def solve(name: str, data: str, limit: float) -> Record:
     return {
         "status": result.status,
         "objective": result.objective,
+        "bound": result.bound,
         "seconds": seconds,
         "found": found,
         "sign": getattr(problem, "core", problem).sign,
         "x": None if result.x is None else result.x.tolist(),
     }
-
-
-def count(name: str, data: str) -> Record:
-    found = mc2jax.count(load(name, Path(data)))
-    return dict(zip(("estimate", "low", "high"), (found.value, *found.interval()), strict=True))
 
 
 def highs(name: str, data: str, limit: float) -> Record:
@@ -109,27 +106,44 @@ def startup(settings: Settings) -> Rows:
 
 
 def _search(
-    name: str, reference: float | None, data: Path, limit: float, peer: Callable[..., Record]
+    settings: Settings,
+    suite: str,
+    name: str,
+    reference: str | None,
+    limit: float,
+    peer: Callable[..., Record],
 ) -> Record:
-    ours, theirs = (job(solver, name, data, limit) for solver in (solve, peer))
-    row = {"model": label(name)} | ({} if reference is None else {"reference": short(reference, 9)})
+    ours, row = job(solve, name, settings.data, limit), {"model": label(name)}
+    if reference is not None:
+        row["reference"] = reference if reference == "infeasible" else short(float(reference), 9)
     row |= {"status": ours["status"], "objective": short(ours["objective"], 9)}
-    if reference is not None and ours["objective"] is not None:
-        excess = ours["sign"] * (ours["objective"] - reference) / max(1, abs(reference))
-        row["worse by %"] = round(100 * excess, 2) + 0.0
-    return row | {
+    if reference not in (None, "infeasible") and ours["objective"] is not None:
+        excess = ours["sign"] * (ours["objective"] - float(reference))
+        row["worse by %"] = round(100 * excess / max(1, abs(float(reference))), 2) + 0.0
+    row |= {
+        "bound": short(ours["bound"], 9),
         "found at s": short(ours["found"], 2),
         "process s": short(ours["process"]),
         "MB": ours["MB"],
-        "peer": short(theirs["objective"], 9),
-        "peer s": short(theirs["seconds"], 2),
     }
+    for saved in saved_rows(suite) if settings.keep_peers else ():
+        if saved["model"] == row["model"]:
+            return row | {column: saved[column] for column in ("peer", "peer s")}
+    theirs = job(peer, name, settings.data, limit)
+    figure = "infeasible" if theirs.get("status") == "infeasible" else short(theirs["objective"], 9)
+    return row | {"peer": figure, "peer s": short(theirs["seconds"], 2)}
 
 
 def mip(settings: Settings) -> Rows:
     references = listed(settings.data, "mip")
     for name in settings.chosen(references):
-        yield _search(name, float(references[name]), settings.data, 30, highs)
+        yield _search(settings, "mip", name, references[name], 30, highs)
+
+
+def mip2017(settings: Settings) -> Rows:
+    references = listed(settings.data, "mip2017")
+    for name in settings.chosen(references):
+        yield _search(settings, "mip2017", name, references[name], 20, highs)
 
 
 def knapsack(settings: Settings) -> Rows:
@@ -138,23 +152,16 @@ def knapsack(settings: Settings) -> Rows:
     for path in ("mknapcb1.txt", "mknapcb5.txt", "mknapcb9.txt"):
         for number, row in enumerate([row for row in known if row["path"].endswith(path)][:3], 1):
             if settings.wants(name := f"mknap/{path}#{number}"):
-                yield _search(name, float(row["best_feasible"]), settings.data, 20, highs)
+                yield _search(settings, "knapsack", name, row["best_feasible"], 20, highs)
 
 
 def qubo(settings: Settings) -> Rows:
     references = listed(settings.data, "qubo")
     for name in settings.chosen(references):
-        yield _search(name, float(references[name]), settings.data, 20, dwave)
+        yield _search(settings, "qubo", name, references[name], 20, dwave)
 
 
 def generated(settings: Settings) -> Rows:
     names = ["independent-set:1000", "cover:1000", "cover:100000"]
     for name in settings.chosen(["cover:100"] if settings.quick else names):
-        yield _search(name, None, settings.data, 10 if settings.quick else 20, highs)
-
-
-def counting(settings: Settings) -> Rows:
-    for size, exact in ((8, 92), (12, 14_200)):
-        found = job(count, f"queens:{size}", settings.data)
-        figures = {name: short(found[name], 4) for name in ("estimate", "low", "high")}
-        yield {"queens": size, "exact": exact} | figures | {"process s": short(found["process"], 2)}
+        yield _search(settings, "generated", name, None, 10 if settings.quick else 20, highs)

@@ -120,3 +120,22 @@ def queens(size):
     matrix = np.vstack([line == np.arange(line.max() + 1)[:, None] for line in lines])
     lower = np.where(np.arange(len(matrix)) < 2 * size, 1, -np.inf)
     return Problem(np.zeros(size * size), matrix, lower, 1, upper=1, integrality=1)
+
+
+def fixed_charge(seed, nodes=4, arcs=7):
+    """A flow from node 0 to the others, where an arc costs something to open and to use."""
+    rng = np.random.default_rng(seed)
+    tails = np.append(np.arange(nodes - 1), rng.integers(nodes, size=arcs - nodes + 1))
+    heads = (
+        tails + np.append(np.ones(nodes - 1, int), rng.integers(1, nodes, arcs - nodes + 1))
+    ) % nodes
+    balance = (np.eye(nodes)[:, heads] - np.eye(nodes)[:, tails])[1:]
+    demand, capacity = rng.integers(1, 9, nodes - 1), rng.integers(10, 30, arcs) + 15
+    return Problem(
+        np.append(rng.integers(20, 60, arcs), rng.integers(1, 4, arcs)),
+        np.block([[0 * balance, balance], [-np.diag(capacity), np.eye(arcs)]]),
+        np.append(demand, np.full(arcs, -np.inf)),
+        np.append(demand, np.zeros(arcs)),
+        upper=np.repeat([1, np.inf], arcs),
+        integrality=np.repeat([1, 0], arcs),
+    )

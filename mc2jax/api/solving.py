@@ -33,6 +33,7 @@ def solve(
     time_limit: float | None = None,
     *,
     start: ArrayLike | Mapping[str, float] | None = None,
+    gap: float = 0.0,
     chains: int | None = None,
     basis: BasisName = "slack",
     recourse: Method = "auto",
@@ -50,7 +51,10 @@ def solve(
             far is returned.
         start: A known solution, as an array or by name, where missing names are 0. The result is
             never worse. One that is infeasible is set aside with a warning.
-        chains: How many to run. The default depends on the kind of model.
+        gap: With integers, stop once the result's `gap` is at most this, such as 0.01. The status
+            is then `feasible`, unless the point happens to be proved optimal.
+        chains: How many to run. The default depends on the kind of model. With integers it is
+            the number that sweep, if the tree has not finished by then.
         basis: "slack", or "axes" for the paper's sampler, which jams on most real models.
         recourse: For two stages, "dual" anneals the recourse duals and "equivalent" the
             deterministic equivalent. "auto" takes the equivalent when it is small.
@@ -66,13 +70,18 @@ def solve(
         optimal 6315.625 [21.875 53.125]
     """
     run = start_run(seed, time_limit, device=device, precision=precision, progress=progress)
+    gap = float(as_vector("gap", gap, 1, finite=True)[0])
+    if gap < 0:
+        raise InputError(f"gap must not be negative, not {gap:g}")
     if isinstance(problem, TwoStageProblem):
         require_count("copies", 1 if copies is None else copies)
         if recourse not in ("auto", "dual", "equivalent") or start is not None:
             raise InputError(
                 "a two-stage model takes no start, and recourse 'auto', 'dual' or 'equivalent'"
             )
-        warn_unused("a two-stage model", chains=chains is not None, basis=basis != "slack")
+        warn_unused(
+            "a two-stage model", gap=gap > 0, chains=chains is not None, basis=basis != "slack"
+        )
         return best_result(run, solve_two_stage(problem, run, recourse, copies))
     require_problem(problem)
     require_count("chains", 2 if chains is None else chains, minimum=2)
@@ -84,7 +93,8 @@ def solve(
         warn_unused(
             "a model with integers", basis=basis != "slack", precision=precision != "float64"
         )
-        return best_result(run, solve_integer(problem, run, chains=chains, start=known))
+        return best_result(run, solve_integer(problem, run, chains=chains, start=known, gap=gap))
+    warn_unused("a model without integers", gap=gap > 0)
     require_dense_size(problem)
     return best_result(run, solve_continuous(problem, run, chains=chains, basis=basis, start=known))
 

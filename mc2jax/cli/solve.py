@@ -14,6 +14,12 @@ from mc2jax.errors import NoDrawsError
 @click.argument("file", type=FILE)
 @click.option("--output", type=FILE, help="Write the solution to a .sol, .json or .csv file.")
 @click.option("--start", type=FILE, help="A known solution, in a file such as --output writes.")
+@click.option(
+    "--gap",
+    type=float,
+    default=0.0,
+    help="With integers, stop once the bound is within this share of the objective, such as 0.01.",
+)
 @click.option("--chains", type=int, help="How many chains to run.")
 @click.option(
     "--basis",

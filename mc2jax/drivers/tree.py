@@ -17,11 +17,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
-from mc2jax.drivers.mapping import replicated
-from mc2jax.geometry.loops import ONE_KERNEL_OPTIONS, as_one_kernel, put, take
+from mc2jax.drivers.mapping import replicated, sharded
+from mc2jax.geometry.lift import on_host
+from mc2jax.geometry.loops import as_one_kernel, one_kernel_options, put, take
 from mc2jax.geometry.simplex import Vertex
 from mc2jax.kernels.boxes.bounding import Relaxation, bound_box
 from mc2jax.kernels.boxes.branching import PseudoCosts, Split, choose_split
@@ -71,12 +72,19 @@ class Lanes(NamedTuple):
     record: PseudoCosts
 
 
-def new_lanes(model: BoxModel, count: int) -> Lanes:
-    """Lanes that will set up their tableaus when they first need them."""
-    vertex = jax.eval_shape(Vertex.at_origin, model.matrix, model.cost)
-    vertex = jax.tree.map(lambda part: np.zeros((count, *part.shape), part.dtype), vertex)
-    record = (np.zeros((count, 2 * len(model.cost))) for _ in PseudoCosts._fields)
-    return jax.device_put(Lanes(Relaxation(vertex, np.full(count, -1.0)), PseudoCosts(*record)))  # type: ignore[arg-type]
+def new_lanes(model: BoxModel, count: int, mesh: Mesh | None = None) -> Lanes:
+    """Lanes, split over `mesh`, that will set up their tableaus when they first need them."""
+    rows, size = model.matrix.shape
+
+    def zeros(*shape: int, dtype: type = float) -> Array:
+        return on_host(np.zeros((count, *shape), dtype))
+
+    indices = (zeros(length, dtype=np.int32) for length in (size, rows, size + rows))
+    numbers = zeros(rows, size), zeros(rows), zeros(size), zeros(size), zeros(rows), zeros()
+    record = PseudoCosts(zeros(2 * size), zeros(2 * size), zeros(2 * size))
+    lanes = Lanes(Relaxation(Vertex._make([*indices, *numbers]), zeros() - 1), record)
+    placement = None if mesh is None else NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+    return jax.device_put(lanes, placement)
 
 
 def _expand_lane(
@@ -151,32 +159,10 @@ def expand(
         found = alone(*shared, *jax.tree.map(lambda part: part[0], own))
         return jax.tree.map(lambda part: part[None], found)
 
-    if mesh is not None:
-        split = PartitionSpec(mesh.axis_names)
-        on_device = jax.shard_map(
-            on_device,
-            mesh=mesh,
-            in_specs=(PartitionSpec(), split),
-            out_specs=split,
-            check_vma=False,
-        )
-    lanes, children = on_device((model, level, most_work), (lanes, parents, counts))
+    lanes, children = sharded(on_device, (model, level, most_work), (lanes, parents, counts), mesh)
     return lanes, replicated(children, mesh)
 
 
-@cache
-def compiled_expand(platform: str) -> Callable[..., tuple[Lanes, Children]]:
-    """`expand` as the outermost compiled call on a kind of device. It uses up its lanes."""
-    on_cpu = platform == "cpu"
-    return jax.jit(
-        partial(expand, one_kernel=on_cpu),
-        static_argnums=6,
-        donate_argnums=1,
-        compiler_options=ONE_KERNEL_OPTIONS if on_cpu else None,
-    )
-
-
-@jax.jit
 def survivors(key: Array, log_worth: Array, size: Array) -> Array:
     """Water-fill M particles down to `size`, which is traced and less than M.
 
@@ -195,6 +181,23 @@ def survivors(key: Array, log_worth: Array, size: Array) -> Array:
     kept, raised = water_fill(key, logs, count, log=True)
     chances = jnp.where(raised > -jnp.inf, logs[kept] - raised, jnp.inf)
     return jnp.full(2 * count, jnp.inf).at[kept].set(chances)[:count]
+
+
+class Programs(NamedTuple):
+    """`expand`, which uses up its lanes, and `survivors`, each as an outermost compiled call."""
+
+    expand: Callable[..., tuple[Lanes, Children]]
+    survivors: Callable[..., Array]
+
+
+@cache
+def programs_for(platform: str) -> Programs:
+    options = one_kernel_options(platform)
+    step = partial(expand, one_kernel=options is not None)
+    return Programs(
+        jax.jit(step, static_argnums=6, donate_argnums=1, compiler_options=options),
+        jax.jit(survivors, compiler_options=options),
+    )
 
 
 class Population(NamedTuple):

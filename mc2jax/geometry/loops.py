@@ -6,6 +6,7 @@ hold a scatter or a sort, so the other functions here do without them on a CPU.
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import Literal, ParamSpec, TypeVar
 
 import jax
@@ -17,16 +18,31 @@ from jax.typing import ArrayLike
 Arguments = ParamSpec("Arguments")
 T = TypeVar("T")
 
-# What the outermost `jax.jit` needs around `as_one_kernel`. The routine cannot call XLA's kernel
-# library, and splitting its reductions into trees would only make it slower.
-ONE_KERNEL_OPTIONS = {
+# The routine cannot call XLA's kernel library, and splitting its reductions into trees would only
+# slow it, as would moving work out of a `when` that seldom runs. The last two options cut the
+# time to compile by a third, and it runs as fast.
+_ONE_KERNEL_OPTIONS: dict[str, str | int] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,while-loop-invariant-code-motion",
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
 }
 
 
+@cache
+def one_kernel_options(platform: str) -> dict[str, str | int] | None:
+    """What the outermost `jax.jit` needs around `as_one_kernel`, or None if it cannot be used."""
+    if platform != "cpu":
+        return None
+    try:
+        jax.jit(lambda: 0, compiler_options=_ONE_KERNEL_OPTIONS).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return None
+    return _ONE_KERNEL_OPTIONS
+
+
 def as_one_kernel(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
-    """The same function, which a CPU runs as one routine. It needs `ONE_KERNEL_OPTIONS`."""
+    """The same function, which a CPU runs as one routine. It needs `one_kernel_options`."""
 
     def hinted(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> T:
         outputs = jax.jit(function)(*arguments, **keywords)

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from mc2jax.geometry.loops import place_of_least, places_of, put, take, when
 from mc2jax.geometry.polytope import EXACT
 
-SOLVED, BLOCKED, PAST_LEVEL, UNFINISHED = range(4)
+SOLVED, BLOCKED, PAST_LEVEL, UNFINISHED, _BEGUN = range(5)
 # A difference this small beside its terms is an exact zero, which keeps the tableau sparse.
 _CANCELLED = 1e-11
 # A smaller reduced cost does not say which limit its entry belongs on.
@@ -24,6 +24,8 @@ _FLAT = 1e-9
 _TIE = 1e-12
 # Visiting an element by its index costs this many elements of a dense update.
 _SPARSE_COST = 3
+# A tableau with more elements than this is not in a fast cache, and costs more to work on.
+_CACHED = 500_000
 
 
 class Vertex(NamedTuple):
@@ -161,6 +163,14 @@ def _update_work(row: Array, column: Array) -> Array:
     return jnp.minimum(_SPARSE_COST * touched, row.size * column.size).astype(row.dtype)
 
 
+def _element_work(tableau: Array) -> float:
+    return 0.6 if tableau.size < _CACHED else 1.2
+
+
+def _column_work(tableau: Array) -> float:
+    return len(tableau) * (1.5 if tableau.size < _CACHED else 10.0)
+
+
 def _rested(vertex: Vertex, limits: Limits) -> tuple[Vertex, Array, Array]:
     """Put each swept entry on the limit that its reduced cost favours. Also returns the limits."""
     low, high, reduced = limits.lower[vertex.swept], limits.upper[vertex.swept], vertex.reduced
@@ -178,7 +188,7 @@ def _rested(vertex: Vertex, limits: Limits) -> tuple[Vertex, Array, Array]:
         return values + take(shift, j) * take(vertex.tableau, j, axis=1)
 
     values = lax.fori_loop(0, count, follow, vertex.values)
-    work = vertex.work + 2 * count.astype(own.dtype) * len(values)
+    work = vertex.work + count * _column_work(vertex.tableau)
     return vertex._replace(own=own, values=values, work=work), low, high
 
 
@@ -208,6 +218,7 @@ class _Step(NamedTuple):
     own: Array
     values: Array
     energy: Array
+    flips: Array
     status: Array
 
 
@@ -242,11 +253,12 @@ def _next_step(walk: _Walk, level: Array, smallest_pivot: Array) -> _Step:
             own=put(step.own, j, other_end),
             values=step.values + move * take(vertex.tableau, j, axis=1),
             energy=step.energy + move * take(vertex.reduced, j),
+            flips=step.flips + 1,
         )
         return step, ratios
 
-    first = place_of_least(ratios)
-    step = _Step(i, first, row, needs, need, vertex.own, vertex.values, walk.energy, jnp.int32(0))
+    first, zero = place_of_least(ratios), jnp.int32(0)
+    step = _Step(i, first, row, needs, need, vertex.own, vertex.values, walk.energy, zero, zero)
     step, ratios = lax.while_loop(falls_short, flip, (step, ratios))
     is_blocked = ~jnp.isfinite(take(ratios, step.j))
     energy = step.energy + take(vertex.reduced, step.j) * step.need / take(row, step.j)
@@ -267,6 +279,8 @@ def _stepped(walk: _Walk, step: _Step, limits: Limits) -> _Walk:
     length = (1 + jnp.dot(row, row, precision=EXACT)) / (rate * rate)
     norms = vertex.norms + column * (2 * products - column * length)
     price = take(vertex.reduced, j) / rate
+    work = 300 + 6 * (rows + size) + (1 + step.flips) * (_column_work(tableau) + size / 2)
+    work += _element_work(tableau) * _update_work(row, column)
     vertex = Vertex(
         swept=put(vertex.swept, j, leaving),
         followers=put(vertex.followers, i, entering),
@@ -276,7 +290,7 @@ def _stepped(walk: _Walk, step: _Step, limits: Limits) -> _Walk:
         reduced=put(vertex.reduced - price * row, j, price),
         own=put(step.own, j, jnp.where(step.need > 0, low, high)),
         values=put(step.values + move * column, i, take(step.own, j) + move),
-        work=vertex.work + 300 + 8 * (rows + size) + 0.6 * _update_work(row, column),
+        work=vertex.work + work,
     )
     return _Walk(
         vertex,
@@ -303,14 +317,20 @@ def dual_simplex(
     walk = _Walk(vertex, own_low, own_high, *gathered, energy)
 
     def goes_on(carry: tuple[_Walk, _Step]) -> Array:
-        return (carry[1].status == UNFINISHED) & (carry[0].vertex.work < most_work)
+        walk, step = carry
+        return (step.status == _BEGUN) | (step.status == UNFINISHED) & (
+            walk.vertex.work < most_work
+        )
 
     def advance(carry: tuple[_Walk, _Step]) -> tuple[_Walk, _Step]:
-        walk = _stepped(*carry, limits)
+        walk, step = carry
+        walk = when(step.status != _BEGUN, lambda walk: _stepped(walk, step, limits), walk)
         return walk, _next_step(walk, level, smallest_pivot)
 
-    start = walk, _next_step(walk, level, smallest_pivot)
-    walk, step = lax.while_loop(goes_on, advance, start)
+    # Starting with no step keeps a second copy of the ratio test out of the program.
+    own, values, zero = vertex.own, vertex.values, jnp.int32(0)
+    no_step = _Step(zero, zero, own, values, energy, own, values, energy, zero, jnp.int32(_BEGUN))
+    walk, step = lax.while_loop(goes_on, advance, (walk, no_step))
 
     # The last step is taken by the multipliers alone: the tableau would only have to undo it.
     vertex, is_blocked = walk.vertex, step.status == BLOCKED

@@ -1,7 +1,5 @@
 """Exact rewritings of a mixed-integer model, and what plain arithmetic proves about it."""
 
-import math
-
 import numpy as np
 from scipy import sparse
 
@@ -46,22 +44,25 @@ def require_divisible(problem: Problem) -> None:
         )
 
 
-def rounded_bound(problem: Problem, bound: float) -> float:
-    """A bound moved to the next value that a whole-numbered objective can take."""
-    cost = problem.cost[problem.cost != 0]
-    whole = (problem.integrality[problem.cost != 0] & INTEGER).all() and (
-        cost == cost.round()
-    ).all()
-    if problem.hessian is not None or not whole or not cost.size or np.abs(cost).max() > 2**53:
-        return bound
-    step = problem.sign * int(np.gcd.reduce(np.abs(cost).astype(np.int64)))
-    steps = (bound - problem.constant) / step
-    return problem.constant + step * max(steps, math.ceil(steps - 1e-6 * max(1, abs(steps))))
-
-
 def switched(problem: Problem) -> Indices:
     """The semi-continuous variables whose range does not hold zero anyway."""
     return np.flatnonzero(rounded_inwards(problem).integrality >= SEMICONTINUOUS)
+
+
+def snapped(problem: Problem, points: Floats) -> Floats:
+    """Points, shape (k, n) and without any switches, with whole integers and exact zeros."""
+    points = np.atleast_2d(points)[:, : problem.num_variables]
+    points = np.where(problem.integrality & INTEGER, points.round(), points)
+    is_off = (problem.integrality >= SEMICONTINUOUS) & (abs(points) < 1e-7)
+    inside = np.where(
+        problem.integrality & INTEGER, points, np.clip(points, problem.lower, problem.upper)
+    )
+    return np.where(is_off, 0, inside) + 0.0
+
+
+def with_switch_values(problem: Problem, x: Floats) -> Floats:
+    """A point followed by the values of its switches."""
+    return np.append(x, x[switched(problem)] != 0)
 
 
 def beyond_every_limit(problem: Problem) -> float:

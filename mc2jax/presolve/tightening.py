@@ -68,6 +68,31 @@ class Presolved(NamedTuple):
     origin: Floats
     kept: Indices
 
+    @property
+    def energy_step(self) -> float:
+        """A number of which all differences of energy are whole multiples, or 0 if none is seen."""
+        cost = self.cost[self.cost != 0]
+        if self.hessian is not None or self.cost[~self.whole].any() or not cost.size:
+            return 0.0
+        for scale in (1, 10, 100, 1000, 10_000):
+            whole = (scale * cost).round()
+            if (np.abs(scale * cost - whole) <= 4 * _EPSILON * np.abs(whole)).all():
+                is_exact = np.abs(whole).max() < 2**40
+                return (
+                    float(np.gcd.reduce(np.abs(whole).astype(np.int64))) / scale if is_exact else 0
+                )
+        return 0.0
+
+    def within(self, lower: Floats, upper: Floats) -> "Presolved":
+        """The model with these limits on its integers."""
+        count = len(lower)
+        return self._replace(
+            lower=np.append(lower, self.lower[count:]),
+            upper=np.append(upper, self.upper[count:]),
+            least=np.append(lower, self.least[count:]),
+            most=np.append(upper, self.most[count:]),
+        )
+
     def restore(self, z: Floats) -> Floats:
         """From shape (k, len(kept)) to the original's variables followed by its switches."""
         x = np.tile(self.origin, (len(z), 1))
@@ -90,8 +115,12 @@ def presolve(problem: Problem, most_energy: float = math.inf) -> Presolved:
     Raises:
         Infeasible: If arithmetic on the rows shows that there is no such solution.
     """
-    model = _with_switches(problem)
-    for _ in range(_ROUNDS):
+    return tightened_model(_with_switches(problem), most_energy)
+
+
+def tightened_model(model: Presolved, most_energy: float, rounds: int = _ROUNDS) -> Presolved:
+    """`presolve` once more, as is worth while when bounds or the level have tightened."""
+    for _ in range(rounds):
         size = len(model.cost), model.rows.matrix.nnz
         model = _without_fixed(_with_implied_bounds(_with_whole_limits(model), most_energy))
         model = _without_idle_rows(_with_parities(_with_singletons_as_bounds(model)))
@@ -137,25 +166,25 @@ def _with_switches(problem: Problem) -> Presolved:
     )
 
 
-def _divisors(model: Presolved) -> Floats:
+def divisors(model: Presolved) -> Floats:
     """Each row's greatest common divisor, or 0 unless it has only whole multiples of integers."""
     matrix = model.rows.matrix
     plain = (matrix.data == matrix.data.round()) & model.whole[matrix.indices]
     plain &= np.abs(matrix.data) < 2**53
-    divisors = row_reduce(np.gcd, matrix, np.where(plain, matrix.data, 1).astype(np.int64), 0)
-    return np.abs(divisors) * row_reduce(np.logical_and, matrix, plain, False) * 1.0
+    common = row_reduce(np.gcd, matrix, np.where(plain, matrix.data, 1).astype(np.int64), 0)
+    return np.abs(common) * row_reduce(np.logical_and, matrix, plain, False) * 1.0
 
 
 def _with_whole_limits(model: Presolved) -> Presolved:
     """Divide rows of whole numbers by their common divisor, and round their limits inwards."""
-    (matrix, lower, upper), divisors = model.rows, _divisors(model)
-    is_plain, divisors = divisors > 0, np.maximum(divisors, 1)
-    lower = np.where(is_plain, np.ceil((lower - FEASIBILITY_TOLERANCE) / divisors), lower)
-    upper = np.where(is_plain, np.floor((upper + FEASIBILITY_TOLERANCE) / divisors), upper)
+    (matrix, lower, upper), common = model.rows, divisors(model)
+    is_plain, common = common > 0, np.maximum(common, 1)
+    lower = np.where(is_plain, np.ceil((lower - FEASIBILITY_TOLERANCE) / common), lower)
+    upper = np.where(is_plain, np.floor((upper + FEASIBILITY_TOLERANCE) / common), upper)
     if (lower > upper + FEASIBILITY_TOLERANCE).any():
         raise Infeasible("A row can take no value between its limits.")
     matrix = matrix.copy()
-    matrix.data /= np.repeat(divisors, np.diff(matrix.indptr))
+    matrix.data /= np.repeat(common, np.diff(matrix.indptr))
     return model._replace(rows=Rows(matrix, np.minimum(lower, upper), upper))
 
 
@@ -269,7 +298,7 @@ def _with_parities(model: Presolved) -> Presolved:
     """Narrow the integers that the equalities force to be odd or even."""
     rows = model.rows
     is_exact = (rows.lower == rows.upper) & (rows.lower == np.round(rows.lower))
-    equalities = rows.only((_divisors(model) > 0) & is_exact & (np.abs(rows.lower) < 2**53))
+    equalities = rows.only((divisors(model) > 0) & is_exact & (np.abs(rows.lower) < 2**53))
     variables, parities = known_parities(equalities.matrix, equalities.lower)
     lower, upper = model.lower.copy(), model.upper.copy()
     lower[variables] += np.nan_to_num(lower[variables], neginf=0) % 2 != parities

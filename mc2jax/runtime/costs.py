@@ -45,9 +45,9 @@ class CostModel:
     compile_seconds: float = 3.0
     # Annealing a model to its certificate, per element of its tableau.
     annealing_seconds_per_element: float = 1.2e-5
-    # Rows times columns up to which block moves are used, and up to which they need only seconds.
-    most_for_block_moves: int = 2_000_000
-    quick_for_block_moves: int = 250_000
+    # Rows times columns up to which the tree suits an equivalent, and up to which it needs seconds.
+    most_for_tree: int = 2_000_000
+    quick_for_tree: int = 250_000
 
     def chains_for(self, values_per_chain: int) -> int:
         """The default chains of a sampler: 64, or as many more as keep its draws within 1 GiB."""
@@ -60,10 +60,6 @@ class CostModel:
         if elements > MAX_DENSE_ELEMENTS:
             return math.inf
         return self.compile_seconds + self.annealing_seconds_per_element * elements
-
-    def pivots_per_chunk(self, rows: int, columns: int) -> int:
-        """How many pivots a block move makes in about 0.15 s."""
-        return int(0.15 / (8e-6 + 1.5e-8 * (columns + rows) + 1e-10 * columns * rows))
 
     def dual_seconds(self, rows: int, columns: int) -> float:
         """About how long one scenario's dual takes to anneal."""

@@ -36,7 +36,7 @@ def supervise(run: RunContext, work: Iterator[T]) -> Outcome[T]:
     """Exhaust `work` in float64, or stop waiting for it at the time limit or on Ctrl-C."""
     outcome: Outcome[T] = Outcome()
     done, signal = threading.Event(), StopSignal(time.monotonic() + run.budget.remaining)
-    settings = _jax_settings(run)
+    settings = jax_settings(run)
 
     def exhaust() -> None:
         jax.monitoring.register_event_time_span_listener(run.stopwatch.note_compilation)
@@ -71,7 +71,7 @@ def supervise(run: RunContext, work: Iterator[T]) -> Outcome[T]:
     return dataclasses.replace(outcome)
 
 
-def _jax_settings(
+def jax_settings(
     run: RunContext,
 ) -> list[tuple[Callable[..., contextlib.AbstractContextManager], object]]:
     """JAX's settings belong to a thread. The work gets the caller's, but for those it relies on."""

@@ -6,9 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from mc2jax.incumbent import Incumbent
-from mc2jax.optimize.integer.neighbourhoods import suits_block_moves
 from mc2jax.optimize.integer.search import solve_integer
-from mc2jax.presolve.reduction import require_dense_size
+from mc2jax.presolve.reduction import dense_elements, require_dense_size
 from mc2jax.problem import Floats, Problem
 from mc2jax.result import Result
 from mc2jax.runtime.context import RunContext
@@ -29,7 +28,7 @@ def by_equivalent(problem: TwoStageProblem, run: RunContext) -> Iterator[Result]
     )
     if not model.integrality.any():
         require_dense_size(model)
-    is_large = model.integrality.any() and not suits_block_moves(model, run.costs)
+    is_large = model.integrality.any() and dense_elements(model) > run.costs.most_for_tree
     results = _in_steps(problem, model, run) if is_large else solve_model(model, run)
     for result in results:
         yield result.replace(
@@ -48,7 +47,7 @@ def _in_steps(problem: TwoStageProblem, model: Problem, run: RunContext) -> Iter
     Sweeps hardly shift an x that touches every scenario, but with x fixed the scenarios part ways.
     """
     size, rows, best = problem.num_first, problem.num_first_rows, Incumbent(model)
-    count = max(1, int(math.sqrt(run.costs.quick_for_block_moves / problem.stage_elements)))
+    count = max(1, int(math.sqrt(run.costs.quick_for_tree / problem.stage_elements)))
     found = []
     if count < problem.law.size:
         sample = sampled_equivalent(problem, np.random.default_rng(run.seed), count)

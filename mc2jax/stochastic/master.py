@@ -7,6 +7,7 @@ from scipy import sparse
 
 from mc2jax.optimize.continuous.annealer import solve_continuous
 from mc2jax.optimize.continuous.cooling import PaddedShapes
+from mc2jax.optimize.integer.packing import TreeShapes
 from mc2jax.optimize.integer.search import solve_integer
 from mc2jax.problem import Floats, Problem
 from mc2jax.result import Result
@@ -18,10 +19,14 @@ _MOST_CUTS = 200
 
 
 def solve_model(
-    problem: Problem, run: RunContext, shapes: PaddedShapes | None = None
+    problem: Problem,
+    run: RunContext,
+    shapes: PaddedShapes | None = None,
+    tree_shapes: TreeShapes | None = None,
 ) -> Iterator[Result]:
-    solver = solve_integer if problem.integrality.any() else solve_continuous
-    return solver(problem, run, shapes=shapes)
+    if problem.integrality.any():
+        return solve_integer(problem, run, shapes=shapes, tree_shapes=tree_shapes)
+    return solve_continuous(problem, run, shapes=shapes)
 
 
 class Master:
@@ -36,7 +41,7 @@ class Master:
         run: RunContext,
         shapes: PaddedShapes,
     ) -> None:
-        self._shapes = shapes
+        self._shapes, self._tree_shapes = shapes, TreeShapes(headroom=3)
         self._recourse, self.copies, self.weights, self._run = recourse, copies, weights, run
         law, size = problem.law, problem.num_first
         early = (law.rows == COST) & (law.columns < size)
@@ -91,7 +96,10 @@ class Master:
             self._slopes, self._heights = self._slopes[kept], self._heights[kept]
         model = self.model(centre, radius)
         *_, result = solve_model(
-            model.replace(integrality=None) if relaxed else model, self._run, self._shapes
+            model.replace(integrality=None) if relaxed else model,
+            self._run,
+            self._shapes,
+            self._tree_shapes,
         )
         return result
 

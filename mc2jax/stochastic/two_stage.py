@@ -58,7 +58,7 @@ def solve_two_stage(
     require_dense_size(core)
     elements = (m + law.size * (core.num_rows - m)) * (n + law.size * (core.num_variables - n))
     # Past its size limit the equivalent is refused, and with integers it is searched poorly.
-    largest = run.costs.most_for_block_moves if core.integrality.any() else MAX_DENSE_ELEMENTS
+    largest = run.costs.most_for_tree if core.integrality.any() else MAX_DENSE_ELEMENTS
     if (
         method == "auto"
         and copies is None

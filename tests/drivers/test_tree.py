@@ -20,7 +20,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 def arrays(problem):
     model = presolve(problem)
-    return jax.device_put(pack(model, Shape.needed_by(model).rounded_up(), 1e-6, 0).arrays)
+    return jax.device_put(pack(model, Shape.needed_by(model).rounded_up(), 0).arrays)
 
 
 def count_leaves(key, model, size, num_lanes, mesh=None):
@@ -39,7 +39,8 @@ def test_survivors_are_as_many_as_asked_and_their_chances_are_right():
     with np.errstate(divide="ignore"):
         logs = np.log(worth)
     keys = np.random.default_rng(0).integers(2**32, size=(400, 2), dtype=np.uint32)
-    chances = np.exp([np.asarray(tree.survivors(key, logs, np.int32(2)))[:5] for key in keys])
+    survivors = tree.programs_for("cpu").survivors
+    chances = np.exp([np.asarray(survivors(key, logs, np.int32(2)))[:5] for key in keys])
     assert (np.isfinite(chances).sum(axis=1) == 2).all()
     assert_mean(1 / chances, [1, 1, 1, 1, 0])
     np.testing.assert_allclose(chances.min(axis=0), [1, 0.25, 0.25, 0.5, np.inf])
@@ -69,7 +70,7 @@ from tests.integer_models import queens
 from tests.optimize.test_tree import finished
 tree = ParticleTree(queens(7), start_run())
 leaves, descent = finished(tree)
-print(len(tree._lanes.record.gain.sharding.device_set), len(leaves.x), descent.is_complete)
+print(len(tree.expander.lanes.record.gain.sharding.device_set), len(leaves.x), descent.is_complete)
 """
     variables = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     output = subprocess.check_output([sys.executable, "-c", script], env=variables, text=True)

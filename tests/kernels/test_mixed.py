@@ -7,10 +7,8 @@ from scipy import sparse, stats
 
 from mc2jax import Problem, random
 from mc2jax.drivers import run_chains
-from mc2jax.kernels import block_move, exponential_slice, mixed_gibbs
-from mc2jax.optimize.integer.neighbourhoods import NeighbourhoodSearch
-from mc2jax.runtime.context import start_run
-from tests.helpers import assert_counts, assert_follows, assert_lowers_for_cuda, assert_mean
+from mc2jax.kernels import exponential_slice, mixed_gibbs
+from tests.helpers import assert_counts, assert_follows, assert_mean
 
 pytestmark = pytest.mark.usefixtures("x64")
 KEY = jax.random.key(0)
@@ -78,12 +76,3 @@ def test_a_dense_row_and_column_do_not_blow_up_the_padding():
         Problem(np.ones(3000), matrix, row_upper=9, upper=1, integrality=1), num_pairs=0
     )
     assert sum(group.rates.size for group in kernel.groups) < 4 * matrix.nnz
-
-
-def test_the_block_move_finds_a_knapsacks_optimum_and_lowers_for_cuda():
-    problem = Problem([-5, -4, -3], [[4, 3, 2]], row_upper=5, upper=1, integrality=1)
-    search = NeighbourhoodSearch(problem, start_run())
-    assert search.advance().round(9).tolist() == [[0, 1, 1]] * 4
-    walker = jax.tree.map(lambda part: part[0], search._walkers)
-    guide = block_move.Guide(np.zeros(3), np.zeros(3))
-    assert_lowers_for_cuda(block_move.walk, KEY, search._model, walker, guide, 1.0, 100)

@@ -7,11 +7,10 @@ import pytest
 from scipy import stats
 
 import mc2jax
-from benchmarks.models import binary, queens
+from benchmarks.models import binary
 from mc2jax import InputError, ModelWarning, Problem
 from mc2jax.presolve.integers import tightened
 from tests.helpers import (
-    SIGMAS,
     assert_chain_mean,
     assert_chains_follow,
     assert_counts,
@@ -51,9 +50,8 @@ def solutions(problem):
 
 def test_a_knapsack_with_its_pool_and_bound():
     result = mc2jax.solve(KNAPSACK)
-    assert result.objective == oracle(KNAPSACK)[1]
-    assert result.bound == np.floor(oracle(KNAPSACK.replace(integrality=None))[1])
-    assert result.status == ("optimal" if result.bound == result.objective else "feasible")
+    assert (result.status, result.objective) == oracle(KNAPSACK)
+    assert result.bound == result.objective
     assert len(np.unique(result.pool.x, axis=0)) == len(result.pool.x) > 1
     assert (
         KNAPSACK.max_violation(result.pool.x) == 0 and (np.diff(result.pool.objective) <= 0).all()
@@ -65,9 +63,9 @@ def test_switches_equalities_and_a_semi_continuous_variable():
     assert mc2jax.solve(DEPOTS).objective == pytest.approx(oracle(DEPOTS)[1])
 
 
-def test_a_qubo_is_solved_but_not_called_optimal():
+def test_a_small_qubo_is_proved():
     result = mc2jax.solve(QUBO)
-    assert (result.status, result.objective) == ("feasible", QUBO.objective(solutions(QUBO)).min())
+    assert (result.status, result.objective) == ("optimal", QUBO.objective(solutions(QUBO)).min())
 
 
 def test_statuses_need_proofs():
@@ -75,7 +73,7 @@ def test_statuses_need_proofs():
     assert "multiple of 2" in mc2jax.linprog([1, 1], A_eq=[[2, 4]], b_eq=[7], integrality=1).message
     assert mc2jax.linprog([1], [[1]], [-1], integrality=1).status == "infeasible"
     assert mc2jax.linprog([-1, 0], [[1, -1]], [0.5], integrality=1).status == "unbounded"
-    assert mc2jax.linprog([1, 1], A_eq=[[3, 5]], b_eq=[7], integrality=1).status == "no_solution"
+    assert mc2jax.linprog([1, 1], A_eq=[[3, 5]], b_eq=[7], integrality=1).status == "infeasible"
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -149,22 +147,3 @@ def test_a_mixed_set_with_an_equality_weighs_each_slice_by_its_length(tmp_path):
     assert_chain_mean(samples["x2"], 4 / 3)
     with pytest.raises(InputError, match="improper"):
         mc2jax.sample(problem.replace(upper=np.inf))
-
-
-def test_eight_queens(cli, tmp_path):
-    load_highs(queens(8)).writeModel(str(tmp_path / "queens.mps"))
-    found = json.loads(cli("count", tmp_path / "queens.mps", "--json")[1])
-    assert 60 < found["low"] < 92 < found["high"] < 140
-
-
-@pytest.mark.filterwarnings("ignore:measuring from")
-def test_counting_optima_and_nothing():
-    energy = QUBO.objective(solutions(QUBO))
-    found = mc2jax.count(QUBO, optimal=True)
-    assert (
-        abs(found.log_value - np.log((energy == energy.min()).sum()))
-        < SIGMAS * found.standard_error
-    )
-    assert mc2jax.count(binary([0], [[1]], 2)).value == 0
-    with pytest.raises(InputError, match="x3 is continuous"):
-        mc2jax.count(DEPOTS)

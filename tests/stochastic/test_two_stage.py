@@ -135,8 +135,8 @@ def test_each_section_gives_the_same_answer(body, write, cli):
 
 
 @pytest.mark.slow
-def test_integer_recourse_past_the_size_of_block_moves(monkeypatch):
-    costs = CostModel(most_for_block_moves=400, quick_for_block_moves=6 * 6**2)
+def test_integer_recourse_past_the_size_of_the_tree(monkeypatch):
+    costs = CostModel(most_for_tree=400, quick_for_tree=6 * 6**2)
     monkeypatch.setattr(context, "costs_for", lambda platform: costs)
     # Each unit of capacity costs 1 and can serve one of up to 3 orders, each worth 2.
     second = Problem(np.full(3, -2.0), np.ones((2, 3)), row_upper=[0, 3], upper=1, integrality=1)

@@ -1,151 +1,178 @@
-"""Neighbourhood search by block moves: a few walkers on a κ ladder, with swaps between chunks."""
+"""Neighbourhood search: most integers keep their best known values, and the tree draws the rest.
 
-import itertools
-from functools import partial
-from typing import Any
+Presolving shrinks such a model to a fraction of the whole, so its particles are cheap. Nothing
+found here is a proof.
+"""
 
-import jax
+import dataclasses
+import math
+from collections.abc import Callable, Generator, Iterator
+from typing import Literal
+
 import numpy as np
-from jax.sharding import Mesh
 
-from mc2jax.drivers.mapping import map_in_turn
-from mc2jax.geometry.polytope import Polytope
-from mc2jax.kernels.block_move import Guide, Relaxation, Walker, walk
-from mc2jax.presolve.feasibility import as_system
-from mc2jax.problem import Floats, Problem
-from mc2jax.runtime.context import RunContext
-from mc2jax.runtime.costs import CostModel
+from mc2jax.incumbent import Infeasible
+from mc2jax.optimize.integer import promises
+from mc2jax.optimize.integer.packing import Shape
+from mc2jax.optimize.integer.proving import Root
+from mc2jax.optimize.integer.tree import ParticleTree
+from mc2jax.presolve.integers import with_switch_values
+from mc2jax.presolve.tightening import Presolved, tightened_model
+from mc2jax.problem import Floats, Mask
 
-# Each walker's temperature, as a share of the distance from the best point to the relaxation.
-_TEMPERATURES = np.array([0.06, 0.004, 0.015, 0.001])
-# An entry with no limit gets this one in scaled units, or one far beyond the model's own.
-_FAR = 1e7
+_FIRST_FREE, _FEWEST_PARTICLES, _MOST_DOUBLINGS = 40, 16, 6
+# The particles double after this many neighbourhoods that were too large and held nothing better.
+_PATIENCE = 6
+_PRESOLVE_WORK, _PRESOLVE_WORK_PER_NONZERO = 8e6, 200
+# A neighbourhood is given up after this much work per particle with no better point.
+_MOST_WORK = 1.5e7
+# What the search is expected to spend, when it weighs compiling a smaller program.
+_HORIZON, _HEADROOM = 8e9, 2.5
 
-
-def suits_block_moves(problem: Problem, costs: CostModel) -> bool:
-    """Whether the model is linear and small enough for a dense tableau per walker."""
-    size, integers = problem.num_rows * problem.num_variables, np.count_nonzero(problem.integrality)
-    return (
-        problem.hessian is None
-        and 0 < size <= costs.most_for_block_moves
-        and 0 < int(integers) <= 3000
-    )
+# Gives the level that the best feasible one of some points would set, and that point.
+Judge = Callable[[Floats], tuple[float, Floats]]
 
 
-@partial(jax.jit, static_argnames="mesh")
-def _chunk(shared: Any, walkers: Any, mesh: Mesh | None) -> Walker:
-    def one(shared: Any, item: Any) -> Walker:
-        (model, guide, work), (key, walker, kappa) = shared, item
-        return walk(key, model, walker, guide, kappa, work)
+@dataclasses.dataclass
+class _Kind:
+    """A way to choose the free integers, with the share that it frees and its recent record."""
 
-    return map_in_turn(one, shared, walkers, mesh)
+    name: Literal["cheap", "near", "unused"]
+    share: float
+    successes: float = 1.0
+    work: float = 1e8
+
+    def learn(self, was_exhausted: bool, has_improved: bool, work: float) -> None:
+        # A neighbourhood should be about as large as the particles can search in full.
+        self.share = min(self.share * (1.3 if was_exhausted else 0.87), 0.9)
+        self.successes = 0.9 * self.successes + 0.03 + has_improved
+        self.work = 0.9 * self.work + work
 
 
 class NeighbourhoodSearch:
-    def __init__(self, problem: Problem, run: RunContext) -> None:
-        self._problem, self._rng = problem, np.random.default_rng(run.seed)
-        size, rows, integers = (
-            problem.num_variables,
-            problem.num_rows,
-            np.flatnonzero(problem.integrality),
-        )
-        system = as_system(problem)
-        unit = system.equilibrated()[1][:size]
-        unit = np.where(problem.integrality, 1, unit / np.exp(np.log(unit[integers]).mean()))
-        largest = (abs(problem.matrix) * unit).max(axis=1).toarray().ravel()
-        self._unit = np.append(unit, np.where(largest > 0, largest, 1))
-        scaled = system.in_units(self._unit)
-        cost = problem.sign * problem.cost * unit
-        self._cost_unit, self._prices = (
-            np.median(np.abs(cost[cost != 0])) if cost.any() else 1,
-            np.zeros(size),
-        )
-        cost /= self._cost_unit
-        # A little noise breaks the ties on which pivots could cycle.
-        side = np.where(
-            np.isfinite(problem.lower), 1.0, np.where(np.isfinite(problem.upper), -1.0, 0)
-        )
-        self._cost = cost + 1e-7 * side * self._rng.uniform(1, 2, size)
-        limits = np.array([scaled.lower, scaled.upper])
-        far = max(_FAR, 10 * np.abs(limits[np.isfinite(limits)]).max(initial=0))
-        limits = np.clip(limits, -far, far)
-        arrays: Any = (
-            (scaled.matrix.toarray(), *limits),
-            np.pad(self._cost, (0, rows)),
-            integers,
-            _affinity(problem),
-        )
-        self._model = Relaxation(Polytope(*arrays[0]), *arrays[1:])
-        self._work = run.costs.pivots_per_chunk(rows, size)
-        self._mesh, self._best = run.mesh_for(len(_TEMPERATURES)), np.inf
-        self._guide = np.clip(0, problem.lower, problem.upper)
-        self._floor: float | None = None
-        order = np.arange(size + rows, dtype=np.int32)
-        walker = (
-            order[:size],
-            order[size:],
-            self._guide[integers],
-            np.inf,
-            0.0 * order,
-            np.inf,
-            np.ones(len(integers)),
-        )
-        self._walkers: Any = Walker(*(np.stack([part] * len(_TEMPERATURES)) for part in walker))  # type: ignore[arg-type]
+    """Set `root`, `best` and `level`, and call `advance`.
 
-    def guide_by(self, relaxed: Floats, reduced_costs: Floats | None) -> None:
-        """Learn the relaxation's optimum, which sets the temperatures and steers the blocks."""
-        self._guide = np.append(relaxed, self._guide[len(relaxed) :])
-        self._floor, integers = self._energy(self._guide), self._model.integers
-        if reduced_costs is not None:
-            self._prices[: len(reduced_costs)] = np.abs(reduced_costs) / self._cost_unit
-        self._walkers.values[:] = self._guide[integers].round()
+    Attributes:
+        root: The relaxation that says which integers are likely to matter.
+        best: The best point, in the model's own variables, or None to start from the relaxation.
+        level: Only solutions with at most this energy are sought.
+    """
 
-    def adopt(self, x: Floats) -> None:
-        """Move the coldest walker to the feasible point `x`, if it is better than any so far."""
-        if self._energy(x) < self._best - 1e-6 * abs(self._energy(x)):
-            values, energy = self._walkers.values.copy(), self._walkers.energy.copy()
-            values[-1], energy[-1] = x[self._model.integers], self._energy(x)
-            self._walkers, self._best = (
-                self._walkers._replace(values=values, energy=energy),
-                energy[-1],
-            )
+    def __init__(self, tree: ParticleTree, root: Root, judge: Judge) -> None:
+        self._tree, self._judge = tree, judge
+        self._rng = np.random.default_rng([tree.run.seed, 2])
+        self.root, self.level = root, math.inf
+        self.best: Floats | None = None
+        first = min(0.5, _FIRST_FREE / root.model.whole.sum())
+        self._kinds = _Kind("cheap", first), _Kind("near", first), _Kind("unused", 0.2)
+        self._failures = 0
+        self._found: list[Floats] = []
+        self._steps = self._search()
 
-    def advance(self) -> Floats:
-        """Run a chunk, and return each walker's best point in it."""
-        scale = abs(self._best) if np.isfinite(self._best) else 1.0
-        gap = (
-            0.2 * scale if self._floor is None or np.isinf(self._best) else self._best - self._floor
-        )
-        gap = max(gap, 1e-3 * scale, 1e-6)
-        kappas, integers = 1 / (_TEMPERATURES * gap), self._model.integers
-        keys = self._rng.integers(2**32, size=(len(kappas), 2), dtype=np.uint32)
-        shared = self._model, Guide(self._guide[integers], self._prices[integers] / gap), self._work
-        walkers = jax.device_get(_chunk(shared, (keys, self._walkers, kappas), self._mesh))
-        self._best = min(self._best, walkers.best_energy.min())
-        source, rungs = np.arange(len(kappas)), np.argsort(kappas)
-        energy = np.minimum(walkers.energy, 1e200)
-        for hot, cold in itertools.pairwise(rungs):
-            exponent = (kappas[cold] - kappas[hot]) * (energy[source[cold]] - energy[source[hot]])
-            if exponent > -self._rng.exponential():
-                source[[hot, cold]] = source[[cold, hot]]
-        self._walkers = Walker(*(part[source] for part in walkers))
-        return (walkers.best * self._unit)[np.isfinite(walkers.best_energy), : len(self._cost)]
+    def advance(self, work: float) -> Floats:
+        """Spend about `work`, and return points to check."""
+        enough = self._tree.work + work
+        self._found = [np.zeros((0, self._tree.problem.num_variables))]
+        while self._tree.work < enough:
+            next(self._steps)
+        return np.concatenate(self._found)
 
-    def _energy(self, x: Floats) -> float:
-        return float(self._cost @ (x / self._unit[: len(x)]))
+    def _search(self) -> Iterator[None]:
+        while True:
+            odds = np.array([kind.successes / kind.work for kind in self._kinds])
+            kind = self._kinds[0 if self.best is None else self._rng.choice(3, p=odds / odds.sum())]
+            began, model = self._tree.work, self._neighbourhood(kind)
+            was_exhausted, has_improved = True, False
+            if model is not None:
+                was_exhausted, has_improved = yield from self._explore(model)
+            kind.learn(was_exhausted, has_improved, self._tree.work - began)
+            self._failures += -_PATIENCE if has_improved else not was_exhausted
+            self._failures = int(np.clip(self._failures, 0, _PATIENCE * _MOST_DOUBLINGS))
+            if DEBUG:
+                print(
+                    "   lns",
+                    kind.name,
+                    round(kind.share, 3),
+                    model and (len(model.cost), len(model.rows.lower), self._failures),
+                    was_exhausted,
+                    has_improved,
+                    "%.3f" % ((self._tree.work - began) / 1e9),
+                    self.level,
+                )
+            yield
+
+    def _explore(self, model: Presolved) -> Generator[None, None, tuple[bool, bool]]:
+        """One pass. Says whether it saw everything, and whether it found a better point."""
+        tree, has_improved = self._tree, False
+        tree.load(model, tree.shapes.shape_for(Shape.needed_by(model), _HORIZON, _HEADROOM))
+        size = _FEWEST_PARTICLES << (self._failures // _PATIENCE)
+        enough = tree.work + _MOST_WORK * size
+        # Until there is a point, a narrow pass that reaches the leaves is worth most.
+        if self.best is None:
+            size //= 8
+        descent = tree.start(size, promises.for_optimising, self._rng.integers(2**32))
+        while not descent.is_exhausted and tree.work < enough:
+            descent.most_energy = self.level
+            points = np.concatenate([descent.advance(tree.costs.chunk).x, descent.candidates])
+            if len(points):
+                self._found.append(points)
+                level, best = self._judge(points)
+                if level < self.level:
+                    self.level, self.best, has_improved = level, best, True
+                    enough = max(enough, tree.work + _MOST_WORK * size / 2)
+            yield
+        return descent.is_exhausted and not descent.has_dropped, has_improved
+
+    def _neighbourhood(self, kind: _Kind) -> Presolved | None:
+        """The model with most integers fixed, or None if it plainly holds nothing better."""
+        model, relaxed, _ = self.root
+        self._tree.spend(_PRESOLVE_WORK + _PRESOLVE_WORK_PER_NONZERO * model.rows.matrix.nnz)
+        count = int(model.whole.sum())
+        lower, upper, known = model.least[:count], model.most[:count], relaxed[:count].round()
+        if self.best is not None:
+            known = with_switch_values(self._tree.problem, self.best)[model.kept[:count]]
+        values = np.clip(known, lower, upper)
+        is_free = self._freed(kind, values) | (values != known)
+        box = np.where(is_free, lower, values), np.where(is_free, upper, values)
+        try:
+            return tightened_model(model.within(*box), self.level, rounds=2)
+        except Infeasible:
+            return None
+
+    def _freed(self, kind: _Kind, values: Floats) -> Mask:
+        """Draw the integers to free, without replacement and in proportion to their appeal."""
+        (model, relaxed, reduced_costs), count = self.root, len(values)
+        is_used = values > model.least[:count]
+        disagreement = np.minimum(np.abs(values - relaxed[:count]), 1)
+        prices = np.abs(reduced_costs[:count])
+        usual = np.quantile(prices, kind.share) + 1e-9 * prices.max() + 1e-300
+        cheapness = 1 / (1 + (prices / usual) ** 2)
+        is_free, number = np.zeros(count, bool), kind.share * count
+        if self.best is None:
+            is_free, appeal = disagreement > 1e-6, cheapness**2
+        elif kind.name == "cheap":
+            appeal = 10 * (disagreement > 1e-6) + cheapness**2
+        elif kind.name == "near":
+            nearness = self._nearness(disagreement + 0.1 * is_used + 1e-3)
+            appeal = (nearness * (cheapness + disagreement)) ** 2
+        else:
+            is_free, number = ~is_used, kind.share * is_used.sum()
+            appeal = is_used * (0.1 + disagreement) * (1e-9 + self._nearness(is_used + 1e-9))
+        race = np.argsort(-(appeal + 1e-300) / self._rng.exponential(size=count))
+        is_free[race[: math.ceil(number)]] = True
+        return is_free
+
+    def _nearness(self, odds: Floats) -> Floats:
+        """Where a random walk through the rows leads, from one integer drawn with these odds."""
+        pattern = abs(self.root.model.rows.matrix.sign())
+        by_row, by_column = np.maximum(pattern.sum(axis=1), 1), np.maximum(pattern.sum(axis=0), 1)
+        reached, total = np.zeros((2, pattern.shape[1]))
+        reached[self._rng.choice(len(odds), p=odds / odds.sum())] = 1
+        transposed = pattern.T
+        for step in range(16):
+            reached = transposed @ (pattern @ (reached / by_column) / by_row)
+            total += 0.7**step * reached
+        return (total / by_column)[: len(odds)] + 1e-15
 
 
-def _affinity(problem: Problem) -> Floats:
-    """Where a short random walk through the rows leads from each integer."""
-    pattern = (problem.matrix != 0) * 1.0
-    to_rows = pattern / np.maximum(pattern.sum(axis=0), 1)
-    to_columns = (pattern / np.maximum(pattern.sum(axis=1), 1)[:, None]).T
-    integers = np.flatnonzero(problem.integrality)
-    reached = np.zeros((problem.num_variables, len(integers)))
-    reached[integers, np.arange(len(integers))] = 1
-    total = np.zeros((len(integers), len(integers)))
-    for _ in range(5):
-        reached = to_columns @ (to_rows @ reached)
-        total += reached[integers].T
-    np.fill_diagonal(total, 0)
-    return total / np.maximum(total.sum(axis=1, keepdims=True), 1e-300)
+DEBUG = False

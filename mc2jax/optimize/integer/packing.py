@@ -3,16 +3,19 @@
 Every unit is a power of two, so scaling rounds nothing.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
 from mc2jax.kernels.boxes.model import BoxModel, Curvature, Slices
-from mc2jax.presolve.tightening import Presolved, row_reduce
-from mc2jax.problem import Floats
+from mc2jax.presolve.tightening import Presolved, Rows, row_reduce
+from mc2jax.problem import Floats, Mask
+from mc2jax.runtime.tree_costs import TreeCosts
 
 _SLICE_WIDTH = 4
+_LARGEST_FOR_CUTS = 1_000_000
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -30,20 +33,87 @@ class Shape(NamedTuple):
         slices = (_slices_per_line(lines).sum() for lines in (sides, sides.T.tocsr()))
         return cls(len(model.rows.lower), len(model.cost) + 1, *map(int, slices))
 
-    def rounded_up(self) -> "Shape":
+    @classmethod
+    def with_room(cls, model: Presolved) -> "Shape":
+        """With room for cuts, unless that would cost a small model the smallest shape."""
+        needed = cls.needed_by(model)
+        if needed.fits_in(_SMALLEST) or not suits_cuts(model):
+            return needed
+        rows = 8 + min(needed.rows, needed.variables // 2, 500)
+        slices = 50 + min(needed.rows + needed.variables, 25 * rows)
+        return cls(*(a + b for a, b in zip(needed, (rows, 0, slices, slices), strict=True)))
+
+    def has_room_for(self, model: Presolved, cuts: Rows) -> Mask:
+        """Which of these rows `matrix @ z <= upper` can join the model, taken in order."""
+        sides = _sides(model.rows.matrix, model.rows.lower, model.rows.upper, model.cost)
+        filled = np.bincount(sides.indices, minlength=sides.shape[1])
+        free = np.subtract(self, Shape.needed_by(model))
+        ends = cuts.matrix.indices + len(model.cost) * (cuts.matrix.data < 0)
+        is_taken = np.zeros(len(cuts.upper), bool)
+        for at, own in enumerate(np.split(ends, cuts.matrix.indptr[1:])[:-1]):
+            needs = 1, 0, -(-len(own) // _SLICE_WIDTH), (filled[own] % _SLICE_WIDTH == 0).sum()
+            # One round leaves room for the next.
+            if (free >= needs).all() and free[2] >= 8 * needs[2]:
+                free, is_taken[at] = free - needs, True
+                filled[own] += 1
+        return is_taken
+
+    def rounded_up(self, headroom: float = 1.0) -> "Shape":
         """The next of a few standard shapes."""
         if self.fits_in(_SMALLEST):
             return _SMALLEST
-        steps = (max(8, 2 ** (size.bit_length() - 4)) for size in self)
-        return Shape(
-            *(-(-max(size, 1) // step) * step for size, step in zip(self, steps, strict=True))
-        )
+        sizes = [max(1, int(headroom * size)) for size in self]
+        steps = [max(8, 2 ** (size.bit_length() - 4)) for size in sizes]
+        shape = Shape(*(-(-size // step) * step for size, step in zip(sizes, steps, strict=True)))
+        # With a round width, all of a tableau's column would compete for one set of the cache.
+        return shape._replace(variables=shape.variables | 8)
 
     def fits_in(self, other: "Shape") -> bool:
         return all(mine <= theirs for mine, theirs in zip(self, other, strict=True))
 
+    @property
+    def child_work(self) -> float:
+        """About what one child costs, with ten sparse pivots."""
+        return (
+            1e4 + 40.0 * (self.side_slices + self.end_slices) + 120 * (self.rows + self.variables)
+        )
+
 
 _SMALLEST = Shape(24, 40, 128, 128)
+
+
+def suits_cuts(model: Presolved) -> bool:
+    """Cuts fill a tableau in, which a large one cannot afford."""
+    return model.hessian is None and math.prod(model.rows.matrix.shape) <= _LARGEST_FOR_CUTS
+
+
+class TreeShapes:
+    """The shapes that one call has compiled.
+
+    Args:
+        headroom: How much larger than needed to make a new one, if later models will grow.
+    """
+
+    def __init__(self, headroom: float = 1.0) -> None:
+        self._headroom = headroom
+        self._known: list[Shape] = []
+
+    def copy(self) -> "TreeShapes":
+        other = TreeShapes(self._headroom)
+        other._known = self._known.copy()
+        return other
+
+    def shape_for(self, needed: Shape, work_ahead: float = 0.0, headroom: float = 1.0) -> Shape:
+        """The least known shape that fits, unless a new one would repay its compilation."""
+        new = needed.rounded_up(max(headroom, self._headroom))
+        fitting = [shape for shape in self._known if needed.fits_in(shape)]
+        if fitting:
+            known = min(fitting, key=lambda shape: shape.child_work)
+            saving = work_ahead * (1 - new.child_work / known.child_work)
+            if saving < 1.5 * TreeCosts.compilation * len(self._known):
+                return known
+        self._known.append(new)
+        return new
 
 
 class Packed(NamedTuple):
@@ -55,8 +125,8 @@ class Packed(NamedTuple):
     energy_unit: float
 
 
-def pack(model: Presolved, shape: Shape, tilt: float, seed: int) -> Packed:
-    """The arrays of a model that fits `shape`, with this much relative noise to steer pivots."""
+def pack(model: Presolved, shape: Shape, seed: int) -> Packed:
+    """The arrays of a model that fits `shape`, with seeded noise to steer the pivots."""
     unit, row_unit = _units(model)
     cost, hessian = model.cost * unit, model.hessian
     sizes = np.abs(cost)
@@ -88,6 +158,7 @@ def pack(model: Presolved, shape: Shape, tilt: float, seed: int) -> Packed:
     # Noise breaks the ties on which pivots stall. It goes where it can cost a bound little.
     width = np.where(model.whole, most - least, np.inf)
     noise = np.random.default_rng(seed).uniform(0.5, 1, len(width)) / np.maximum(width, 1)
+    tilt = 1e-6 if model.energy_step or not cost.any() else 1e-8
     noise = tilt * variables(noise) * (np.abs(cost) + 0.1)
     switch, switched = np.full((2, shape.variables), -1, np.int32)
     binary, variable = model.switches.T

@@ -1,0 +1,207 @@
+"""Shares the rounds of a solve among its searches, two at a time, and their points among all."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from mc2jax.incumbent import Incumbent
+from mc2jax.optimize.continuous.annealer import solve_continuous
+from mc2jax.optimize.continuous.cooling import PaddedShapes
+from mc2jax.optimize.integer.levels import Levels
+from mc2jax.optimize.integer.neighbourhoods import NeighbourhoodSearch
+from mc2jax.optimize.integer.packing import Shape, TreeShapes
+from mc2jax.optimize.integer.pool import fill_pool
+from mc2jax.optimize.integer.proving import TreeSearch
+from mc2jax.optimize.integer.sweeping import SweepSearch
+from mc2jax.optimize.integer.tree import ParticleTree, are_feasible, fits, with_pattern
+from mc2jax.presolve.integers import snapped, tightened, with_switch_values, with_switches
+from mc2jax.presolve.substitution import without_continuous_equalities
+from mc2jax.presolve.tightening import presolve
+from mc2jax.problem import INTEGER, Floats
+from mc2jax.result import Result
+from mc2jax.runtime.context import RunContext
+from mc2jax.runtime.side_by_side import side_by_side
+from mc2jax.runtime.tree_costs import tree_costs_for
+
+# The tree has this many rounds to itself on a model this small, which spares a compilation.
+_FEW_VARIABLES, _HEAD_START = 60, 4
+# On a larger quadratic, the tree's bounds are too weak to prove anything.
+_LARGEST_QUADRATIC = 100
+# A search that is not ahead gets this share of the turns that it would get if it were.
+_BEHIND = 0.2
+
+
+class Team:
+    """The tree, neighbourhood search and sweeps, all offering their points to one incumbent.
+
+    Attributes:
+        tree: None if the model is too large for one.
+        needs_finish: Whether the best point's continuous part may not be the best for it.
+
+    Raises:
+        Infeasible: If presolving shows that the model has no solution.
+    """
+
+    def __init__(
+        self,
+        incumbent: Incumbent,
+        run: RunContext,
+        chains: int | None,
+        gap: float,
+        shapes: PaddedShapes,
+        tree_shapes: TreeShapes,
+    ) -> None:
+        problem = incumbent.problem
+        self._incumbent, self._run, self._chains, self._shapes = incumbent, run, chains, shapes
+        self._is_mixed = not (problem.integrality & INTEGER).all()
+        self.needs_finish, self._turn = False, tree_costs_for(run.devices[0].platform).turn
+        self.tree: TreeSearch | None = None
+        if fits(problem) and (problem.hessian is None or len(problem.cost) <= _LARGEST_QUADRATIC):
+            model = presolve(problem)
+            self._levels = Levels.of(problem, model, gap)
+            self._model, self._tree_shapes = model, tree_shapes
+            tree_shapes.shape_for(Shape.with_room(model))
+            self.tree = TreeSearch(self._new_tree(tree_shapes))
+        self._neighbourhoods: NeighbourhoodSearch | None = None
+        self._sweeps: SweepSearch | None = None
+        self._rounds, self._leader = 0, "sweeps"
+        self._waits = dict.fromkeys(("tree", "neighbourhoods", "sweeps"), 0.0)
+
+    def _new_tree(self, shapes: TreeShapes) -> ParticleTree:
+        return ParticleTree(self._incumbent.problem, self._run, shapes=shapes, model=self._model)
+
+    @property
+    def can_prove(self) -> bool:
+        return self.tree is not None and self._incumbent.problem.hessian is None
+
+    @property
+    def is_finished(self) -> bool:
+        return self.tree is not None and self.tree.is_finished
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the tree found the relaxation to have no bound."""
+        return self.tree is not None and self.tree.is_open
+
+    @property
+    def unbounded(self) -> Result | None:
+        return None if self.tree is None else self.tree.unbounded
+
+    def advance(self) -> None:
+        """One round, in which the two searches that have waited longest take a turn each."""
+        incumbent, shares = self._incumbent, self._shares()
+        if "neighbourhoods" in shares:
+            self._brief_neighbourhoods()
+        for name, share in shares.items():
+            self._waits[name] += share
+        names = sorted(shares, key=lambda name: -self._waits[name])[:2]
+        turns: dict[str, Callable[[], Floats]] = {
+            "tree": self._tree_turn,
+            "neighbourhoods": self._neighbourhood_turn,
+            "sweeps": self._sweep_turn,
+        }
+        for name, points in zip(
+            names, side_by_side(self._run, [turns[n] for n in names]), strict=True
+        ):
+            before, self._waits[name] = incumbent.energy, 0
+            energies = incumbent.problem.sign * incumbent.problem.objective(points)
+            incumbent.offer_all(points[energies < incumbent.pool_threshold])
+            if incumbent.energy < before:
+                self._leader, self.needs_finish = name, self._is_mixed and name == "sweeps"
+                if DEBUG:
+                    print("  ", self._rounds, name, incumbent.energy)
+        self._rounds += 1
+        if self.tree is not None:
+            bound = min(self._levels.raised(self.tree.bound), incumbent.energy)
+            incumbent.offer_bound(incumbent.problem.sign * bound if math.isfinite(bound) else None)
+        if "sweeps" in names and self._sweeps is not None and self._sweeps.is_frozen:
+            self._finish_a_sweep()
+
+    def _shares(self) -> dict[str, float]:
+        """The searches that can run now, and how fast each earns its next turn."""
+        problem, tree = self._incumbent.problem, self.tree
+        if tree is None:
+            return {"sweeps": 1}
+        shares = {"tree": 0.5}
+        if len(self._model.cost) <= _FEW_VARIABLES and self._rounds < _HEAD_START:
+            return shares
+        if tree.root is not None and problem.hessian is None and tree.root.model.whole.any():
+            shares["neighbourhoods"] = 1 if self._leader != "sweeps" else _BEHIND
+        # Sweeps are poor at moving continuous variables, so those get them only as a last resort.
+        is_stuck = self._incumbent.x is None and self._rounds > 20
+        if (
+            not self._is_mixed
+            or problem.hessian is not None
+            or is_stuck
+            or (tree.root is None and self._rounds > 4)
+        ):
+            shares["sweeps"] = 1 if self._leader == "sweeps" else _BEHIND / 2
+        return shares
+
+    def _best_of(self, points: Floats) -> tuple[float, Floats]:
+        """The level that the best feasible point would set, and that point."""
+        problem = self._incumbent.problem
+        energies = problem.sign * problem.objective(points)
+        energies[~are_feasible(problem, points)] = math.inf
+        return self._levels.below(energies.min()), points[energies.argmin()]
+
+    def _tree_turn(self) -> Floats:
+        assert self.tree is not None
+        self.tree.level = min(self.tree.level, self._levels.below(self._incumbent.energy))
+        return self.tree.advance(self._turn, lambda points: self._best_of(points)[0])
+
+    def _neighbourhood_turn(self) -> Floats:
+        search = self._neighbourhoods
+        assert search is not None
+        return search.advance(self._turn)
+
+    def _brief_neighbourhoods(self) -> None:
+        """Pass on the tree's relaxation and the best point, while no search is running."""
+        if self.tree is None or self.tree.root is None or not self.tree.root.model.whole.any():
+            return
+        if self._neighbourhoods is None:
+            own = self._new_tree(self._tree_shapes.copy())
+            self._neighbourhoods = NeighbourhoodSearch(own, self.tree.root, self._best_of)
+        search, incumbent = self._neighbourhoods, self._incumbent
+        search.root, search.best = self.tree.root, incumbent.x
+        search.level = self._levels.below(incumbent.energy)
+
+    def _sweep_turn(self) -> Floats:
+        problem, best = self._incumbent.problem, self._incumbent.x
+        if self._sweeps is None:
+            self._switched = tightened(with_switches(problem))
+            self._substituted = without_continuous_equalities(self._switched, strict=False)
+            self._sweeps = SweepSearch(self._substituted.problem, self._run, self._chains)
+            if best is not None:
+                self._sweeps.adopt(with_switch_values(problem, best)[self._substituted.kept])
+        points = np.concatenate([self._sweeps.advance(), self._sweeps.positions])
+        return snapped(problem, self._substituted.lift.restore(points))
+
+    def _finish_a_sweep(self) -> None:
+        """Sweeps hold continuous variables only softly, so a frozen one is worth completing."""
+        assert self._sweeps is not None
+        if self._is_mixed and self._run.costs.annealing_seconds(self._switched) < 10:
+            points = self._substituted.lift.restore(self._sweeps.positions)
+            self.finish(
+                snapped(self._incumbent.problem, min(points, key=self._switched.max_violation))[0]
+            )
+
+    def finish(self, x: Floats) -> None:
+        """Fix the discrete part of `x`, and let the continuous annealer find the rest."""
+        problem = self._incumbent.problem
+        if self._run.costs.annealing_seconds(problem) == math.inf:
+            return
+        rest = with_pattern(problem, with_switch_values(problem, x))
+        *_, result = solve_continuous(rest, self._run, shapes=self._shapes)
+        if result.x is not None:
+            self._incumbent.offer_all(snapped(problem, result.x))
+
+    def fill_pool(self, size: int) -> None:
+        """Spend a little more on tied and next best solutions."""
+        if self.tree is not None:
+            work = min(self.tree.work / 4 + 1e8, self._turn * 2)
+            fill_pool(self._incumbent, self._new_tree(self._tree_shapes), size, work)
+
+
+DEBUG = False
