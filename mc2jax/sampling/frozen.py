@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 
 from mc2jax.drivers.chains import run_chains
@@ -76,7 +76,7 @@ def side_by_side(
 ) -> Iterator[tuple[int, np.ndarray]]:
     """A sampler's number and its next chunk, shape (chains, draws, d), until all have enough.
 
-    Samplers of one shape, as those of a ladder are, advance together in one compiled program.
+    Samplers of one shape, as those of a ladder are, advance together, by one compiled program.
     """
     groups: dict[Hashable, list[int]] = {}
     for number, sampler in enumerate(samplers):
@@ -89,8 +89,7 @@ def side_by_side(
         launch = partial(_launch, [samplers[number] for number in numbers], run, stream)
         running = launch(list(positions.values()), list(left.values()))
         while running is not None:
-            chunks, taken = np.asarray(running), dict(left)
-            chunks = chunks.reshape(len(numbers), *chunks.shape[-3:])
+            chunks, taken = jax.device_get(running), dict(left)
             stop_if_asked()
             for number, chunk in zip(numbers, chunks, strict=True):
                 positions[number] = chunk[:, -1]
@@ -108,7 +107,7 @@ def _launch(
     stream: int,
     positions: list[np.ndarray],
     left: list[range],
-) -> Array | None:
+) -> Array | list[Array] | None:
     """Start the next chunk of each sampler, if any wants one. The others make no sweeps."""
     if not any(left):
         return None
@@ -120,10 +119,10 @@ def _launch(
     ]
     key, length = run.key(stream), samplers[0].chunk_length or 1
     mesh = run.mesh_for(len(positions[0]), 50 * samplers[0].sweep_work)
-    if len(rungs) == 1:
-        return _run_rung(key, rungs[0], length, mesh)
-    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *rungs)
-    return _run_rungs(key, stacked, length, mesh, run.costs.vectorises_rungs)
+    if len(rungs) == 1 or not run.costs.vectorises_rungs:
+        # A CPU is kept busy by one rung, so the pilots' own program takes them in turn.
+        return [_run_rung(key, rung, length, mesh) for rung in rungs]
+    return _run_rungs(key, jax.tree.map(lambda *leaves: np.stack(leaves), *rungs), length, mesh)
 
 
 def _run_rung(key: Array, rung: _Rung, length: int, mesh: Mesh | None) -> Array:
@@ -133,7 +132,6 @@ def _run_rung(key: Array, rung: _Rung, length: int, mesh: Mesh | None) -> Array:
     ).position
 
 
-@partial(jax.jit, static_argnames=("length", "mesh", "vectorised"))
-def _run_rungs(key: Array, rungs: _Rung, length: int, mesh: Mesh | None, vectorised: bool) -> Array:
-    one = partial(_run_rung, key, length=length, mesh=mesh)
-    return jax.vmap(one)(rungs) if vectorised else lax.map(one, rungs)
+@partial(jax.jit, static_argnames=("length", "mesh"))
+def _run_rungs(key: Array, rungs: _Rung, length: int, mesh: Mesh | None) -> Array:
+    return jax.vmap(partial(_run_rung, key, length=length, mesh=mesh))(rungs)

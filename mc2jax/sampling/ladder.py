@@ -9,8 +9,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from mc2jax.geometry.lift import on_host
-from mc2jax.geometry.polytope import Basis
 from mc2jax.kernels.sweep import SweepKernel
 from mc2jax.ladders import Station
 from mc2jax.presolve.reduction import endless_direction, proper_reduction
@@ -46,14 +44,13 @@ def ladder_samplers(
     # A κ that is not quite 0 gives the uniform law the same kernel as the other rungs.
     least = 1e-20 / (law.reduction.energy_scale or 1.0)
     rising, streams = sorted({max(kappa, least) for kappa in kappas}), itertools.count(10_000)
-    law, positions = starting_chains(law._replace(kappa=rising[0]), run, chains)
+    law, positions = starting_chains(law._replace(kappa=rising[0], one_shape=True), run, chains)
     samplers: dict[float, FrozenSampler] = {}
     for kappa, following in itertools.zip_longest(rising, rising[1:]):
         samplers[kappa], law = warm_up(law, positions, run, spread)
         if following is not None:
             law, positions = _walk(law, samplers[kappa], following, spread, run, streams, stations)
-    chosen = [samplers[max(kappa, least)] for kappa in kappas]
-    return list(map(_with_free_directions, chosen)) if any(map(_is_whitened, chosen)) else chosen
+    return [samplers[max(kappa, least)] for kappa in kappas]
 
 
 def _walk(
@@ -83,16 +80,6 @@ def _walk(
 
 
 def _is_whitened(sampler: FrozenSampler) -> bool:
-    return isinstance(sampler.kernel, SweepKernel) and sampler.kernel.basis.swept is None
-
-
-def _with_free_directions(sampler: FrozenSampler) -> FrozenSampler:
-    """The same sweep, with its basis in the form that a whitened one has."""
-    kernel = sampler.kernel
-    if not isinstance(kernel, SweepKernel) or _is_whitened(sampler):
-        return sampler
-    # A fresh sampler sweeps its own coordinates.
-    rates = np.asarray(kernel.basis.tableau)
-    tableau = np.hstack([np.eye(len(rates), dtype=rates.dtype), rates])
-    basis = Basis(None, on_host(np.arange(tableau.shape[1], dtype=np.int32)), on_host(tableau))
-    return sampler._replace(kernel=kernel.replace(basis=basis, adaptive=False))
+    assert isinstance(sampler.kernel, SweepKernel)
+    tableau = np.asarray(sampler.kernel.basis.tableau)
+    return not np.array_equal(tableau[:, : len(tableau)], np.eye(len(tableau)))

@@ -16,11 +16,15 @@ from mc2jax.sampling.frozen import FrozenSampler
 
 
 class ReducedLaw(NamedTuple):
-    """exp(-κ f) on a reduced model, or the uniform law where the objective reaches `level`."""
+    """exp(-κ f) on a reduced model, or the uniform law where the objective reaches `level`.
+
+    With `one_shape`, the slack basis is held as a whitened one is, so both share a program.
+    """
 
     reduction: Reduction
     kappa: float
     level: float | None = None
+    one_shape: bool = False
 
     def sampler(
         self, run: RunContext, positions: Floats, spread: float, directions: Floats | None = None
@@ -28,6 +32,7 @@ class ReducedLaw(NamedTuple):
         reduction, problem = self.reduction, self.reduction.problem
         rows, size = reduction.matrix.shape
         rows = -(-rows // 8) * 8
+        directions = np.eye(size) if directions is None and self.one_shape else directions
         model = prepare_reduced(
             reduction,
             run.dtype,
