@@ -14,7 +14,7 @@ import scipy  # its submodules load on first use
 from numpy.typing import ArrayLike
 
 from mc2jax.errors import InputError
-from mc2jax.problem import Floats, Mask
+from mc2jax.problem import Floats, Indices, Mask
 
 __all__ = ["Diagnostics", "diagnose"]
 
@@ -66,18 +66,22 @@ def diagnose(draws: ArrayLike) -> Diagnostics:
     chains, length, size = draws.shape
     table = np.full((4, size), np.nan)
     varying = np.flatnonzero(np.ptp(draws, axis=(0, 1)) > 0) if length >= 4 else np.zeros(0, int)
+    twins, ratios = _twins(draws, varying)
+    distinct = varying[twins == varying]
     count = 2 * chains * (length // 2)
     # Ties share their mean rank, so ranks come in halves.
     scores = scipy.special.ndtri((np.arange(2, 2 * count + 1) / 2 - 0.375) / (count + 0.25))
     block = max(1, 500_000 // max(count, 1))
 
     def fill(start: int) -> None:
-        chosen = varying[start : start + block]
+        chosen = distinct[start : start + block]
         table[:, chosen] = _diagnose_block(np.moveaxis(draws[:, :, chosen], 2, 0).copy(), scores)
 
     # Sorts and transforms release the interpreter's lock.
     with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
-        list(pool.map(fill, range(0, len(varying), block)))
+        list(pool.map(fill, range(0, len(distinct), block)))
+    table[:, varying] = table[:, twins]
+    table[-1, varying] *= ratios
     return Diagnostics(*table)
 
 
@@ -85,6 +89,27 @@ def autocorrelation_time(draws: Floats) -> Floats:
     """Draws per effective draw for each variable's mean: quicker, as it needs no ranks."""
     halves = _split(np.moveaxis(draws, 2, 0))
     return halves[0].size / _ess(halves)
+
+
+def _twins(draws: Floats, varying: Indices) -> tuple[Indices, Floats]:
+    """For each variable, the first that it is a linear function of, and their spreads' ratio.
+
+    Equalities tie many variables so, and twins have the same diagnostics. They are found by a few
+    random contrasts of all the draws.
+    """
+    if not varying.size:
+        return varying, np.ones(0)
+    flat = draws.reshape(-1, draws.shape[2])
+    weights = np.random.default_rng(0).uniform(size=(5, len(flat)))
+    with np.errstate(all="ignore"):
+        contrasts = ((weights - weights.mean(axis=1, keepdims=True)) @ flat)[:, varying]
+        patterns = (contrasts / contrasts[0]).round(8)
+        # With ties the two tails differ, and a variable cannot stand in for its mirror image.
+        has_ties = (np.diff(np.sort(flat[:1000, varying], axis=0), axis=0) == 0).any(axis=0)
+        patterns[0] = has_ties * np.sign(contrasts[0])
+        first: dict[tuple[float, ...], int] = {}
+        twins = [first.setdefault(tuple(pattern), at) for at, pattern in enumerate(patterns.T)]
+        return varying[twins], np.nan_to_num(np.abs(contrasts[0] / contrasts[0, twins]), nan=1.0)
 
 
 def _diagnose_block(series: Floats, scores: Floats) -> Floats:

@@ -36,3 +36,13 @@ def test_constants_have_no_diagnostics_and_stuck_chains_fail():
 def test_a_constant_has_no_autocorrelation_whatever_its_value():
     constants = np.broadcast_to(np.random.default_rng(0).uniform(1, 100, 50), (64, 50, 50))
     np.testing.assert_array_equal(autocorrelation_time(constants), 1)
+
+
+def test_variables_that_equalities_tie_get_what_each_would_get_alone():
+    rng = np.random.default_rng(1)
+    walk, counts = rng.normal(size=(4, 300)).cumsum(axis=1), rng.poisson(0.5, (4, 300))
+    nearly = walk.copy()
+    nearly[3, 290] += 50
+    draws = np.stack([walk, 7 - 3 * walk, nearly, counts, -counts, 2 * counts], axis=2)
+    alone = [np.ravel(diagnose(draws[:, :, [j]])) for j in range(6)]
+    np.testing.assert_allclose(diagnose(draws), np.transpose(alone), rtol=1e-4)

@@ -13,8 +13,8 @@ from mc2jax.problem import Floats, Mask
 
 # Rows are tested from the farthest in, until this many in a row turn out to be needed.
 _PATIENCE = 25
-# The most nonzeros times simplex iterations to spend.
-_BUDGET = 3e9
+# The nonzeros times simplex iterations to spend, which is about what shorter sweeps repay.
+_WORK_PER_ELEMENT, _LEAST_WORK, _MOST_WORK = 3e3, 1e8, 3e9
 
 
 def without_redundant_rows(reduction: Reduction) -> Reduction:
@@ -65,6 +65,7 @@ def _drop_implied(matrix: Floats, lower: Floats, upper: Floats) -> None:
         np.linalg.norm(matrix[rows], axis=1) + 1e-300
     )
     needed, spent = 0, 0.0
+    allowed = np.clip(_WORK_PER_ELEMENT * matrix.size, _LEAST_WORK, _MOST_WORK)
 
     def can_pass(row: int, low: float, high: float) -> bool:
         nonlocal spent
@@ -74,7 +75,7 @@ def _drop_implied(matrix: Floats, lower: Floats, upper: Floats) -> None:
         return status != highspy.HighsModelStatus.kInfeasible
 
     for row in np.argsort(-distance).tolist():
-        if needed >= _PATIENCE or spent > _BUDGET:
+        if needed >= _PATIENCE or spent > allowed:
             return
         entry = size + rows[row]
         low, high = lower[entry], upper[entry]

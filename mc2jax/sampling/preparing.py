@@ -79,7 +79,7 @@ def _integer(problem: Problem, target: Target, run: RunContext) -> PreparedModel
             return hard
         room = problem.sign * (level - model.problem.constant)
         return dataclasses.replace(hard, own_kernel=LevelSet(hard.own_kernel, room))
-    multipliers = 1 / row_units(model.problem)
+    multipliers = np.minimum(1 / row_units(model.problem), 1e30)  # float32 must hold them
     pilot = prepare_integer(model, solved.solution, multipliers, run.seed)
     tuned = integer.softening_sampler(
         model.problem, pilot, 0.0, level, run, _PILOT_CHAINS, itertools.count(100)
