@@ -3,6 +3,8 @@
 import os
 import tempfile
 
+import pytest
+
 # Tests share compiled programs, between workers and with the commands that they start.
 if "PYTEST_XDIST_WORKER" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="mc2jax-tests-")
@@ -10,3 +12,17 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
+
+# The examples that compile a whole solver of their own. Each has quick tests elsewhere.
+SLOW_DOCTESTS = {
+    "mc2jax.api.functions.minimize",
+    "mc2jax.api.functions.sample_function",
+    "mc2jax.api.stochastic.maximize_expectation",
+    "mc2jax.api.stochastic.sample_decisions",
+    "mc2jax.examples.farmer.solve",
+}
+
+
+def pytest_itemcollected(item: pytest.Item) -> None:
+    if item.name in SLOW_DOCTESTS:
+        item.add_marker(pytest.mark.slow)

@@ -10,6 +10,7 @@ from benchmarks.highs import load_highs, run_highs
 from benchmarks.models import listed, load
 from benchmarks.solving import solve
 from mc2jax import TwoStageProblem
+from mc2jax.stochastic.equivalent import sampled_equivalent
 
 _MOST_LISTED, _HYPERCUBES = 1000, 10
 _LIMITS = dict.fromkeys(("lands_3", "lands_27", "lands_1e6", "pgp2", "gbd", "farmer"), 60)
@@ -23,8 +24,7 @@ def highs_decision(name: str, data: str, limit: float) -> Record:
     if law.size <= _MOST_LISTED:
         x, used = run_highs(problem.equivalent(*law.listed()), limit)["x"], law.size
     for count in (16, 64, 256, 1024, 4096, 16_384) * (law.size > _MOST_LISTED):
-        sample = law.draw(rng, count, stratified=True)
-        found = run_highs(problem.equivalent(sample, np.full(count, 1 / count)), limit)
+        found = run_highs(sampled_equivalent(problem, rng, count), limit)
         limit -= found["seconds"]
         if found["x"] is not None and limit > 0:
             x, used = found["x"], count
@@ -78,13 +78,13 @@ def smps(settings: Settings) -> Rows:
         row["status"] = ours["status"]
         if ours["status"] != "refused":
             theirs = job(highs_decision, name, data, ours["seconds"])
-            judged, rival = (job(true_cost, name, data, found["x"]) for found in (ours, theirs))
-            known = None not in (reference, judged["cost"])
+            evaluated, rival = (job(true_cost, name, data, found["x"]) for found in (ours, theirs))
+            known = None not in (reference, evaluated["cost"])
             row |= {
                 "reported": short(ours["objective"], 8),
-                "true cost": short(judged["cost"], 8),
-                "± error": short(judged["error"], 2),
-                "worse by %": round(100 * (judged["cost"] - reference) / abs(reference), 3) + 0.0
+                "true cost": short(evaluated["cost"], 8),
+                "± error": short(evaluated["error"], 2),
+                "worse by %": round(100 * (evaluated["cost"] - reference) / abs(reference), 3) + 0.0
                 if known
                 else None,
                 "process s": short(ours["process"], 2),

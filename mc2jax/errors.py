@@ -5,19 +5,53 @@ import numbers
 
 
 class InputError(ValueError):
-    """A model, file or argument cannot be used. The message names the cause."""
+    """A model, file or argument cannot be used. The message names the cause.
+
+    Example:
+        >>> import mc2jax
+        >>> mc2jax.Problem([1, float("nan")])
+        Traceback (most recent call last):
+        mc2jax.errors.InputError: cost[1] is NaN
+    """
 
 
 class NoDrawsError(ValueError):
-    """There is nothing to return: the set is empty, or a limit came before the first draw."""
+    """There is nothing to return: the set is empty, or a limit came before the first draw.
+
+    Example:
+        >>> import mc2jax
+        >>> try:
+        ...     mc2jax.sample(mc2jax.Problem([1], lower=2, upper=1))
+        ... except NoDrawsError:
+        ...     print("the set is empty")
+        the set is empty
+    """
 
 
 class ModelWarning(UserWarning):
-    """A model was accepted, but may not mean what its author intended."""
+    """A model was accepted, but may not mean what its author intended.
+
+    Example:
+        To refuse such models, turn the warning into an error:
+
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=ModelWarning):
+        ...     warnings.warn("a doubtful bound", ModelWarning)
+        Traceback (most recent call last):
+        mc2jax.errors.ModelWarning: a doubtful bound
+    """
 
 
 class MixingWarning(UserWarning):
-    """The chains have not mixed, so their draws may not follow the stated law."""
+    """The chains have not mixed, so their draws may not follow the stated law.
+
+    Example:
+        A program that checks `Samples.mixed` itself can silence the warning:
+
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=MixingWarning):
+        ...     warnings.warn("R-hat is 1.3", MixingWarning)
+    """
 
 
 def require_count(name: str, value: object, minimum: int = 1) -> None:

@@ -4,10 +4,12 @@ Each function draws on the Matplotlib axes or figure that it is given, or on a n
 it. Names are shown as they are, never read as mathematics.
 """
 
+from __future__ import annotations
+
 import contextlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,10 +20,16 @@ from mc2jax.result import Result
 from mc2jax.samples import Samples
 from mc2jax.tables import printable
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure, SubFigure
+
+    from mc2jax.drivers.tempering import ParallelTempering
+
 __all__ = ["convergence", "marginals", "region", "swap_rates", "traces"]
 
 
-def _new_figure(size: tuple[float, float]) -> Any:
+def _new_figure(size: tuple[float, float]) -> Figure:
     try:
         from matplotlib import pyplot
     except ImportError:
@@ -46,10 +54,26 @@ def _label(name: str) -> str:
     return printable(name).replace("$", r"\$")
 
 
-def convergence(result: Result, axes: Any = None) -> Any:
-    """How the best objective and the bound closed on the last objective.
+def convergence(result: Result, axes: Axes | None = None) -> Axes:
+    """Plot how the best objective and the bound closed in on the last objective.
 
-    The updates are evenly spaced, since on a clock compilation would squeeze them all together.
+    The updates are evenly spaced, since on a time axis compilation would squeeze them together.
+
+    Args:
+        result: What a solver returned. Without an objective or a history, only a title is drawn.
+        axes: Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: Matplotlib, from the `plot` extra, is not installed.
+
+    Example:
+        >>> import mc2jax
+        >>> result = mc2jax.solve(Problem([1], lower=2, upper=2))
+        >>> convergence(result).get_title()
+        'optimal, objective 2'
     """
     axes = axes or _new_figure((6, 3.6)).subplots()
     last, history = result.objective, result.history
@@ -69,13 +93,12 @@ def convergence(result: Result, axes: Any = None) -> Any:
 
 
 def _panels(
-    samples: Samples, names: Sequence[str] | None, figure: Any
-) -> tuple[Any, list[tuple[Any, Floats]]]:
+    samples: Samples, names: Sequence[str] | None, figure: Figure | SubFigure | None
+) -> tuple[Figure | SubFigure, list[tuple[Axes, Floats]]]:
     """One panel per name; by default for the six variables with the least ESS."""
     if names is None:
-        slowest = np.argsort(samples.diagnostics.ess_bulk)[
-            : max(1, min(6, len(samples.names) - len(samples.constants)))
-        ]
+        count = max(1, min(6, len(samples.names) - len(samples.constants)))
+        slowest = np.argsort(samples.diagnostics.ess_bulk)[:count]
         names = [samples.names[j] for j in sorted(slowest)]
     columns = min(len(names), 3)
     rows = -(-len(names) // columns)
@@ -86,8 +109,28 @@ def _panels(
     return figure, [(axes, samples[name]) for axes, name in zip(panels, names, strict=True)]
 
 
-def traces(samples: Samples, names: Sequence[str] | None = None, figure: Any = None) -> Any:
-    """The first four chains of each variable."""
+def traces(
+    samples: Samples, names: Sequence[str] | None = None, figure: Figure | SubFigure | None = None
+) -> Figure | SubFigure:
+    """Plot the first four chains of each variable, draw by draw.
+
+    Args:
+        samples: What a sampler returned.
+        names: The variables to show. By default, up to six with the least effective sample size.
+        figure: A Matplotlib figure or subfigure to draw on. By default a new one.
+
+    Returns:
+        The figure, with a panel per variable.
+
+    Raises:
+        InputError: Matplotlib, from the `plot` extra, is not installed.
+        KeyError: No variable has one of the names.
+
+    Example:
+        >>> samples = Samples(np.random.default_rng(0).uniform(size=(4, 50, 2)), ("x0", "x1"))
+        >>> [axes.get_title() for axes in traces(samples).axes]
+        ['x0', 'x1']
+    """
     figure, panels = _panels(samples, names, figure)
     for axes, draws in panels:
         axes.plot(draws[:4].T, linewidth=0.4, alpha=0.8)
@@ -95,24 +138,61 @@ def traces(samples: Samples, names: Sequence[str] | None = None, figure: Any = N
     return figure
 
 
-def marginals(samples: Samples, names: Sequence[str] | None = None, figure: Any = None) -> Any:
-    """A histogram of each variable."""
+def marginals(
+    samples: Samples, names: Sequence[str] | None = None, figure: Figure | SubFigure | None = None
+) -> Figure | SubFigure:
+    """Plot a histogram of each variable, over all chains.
+
+    Args:
+        samples: What a sampler returned.
+        names: The variables to show. By default, up to six with the least effective sample size.
+        figure: A Matplotlib figure or subfigure to draw on. By default a new one.
+
+    Returns:
+        The figure, with a panel per variable.
+
+    Raises:
+        InputError: Matplotlib, from the `plot` extra, is not installed.
+        KeyError: No variable has one of the names.
+
+    Example:
+        >>> samples = Samples(np.random.default_rng(0).uniform(size=(4, 50, 2)), ("x0", "x1"))
+        >>> [axes.get_title() for axes in marginals(samples, ["x1"]).axes]
+        ['x1']
+    """
     figure, panels = _panels(samples, names, figure)
     for axes, draws in panels:
         is_whole = (draws == draws.round()).all() and np.ptp(draws) < 60
-        axes.hist(
-            draws.ravel(),
-            np.arange(draws.min() - 0.5, draws.max() + 1) if is_whole else 40,
-            density=True,
-        )
+        bins = np.arange(draws.min() - 0.5, draws.max() + 1).tolist() if is_whole else 40
+        axes.hist(draws.ravel(), bins, density=True)
         axes.set_yticks([])
     return figure
 
 
 def region(
-    problem: Problem, samples: Samples, names: Sequence[str] | None = None, axes: Any = None
-) -> Any:
-    """Draws of two variables. For a model with only those two, its feasible region too."""
+    problem: Problem, samples: Samples, names: Sequence[str] | None = None, axes: Axes | None = None
+) -> Axes:
+    """Plot the draws of two variables, and the feasible region if the model has only those two.
+
+    Args:
+        problem: The model that was sampled.
+        samples: Its draws. At most 3,000 are shown.
+        names: The variables across and up. By default the model's first two.
+        axes: Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: There are not two names, or Matplotlib is not installed.
+        KeyError: No variable has one of the names.
+
+    Example:
+        >>> samples = Samples(np.random.default_rng(0).uniform(size=(4, 50, 2)), ("x0", "x1"))
+        >>> axes = region(Problem([0, 0], upper=1), samples)
+        >>> axes.get_xlabel(), axes.get_ylabel()
+        ('x0', 'x1')
+    """
     from scipy import spatial  # slow to load, and the commands import this module
 
     names = names or problem.names[:2]
@@ -121,20 +201,14 @@ def region(
     axes = axes or _new_figure((4.5, 4)).subplots()
     points = np.column_stack([samples[name].ravel() for name in names])
     if problem.num_variables == 2:
-        corners = _corners(problem, 100 * (1 + np.abs(points).max()))[
-            :, [problem.names.index(n) for n in names]
-        ]
+        reach = 1 + np.abs(points).max()
+        corners = _corners(problem, 100 * reach)[:, [problem.names.index(name) for name in names]]
         with contextlib.suppress(spatial.QhullError, ValueError):  # a flat set has no outline
-            axes.fill(
-                *corners[spatial.ConvexHull(corners).vertices].T, facecolor="0.93", edgecolor="0.3"
-            )
-            near = np.vstack(
-                [corners[np.abs(corners).max(axis=1) < 50 * (1 + np.abs(points).max())], points]
-            )
-            low, high = (
-                near.min(axis=0) - 0.05 * np.ptp(near, axis=0),
-                near.max(axis=0) + 0.05 * np.ptp(near, axis=0),
-            )
+            outline = corners[spatial.ConvexHull(corners).vertices]
+            axes.fill(*outline.T, facecolor="0.93", edgecolor="0.3")
+            near = np.vstack([corners[np.abs(corners).max(axis=1) < 50 * reach], points])
+            margin = 0.05 * np.ptp(near, axis=0)
+            low, high = near.min(axis=0) - margin, near.max(axis=0) + margin
             axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     axes.plot(*points[:: 1 + len(points) // 3000].T, ".", markersize=2, alpha=0.5)
     axes.set(xlabel=_label(names[0]), ylabel=_label(names[1]))
@@ -150,16 +224,32 @@ def _corners(problem: Problem, far: float) -> Floats:
         integrality=None,
     )
     limits = np.append(boxed.entry_lower, boxed.entry_upper)
-    pairs = np.flatnonzero(np.isfinite(limits))[
-        np.transpose(np.triu_indices(np.isfinite(limits).sum(), 1))
-    ]
+    finite = np.flatnonzero(np.isfinite(limits))
+    pairs = finite[np.transpose(np.triu_indices(len(finite), 1))]
     pairs = pairs[np.abs(np.linalg.det(normals[pairs])) > 1e-12]
     crossings = np.linalg.solve(normals[pairs], limits[pairs][..., None])[..., 0]
     return crossings[[boxed.max_violation(point) < 1e-9 for point in crossings]]
 
 
-def swap_rates(tempering: Any, axes: Any = None) -> Any:
-    """The swap rate of each pair of rungs, from `drivers.parallel_tempering`."""
+def swap_rates(tempering: ParallelTempering, axes: Axes | None = None) -> Axes:
+    """Plot the swap rate of each neighbouring pair of rungs against κ. A dip is a bottleneck.
+
+    Args:
+        tempering: What `drivers.parallel_tempering` returned. Only its `ladder`, shape (rungs,),
+            and its `swap_rates`, shape (rungs - 1,), are read.
+        axes: Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: Matplotlib, from the `plot` extra, is not installed.
+
+    Example:
+        >>> from types import SimpleNamespace
+        >>> swap_rates(SimpleNamespace(ladder=[1, 2, 4], swap_rates=[0.3, 0.5])).get_ylabel()
+        'swap rate'
+    """
     axes = axes or _new_figure((6, 3.2)).subplots()
     ladder = np.asarray(tempering.ladder)
     axes.stairs(np.asarray(tempering.swap_rates), ladder, fill=True, alpha=0.6)

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -13,6 +13,7 @@ from mc2jax.errors import InputError
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+MatrixLike: TypeAlias = ArrayLike | sparse.sparray | sparse.spmatrix
 Sense = Literal["min", "max"]
 
 # Model files write 1e20 or 1e30 for "no limit".
@@ -31,32 +32,41 @@ class Problem:
     arguments become attributes, which may be edited between calls.
 
     Args:
-        cost: Shape (n,).
-        matrix: Shape (m, n), dense or SciPy sparse.
-        row_lower, row_upper: Shape (m,).
-        lower, upper: Shape (n,). By default variables are non-negative.
-        hessian: Symmetric, shape (n, n), dense or SciPy sparse.
+        cost: The linear part of the objective, shape (n,).
+        matrix: The rows' coefficients, shape (m, n), dense or SciPy sparse. None for no rows.
+        row_lower, row_upper: The rows' limits, shape (m,).
+        lower, upper: The variables' bounds, shape (n,). By default variables are non-negative.
+        hessian: The quadratic part: symmetric, shape (n, n), dense or SciPy sparse.
         integrality: Shape (n,): 0 continuous, 1 integer, 2 semi-continuous, 3 semi-integer.
         sense: "min" or "max".
         constant: Added to the objective.
         names, row_names: Distinct labels, by default x0, x1, ... and r0, r1, ...
         name: The model's own name.
 
+    Raises:
+        InputError: A shape does not fit, a value is NaN, a coefficient is infinite, the Hessian is
+            not symmetric, or a name is repeated.
+
     Example:
-        >>> Problem([143, 60], [[1, 1], [110, 30]], row_upper=[75, 4000], sense="max")
+        >>> farm = Problem([143, 60], [[1, 1], [110, 30]], row_upper=[75, 4000], sense="max")
+        >>> farm
         Problem(max, linear, 2 variables, 2 rows, 4 nonzeros)
+        >>> farm.num_variables, farm.num_rows, farm.sign
+        (2, 2, -1.0)
+        >>> farm.entry_lower.tolist(), farm.entry_upper.tolist()
+        ([0.0, 0.0, -inf, -inf], [inf, inf, 75.0, 4000.0])
     """
 
     def __init__(
         self,
         cost: ArrayLike,
-        matrix: Any = None,
+        matrix: MatrixLike | None = None,
         row_lower: ArrayLike = -np.inf,
         row_upper: ArrayLike = np.inf,
         lower: ArrayLike = 0.0,
         upper: ArrayLike = np.inf,
         *,
-        hessian: Any = None,
+        hessian: MatrixLike | None = None,
         integrality: ArrayLike | None = None,
         sense: Sense = "min",
         constant: float = 0.0,
@@ -90,33 +100,57 @@ class Problem:
 
     @property
     def num_variables(self) -> int:
+        """The number of variables, n."""
         return len(self.cost)
 
     @property
     def num_rows(self) -> int:
+        """The number of rows, m. Bounds on variables are not rows."""
         return len(self.row_lower)
 
     @property
     def sign(self) -> float:
-        """The factor that turns the objective into an energy to minimise."""
+        """1 to minimise and -1 to maximise: the factor that turns the objective into an energy."""
         return 1.0 if self.sense == "min" else -1.0
 
     @property
     def entry_lower(self) -> Floats:
-        """Lower limits of the entries: the variables, then the rows."""
+        """The lower limits of the variables and then of the rows, shape (n + m,)."""
         return np.concatenate([self.lower, self.row_lower])
 
     @property
     def entry_upper(self) -> Floats:
-        """Upper limits of the entries."""
+        """The upper limits of the variables and then of the rows, shape (n + m,)."""
         return np.concatenate([self.upper, self.row_upper])
 
     def entries(self, x: Floats) -> Floats:
-        """The variables followed by the rows' values, for x of shape (n,) or (k, n)."""
+        """Compute everything that has limits: the variables, followed by the rows' values.
+
+        Args:
+            x: An array of shape (n,) or (k, n).
+
+        Returns:
+            Shape (n + m,) or (k, n + m), in the order of `entry_lower` and `entry_upper`.
+
+        Example:
+            >>> Problem([0, 0], [[1, 10]]).entries(np.array([2.0, 3.0]))
+            array([ 2.,  3., 32.])
+        """
         return np.concatenate([x, (self.matrix @ x.T).T], axis=-1)
 
     def objective(self, x: ArrayLike) -> Any:
-        """The objective in the model's own sense, for x of shape (..., n)."""
+        """Evaluate the objective in the model's own sense, constant included.
+
+        Args:
+            x: One point or many, shape (..., n). They need not be feasible.
+
+        Returns:
+            A float for one point, and otherwise an array of shape (...).
+
+        Example:
+            >>> Problem([3, 2], constant=1).objective([[1, 0], [1, 1]])
+            array([4., 6.])
+        """
         x = np.asarray(x, dtype=float)
         value = self.constant + x @ self.cost
         if self.hessian is None:
@@ -125,7 +159,18 @@ class Problem:
         return value + 0.5 * ((flat @ self.hessian) * flat).sum(axis=1).reshape(x.shape[:-1])
 
     def gradient(self, x: Floats) -> Floats:
-        """The objective's gradient at one point."""
+        """Evaluate the objective's gradient, `cost + hessian @ x`.
+
+        Args:
+            x: One point, shape (n,).
+
+        Returns:
+            The gradient in the model's own sense, shape (n,).
+
+        Example:
+            >>> Problem([1, 1], hessian=[[2, 0], [0, 0]]).gradient(np.array([3.0, 3.0]))
+            array([7., 1.])
+        """
         return self.cost if self.hessian is None else self.cost + self.hessian @ x
 
     def max_violation(self, x: ArrayLike) -> float:
@@ -138,6 +183,9 @@ class Problem:
         Args:
             x: Shape (..., n). The worst over all its points is returned.
 
+        Returns:
+            0 for a feasible point, and infinity for one that is not finite.
+
         Example:
             >>> switch = Problem([0, 0], [[1, 1e9]], row_upper=1e9, integrality=[0, 1])
             >>> switch.max_violation([500, 0]), switch.max_violation([500, 1])
@@ -146,15 +194,52 @@ class Problem:
         return worst_breach(self, x)
 
     def replace(self, **changes: Any) -> "Problem":
-        """A copy with some of the constructor's arguments changed."""
+        """Copy the model, with some of the constructor's arguments changed.
+
+        Args:
+            **changes: Arguments of `Problem`, by name.
+
+        Returns:
+            A new model that shares no array with this one.
+
+        Raises:
+            InputError: The new values are not valid, or do not fit the rest.
+
+        Example:
+            >>> Problem([1, 2]).replace(upper=5).upper
+            array([5., 5.])
+        """
         return Problem(**({field: getattr(self, field) for field in FIELDS} | changes))
 
     def without_objective(self) -> "Problem":
-        """A copy in which every feasible point is optimal."""
+        """Copy the model with an objective of zero, so that every feasible point is optimal.
+
+        Returns:
+            A linear model with the same limits and integers.
+
+        Example:
+            >>> Problem([1, 2]).without_objective().cost
+            array([0., 0.])
+        """
         return self.replace(cost=np.zeros(self.num_variables), hessian=None, constant=0.0)
 
-    def with_rows(self, matrix: Any, lower: ArrayLike, upper: ArrayLike) -> "Problem":
-        """A copy with the rows `lower <= matrix @ x <= upper` added."""
+    def with_rows(self, matrix: MatrixLike, lower: ArrayLike, upper: ArrayLike) -> "Problem":
+        """Copy the model, and add the rows `lower <= matrix @ x <= upper`.
+
+        Args:
+            matrix: The new rows, shape (k, n), dense or SciPy sparse.
+            lower, upper: Their limits, scalars or of shape (k,). Infinity is no limit.
+
+        Returns:
+            A model whose last k rows are the new ones, named added0, added1, ...
+
+        Raises:
+            InputError: A shape does not fit, a value is NaN, or a coefficient is infinite.
+
+        Example:
+            >>> Problem([1, 2]).with_rows([[1, 1]], 1, np.inf).row_names
+            ('added0',)
+        """
         extra = as_matrix("matrix", matrix, self.num_variables)
         count = extra.shape[0]
         prefix = "added"
@@ -168,10 +253,20 @@ class Problem:
         )
 
     def dual(self) -> "Problem":
-        """The dual of a linear program, with the same optimal value.
+        """Form the dual of a linear program, which has the same optimal value.
 
-        It has a variable for each row and each non-zero bound, two where both limits are finite
-        and differ, and a row for each variable of this model.
+        Returns:
+            A model of the opposite sense, with a row for each variable of this one. It has a
+            variable for each row and each non-zero bound, and two where both limits are finite
+            and differ.
+
+        Raises:
+            InputError: The model is quadratic or has integers.
+
+        Example:
+            >>> dual = Problem([3, 2], [[1, 2]], row_upper=4, sense="max").dual()
+            >>> dual.sense, dual.cost, dual.row_lower
+            ('min', array([4.]), array([3., 2.]))
         """
         if self.hessian is not None or self.integrality.any():
             raise InputError("only a linear program without integers has a dual here")
@@ -227,7 +322,7 @@ def as_array(name: str, value: Any) -> Floats:
         raise InputError(f"{name} must be an array of real numbers: {error}") from None
 
 
-def as_vector(name: str, value: Any, size: int | None = None, *, finite: bool = False) -> Floats:
+def as_vector(name: str, value: object, size: int | None = None, *, finite: bool = False) -> Floats:
     """A float64 vector without NaN. A scalar is broadcast to `size`."""
     array = as_array(name, value)
     if array.ndim == 0 and size is not None:
@@ -243,16 +338,17 @@ def as_vector(name: str, value: Any, size: int | None = None, *, finite: bool = 
     return vector
 
 
-def as_matrix(name: str, value: Any, columns: int) -> sparse.csr_array:
+def as_matrix(name: str, value: MatrixLike | None, columns: int) -> sparse.csr_array:
     """A finite sparse matrix with the given number of columns. None has no rows."""
     if value is None:
         return sparse.csr_array((0, columns))
+    given: sparse.sparray = value
     if not sparse.issparse(value):
-        value = as_array(name, value)
-        value = value.reshape(0, columns) if value.size == 0 else np.atleast_2d(value)
-    if value.ndim != 2 or value.shape[1] != columns:
-        raise InputError(f"{name} has shape {value.shape}; expected {columns} columns")
-    matrix = sparse.csr_array(value, dtype=float, copy=True)
+        dense = as_array(name, value)
+        given = dense.reshape(0, columns) if dense.size == 0 else np.atleast_2d(dense)
+    if given.ndim != 2 or given.shape[1] != columns:
+        raise InputError(f"{name} has shape {given.shape}; expected {columns} columns")
+    matrix = sparse.csr_array(given, dtype=float, copy=True)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     if not np.isfinite(matrix.data).all():
@@ -263,7 +359,7 @@ def as_matrix(name: str, value: Any, columns: int) -> sparse.csr_array:
     return matrix
 
 
-def as_symmetric(name: str, value: Any, size: int) -> sparse.csr_array:
+def as_symmetric(name: str, value: MatrixLike | None, size: int) -> sparse.csr_array:
     """A square matrix that is symmetric up to rounding, made exactly so."""
     matrix = as_matrix(name, value, size)
     if matrix.shape[0] != size:

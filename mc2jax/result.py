@@ -11,7 +11,19 @@ from mc2jax.tables import Block, as_html, as_text
 
 
 class Status(enum.StrEnum):
-    """What is known of a model. Members compare equal to their lower-case names."""
+    """What is known of a model. Members compare equal to their lower-case names.
+
+    Attributes:
+        OPTIMAL: The point is feasible, and a checked bound closes the gap.
+        FEASIBLE: The point is feasible, but nothing proves it optimal.
+        INFEASIBLE: No point meets all the limits.
+        UNBOUNDED: The objective improves without end along a checked ray.
+        NO_SOLUTION: No feasible point was found, and none was ruled out.
+
+    Example:
+        >>> Status.OPTIMAL == "optimal"
+        True
+    """
 
     OPTIMAL = "optimal"
     FEASIBLE = "feasible"
@@ -33,7 +45,12 @@ _MESSAGES = {
 
 
 class History(NamedTuple):
-    """The best objective and bound over time, NaN while there was none."""
+    """The best objective and bound after each update of a run.
+
+    Attributes:
+        seconds: The time of each update since the call began, shape (k,).
+        objective, bound: Shape (k,), NaN while there was none.
+    """
 
     seconds: Floats
     objective: Floats
@@ -41,14 +58,28 @@ class History(NamedTuple):
 
 
 class Pool(NamedTuple):
-    """Distinct good solutions, best first: `x` of shape (k, n), and `objective` of shape (k,)."""
+    """Distinct good solutions, best first.
+
+    Attributes:
+        x: The points, shape (k, n).
+        objective: Their values, shape (k,).
+    """
 
     x: Floats
     objective: Floats
 
 
 class LogEstimate(NamedTuple):
-    """An estimate of a positive quantity, by its logarithm and that logarithm's standard error."""
+    """An estimate of a positive quantity, such as a count or a volume, by its logarithm.
+
+    Attributes:
+        log_value: The natural logarithm of the estimate.
+        standard_error: That logarithm's standard error. While small, it is the relative error.
+
+    Example:
+        >>> round(LogEstimate(log_value=math.log(1000), standard_error=0.01).value)
+        1000
+    """
 
     log_value: float
     standard_error: float
@@ -59,7 +90,18 @@ class LogEstimate(NamedTuple):
         return math.exp(self.log_value) if self.log_value < 709 else math.inf
 
     def interval(self, sigmas: float = 3.0) -> tuple[float, float]:
-        """The quantity, this many standard errors down and up."""
+        """Form a confidence interval for the quantity, symmetric on the log scale.
+
+        Args:
+            sigmas: How many standard errors to go down and up.
+
+        Returns:
+            The low and the high end, for the quantity itself and not its logarithm.
+
+        Example:
+            >>> [round(end) for end in LogEstimate(math.log(1000), 0.01).interval(2)]
+            [980, 1020]
+        """
         low, high = (self.log_value + side * sigmas * self.standard_error for side in (-1, 1))
         return self._replace(log_value=low).value, self._replace(log_value=high).value
 
@@ -88,6 +130,15 @@ class Result:
         sampled_bound: A bound for the sampled scenarios, which holds for the model only on average.
         samples: The draws behind a one-stage decision.
         surrogate: The model that chose a two-stage decision; see `sample_decisions`.
+
+    Example:
+        >>> import numpy as np
+        >>> x, names = np.array([3.0, 0.0]), ("wheat", "barley")
+        >>> result = Result(Status.FEASIBLE, x=x, objective=50.0, bound=49.0, names=names)
+        >>> result.success, result.fun, result.gap
+        (True, 50.0, 0.02)
+        >>> result.values
+        {'wheat': 3.0, 'barley': 0.0}
     """
 
     status: Status
@@ -115,14 +166,14 @@ class Result:
 
     @property
     def gap(self) -> float | None:
-        """|objective - bound| / max(1, |objective|)."""
+        """|objective - bound| / max(1, |objective|), or None if either is unknown."""
         if self.objective is None or self.bound is None:
             return None
         return abs(self.objective - self.bound) / max(1.0, abs(self.objective))
 
     @property
     def fun(self) -> float | None:
-        """SciPy's name for `objective`."""
+        """The objective at `x`, under SciPy's name for it."""
         return self.objective
 
     @property
@@ -132,17 +183,43 @@ class Result:
 
     @property
     def values(self) -> dict[str, float]:
-        """`x` by variable name."""
+        """The values of `x` by variable name. Empty if there is no point."""
         return {} if self.x is None else dict(zip(self.names, self.x.tolist(), strict=True))
 
     def replace(self, **changes: Any) -> "Result":
+        """Copy the result with some fields changed. Nothing is checked again.
+
+        Args:
+            **changes: Fields of `Result`, by name.
+
+        Returns:
+            A new result that shares its arrays with this one.
+
+        Example:
+            >>> Result(Status.FEASIBLE, objective=10.0).replace(bound=9.0).gap
+            0.1
+        """
         return dataclasses.replace(self, **changes)
 
     def __repr__(self) -> str:
         return self.summary(limit=10)
 
     def summary(self, limit: int = 20) -> str:
-        """The headline figures, and up to `limit` of the variables that are not zero."""
+        """Describe the result: its headline figures, its message and its non-zero variables.
+
+        Args:
+            limit: The most variables to list.
+
+        Returns:
+            Plain text in aligned columns.
+
+        Example:
+            >>> print(Result(Status.INFEASIBLE).summary())
+            status   infeasible
+            seconds  0.00
+            <BLANKLINE>
+            No point meets all the limits.
+        """
         return as_text(self._blocks(limit))
 
     def _repr_html_(self) -> str:

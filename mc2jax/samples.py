@@ -2,14 +2,17 @@
 
 import dataclasses
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mc2jax.diagnostics import ESS_FLOOR, RHAT_LIMIT, Diagnostics, diagnose
 from mc2jax.problem import Floats
-from mc2jax.tables import as_html, as_text
+from mc2jax.tables import Block, as_html, as_text
+
+if TYPE_CHECKING:
+    from arviz import InferenceData
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -26,6 +29,16 @@ class Samples:
         seconds: Time spent on `prepare`, `compile`, `warmup` and `sampling`.
         notes: What else the sampler has to say, such as why it stopped early.
         law: The law in words, where κ and the level do not say it.
+
+    Example:
+        >>> draws = np.random.default_rng(0).uniform(size=(4, 500, 2)) * [1, 0]
+        >>> samples = Samples(draws, ("wheat", "barley"))
+        >>> samples["wheat"].shape, samples.mean.round(1), samples.constants
+        ((4, 500), array([0.5, 0. ]), {'barley': 0.0})
+        >>> samples.ess_min > 400, samples.ess_tail_min > 400, samples.rhat_max < 1.01
+        (True, True, True)
+        >>> samples.mixed, samples.advice, samples.diagnostics.rhat.round(1)
+        (True, '', array([ 1., nan]))
     """
 
     draws: Floats
@@ -45,29 +58,43 @@ class Samples:
 
     @property
     def mean(self) -> Floats:
+        """Each variable's mean over all chains, shape (n,)."""
         return self.draws.mean(axis=(0, 1))
 
     def quantile(self, probability: ArrayLike) -> Floats:
-        """Each variable's quantiles over all chains."""
+        """Compute each variable's quantiles over all chains.
+
+        Args:
+            probability: A number in [0, 1], or k of them.
+
+        Returns:
+            Shape (n,) for one probability, and (k, n) for several.
+
+        Example:
+            >>> Samples(np.arange(101.0).reshape(1, 101, 1), ("x",)).quantile([0.05, 0.5]).tolist()
+            [[5.0], [50.0]]
+        """
         return np.quantile(self.draws, np.asarray(probability, dtype=float), axis=(0, 1))
 
     @property
     def constants(self) -> dict[str, float]:
-        """The variables that are the same in all draws."""
+        """The value of each variable that is the same in all draws, by name."""
         same = np.flatnonzero(np.ptp(self.draws, axis=(0, 1)) == 0)
         return {self.names[j]: float(self.draws[0, 0, j]) for j in same}
 
     @property
     def ess_min(self) -> float:
-        """The least bulk ESS. NaN if no variable changes."""
+        """The least bulk effective sample size of any variable. NaN if none changes."""
         return float(np.fmin.reduce(self.diagnostics.ess_bulk))
 
     @property
     def ess_tail_min(self) -> float:
+        """The least effective sample size of any 5% or 95% quantile. NaN if no variable changes."""
         return float(np.fmin.reduce(self.diagnostics.ess_tail))
 
     @property
     def rhat_max(self) -> float:
+        """The largest R-hat of any variable, near 1 when the chains agree. NaN if none changes."""
         return float(np.fmax.reduce(self.diagnostics.rhat))
 
     @property
@@ -99,8 +126,19 @@ class Samples:
             raise KeyError(name)
         return self.draws[:, :, self.names.index(name)]
 
-    def to_arviz(self) -> Any:
-        """The draws as ArviZ data: a posterior `x` whose `name` coordinate has the names."""
+    def to_arviz(self) -> "InferenceData":
+        """Convert the draws for ArviZ's plots and statistics.
+
+        Returns:
+            ArviZ data whose posterior holds `x`, with the dimensions chain, draw and name.
+
+        Raises:
+            ImportError: ArviZ, from the `arviz` extra, is not installed.
+
+        Example:
+            >>> Samples(np.zeros((2, 10, 1)), ("wheat",)).to_arviz().posterior["x"].dims
+            ('chain', 'draw', 'name')
+        """
         try:
             import arviz
         except ImportError:
@@ -110,7 +148,19 @@ class Samples:
         return arviz.from_dict(data, coords={"name": list(self.names)}, dims={"x": ["name"]})
 
     def summary(self, limit: int = 40) -> str:
-        """The diagnostics, and the mean and quantiles of up to `limit` variables."""
+        """Describe the law, the diagnostics, and each variable's mean and quantiles.
+
+        Args:
+            limit: The most variables to list.
+
+        Returns:
+            Plain text in aligned columns.
+
+        Example:
+            >>> samples = Samples(np.random.default_rng(0).uniform(size=(4, 500, 1)), ("x",))
+            >>> samples.summary().splitlines()[:2]
+            ['law          uniform', 'draws        4 chains of 500, thinning 1']
+        """
         return as_text(self._blocks(limit))
 
     def __repr__(self) -> str:
@@ -119,7 +169,7 @@ class Samples:
     def _repr_html_(self) -> str:
         return as_html(self._blocks(40))
 
-    def _blocks(self, limit: int) -> list[Any]:
+    def _blocks(self, limit: int) -> list[Block]:
         chains, length, _ = self.draws.shape
         law = self.law or (f"exp(-κ f), κ = {self.kappa:g}" if self.kappa else "uniform")
         law += "" if self.level is None else f", objective no worse than {self.level:.10g}"

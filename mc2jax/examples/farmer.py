@@ -5,7 +5,7 @@ y₁ + y₂ <= x, 110 y₁ + 30 y₂ <= ω₁ and 120 y₁ + 210 y₂ <= ω₂.
 """
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,9 @@ from mc2jax.random.piecewise import choose_piece, piece_log_masses, within_piece
 from mc2jax.result import Result
 from mc2jax.tables import Block
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 __all__ = ["draw_marginal", "expected_profit", "log_normalizer", "recourse_draws", "solve"]
 
 PRICES = np.array([143.0, 60.0])
@@ -34,26 +37,55 @@ STORAGE = Problem([0.0], upper=100.0, names=["x"])
 Form = Literal["direct", "slice", "marginal"]
 
 
-def _pieces(limits: Array, kappa: Any) -> tuple[Array, Array, Array, Array]:
+def _pieces(limits: Array, kappa: ArrayLike) -> tuple[Array, Array, Array, Array]:
     """With y₁ at its most, profit is the least of three lines in y₂. Each rules one interval."""
-    heights, slopes = (
-        PRICES[0] * limits / ROWS[:, 0],
-        PRICES[1] - PRICES[0] * ROWS[:, 1] / ROWS[:, 0],
-    )
+    heights: Array = PRICES[0] * limits / ROWS[:, 0]
+    slopes = PRICES[1] - PRICES[0] * ROWS[:, 1] / ROWS[:, 0]
     top, steeper = (limits / ROWS[:, 1]).min(), slopes[:, None] - slopes
     crossings = (heights - heights[:, None]) / np.where(steeper == 0, 1, steeper)
     lower = jnp.where(steeper < 0, crossings, 0).max(axis=1).clip(0)
     upper = jnp.minimum(jnp.where(steeper > 0, crossings, top).min(axis=1), top)
-    return -kappa * heights, -kappa * jnp.asarray(slopes), lower, upper
+    return -heights * kappa, -jnp.asarray(slopes) * kappa, lower, upper
 
 
 def log_normalizer(x: ArrayLike, omega: ArrayLike, kappa: ArrayLike) -> Array:
-    """log Z_κ(ω, x) of the piecewise exponential marginal of y₂, in closed form."""
+    """Compute log Z_κ(ω, x) in closed form, where Z integrates exp(κ · revenue) over y₂.
+
+    y₁ is at the most that y₂ allows, which makes the integrand piecewise exponential.
+
+    Args:
+        x: The storage, a scalar.
+        omega: The limits ω₁ and ω₂, shape (2,).
+        kappa: κ, which must be positive.
+
+    Returns:
+        A scalar. Over κ, it tends to the best revenue as κ grows.
+
+    Example:
+        >>> omega = jnp.array([4000.0, 15_000.0])
+        >>> round(float(jax.jit(log_normalizer)(75.0, omega, 100.0)) / 100)
+        6316
+    """
     return jax.nn.logsumexp(piece_log_masses(*_pieces(jnp.append(x, omega), kappa), False))
 
 
 def draw_marginal(key: Array, x: ArrayLike, omega: ArrayLike, kappa: ArrayLike) -> Array:
-    """An exact draw of y₂ from that marginal, with y₁ at its most. Shape (2,)."""
+    """Draw a planting exactly: y₂ from exp(κ · revenue), with y₁ at the most that y₂ allows.
+
+    Args:
+        key: A JAX random key.
+        x: The storage, a scalar.
+        omega: The limits ω₁ and ω₂, shape (2,).
+        kappa: κ, which must be positive.
+
+    Returns:
+        y, shape (2,).
+
+    Example:
+        >>> omega = jnp.array([4000.0, 15_000.0])
+        >>> jax.jit(draw_marginal)(jax.random.key(0), 75.0, omega, 100.0).round().tolist()
+        [22.0, 53.0]
+    """
     limits = jnp.append(x, omega)
     pieces, uniforms = _pieces(limits, kappa), open_uniform(key, (2,), limits.dtype)
     chosen = choose_piece(uniforms[0], piece_log_masses(*pieces, False))
@@ -65,14 +97,32 @@ def draw_marginal(key: Array, x: ArrayLike, omega: ArrayLike, kappa: ArrayLike) 
 def recourse_draws(
     key: Array, x: float, omega: ArrayLike, kappa: float, form: Form, num_draws: int = 1000
 ) -> Array:
-    """One chain of y, shape (draws, 2): by exponential conditionals, a slice, or the marginal."""
+    """Draw plantings y that gather at the best one as κ grows, by one of three samplers.
+
+    Args:
+        key: A JAX random key.
+        x: The storage, a scalar.
+        omega: The limits ω₁ and ω₂, shape (2,).
+        kappa: κ, which must be positive.
+        form: "direct" is a Gibbs chain on exp(κ · revenue) with exponential conditionals, and
+            "slice" one with a slice variable. "marginal" gives independent draws with y₁ at its
+            most.
+        num_draws: How many draws.
+
+    Returns:
+        The draws, shape (num_draws, 2).
+
+    Example:
+        >>> omega = jnp.array([4000.0, 15_000.0])
+        >>> draw = jax.jit(lambda key: recourse_draws(key, 75.0, omega, 100.0, "marginal", 2))
+        >>> draw(jax.random.key(0)).round().tolist()
+        [[22.0, 53.0], [22.0, 53.0]]
+    """
     if form == "marginal":
-        return jax.vmap(lambda key: draw_marginal(key, x, omega, kappa))(
-            jax.random.split(key, num_draws)
-        )
-    kernel = linear_gibbs(
-        Polytope.from_inequalities(ROWS, jnp.append(x, omega), lower=0.0), -PRICES, basis="axes"
-    )
+        keys = jax.random.split(key, num_draws)
+        return jax.vmap(lambda key: draw_marginal(key, x, omega, kappa))(keys)
+    polytope = Polytope.from_inequalities(ROWS, jnp.append(x, omega), lower=0.0)
+    kernel = linear_gibbs(polytope, -PRICES, basis="axes")
     chosen = exponential_slice(kernel) if form == "slice" else kernel
     return run_chains(key, chosen, jnp.full(2, 1e-3 * x), kappa, num_draws).position[0]
 
@@ -80,9 +130,8 @@ def recourse_draws(
 def _scenario(key: Array, x: Array) -> Array:
     """The recourse is drawn afresh with each ω, so its normaliser cancels in the chain."""
     omega_key, recourse_key = jax.random.split(key)
-    return draw_marginal(
-        recourse_key, x, jax.random.uniform(omega_key, (2,), x.dtype, LOWEST, HIGHEST), 100.0
-    )
+    omega = jax.random.uniform(omega_key, (2,), x.dtype, LOWEST, HIGHEST)
+    return draw_marginal(recourse_key, x, omega, 100.0)
 
 
 def _profit(price: Array, y: Array, x: Array) -> Array:
@@ -90,7 +139,23 @@ def _profit(price: Array, y: Array, x: Array) -> Array:
 
 
 def solve(price: float, **settings: Any) -> Result:
-    """The best storage at a price k. Keywords go to `maximize_expectation`."""
+    """Find the storage with the best expected profit, by the J-copy chain.
+
+    Args:
+        price: k, the price of a unit of storage.
+        **settings: Keywords of `maximize_expectation`. By default J rises from 8 to 8192, with 8
+            chains of 50 draws.
+
+    Returns:
+        The storage as `x`, shape (1,), its expected profit as `objective`, and the draws.
+
+    Raises:
+        InputError: A setting is not valid.
+
+    Example:
+        >>> solve(20, copies=(8, 128), draws=100).x.round(-1)
+        array([70.])
+    """
     # Profit is nearly flat on one side of its peak, so the draws' mean needs a large last J.
     defaults: dict[str, Any] = {"copies": (8, 32, 128, 512, 2048, 8192), "chains": 8, "draws": 50}
     settings = defaults | settings
@@ -98,11 +163,25 @@ def solve(price: float, **settings: Any) -> Result:
 
 
 def expected_profit(storage: Floats, price: float, points: int = 200) -> Floats:
-    """By the midpoint rule over ω, with the recourse taken at the best corner."""
+    """Compute the expected profit by quadrature, as a reference for the samplers.
+
+    It uses the midpoint rule over ω, which is uniform, with the best planting for each ω.
+
+    Args:
+        storage: Values of x, shape (m,).
+        price: k, the price of a unit of storage.
+        points: Midpoints along each of ω's two axes.
+
+    Returns:
+        The expected revenue less kx, shape (m,).
+
+    Example:
+        >>> expected_profit(np.array([0.0, 72.1]), price=20).round()
+        array([   0., 4731.])
+    """
     shares = (np.arange(points) + 0.5) / points
-    omega = LOWEST + np.stack(np.meshgrid(shares, shares), axis=-1).reshape(-1, 2) * (
-        HIGHEST - LOWEST
-    )
+    grid = np.stack(np.meshgrid(shares, shares), axis=-1).reshape(-1, 2)
+    omega = LOWEST + grid * (HIGHEST - LOWEST)
     # The least of the dual's vertices is the recourse value.
     duals = [
         [143, 0, 0],
@@ -116,7 +195,7 @@ def expected_profit(storage: Floats, price: float, points: int = 200) -> Floats:
 
 
 def run(
-    seed: int, figure: Any = None, prices: Sequence[float] = (5, 10, 20, 25, 28, 40)
+    seed: int, figure: "Figure | None" = None, prices: Sequence[float] = (5, 10, 20, 25, 28, 40)
 ) -> list[Block]:
     """The paper's J = 20 run, keeping the last 2,500 of 5,000 iterations, beside an annealed J."""
     grid = np.linspace(0, 100, 401)
@@ -124,10 +203,8 @@ def run(
     table = [["k", "x* by quadrature", "mean x, J = 20", "x, J annealed", "expected profit"]]
     kept = {}
     for price in prices:
-        fixed, annealed = (
-            solve(price, seed=seed, copies=20, draws=5000, chains=2),
-            solve(price, seed=seed),
-        )
+        fixed = solve(price, seed=seed, copies=20, draws=5000, chains=2)
+        annealed = solve(price, seed=seed)
         assert fixed.samples is not None and annealed.x is not None
         kept[price] = fixed.samples.draws[0, 2500:, 0]
         numbers = (
@@ -143,18 +220,18 @@ def run(
 
 
 def _draw(
-    figure: Any, seed: int, grid: Floats, curves: dict[float, Floats], kept: dict[float, Floats]
+    figure: "Figure",
+    seed: int,
+    grid: Floats,
+    curves: dict[float, Floats],
+    kept: dict[float, Floats],
 ) -> None:
-    top, bottom = figure.subfigures(2, 1)
+    top, bottom = figure.subfigures(2, 1, squeeze=False)[:, 0]
     *traces, profits = top.subplots(1, 4)
     forms: tuple[Form, ...] = ("direct", "slice", "marginal")
+    key, omega = jax.random.key(seed), jnp.array([4000.0, 15_000.0])
     for axes, form in zip(traces, forms, strict=True):
-        axes.plot(
-            recourse_draws(
-                jax.random.key(seed), 75.0, jnp.array([4000.0, 15_000.0]), 0.05, form, 400
-            ),
-            linewidth=0.8,
-        )
+        axes.plot(recourse_draws(key, 75.0, omega, 0.05, form, 400), linewidth=0.8)
         axes.hlines([21.875, 53.125], 0, 400, "black", "dotted")
         axes.set(title=f"{form}: y₁ and y₂, κ = 0.05", xlabel="sweep", ylim=(0, 60))
     for price, curve in curves.items():

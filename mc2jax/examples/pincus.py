@@ -1,11 +1,14 @@
 """Pincus's example, §2.1: maximise c₁x₁ + c₂x₂ with x₁ + bx₂ = t, x >= 0, b = 2 and t = 4."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from mc2jax.api.sampling import sample
 from mc2jax.api.solving import estimate
 from mc2jax.problem import Problem
 from mc2jax.tables import Block
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 CASES = {"bc₁ > c₂": (3, 2), "bc₁ < c₂": (1, 5), "a tie": (1, 2)}
 
@@ -14,7 +17,8 @@ def problem(cost: tuple[float, float]) -> Problem:
     return Problem(cost, [[1, 2]], 4, 4, sense="max", names=["x1", "x2"])
 
 
-def run(seed: int, figure: Any = None) -> list[Block]:
+def run(seed: int, figure: "Figure | None" = None) -> list[Block]:
+    """Tabulate the example's results, and draw them if there is a figure."""
     table = [("case", "mean x", "primal Ĝ", "mean π", "dual Ĝ", "d/κ")]
     for case, cost in CASES.items():
         primal, dual = (

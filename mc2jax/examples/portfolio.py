@@ -1,6 +1,6 @@
 """The portfolio of Polson and Sokolov, §2.2, beside its closed form and the gradient baselines."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,14 @@ from mc2jax.geometry.polytope import Polytope
 from mc2jax.stochastic.baselines import robbins_monro, sample_average
 from mc2jax.tables import Block
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 MEAN, COVARIANCE, AVERSION = np.array([0.08, 0.05]), np.array([[0.04, 0.006], [0.006, 0.0225]]), 2.0
 
 
-def run(seed: int, figure: Any = None) -> list[Block]:
+def run(seed: int, figure: "Figure | None" = None) -> list[Block]:
+    """Tabulate the example's results, and draw them if there is a figure."""
     exact = np.linalg.solve(COVARIANCE, MEAN) / AVERSION
     result = optimize_portfolio(MEAN, COVARIANCE, risk_aversion=AVERSION, seed=seed)
     assert result.samples is not None and result.x is not None

@@ -19,7 +19,25 @@ _DESCRIBED = ("kappa", "level", "thinning", "max_violation", "seconds", "notes")
 
 
 def write_draws(samples: Samples, path: PathLike) -> None:
-    """Write an `.npz` that holds `draws` and `names`, or a `.csv` with a column per variable."""
+    """Write draws to a file, which appears only once it is whole.
+
+    Args:
+        samples: What a sampler returned.
+        path: Its suffix picks the format. An `.npz` holds `draws`, shape (chain, draw, variable),
+            `names` and a description of the law. A `.csv` has a column per variable and a row per
+            draw, chain after chain.
+
+    Raises:
+        InputError: The suffix is neither of these, or the file cannot be written.
+
+    Example:
+        >>> import tempfile
+        >>> samples = Samples(np.array([[[1.0, 2.0], [3.0, 4.0]]]), ("wheat", "barley"))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     write_draws(samples, Path(folder, "draws.csv"))
+        ...     Path(folder, "draws.csv").read_text().split()
+        ['wheat,barley', '1.0,2.0', '3.0,4.0']
+    """
     stream_draws(samples, Path(path), samples.draws.shape[1], samples.draws)
 
 
@@ -35,12 +53,9 @@ def stream_draws(samples: Samples, path: Path, length: int, blocks: Iterable[Flo
         return
     described = (*_DESCRIBED, "law") if samples.law else _DESCRIBED
     about = json.dumps({name: getattr(samples, name) for name in described})
+    fields = {"format_version": _VERSION, "names": samples.names, "about": about}
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
-        for name, value in {
-            "format_version": _VERSION,
-            "names": samples.names,
-            "about": about,
-        }.items():
+        for name, value in fields.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.save(member, np.array(value))
         with archive.open("draws.npy", "w", force_zip64=True) as member:
@@ -52,7 +67,25 @@ def stream_draws(samples: Samples, path: Path, length: int, blocks: Iterable[Flo
 
 
 def read_draws(path: PathLike) -> Samples:
-    """Read an `.npz` written by `write_draws` or by the `sample` command."""
+    """Read the draws that `write_draws`, `sample` or the `sample` command saved.
+
+    Args:
+        path: An `.npz` file.
+
+    Returns:
+        The draws with their names, law and notes. Diagnostics are computed anew.
+
+    Raises:
+        InputError: The file is missing or damaged, holds something else, or has a newer format.
+
+    Example:
+        >>> import tempfile
+        >>> samples = Samples(np.array([[[1.0, 2.0], [3.0, 4.0]]]), ("wheat", "barley"))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     write_draws(samples, Path(folder, "draws.npz"))
+        ...     read_draws(Path(folder, "draws.npz"))["barley"]
+        array([[2., 4.]])
+    """
     path = Path(path)
     try:
         with path.open("rb") as file, np.load(file) as archive:

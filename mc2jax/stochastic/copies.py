@@ -5,7 +5,7 @@ decision and need no density. Each step redraws every copy by Metropolis, then m
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,98 +37,123 @@ class Decisions(NamedTuple):
     spread: Array
 
 
-class Copies(NamedTuple):
-    """One chain: its position z, a seed per copy, and the least utility and any NaN seen."""
+class Utility(NamedTuple):
+    """The user's functions: `value` of a scenario and x, and `scenario` of a key and x."""
+
+    value: Partial
+    scenario: Partial
+
+    def draw(self, key: Array, x: Array) -> Array:
+        """The utility of x in the scenario that the key gives."""
+        return self.value(self.scenario(key, x), x)
+
+
+class CopyTarget(NamedTuple):
+    """The law E[utility + shift]^J on the decisions, where J is `num_copies`."""
+
+    utility: Utility
+    decisions: Decisions
+    num_copies: Array | int
+    shift: Array | float
+
+    @property
+    def num_blocks(self) -> Array | int:
+        return (self.num_copies + BLOCK - 1) // BLOCK
+
+
+class CopyChain(NamedTuple):
+    """One chain, and the least utility and any NaN that it has met.
+
+    Attributes:
+        position: z, shape (d,).
+        seeds: A raw key per copy, shape (blocks, BLOCK, 2). Only the first J count.
+    """
 
     position: Array
     seeds: Array
-    least: Array
+    least_utility: Array
     saw_nan: Array
 
 
 @partial(jax.jit, static_argnames=("num_steps", "mesh"))
 def run_copies(
-    key: Array,
-    functions: tuple[Partial, Partial],
-    decisions: Decisions,
-    chains: Copies,
-    num_copies: Array,
-    shift: Array,
-    num_steps: int,
-    mesh: Mesh | None = None,
-) -> tuple[Copies, Array]:
-    """Advance the chains with the first `num_copies` copies. Also returns their positions.
+    key: Array, target: CopyTarget, chains: CopyChain, num_steps: int, mesh: Mesh | None = None
+) -> tuple[CopyChain, Array]:
+    """Advance the chains. Also returns their positions, shape (chains, num_steps, d)."""
 
-    `functions` are the utility, of a scenario and x, and the scenario, of a key and x.
-    """
-
-    def one(shared: Any, chain: tuple[Array, Copies]) -> tuple[Copies, Array]:
-        (utility, scenario), decisions, num_copies, shift = shared
-        blocks = (num_copies + BLOCK - 1) // BLOCK
-
-        def logs(seeds: Array, z: Array, block: Array) -> tuple[Array, Array]:
-            x = decisions.origin + decisions.lift @ z
-            values = jax.vmap(lambda seed: utility(scenario(jax.random.wrap_key_data(seed), x), x))(
-                seeds
-            )
-            values = jnp.where(
-                block * BLOCK + jnp.arange(BLOCK) < num_copies, values.astype(z.dtype) + shift, 1
-            )
-            # A copy of no utility is all but forbidden, yet a chain that starts with some can move.
-            return jnp.where(values > 0, jnp.log(values), -1e4), values - shift
-
-        def step(state: Copies, key: Array) -> tuple[Copies, Array]:
-            def redraw(block: Array, carry: Any) -> Any:
-                seeds, total, least, saw_nan = carry
-                words = jax.random.bits(
-                    jax.random.fold_in(key, block + _MOVES), (BLOCK, 3), jnp.uint32
-                )
-                both = jax.vmap(logs, (0, None, None))(
-                    jnp.stack([seeds[block], words[:, :2]]), state.position, block
-                )
-                (old, new), values = both
-                takes = jnp.log((words[:, 2] + 0.5) / 2**32) < new - old
-                seeds = seeds.at[block].set(jnp.where(takes[:, None], words[:, :2], seeds[block]))
-                return (
-                    seeds,
-                    total + jnp.where(takes, new, old).sum(),
-                    jnp.fmin(least, jnp.nanmin(values)),
-                    saw_nan | jnp.isnan(values).any(),
-                )
-
-            start = state.seeds, 0.0, state.least, state.saw_nan
-            seeds, total, least, saw_nan = lax.fori_loop(0, blocks, redraw, start)
-
-            def move(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-                z, total = carry
-                step_key, test_key = jax.random.split(jax.random.fold_in(key, index))
-                trial = z + _propose(step_key, decisions)
-                entries, polytope = decisions.polytope.entries(trial), decisions.polytope
-                inside = ((entries >= polytope.lower) & (entries <= polytope.upper)).all()
-                trial = jnp.where(inside, trial, z)
-                new = lax.fori_loop(
-                    0, blocks, lambda b, sum_: sum_ + logs(seeds[b], trial, b)[0].sum(), 0.0
-                )
-                takes = jnp.log(jax.random.uniform(test_key)) < new - total
-                return jnp.where(takes, trial, z), jnp.where(takes, new, total)
-
-            z, _ = lax.fori_loop(0, _MOVES, move, (state.position, total))
-            return Copies(z, seeds, least, saw_nan), z
-
-        return lax.scan(step, chain[1], jax.random.split(chain[0], num_steps))
+    def run_chain(target: CopyTarget, item: tuple[Array, CopyChain]) -> tuple[CopyChain, Array]:
+        key, chain = item
+        return lax.scan(partial(_step, target), chain, jax.random.split(key, num_steps))
 
     batch = chain_keys(key, len(chains.position)), chains
-    return replicated(map_batch(one, (functions, decisions, num_copies, shift), batch, mesh), mesh)
+    return replicated(map_batch(run_chain, target, batch, mesh), mesh)
+
+
+def _step(target: CopyTarget, chain: CopyChain, key: Array) -> tuple[CopyChain, Array]:
+    redraw = partial(_redraw_block, target, key)
+    chain, log_density = lax.fori_loop(0, target.num_blocks, redraw, (chain, 0.0))
+    move = partial(_move_decision, target, key, chain.seeds)
+    position, _ = lax.fori_loop(0, _MOVES, move, (chain.position, log_density))
+    return chain._replace(position=position), position
+
+
+def _log_utilities(target: CopyTarget, z: Array, block: Array, seeds: Array) -> tuple[Array, Array]:
+    """Each copy's term in the log density, and its utility, for one block of seeds."""
+    x = target.decisions.origin + target.decisions.lift @ z
+    values = jax.vmap(lambda seed: target.utility.draw(jax.random.wrap_key_data(seed), x))(seeds)
+    in_use = block * BLOCK + jnp.arange(BLOCK) < target.num_copies
+    shifted = jnp.where(in_use, values.astype(z.dtype) + target.shift, 1)
+    # The log of a utility that is not positive is kept finite, so a chain can leave such a start.
+    return jnp.where(shifted > 0, jnp.log(shifted), -1e4), shifted - target.shift
+
+
+def _redraw_block(
+    target: CopyTarget, key: Array, block: Array, carry: tuple[CopyChain, Array]
+) -> tuple[CopyChain, Array]:
+    """Propose a fresh scenario for each copy of a block, and add its terms to the log density."""
+    chain, log_density = carry
+    bits = jax.random.bits(jax.random.fold_in(key, block + _MOVES), (BLOCK, 3), jnp.uint32)
+    current, proposed, uniforms = chain.seeds[block], bits[:, :2], (bits[:, 2] + 0.5) / 2**32
+    evaluate = partial(_log_utilities, target, chain.position, block)
+    (old, new), utilities = jax.vmap(evaluate)(jnp.stack([current, proposed]))
+    accepted = jnp.log(uniforms) < new - old
+    chain = chain._replace(
+        seeds=chain.seeds.at[block].set(jnp.where(accepted[:, None], proposed, current)),
+        least_utility=jnp.fmin(chain.least_utility, jnp.nanmin(utilities)),
+        saw_nan=chain.saw_nan | jnp.isnan(utilities).any(),
+    )
+    return chain, log_density + jnp.where(accepted, new, old).sum()
+
+
+def _move_decision(
+    target: CopyTarget, key: Array, seeds: Array, index: Array, carry: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """One Metropolis move of the position, with the copies' seeds held fixed."""
+    z, log_density = carry
+    step_key, accept_key = jax.random.split(jax.random.fold_in(key, index))
+    trial = z + _propose(step_key, target.decisions)
+    trial = jnp.where(is_inside(target.decisions.polytope, trial), trial, z)
+
+    def add_block(block: Array, total: Array) -> Array:
+        terms, _ = _log_utilities(target, trial, block, seeds[block])
+        return total + terms.sum()
+
+    new = lax.fori_loop(0, target.num_blocks, add_block, 0.0)
+    accepted = jnp.log(jax.random.uniform(accept_key)) < new - log_density
+    return jnp.where(accepted, trial, z), jnp.where(accepted, new, log_density)
+
+
+def is_inside(polytope: Polytope, z: Array) -> Array:
+    entries = polytope.entries(z)
+    return ((entries >= polytope.lower) & (entries <= polytope.upper)).all()
 
 
 def _propose(key: Array, decisions: Decisions) -> Array:
     """A symmetric step: along one lattice row, along one coordinate, or along all of the spread."""
     lattice, spread = decisions.lattice, decisions.spread
     normal_key, uniform_key = jax.random.split(key)
-    normals, (kind, pick, size) = (
-        jax.random.normal(normal_key, (len(spread),)),
-        jax.random.uniform(uniform_key, (3,)),
-    )
+    normals = jax.random.normal(normal_key, (len(spread),))
+    kind, pick, size = jax.random.uniform(uniform_key, (3,))
     axis = jnp.arange(len(spread)) == (pick * len(spread)).astype(int)
     alone = 2.4 * normals * axis * jnp.linalg.norm(spread, axis=0) * 10 ** (0.3 - size)
     together = 2.4 / len(spread) ** 0.5 * 10 ** (0.2 - 0.6 * size) * normals @ spread
@@ -136,9 +161,6 @@ def _propose(key: Array, decisions: Decisions) -> Array:
     if not len(lattice):
         return continuous
     # Lengths have a heavy tail, so a wide range is crossed quickly.
-    whole = (
-        jnp.sign(normals[0])
-        * jnp.floor(1 / (size + 1e-9))
-        * lattice[(pick * len(lattice)).astype(int)]
-    )
+    length = jnp.sign(normals[0]) * jnp.floor(1 / (size + 1e-9))
+    whole = length * lattice[(pick * len(lattice)).astype(int)]
     return jnp.where((kind > 0.5) | ~spread.any(), whole, continuous)

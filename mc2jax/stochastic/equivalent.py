@@ -12,7 +12,7 @@ from mc2jax.presolve.reduction import require_dense_size
 from mc2jax.problem import Floats, Problem
 from mc2jax.result import Result
 from mc2jax.runtime.context import RunContext
-from mc2jax.scenarios import TwoStageProblem
+from mc2jax.scenarios import TwoStageProblem, with_first_stage_fixed
 from mc2jax.stochastic.master import solve_model
 
 
@@ -23,6 +23,7 @@ def sampled_equivalent(problem: TwoStageProblem, rng: np.random.Generator, count
 
 
 def by_equivalent(problem: TwoStageProblem, run: RunContext) -> Iterator[Result]:
+    """Yield ever better first-stage results from the equivalent of every scenario."""
     size, model = problem.num_first, problem.equivalent(*problem.law.listed())
     model = model.replace(
         names=[*problem.names, *(f"recourse {j}" for j in range(model.num_variables - size))]
@@ -38,14 +39,18 @@ def by_equivalent(problem: TwoStageProblem, run: RunContext) -> Iterator[Result]
             row_names=(),
             interval=None if result.objective is None else (result.objective, result.objective),
             surrogate=model,
-            **dict.fromkeys(("duals", "reduced_costs", "ray", "pool")),
+            duals=None,
+            reduced_costs=None,
+            ray=None,
+            pool=None,
         )
 
 
 def _in_steps(problem: TwoStageProblem, model: Problem, run: RunContext) -> Iterator[Result]:
-    """A few scenarios choose x, sweeps find every recourse to it, and then all may move.
+    """Choose x on a small sample, solve every recourse with x fixed, then search from there.
 
-    Sweeps hardly shift an x that touches every scenario, but with x fixed the scenarios part ways.
+    Gibbs sweeps hardly move an x that is in every scenario's rows. With x fixed, the scenarios
+    are independent.
     """
     size, rows, best = problem.num_first, problem.num_first_rows, Incumbent(model)
     count = max(1, int(math.sqrt(run.costs.quick_for_block_moves / problem.stage_elements)))
@@ -55,18 +60,7 @@ def _in_steps(problem: TwoStageProblem, model: Problem, run: RunContext) -> Iter
         found = list(_points(sample, run.part(0.4)))
     if found:
         x = found[-1][:size]
-        used = model.matrix[rows:, :size] @ x
-        later = Problem(
-            model.cost[size:],
-            model.matrix[rows:, size:],
-            model.row_lower[rows:] - used,
-            model.row_upper[rows:] - used,
-            model.lower[size:],
-            model.upper[size:],
-            integrality=model.integrality[size:],
-            sense=model.sense,
-        )
-        for y in _points(later, run.part(0.6)):
+        for y in _points(with_first_stage_fixed(model, x, rows), run.part(0.6)):
             best.offer(np.append(x, y))
             yield best.result()
     yield from solve_integer(model, run, start=best.x)

@@ -2,14 +2,27 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from mc2jax.problem import Floats
 from mc2jax.runtime.context import RunContext
-from mc2jax.scenarios import COST, RIGHT_SIDE, TwoStageProblem
-from mc2jax.stochastic.recourse import Recourse
+from mc2jax.scenarios import TwoStageProblem, is_first_stage_cost
+from mc2jax.stochastic.recourse import MOST_ELEMENTS, Recourse
+
+# The pool is a control variate if a dual takes under this many seconds. It then prices up to this
+# many scenarios.
+_QUICK_DUAL_SECONDS, _MOST_POOLED = 0.05, 400_000
+
+
+class Evaluation(NamedTuple):
+    """An expected cost, its 95% interval's half width, and the share with no feasible recourse."""
+
+    cost: float
+    error: float
+    infeasible_share: float
 
 
 def evaluate_decision(
@@ -19,57 +32,49 @@ def evaluate_decision(
     rng: np.random.Generator,
     run: RunContext,
     is_listed: bool,
-) -> Iterator[tuple[float, float, float]]:
-    """The expected cost, its interval's half width, and the share with no feasible recourse."""
-    law, size = problem.law, problem.num_first
-    early = (law.rows == COST) & (law.columns < size) & (law.columns != RIGHT_SIDE)
+) -> Iterator[Evaluation]:
+    """Yield the exact cost if the scenarios are listed, and otherwise ever better estimates."""
+    law, budget, is_first = problem.law, run.budget, is_first_stage_cost(problem)
+    core_cost = problem.first_stage().objective(x)
 
     def first_cost(scenarios: Floats) -> Floats:
-        return problem.first_stage().objective(x) + scenarios[:, early] @ x[law.columns[early]]
+        return core_cost + scenarios[:, is_first] @ x[law.columns[is_first]]
 
     run.report("evaluating the decision", 0.9)
     if is_listed:
         scenarios, weights = law.listed()
-        values, _, broken = recourse.annealed(x, scenarios)[0]
-        yield float(weights @ (values + first_cost(scenarios))), 0.0, float(weights @ broken)
+        prices = recourse.annealed(x, scenarios)
+        cost = weights @ (prices.values + first_cost(scenarios))
+        yield Evaluation(float(cost), 0.0, float(weights @ prices.infeasible))
         return
+
     # The pool prices many scenarios cheaply, and fewer annealed ones measure what it misses.
-    uses_pool = not recourse.has_random_costs and recourse.seconds_each < 0.05
-    cheap, cheap_variance, failing = 0.0, 0.0, 0.0
+    uses_pool = not recourse.has_random_costs and recourse.seconds_each < _QUICK_DUAL_SECONDS
+    pooled_mean, pooled_variance, pooled_infeasible = 0.0, 0.0, 0.0
     if uses_pool:
-        recourse.annealed(x, law.draw(rng, 4 * recourse.batch))
-        scenarios = law.draw(
-            rng, min(400_000, 4_000_000 // len(recourse.objectives(x, law.extremes()).T))
-        )
-        values, _, broken = recourse.pooled(x, scenarios)
-        values = values + first_cost(scenarios)
-        cheap, cheap_variance, failing = values.mean(), values.var() / len(values), broken.mean()
-    control, rest = recourse.frozen(), np.zeros(0)
-    rounds = int(
-        np.clip(
-            0.25 * run.budget.planned / (recourse.seconds_each * recourse.batch),
-            2,
-            4 if uses_pool else 500,
-        )
-    )
-    # A dual's cost is only a guess, so under a time limit the clock has the last word.
-    until = max(run.budget.remaining - 0.25 * run.budget.planned, 0.05 * run.budget.planned)
+        recourse.grow_pool(x, law.draw(rng, 4 * recourse.batch))
+        scenarios = law.draw(rng, min(_MOST_POOLED, MOST_ELEMENTS // recourse.num_duals))
+        prices = recourse.pooled(x, scenarios)
+        costs = prices.values + first_cost(scenarios)
+        pooled_mean, pooled_variance = costs.mean(), costs.var() / len(costs)
+        pooled_infeasible = prices.infeasible.mean()
+
+    control, residuals = recourse.frozen(), np.zeros(0)
+    affordable = 0.25 * budget.planned / (recourse.seconds_each * recourse.batch)
+    rounds = int(np.clip(affordable, 2, 4 if uses_pool else 500))
+    # The time per dual is only an estimate, so under a time limit we also watch the clock.
+    reserve = max(budget.remaining - 0.25 * budget.planned, 0.05 * budget.planned)
     for done in range(rounds):
-        if done >= 2 and run.budget.remaining < until:
+        if done >= 2 and budget.remaining < reserve:
             return
         scenarios = law.draw(rng, recourse.batch)
-        values, _, broken = recourse.annealed(x, scenarios)[0]
-        rest = np.append(
-            rest,
-            values - control.pooled(x, scenarios).values
-            if uses_pool
-            else values + first_cost(scenarios),
-        )
-        error = scipy.special.stdtrit(len(rest) - 1, 0.975) * math.sqrt(
-            cheap_variance + rest.var(ddof=1) / len(rest)
-        )
-        yield (
-            float(cheap + rest.mean()),
-            float(error),
-            float(max(failing, broken.sum() / len(rest))),
+        prices = recourse.annealed(x, scenarios)
+        offsets = -control.pooled(x, scenarios).values if uses_pool else first_cost(scenarios)
+        residuals = np.append(residuals, prices.values + offsets)
+        count = len(residuals)
+        variance = pooled_variance + residuals.var(ddof=1) / count
+        yield Evaluation(
+            cost=float(pooled_mean + residuals.mean()),
+            error=float(scipy.special.stdtrit(count - 1, 0.975) * math.sqrt(variance)),
+            infeasible_share=float(max(pooled_infeasible, prices.infeasible.sum() / count)),
         )

@@ -11,7 +11,7 @@ from mc2jax.optimize.integer.search import solve_integer
 from mc2jax.problem import Floats, Problem
 from mc2jax.result import Result
 from mc2jax.runtime.context import RunContext
-from mc2jax.scenarios import COST, TwoStageProblem
+from mc2jax.scenarios import TwoStageProblem, is_first_stage_cost
 from mc2jax.stochastic.recourse import Recourse
 
 _MOST_CUTS = 200
@@ -20,12 +20,13 @@ _MOST_CUTS = 200
 def solve_model(
     problem: Problem, run: RunContext, shapes: PaddedShapes | None = None
 ) -> Iterator[Result]:
+    """Yield ever better results for a model of one stage, with or without integers."""
     solver = solve_integer if problem.integrality.any() else solve_continuous
     return solver(problem, run, shapes=shapes)
 
 
 class Master:
-    """Benders cuts under the copies' mean recourse cost θ(x), and the best x so far."""
+    """Benders cuts under the copies' weighted mean recourse cost θ(x), and their minimum."""
 
     def __init__(
         self,
@@ -36,15 +37,13 @@ class Master:
         run: RunContext,
         shapes: PaddedShapes,
     ) -> None:
-        self._shapes = shapes
-        self._recourse, self.copies, self.weights, self._run = recourse, copies, weights, run
-        law, size = problem.law, problem.num_first
-        early = (law.rows == COST) & (law.columns < size)
-        first = problem.first_stage()
-        self.first = first.replace(
-            cost=first.cost + np.bincount(law.columns[early], weights @ copies[:, early], size)
-        )
-        self._slopes, self._heights = np.zeros((0, size)), np.zeros(0)
+        self.copies, self.weights = copies, weights
+        self._recourse, self._run, self._shapes = recourse, run, shapes
+        first, size = problem.first_stage(), problem.num_first
+        is_first = is_first_stage_cost(problem)
+        change = np.bincount(problem.law.columns[is_first], weights @ copies[:, is_first], size)
+        self.first = first.replace(cost=first.cost + change)
+        self._slopes, self._intercepts = np.zeros((0, size)), np.zeros(0)
         self._rng = np.random.default_rng(run.seed)
         shapes.reserve(first.num_rows + _MOST_CUTS + 1, size + 1)
 
@@ -54,30 +53,31 @@ class Master:
         slope = self._recourse.slope(self.copies, duals, self.weights)
         slope[np.abs(slope) < 1e-9 * np.abs(slope).max()] = 0
         mean = float(self.weights @ values)
-        if mean > (self._heights + self._slopes @ x).max(initial=-np.inf) + 1e-9 * (1 + abs(mean)):
-            self._slopes, self._heights = (
-                np.vstack([self._slopes, slope]),
-                np.append(self._heights, mean - slope @ x),
-            )
+        if mean > self._cuts_at(x).max(initial=-np.inf) + 1e-9 * (1 + abs(mean)):
+            self._slopes = np.vstack([self._slopes, slope])
+            self._intercepts = np.append(self._intercepts, mean - slope @ x)
         return float(self.first.objective(x)) + mean
+
+    def _cuts_at(self, x: Floats) -> Floats:
+        return self._intercepts + self._slopes @ x
 
     def refresh(self, x: Floats, *, everything: bool = False) -> bool:
         """Anneal the duals of some copies at x, and say whether the pool grew."""
         recourse, count = self._recourse, len(self.copies)
         everything |= recourse.has_random_costs
         chosen = self._rng.permutation(count)[: count if everything else recourse.batch]
-        return recourse.annealed(x, self.copies[chosen])[1]
+        return recourse.grow_pool(x, self.copies[chosen])
 
     def model(self, centre: Floats | None = None, radius: float = np.inf) -> Problem:
         """The first stage with θ as one more variable, within `radius` of `centre`."""
-        first, count = self.first, len(self._heights)
+        first, count = self.first, len(self._intercepts)
         middle = 0 if centre is None else centre
         return Problem(
             np.append(first.cost, 1),
             sparse.block_array(
                 [[first.matrix, None], [sparse.csr_array(-self._slopes), np.ones((count, 1))]]
             ),
-            np.append(first.row_lower, self._heights),
+            np.append(first.row_lower, self._intercepts),
             np.append(first.row_upper, np.full(count, np.inf)),
             np.append(np.maximum(first.lower, middle - radius), -np.inf),
             np.append(np.minimum(first.upper, middle + radius), np.inf),
@@ -86,19 +86,19 @@ class Master:
         )
 
     def minimize(self, centre: Floats | None, radius: float, *, relaxed: bool) -> Result:
-        if centre is not None and len(self._heights) > _MOST_CUTS:
-            kept = np.argsort(self._heights + self._slopes @ centre)[-_MOST_CUTS:]
-            self._slopes, self._heights = self._slopes[kept], self._heights[kept]
+        """Solve `model`, after dropping the cuts that are slackest at `centre` if many."""
+        if centre is not None and len(self._intercepts) > _MOST_CUTS:
+            kept = np.argsort(self._cuts_at(centre))[-_MOST_CUTS:]
+            self._slopes, self._intercepts = self._slopes[kept], self._intercepts[kept]
         model = self.model(centre, radius)
-        *_, result = solve_model(
-            model.replace(integrality=None) if relaxed else model, self._run, self._shapes
-        )
+        model = model.replace(integrality=None) if relaxed else model
+        *_, result = solve_model(model, self._run, self._shapes)
         return result
 
     def descend(
         self, x: Floats, *, relaxed: bool, reserve: float
     ) -> Iterator[tuple[Floats, float]]:
-        """Yield better and better x in a trust region, until the cuts promise no more.
+        """Yield better and better x in a trust region, until the cuts predict no gain.
 
         It leaves the share `reserve` of the time limit to later work.
         """
@@ -112,21 +112,22 @@ class Master:
             found = self.minimize(x, radius if relaxed else 2 + np.abs(x).max(), relaxed=relaxed)
             if found.x is None or found.objective is None or not self._run.budget.has_left(reserve):
                 return
-            trial, promise = found.x[:-1], best - found.objective
-            if promise < 1e-7 * max(1.0, abs(found.objective)):
+            trial, predicted_gain = found.x[:-1], best - found.objective
+            if predicted_gain < 1e-7 * max(1.0, abs(found.objective)):
                 if not self.refresh(x, everything=len(self.copies) <= 20 * self._recourse.batch):
                     return
                 continue
             self.refresh(trial)
             best = self.value(x) if has_point else np.inf
-            # Cuts along the way cost one matrix product each, and a round costs far more.
-            line = [
-                x + share * (trial - x)
-                for share in ((0.03, 0.1, 0.25, 0.5, 1) if relaxed else (1,))
-            ]
+            # Cuts along the way cost one matrix product each, far less than solving the master.
+            shares = (0.03, 0.1, 0.25, 0.5, 1) if relaxed else (1,)
+            line = [x + share * (trial - x) for share in shares]
             values = [self.value(point) for point in line]
             at = int(np.argmin(values))
             if values[at] < best:
                 x, has_point = line[at], True
-            radius *= 2 if at == len(line) - 1 and values[at] < best else 0.7 if at < 2 else 1
+            if at == len(line) - 1 and values[at] < best:
+                radius *= 2
+            elif at < 2:
+                radius *= 0.7
             radius = max(radius, 1e-3 * max(np.abs(x).max(), 1.0))

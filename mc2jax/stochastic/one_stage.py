@@ -4,11 +4,12 @@ import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
+from jax import Array
+from jax.typing import ArrayLike
 
 from mc2jax.certificates import checked_draws
 from mc2jax.errors import InputError, MixingWarning, ModelWarning
@@ -25,10 +26,13 @@ from mc2jax.problem import INTEGER, SEMICONTINUOUS, Floats, Problem
 from mc2jax.result import Result
 from mc2jax.runtime.context import RunContext
 from mc2jax.samples import Samples
-from mc2jax.stochastic.copies import BLOCK, Copies, Decisions, run_copies
+from mc2jax.stochastic.copies import BLOCK, CopyChain, CopyTarget, Decisions, Utility, run_copies
 from mc2jax.stopping import stop_if_asked
 
-_CHUNK, _FRESH = 25, 200_000
+# A scenario is any pytree, of a type that the user's two functions agree on.
+Omega = TypeVar("Omega")
+# Steps per compiled call, and scenarios in the out-of-sample evaluation.
+_CHUNK, _FRESH_SCENARIOS = 25, 200_000
 
 
 def _decisions(region: Problem, run: RunContext) -> tuple[Decisions, Floats] | Result:
@@ -52,13 +56,8 @@ def _decisions(region: Problem, run: RunContext) -> tuple[Decisions, Floats] | R
     whole, size = model.integrality == INTEGER, model.num_variables
     pairs = pair_moves(model, np.random.default_rng(run.seed), 2 * size).toarray()
     lattice = np.vstack([np.eye(size)[whole], pairs[pairs[:, whole].any(axis=1)]])
-    widths = np.where(
-        whole,
-        0,
-        np.minimum(
-            model.upper - model.lower, np.abs(reduction.lift.matrix.toarray()).max(axis=1)[kept]
-        ),
-    )
+    extents = np.abs(reduction.lift.matrix.toarray()).max(axis=1)[kept]
+    widths = np.where(whole, 0, np.minimum(model.upper - model.lower, extents))
     arrays = model.matrix.toarray(), model.entry_lower - 1e-9, model.entry_upper + 1e-9
     polytope = Polytope(*map(on_host, arrays))
     return _as_decisions(polytope, lift, lattice, np.diag(widths)), found.x[kept]
@@ -69,16 +68,14 @@ def _as_decisions(polytope: Polytope, lift: Lift, lattice: Floats, spread: Float
 
 
 @jax.jit
-def _fresh_utilities(key: jax.Array, functions: tuple[Partial, Partial], x: jax.Array) -> jax.Array:
-    utility, scenario = functions
-    return jax.lax.map(
-        lambda key: utility(scenario(key, x), x), jax.random.split(key, _FRESH), batch_size=1000
-    )
+def _fresh_utilities(key: Array, utility: Utility, x: Array) -> Array:
+    keys = jax.random.split(key, _FRESH_SCENARIOS)
+    return jax.lax.map(lambda key: utility.draw(key, x), keys, batch_size=1000)
 
 
 def maximize_utility(
-    utility: Callable[[Any, jax.Array], Any],
-    scenario: Callable[[jax.Array, jax.Array], Any],
+    utility: Callable[[Omega, Array], ArrayLike],
+    scenario: Callable[[Array, Array], Omega],
     region: Problem,
     run: RunContext,
     schedule: Sequence[int],
@@ -86,6 +83,7 @@ def maximize_utility(
     draws: int,
     shift: float,
 ) -> Iterator[Result]:
+    """Yield a decision after the warm-up at each J, and then one from the final draws."""
     prepared = _decisions(region, run)
     if isinstance(prepared, Result):
         yield prepared
@@ -95,29 +93,23 @@ def maximize_utility(
     advice = "The region needs a variable for each decision."
     require_length(lambda x: utility(scenario(key, x), x), x, "the utility", advice)
     sampler = as_it_is_now(scenario, key, x)
-    functions = as_it_is_now(utility, jax.eval_shape(sampler, key, x), x), sampler
-    rng, moves = np.random.default_rng(run.seed), np.abs(decisions.spread).sum(axis=0) > 0
-    seeds = rng.integers(
-        2**32, size=(chains, -(-max(schedule) // BLOCK), BLOCK, 2), dtype=np.uint32
+    functions = Utility(as_it_is_now(utility, jax.eval_shape(sampler, key, x), x), sampler)
+    is_continuous = np.abs(decisions.spread).sum(axis=0) > 0
+    shape = chains, math.ceil(max(schedule) / BLOCK), BLOCK, 2
+    seeds = np.random.default_rng(run.seed).integers(2**32, size=shape, dtype=np.uint32)
+    state = CopyChain(
+        position=on_host(np.tile(start, (chains, 1))),
+        seeds=on_host(seeds),
+        least_utility=on_host(np.full(chains, np.inf)),
+        saw_nan=on_host(np.zeros(chains, bool)),
     )
-    arrays = np.tile(start, (chains, 1)), seeds, np.full(chains, np.inf), np.zeros(chains, bool)
-    state = Copies(*(on_host(np.asarray(array)) for array in arrays))
     streams = itertools.count(100)
 
     def advance(copies: int, steps: int) -> Floats:
         nonlocal state
-        taken = []
-        for _ in range(-(-steps // _CHUNK)):
-            found = run_copies(
-                run.key(next(streams)),
-                functions,
-                decisions,
-                state,
-                copies,
-                shift,
-                _CHUNK,
-                run.mesh_for(chains),
-            )
+        target, taken = CopyTarget(functions, decisions, copies, shift), []
+        for _ in range(0, steps, _CHUNK):
+            found = run_copies(run.key(next(streams)), target, state, _CHUNK, run.mesh_for(chains))
             state, positions = jax.device_get(found)
             taken.append(positions)
             stop_if_asked()
@@ -128,14 +120,10 @@ def maximize_utility(
         samples = copy_samples(region, restored, copies)
         flat, whole = np.reshape(samples.draws, (-1, region.num_variables)), region.integrality > 0
         # Draws that share their integers lie in a convex set, so their mean is feasible.
-        _, pattern = np.unique(flat[:, whole], axis=0, return_inverse=True)
-        mean = flat[pattern.ravel() == np.bincount(pattern.ravel()).argmax()].mean(axis=0)
-        return evaluated(
-            region,
-            np.where(whole, mean.round(), mean),
-            samples,
-            np.asarray(_fresh_utilities(run.key(1), functions, mean)),
-        )
+        pattern = np.unique(flat[:, whole], axis=0, return_inverse=True)[1].ravel()
+        mean = flat[pattern == np.bincount(pattern).argmax()].mean(axis=0)
+        utilities = np.asarray(_fresh_utilities(run.key(1), functions, mean))
+        return evaluated(region, np.where(whole, mean.round(), mean), samples, utilities)
 
     for number, copies in enumerate(schedule):
         run.report(f"sampling with J = {copies}", sum(schedule[:number]) / sum(schedule))
@@ -143,13 +131,12 @@ def maximize_utility(
             positions = advance(copies, 2 * _CHUNK)
             recent = positions[:, _CHUNK:].reshape(-1, len(start))
             old = np.asarray(decisions.spread)
-            covariance = np.atleast_2d(np.cov(recent.T)) + 0.01 * old.T @ old + np.diag(~moves)
-            decisions = decisions._replace(
-                spread=np.linalg.cholesky(covariance).T * moves * moves[:, None]
-            )
+            covariance = np.atleast_2d(np.cov(recent.T)) + 0.01 * old.T @ old
+            root = np.linalg.cholesky(covariance + np.diag(~is_continuous)).T
+            decisions = decisions._replace(spread=root * is_continuous * is_continuous[:, None])
         yield decide(positions[:, _CHUNK:], copies)
     result = decide(advance(schedule[-1], draws), schedule[-1])
-    least = float(np.min(state.least))
+    least = float(np.min(state.least_utility))
     if state.saw_nan.any():
         message = "The utility was NaN in some scenarios. There it counted as 0 for the decision."
         warnings.warn(message, ModelWarning, stacklevel=2)
@@ -187,10 +174,9 @@ def evaluated(region: Problem, x: Floats, samples: Samples, utilities: Floats) -
 def with_mixing_advice(result: Result) -> Result:
     """A mean needs less of its chains than a whole law does, so the bar is an R-hat of 1.1."""
     assert result.samples is not None
-    if not result.samples.rhat_max > 1.1:
+    rhat = result.samples.rhat_max
+    if not rhat > 1.1:
         return result
-    advice = (
-        f"The chains have not mixed: R-hat is {result.samples.rhat_max:.2f}. Ask for more draws."
-    )
+    advice = f"The chains have not mixed: R-hat is {rhat:.2f}. Ask for more draws."
     warnings.warn(advice, MixingWarning, stacklevel=2)
     return result.replace(message=f"{result.message} {advice}")

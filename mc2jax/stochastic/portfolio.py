@@ -10,13 +10,14 @@ import itertools
 import math
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
 from mc2jax.drivers.mapping import map_batch, replicated
 from mc2jax.drivers.stepping import chain_keys
@@ -30,6 +31,7 @@ from mc2jax.random.exponential import truncated_exponential
 from mc2jax.random.normal import truncated_normal
 from mc2jax.result import Result
 from mc2jax.runtime.context import RunContext
+from mc2jax.stochastic.copies import is_inside
 from mc2jax.stochastic.one_stage import copy_samples, evaluated, with_mixing_advice
 from mc2jax.stopping import stop_if_asked
 
@@ -38,63 +40,90 @@ _CHUNK, _MOST_COPIES = 25, 20_000
 _WORK = 2e7
 
 
+class _Market(NamedTuple):
+    """The wealth γ r'x at a position z is (drift + e @ exposure) @ [z, 1], for a standard normal e.
+
+    Attributes:
+        polytope: The positions allowed.
+        directions: Columns are the directions in which z moves, shape (d, d).
+        drift, exposure: Shapes (d + 1,) and (assets, d + 1).
+        floor: -log K, the wealth at which the utility is zero.
+    """
+
+    polytope: Polytope
+    directions: Array
+    drift: Array
+    exposure: Array
+    floor: ArrayLike
+
+
+class _Chain(NamedTuple):
+    """The position z, shape (d,), and each copy's e, shape (J, assets)."""
+
+    position: Array
+    shocks: Array
+
+
 @partial(jax.jit, static_argnames="mesh")
-def _sweeps(key: Array, model: Any, chains: tuple[Array, Array], mesh: Mesh | None) -> Any:
-    """Wealth is γ(r'x), which is drift(z) + exposure(z)'e for a standard normal e."""
+def _run_chunk(
+    key: Array, market: _Market, chains: _Chain, mesh: Mesh | None
+) -> tuple[_Chain, Array]:
+    def run_chain(market: _Market, item: tuple[Array, _Chain]) -> tuple[_Chain, Array]:
+        key, chain = item
+        return lax.scan(partial(_sweep, market), chain, jax.random.split(key, _CHUNK))
 
-    def one(model: Any, chain: Any) -> Any:
-        polytope, directions, drift, exposure, floor = model
-
-        def sweep(carry: tuple[Array, Array], key: Array) -> tuple[Any, Array]:
-            (z, shocks), keys = carry, jax.random.split(key, 5)
-            extended = jnp.append(z, 1)
-            mean, along = drift @ extended, exposure @ extended
-            size = jnp.linalg.norm(along) + 1e-300
-            w = truncated_exponential(
-                keys[0], 1.0, floor, jnp.maximum(mean + shocks @ along, floor)
-            )
-            shocks = jax.random.normal(keys[1], shocks.shape)
-            component = truncated_normal(keys[2], 0.0, 1.0, (w - mean) / size, jnp.inf)
-            shocks += jnp.outer(component - shocks @ along / size, along / size)
-            wealth = drift + shocks @ exposure
-            limits = (
-                jnp.append(polytope.lower, w - wealth[:, -1]),
-                jnp.append(polytope.upper, jnp.full_like(w, jnp.inf)),
-            )
-            allowed = Polytope(jnp.vstack([polytope.matrix, wealth[:, :-1]]), *limits)
-            kernel = linear_gibbs(
-                allowed, basis=Basis.from_directions(allowed, directions), overrelaxation=0.5
-            )
-            z = kernel.step(keys[3], kernel.init(z), 0.0)[0].position
-            z = _collapsed_moves(keys[4], polytope, directions, wealth, floor, z)
-            return (z, shocks), z
-
-        return lax.scan(sweep, chain[1], jax.random.split(chain[0], _CHUNK))
-
-    return replicated(map_batch(one, model, (chain_keys(key, len(chains[0])), chains), mesh), mesh)
+    batch = chain_keys(key, len(chains.position)), chains
+    return replicated(map_batch(run_chain, market, batch, mesh), mesh)
 
 
-def _collapsed_moves(
-    key: Array, polytope: Polytope, directions: Array, wealth: Array, floor: Array, z: Array
-) -> Array:
+def _sweep(market: _Market, chain: _Chain, key: Array) -> tuple[_Chain, Array]:
+    """Draw every w, then every return given its w, then the position."""
+    level_key, shock_key, tail_key, gibbs_key, move_key = jax.random.split(key, 5)
+    extended = jnp.append(chain.position, 1)
+    mean, loadings = market.drift @ extended, market.exposure @ extended
+    deviation = jnp.linalg.norm(loadings) + 1e-300
+    ceilings = jnp.maximum(mean + chain.shocks @ loadings, market.floor)
+    levels = truncated_exponential(level_key, 1.0, market.floor, ceilings)
+
+    # A level w limits only the component of the shocks along the loadings.
+    shocks = jax.random.normal(shock_key, chain.shocks.shape)
+    component = truncated_normal(tail_key, 0.0, 1.0, (levels - mean) / deviation, jnp.inf)
+    shocks += jnp.outer(component - shocks @ loadings / deviation, loadings / deviation)
+
+    wealth = market.drift + shocks @ market.exposure
+    allowed = Polytope(
+        jnp.vstack([market.polytope.matrix, wealth[:, :-1]]),
+        jnp.append(market.polytope.lower, levels - wealth[:, -1]),
+        jnp.append(market.polytope.upper, jnp.full_like(levels, jnp.inf)),
+    )
+    basis = Basis.from_directions(allowed, market.directions)
+    kernel = linear_gibbs(allowed, basis=basis, overrelaxation=0.5)
+    state, _ = kernel.step(gibbs_key, kernel.init(chain.position), 0.0)
+    position = _collapsed_moves(move_key, market, wealth, state.position)
+    return _Chain(position, shocks), position
+
+
+def _collapsed_moves(key: Array, market: _Market, wealth: Array, z: Array) -> Array:
     """One Metropolis move per direction, under the product of the copies' utilities."""
 
     def log_density(z: Array) -> Array:
-        entries = polytope.entries(z)
-        inside = ((entries >= polytope.lower) & (entries <= polytope.upper)).all()
-        shares = jnp.maximum(1 - jnp.exp(floor - wealth @ jnp.append(z, 1)), 1e-300)
-        return jnp.where(inside, jnp.log(shares).sum(), -jnp.inf)
+        utilities = jnp.maximum(1 - jnp.exp(market.floor - wealth @ jnp.append(z, 1)), 1e-300)
+        return jnp.where(is_inside(market.polytope, z), jnp.log(utilities).sum(), -jnp.inf)
 
-    def move(carry: tuple[Array, Array], data: tuple[Array, Array]) -> tuple[Any, None]:
-        (z, density), (direction, (length, test)) = carry, data
+    def move(
+        carry: tuple[Array, Array], inputs: tuple[Array, Array]
+    ) -> tuple[tuple[Array, Array], None]:
+        z, old = carry
+        direction, (length, uniform) = inputs
         # Steps of about two deviations either way waste the fewest tries.
         trial = z + (jnp.sign(length - 0.5) + 4 * (length - 0.5)) * direction
         new = log_density(trial)
-        takes = jnp.log(test) < new - density
-        return (jnp.where(takes, trial, z), jnp.where(takes, new, density)), None
+        accepted = jnp.log(uniform) < new - old
+        return (jnp.where(accepted, trial, z), jnp.where(accepted, new, old)), None
 
     uniforms = jax.random.uniform(key, (len(z), 2))
-    return lax.scan(move, (z, log_density(z)), (directions.T, uniforms))[0][0]
+    (z, _), _ = lax.scan(move, (z, log_density(z)), (market.directions.T, uniforms))
+    return z
 
 
 def solve_portfolio(
@@ -108,14 +137,15 @@ def solve_portfolio(
     chains: int,
     draws: int | None,
 ) -> Iterator[Result]:
-    """`root` is the covariance's Cholesky factor. `region` holds the user's limits."""
+    """Yield a portfolio after the warm-up at each J, and then one from the final draws.
+
+    `root` is the covariance's Cholesky factor. `region` holds the user's limits.
+    """
     size, sharpe = len(mean), float(np.linalg.norm(np.linalg.solve(root, mean)))
     is_limited = bool(region.num_rows or np.isfinite(region.lower).any())
+    budget = float(np.abs(region.row_upper).sum())
     # The target is improper without a box. This one is far beyond any draw.
-    risks = aversion * np.linalg.norm(root, axis=1)
-    far = (10 + 3 * sharpe) * np.linalg.norm(np.linalg.inv(root), axis=0) / aversion + np.abs(
-        np.nan_to_num(region.row_upper)
-    ).sum()
+    far = (10 + 3 * sharpe) * np.linalg.norm(np.linalg.inv(root), axis=0) / aversion + budget
     reduction = reduce(region.replace(lower=np.maximum(region.lower, -far), upper=far))
     lift, origin = reduction.lift.matrix.toarray(), reduction.lift.origin
     affine = aversion * np.column_stack([lift, origin])
@@ -125,38 +155,34 @@ def solve_portfolio(
     whitening = np.linalg.inv(np.linalg.qr(exposure[:, :-1])[1])
 
     # K must exceed the loss exp(-γr'x) in all but 1e-4 of the returns, wherever the chains go.
-    ratio = 800 if is_limited else 50
-    least_risk = (
-        float(np.abs(np.nan_to_num(region.row_upper)).sum() * risks.mean())
-        if region.num_rows
-        else 0.0
-    )
-    reach = math.hypot(max(sharpe, least_risk), math.sqrt(size / ratio))
+    effective_kappa = 800 if is_limited else 50
+    risks = aversion * np.linalg.norm(root, axis=1)
+    reach = math.hypot(max(sharpe, budget * risks.mean()), math.sqrt(size / effective_kappa))
     log_k = max(3.7 * reach - sharpe**2, 2.0)
-    last = copies or int(min(ratio * math.exp(min(log_k + sharpe**2 / 2, 20)), _MOST_COPIES))
-    polytope = Polytope(*map(on_host, (reduction.matrix, reduction.lower, reduction.upper)))
-    # The chains start near the least risky portfolio, where the utility is surely positive.
-    safest: Any = -np.linalg.lstsq(exposure[:, :-1], exposure[:, -1])[0]
-    moves = reduction.entries(safest)
-    safest *= min(
-        1.0, 0.999 / max((moves / reduction.lower).max(), (moves / reduction.upper).max(), 1e-9)
-    )
-    rng, streams = np.random.default_rng(run.seed), itertools.count(100)
+    needed = effective_kappa * math.exp(min(log_k + sharpe**2 / 2, 20))
+    last = copies or int(min(needed, _MOST_COPIES))
     schedule = (last // 64 + 1, last // 8 + 1, last) if is_limited else (last,)
-    directions: Any = whitening * math.exp(log_k / 2) / math.sqrt(schedule[0])
-    state: Any = np.tile(safest, (chains, 1)), None
+
+    # The chains start near the least risky portfolio, where the utility is surely positive.
+    safest: np.ndarray = -np.linalg.lstsq(exposure[:, :-1], exposure[:, -1])[0]
+    entries = reduction.entries(safest)
+    overshoot = max((entries / reduction.lower).max(), (entries / reduction.upper).max(), 1e-9)
+    starts = np.tile(safest * min(1.0, 0.999 / overshoot), (chains, 1))
+    state = _Chain(on_host(starts), on_host(np.zeros((chains, 0, size))))
+    polytope = Polytope(*map(on_host, (reduction.matrix, reduction.lower, reduction.upper)))
+    directions: np.ndarray = whitening * math.exp(log_k / 2) / math.sqrt(schedule[0])
+    rng, streams = np.random.default_rng(run.seed), itertools.count(100)
 
     def advance(count: int, sweeps: int) -> Floats:
         nonlocal state
-        if state[1] is None or state[1].shape[1] != count:
-            state = state[0], rng.normal(size=(chains, count, size))
+        if state.shocks.shape[1] != count:
+            state = state._replace(shocks=on_host(rng.normal(size=(chains, count, size))))
+        market = _Market(polytope, on_host(directions), on_host(drift), on_host(exposure), -log_k)
         taken = []
         for done in range(0, sweeps, _CHUNK):
             run.report(f"sampling with J = {count}", done / sweeps)
-            model = polytope, directions, drift, exposure, -log_k
-            state, positions = jax.device_get(
-                _sweeps(run.key(next(streams)), model, state, run.mesh_for(chains))
-            )
+            found = _run_chunk(run.key(next(streams)), market, state, run.mesh_for(chains))
+            state, positions = jax.device_get(found)
             taken.append(positions)
             stop_if_asked()
         return np.hstack(taken)[:, :sweeps]
@@ -173,6 +199,5 @@ def solve_portfolio(
             spread = np.atleast_2d(np.cov(recent.reshape(-1, reduction.dimension).T))
             directions = np.linalg.cholesky(spread + 0.02 * directions @ directions.T)
         yield decide(recent, count)
-    yield with_mixing_advice(
-        decide(advance(last, draws or max(100, int(_WORK / (last * chains)))), last)
-    )
+    draws = draws or max(100, int(_WORK / (last * chains)))
+    yield with_mixing_advice(decide(advance(last, draws), last))

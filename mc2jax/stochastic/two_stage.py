@@ -1,4 +1,4 @@
-"""Solves two-stage programs: picks a route, and follows the one by annealed duals."""
+"""Solves two-stage programs: by the deterministic equivalent, or by annealed duals and cuts."""
 
 import dataclasses
 import math
@@ -24,7 +24,7 @@ from mc2jax.stochastic.recourse import Recourse
 
 Method = Literal["auto", "dual", "equivalent"]
 MAX_LISTED, MAX_EQUIVALENT_NONZEROS = 10_000, 2_000_000
-_MOST_AVERAGED = 30
+_DEFAULT_COPIES, _MOST_AVERAGED = 20_000, 30
 _NOT_EVALUATED = "The decision has not been evaluated on fresh scenarios. Try a longer time limit."
 _NO_RECOURSE = "No first-stage decision has a feasible recourse in every scenario."
 
@@ -34,44 +34,38 @@ def solve_two_stage(
 ) -> Iterator[Result]:
     """Yield ever better results for the first stage."""
     core, law, n, m = problem.core, problem.law, problem.num_first, problem.num_first_rows
-    random_recourse = ((law.rows != COST) & (law.columns >= n)).any()
-    needs_equivalent = core.integrality[n:].any() or random_recourse
-    if needs_equivalent or method == "equivalent":
+    if reason := _why_equivalent(problem, method):
         nonzeros = law.size * core.matrix[m:].nnz
-        why = (
-            "integer recourse"
-            if core.integrality[n:].any()
-            else "random recourse"
-            if random_recourse
-            else "this method"
-        )
         if method == "dual" or law.size > MAX_LISTED or nonzeros > MAX_EQUIVALENT_NONZEROS:
             raise InputError(
-                f"{why} needs the deterministic equivalent, whose limits are {MAX_LISTED:,} "
+                f"{reason} needs the deterministic equivalent, whose limits are {MAX_LISTED:,} "
                 f"scenarios and {MAX_EQUIVALENT_NONZEROS:,} nonzeros; this one has "
                 f"{law.size:.6g} and {nonzeros:.3g}"
             )
         if copies is not None:
-            message = f"copies has no effect: {why} takes every scenario"
+            message = f"copies has no effect: {reason} takes every scenario"
             warnings.warn(message, ModelWarning, stacklevel=4)
         return by_equivalent(problem, run)
     require_dense_size(core)
-    elements = (m + law.size * (core.num_rows - m)) * (n + law.size * (core.num_variables - n))
-    # Past its size limit the equivalent is refused, and with integers it is searched poorly.
-    largest = run.costs.most_for_block_moves if core.integrality.any() else MAX_DENSE_ELEMENTS
-    if (
-        method == "auto"
-        and copies is None
-        and law.size <= MAX_LISTED
-        and elements <= largest
-        and law.size**2 * problem.stage_elements * run.costs.annealing_seconds_per_element
-        < 0.5 * run.budget.planned
-    ):
-        return by_equivalent(problem, run)
-    return (
-        _in_sense(result, problem)
-        for result in _by_dual(_minimising(problem), run.hurried(), copies)
-    )
+    if method == "auto" and copies is None and law.size <= MAX_LISTED:
+        elements = (m + law.size * (core.num_rows - m)) * (n + law.size * (core.num_variables - n))
+        # Past its size limit the equivalent is refused, and with integers it is searched poorly.
+        largest = run.costs.most_for_block_moves if core.integrality.any() else MAX_DENSE_ELEMENTS
+        seconds = law.size**2 * problem.stage_elements * run.costs.annealing_seconds_per_element
+        if elements <= largest and seconds < 0.5 * run.budget.planned:
+            return by_equivalent(problem, run)
+    results = _by_dual(_minimising(problem), run.hurried(), copies)
+    return (_in_sense(result, problem) for result in results)
+
+
+def _why_equivalent(problem: TwoStageProblem, method: Method) -> str | None:
+    """What rules out the duals, if anything does."""
+    law, size = problem.law, problem.num_first
+    if problem.core.integrality[size:].any():
+        return "integer recourse"
+    if ((law.rows != COST) & (law.columns >= size)).any():
+        return "random recourse"
+    return "this method" if method == "equivalent" else None
 
 
 def _minimising(problem: TwoStageProblem) -> TwoStageProblem:
@@ -86,22 +80,19 @@ def _minimising(problem: TwoStageProblem) -> TwoStageProblem:
             factors.append(factor._replace(changes=sign * factor.changes))
         else:
             factors.append(factor._replace(centre=sign[0] * factor.centre))
-    law = dataclasses.replace(
-        law, factors=tuple(factors), sampler=draw and (lambda rng: signs * draw(rng))
-    )
-    return dataclasses.replace(
-        problem, core=core.replace(cost=-core.cost, constant=-core.constant, sense="min"), law=law
-    )
+    sampler = None if draw is None else lambda rng: signs * draw(rng)
+    law = dataclasses.replace(law, factors=tuple(factors), sampler=sampler)
+    core = core.replace(cost=-core.cost, constant=-core.constant, sense="min")
+    return dataclasses.replace(problem, core=core, law=law)
 
 
 def _in_sense(result: Result, problem: TwoStageProblem) -> Result:
+    """A result of the minimising model, in the sense of the model as given."""
     sign = problem.core.sign
-    signed = {name: getattr(result, name) for name in ("objective", "bound", "sampled_bound")}
-    result = result.replace(
-        **{name: sign * value for name, value in signed.items() if value is not None}
-    )
+    values = {name: getattr(result, name) for name in ("objective", "bound", "sampled_bound")}
+    signed = {name: sign * value for name, value in values.items() if value is not None}
     interval = result.interval and tuple(sorted(sign * end for end in result.interval))
-    return result.replace(interval=interval, names=problem.names)
+    return result.replace(**signed, interval=interval, names=problem.names)
 
 
 @dataclasses.dataclass
@@ -121,42 +112,40 @@ class _Decision:
 
 
 def _by_dual(problem: TwoStageProblem, run: RunContext, copies: int | None) -> Iterator[Result]:
+    """Start from a small equivalent, improve x under Benders cuts, and evaluate it."""
     law, size, seconds = problem.law, problem.num_first, run.budget.planned
     rng, recourse = np.random.default_rng(run.seed), Recourse(problem, run)
     affordable = min(MAX_LISTED, 0.25 * seconds / recourse.seconds_each)
     is_listed = law.size <= affordable and copies is None
-    # A pool that gains only a few duals a round lets x run to where it is wrong.
+    # A pool that gains only a few duals a round bounds the cost too loosely to choose x.
     is_cheap = recourse.batch >= 8 and recourse.seconds_each < 1e-3 * seconds
     uses_pool = copies is not None or is_listed or is_cheap
 
-    # A few scenarios give the start. Where a dual is dear, they get most of the time.
-    elements = min(
-        0.5 * seconds / run.costs.annealing_seconds_per_element, 0.4 * MAX_DENSE_ELEMENTS
-    )
+    # The equivalent of a small sample gives the start. Without a pool, it gets most of the time.
+    in_time = 0.5 * seconds / run.costs.annealing_seconds_per_element
+    elements = min(in_time, 0.4 * MAX_DENSE_ELEMENTS)
     count = 1 if uses_pool else max(1, int(math.sqrt(elements / problem.stage_elements)))
     start, mean, shapes = sampled_equivalent(problem, rng, count), law.mean(), PaddedShapes()
-    if count == 1 and mean is not None:
-        start = problem.equivalent(mean[None], np.ones(1))
+    mean_model = None if mean is None else problem.equivalent(mean[None], np.ones(1))
+    if count == 1 and mean_model is not None:
+        start = mean_model
     *_, found = solve_model(start.replace(integrality=None) if uses_pool else start, run, shapes)
     if found.status == Status.INFEASIBLE:
         # A decision that suited every scenario would suit these, and their mean too.
         yield Result(Status.INFEASIBLE, _NO_RECOURSE)
         return
     if found.x is None:
-        yield Result(
-            Status.NO_SOLUTION, f"A sample of the scenarios is {found.status}. Check its limits."
-        )
+        message = f"A sample of the scenarios is {found.status}. Check its limits."
+        yield Result(Status.NO_SOLUTION, message)
         return
     decision = _Decision(problem.first_stage(), found.x[:size], start)
     yield decision.result()
     if not uses_pool and not start.integrality.any():
         yield from _averaged(problem, decision, count, rng, run)
-    if mean is not None and not (law.rows == COST).any():
+    if mean_model is not None and not (law.rows == COST).any():
         # The recourse cost is convex in h and T, so the mean scenario bounds it (Jensen).
         if count > 1:
-            *_, found = solve_model(
-                problem.equivalent(mean[None], np.ones(1)).replace(integrality=None), run
-            )
+            *_, found = solve_model(mean_model.replace(integrality=None), run)
         decision.bound = found.bound
 
     try:
@@ -172,25 +161,34 @@ def _by_dual(problem: TwoStageProblem, run: RunContext, copies: int | None) -> I
                 decision.bound = bound
             else:
                 decision.sampled_bound = bound
-        how = "over all scenarios" if is_listed else "on fresh scenarios, with a 95% interval"
-        unsettled = recourse.unsettled
-        for cost, error, failing in evaluate_decision(
-            problem, recourse, decision.x, rng, run, is_listed
-        ):
-            if failing:
-                yield _without_recourse(problem, failing)
-                return
-            side = "a lower bound on a cost, or an upper bound on a profit"
-            message = (
-                f"The decision's expected value was measured {how}. It comes from the recourse's "
-                f"duals, so it is {side}."
-            )
-            if loose := recourse.unsettled - unsettled:
-                message += f" It may be loose: {loose} duals did not settle."
-            interval = cost - error, cost + error
-            yield decision.result(message).replace(objective=cost, interval=interval)
+        yield from _evaluated(problem, recourse, decision, rng, run, is_listed)
     except Infeasible:
         yield Result(Status.NO_SOLUTION, "The recourse is unbounded in some scenario. Add a limit.")
+
+
+def _evaluated(
+    problem: TwoStageProblem,
+    recourse: Recourse,
+    decision: _Decision,
+    rng: np.random.Generator,
+    run: RunContext,
+    is_listed: bool,
+) -> Iterator[Result]:
+    """Yield the decision with ever better estimates of its expected cost."""
+    how = "over all scenarios" if is_listed else "on fresh scenarios, with a 95% interval"
+    unsettled = recourse.unsettled
+    for found in evaluate_decision(problem, recourse, decision.x, rng, run, is_listed):
+        if found.infeasible_share:
+            yield _without_recourse(problem, found.infeasible_share)
+            return
+        message = (
+            f"The decision's expected value was measured {how}. It comes from the recourse's "
+            "duals, so it is a lower bound on a cost, or an upper bound on a profit."
+        )
+        if loose := recourse.unsettled - unsettled:
+            message += f" It may be loose: {loose} duals did not settle."
+        interval = found.cost - found.error, found.cost + found.error
+        yield decision.result(message).replace(objective=found.cost, interval=interval)
 
 
 def _averaged(
@@ -200,17 +198,16 @@ def _averaged(
     rng: np.random.Generator,
     run: RunContext,
 ) -> Iterator[Result]:
-    """Average in the decisions of more samples, as time allows. By convexity, it tends to help."""
-    found, longest = [decision.x], run.budget.elapsed
-    while (
-        run.budget.limit and count > 1 and run.budget.remaining - longest > 0.45 * run.budget.limit
-    ):
-        started = run.budget.elapsed
+    """Average the decisions of more samples, as time allows. By convexity, it tends to help."""
+    budget = run.budget
+    found, seconds_each = [decision.x], budget.elapsed
+    while budget.limit and count > 1 and budget.remaining - seconds_each > 0.45 * budget.limit:
+        started = budget.elapsed
         *_, result = solve_model(sampled_equivalent(problem, rng, count), run)
         if result.x is None or len(found) == _MOST_AVERAGED:
             return
         found.append(result.x[: problem.num_first])
-        decision.x, longest = np.mean(found, axis=0), run.budget.elapsed - started
+        decision.x, seconds_each = np.mean(found, axis=0), budget.elapsed - started
         yield decision.result()
 
 
@@ -223,8 +220,8 @@ def _sampled(
 ) -> tuple[Floats, Floats]:
     """The J copies and their weights. With random q each needs its own dual, so they are fewer."""
     few = int(np.clip(0.01 * run.budget.planned / recourse.seconds_each, 16, 256))
-    count = copies or (few if recourse.has_random_costs else 20_000)
-    # The extremes hardly weigh, but they keep x where their recourse is feasible.
+    count = copies or (few if recourse.has_random_costs else _DEFAULT_COPIES)
+    # The extreme scenarios get little weight. They keep x where their recourse is feasible.
     scenarios = np.vstack([problem.law.draw(rng, count, stratified=True), problem.law.extremes()])
     weights = np.append(np.ones(count), np.full(len(scenarios) - count, 1e-2))
     return scenarios, weights / weights.sum()
@@ -233,7 +230,7 @@ def _sampled(
 def _descend(master: Master, decision: _Decision, run: RunContext) -> Iterator[Result]:
     """Improve the decision with its integers relaxed, and then with them whole."""
     seconds = run.budget.planned
-    for relaxed in (True, False)[: 1 + bool(decision.first.integrality.any())]:
+    for relaxed in (True, False) if decision.first.integrality.any() else (True,):
         reserve = 0.5 if relaxed else 0.35
         for x, value in master.descend(decision.x, relaxed=relaxed, reserve=reserve):
             run.report(f"annealing the first stage, cost {value:.8g}", run.budget.elapsed / seconds)
@@ -242,6 +239,7 @@ def _descend(master: Master, decision: _Decision, run: RunContext) -> Iterator[R
 
 
 def _without_recourse(problem: TwoStageProblem, share: float) -> Result:
+    """The result when the decision fails in some scenarios: infeasible, if all decisions do."""
     if problem.law.size * problem.core.matrix.nnz <= MAX_EQUIVALENT_NONZEROS:
         try:
             find_feasible(problem.equivalent(*problem.law.listed()).replace(integrality=None))

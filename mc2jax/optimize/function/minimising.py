@@ -49,37 +49,35 @@ def minimize_function(
     yield _result(incumbent)
     if not reduction.dimension:
         return
-    count = -(-(particles or (128 if model.is_traced else 32)) // ISLANDS) * ISLANDS
+    particles = particles or (128 if model.is_traced else 32)
+    count = math.ceil(particles / ISLANDS) * ISLANDS
     population = Population(model, run, count, sweeps)
     objectives, violations = offer(population.positions)
     spread = _typical(np.abs(objectives - _typical(objectives)))
     first = np.log(spread / np.array([_typical(column[column > 0]) for column in violations.T]))
     optimizer = optimizer or optax.sgd(0.3)
-    logs, memory = first, optimizer.init(first)
+    log_multipliers, optimizer_state = first, optimizer.init(first)
     visited = [population.positions]
 
     for _ in range(MOST_STAGES):
-        population.advance(model.energy(1, np.exp(logs)), max(4 * population.kappa, 1 / spread))
+        multipliers = np.exp(log_multipliers)
+        population.advance(model.energy(1, multipliers), max(4 * population.kappa, 1 / spread))
         visited.append(population.positions)
         objectives, violations = offer(population.positions)
         # In equilibrium, κλ times the violation is about 1 once λ is twice the Lagrange multiplier.
-        pressure = population.kappa * np.exp(logs) * np.median(violations, axis=0)
-        change, memory = optimizer.update(
-            -np.clip(np.log(pressure + 1e-300), -0.05, 2), memory, logs
-        )
-        logs = np.clip(logs + np.asarray(change), first - 20, first + 40)
-        gap = (
-            reduction.dimension / population.kappa / max(min(spread, 1.0), abs(np.min(objectives)))
-        )
-        run.report(
-            f"annealing, objective {np.min(objectives):.8g}", math.log(gap + 1e-300, _FINEST_GAP)
-        )
+        pressure = population.kappa * multipliers * np.median(violations, axis=0)
+        gradient = -np.clip(np.log(pressure + 1e-300), -0.05, 2)
+        change, optimizer_state = optimizer.update(gradient, optimizer_state, log_multipliers)
+        log_multipliers = np.clip(log_multipliers + np.asarray(change), first - 20, first + 40)
+        least = np.min(objectives)
+        gap = reduction.dimension / population.kappa / max(min(spread, 1.0), abs(least))
+        run.report(f"annealing, objective {least:.8g}", math.log(gap + 1e-300, _FINEST_GAP))
         yield _result(incumbent)
         if gap < _FINEST_GAP and (incumbent.has_solution or gap < 1e-6 * _FINEST_GAP):
             break
 
     run.report("separating modes", 1)
-    kernel = population.kernel.replace(terms=model.energy(1, np.exp(logs)))
+    kernel = population.kernel.replace(terms=model.energy(1, np.exp(log_multipliers)))
     # Downhill moves jam on slanted or curved limits, and there only annealed points are modes.
     only_bounds = not model.num_constraints and not model.problem.num_rows
     resting = quench(kernel, visited if only_bounds else visited[-1:], run, count // 2)

@@ -2,15 +2,16 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
+from numpy.typing import ArrayLike
 
 from mc2jax.arrays import as_bounds
 from mc2jax.errors import InputError, ModelWarning
@@ -19,7 +20,17 @@ from mc2jax.kernels.user_code import as_it_is_now, require_length
 from mc2jax.presolve.reduction import Reduction, endless_direction, reduce
 from mc2jax.problem import Floats, Problem, as_vector
 
-Function = Callable[[Any], Any]
+if TYPE_CHECKING:
+    from scipy import optimize
+
+# A user's function gets a JAX array, or a NumPy array if it cannot be traced.
+Function = Callable[[Any], ArrayLike]
+Bounds: TypeAlias = "Sequence[Sequence[float | None]] | ArrayLike | optimize.Bounds"
+Constraint: TypeAlias = (
+    "Function | Mapping[str, Any] | optimize.LinearConstraint | optimize.NonlinearConstraint"
+)
+Constraints: TypeAlias = "Constraint | Sequence[Constraint]"
+
 # Where the set has no end, the search starts from a normal law with about this deviation.
 _OPEN_SCALE = 10.0
 _BOUNDS_ADVICE = "There is no x0: give a list with a (low, high) pair for each variable."
@@ -32,28 +43,35 @@ _UNTRACEABLE = (
 )
 
 
+class LimitedFunction(NamedTuple):
+    """The constraint `lower <= function(x) <= upper`, with a pair of limits per value."""
+
+    function: Function
+    lower: tuple[float, ...]
+    upper: tuple[float, ...]
+
+    def violations(self, x: Array) -> Array:
+        """How far each value is outside its limits, over max(1, |limit|)."""
+        values = jnp.ravel(jnp.asarray(self.function(x)))
+        lower, upper = np.array(self.lower), np.array(self.upper)
+        sizes = (np.where(np.isinf(limit), 0, np.abs(limit)) for limit in (lower, upper))
+        below, above = (np.maximum(1, size) for size in sizes)
+        return jnp.maximum(jnp.maximum((lower - values) / below, (values - upper) / above), 0)
+
+
 @dataclasses.dataclass(frozen=True)
 class Functions:
-    """f and the limits `lower <= g(x) <= upper`."""
+    """The objective f and the nonlinear constraints."""
 
     objective: Function
-    constraints: tuple[tuple[Function, tuple[float, ...], tuple[float, ...]], ...]
+    constraints: tuple[LimitedFunction, ...]
 
     def __call__(self, origin: Array, lift: Array, limits: Array, z: Array) -> tuple[Array, Array]:
-        """f, and each constraint's violation over max(1, |limit|)."""
+        """f and all the violations at the position z."""
         x = jnp.clip(origin + lift @ z, *limits)
-        violations = [jnp.zeros(0)]
-        for function, *ends in self.constraints:
-            values, (lower, upper) = jnp.ravel(jnp.asarray(function(x))), map(np.array, ends)
-            below, above = (
-                np.maximum(1, np.abs(np.where(np.isinf(e), 0, e))) for e in (lower, upper)
-            )
-            violations.append(
-                jnp.maximum(jnp.maximum((lower - values) / below, (values - upper) / above), 0)
-            )
-        return jnp.reshape(jnp.asarray(self.objective(x), z.dtype), ()), jnp.concatenate(
-            violations
-        ).astype(z.dtype)
+        violations = [jnp.zeros(0), *(constraint.violations(x) for constraint in self.constraints)]
+        objective = jnp.reshape(jnp.asarray(self.objective(x), z.dtype), ())
+        return objective, jnp.concatenate(violations).astype(z.dtype)
 
 
 def _penalised(evaluate: Partial, weight: Array, multipliers: Array, z: Array) -> Array:
@@ -70,12 +88,13 @@ def _evaluate_all(evaluate: Partial, positions: Array) -> tuple[Array, Array]:
 class FunctionModel:
     """The arguments of `minimize`, checked and sorted into linear and nonlinear parts."""
 
-    def __init__(self, objective: Function, bounds: Any, constraints: Any) -> None:
+    def __init__(self, objective: Function, bounds: Bounds, constraints: Constraints) -> None:
         if not callable(objective):
             raise InputError(f"fun must be a function of x, not a {type(objective).__name__}")
         lower, upper = as_bounds(bounds)
         # SciPy's `minimize` takes x0 second, and stretches a scalar `Bounds` to the length of x0.
-        may_be_misread = len(lower) == 1 and (hasattr(bounds, "lb") or np.ndim(bounds) == 1)
+        is_one_pair = hasattr(bounds, "lb") or np.array(bounds, dtype=object).ndim == 1
+        may_be_misread = len(lower) == 1 and is_one_pair
         if may_be_misread and _traces(objective, 2) and not _traces(objective, 3):
             raise InputError(f"fun needs two variables, but x has length 1. {_BOUNDS_ADVICE}")
         if may_be_misread and not isinstance(bounds, tuple):
@@ -84,11 +103,12 @@ class FunctionModel:
         self.problem = Problem(np.zeros(len(lower)), lower=lower, upper=upper)
         self._objective, self._nonlinear = objective, []
         self.is_traced = True
+        # SciPy's classes are known by their attributes, as importing them is slow.
+        item: Any
         for item in constraints if isinstance(constraints, list | tuple) else [constraints]:
             if hasattr(item, "A"):
-                self.problem = self.problem.with_rows(
-                    item.A, np.squeeze(item.lb), np.squeeze(item.ub)
-                )
+                limits = np.squeeze(item.lb), np.squeeze(item.ub)
+                self.problem = self.problem.with_rows(item.A, *limits)
             else:
                 self._nonlinear.append(_as_limited_function(item))
 
@@ -106,13 +126,11 @@ class FunctionModel:
         if size != 1:
             raise InputError(f"fun must return one number, not {size}")
         constraints = []
-        for number, (function, lower, upper) in enumerate(self._nonlinear):
+        for number, (function, *limits) in enumerate(self._nonlinear):
             function, size = self._traceable(function, f"constraint {number}")
-            ends = (
-                as_vector(f"a limit of constraint {number}", np.squeeze(e), size)
-                for e in (lower, upper)
-            )
-            constraints.append((function, tuple(next(ends).tolist()), tuple(next(ends).tolist())))
+            name = f"a limit of constraint {number}"
+            lower, upper = (as_vector(name, np.squeeze(limit), size).tolist() for limit in limits)
+            constraints.append(LimitedFunction(function, tuple(lower), tuple(upper)))
         return Functions(objective, tuple(constraints))
 
     @property
@@ -133,19 +151,19 @@ class FunctionModel:
         return objectives, violations
 
     def energy(self, weight: float, multipliers: Floats) -> Partial:
+        """weight · f + multipliers @ violations, as a function of the position."""
         return Partial(_penalised, self._evaluator, np.float64(weight), np.asarray(multipliers))
 
     def kernel(self, energy: Partial) -> NealSlice:
-        """On an unbounded set it has a wide normal base, which κ soon outweighs."""
+        """A slice kernel. On an unbounded set it has a wide normal base, which fades as κ grows."""
         reduction = self.reduction
         polytope = reduction.polytope
         if self.is_bounded:
             return neal_slice(polytope, energy, width=2.0)
         # The reduction's units for unlimited variables are far too long for a search.
         lift = reduction.lift.matrix.toarray()
-        centre = np.linalg.lstsq(
-            lift, np.clip(0, self.problem.lower, self.problem.upper) - reduction.lift.origin
-        )[0]
+        nearest_zero = np.clip(0, self.problem.lower, self.problem.upper)
+        centre = np.linalg.lstsq(lift, nearest_zero - reduction.lift.origin)[0]
         limited = np.isfinite(reduction.upper - reduction.lower)[: len(centre)]
         scale = np.where(limited, 10, _OPEN_SCALE / np.abs(lift).max(axis=0))
         base = BaseDensity(centre, 1 / scale**2, np.zeros(len(centre)))
@@ -177,7 +195,7 @@ def _traces(function: Function, size: int) -> bool:
     return True
 
 
-def _as_limited_function(item: Any) -> tuple[Function, Any, Any]:
+def _as_limited_function(item: Any) -> tuple[Function, ArrayLike, ArrayLike]:
     if hasattr(item, "fun"):
         return item.fun, item.lb, item.ub
     if isinstance(item, Mapping) and item.get("type") in ("eq", "ineq") and "fun" in item:
@@ -194,7 +212,7 @@ def _as_limited_function(item: Any) -> tuple[Function, Any, Any]:
 
 def _through_callback(function: Function, size: int) -> Function:
     # Callbacks run on threads where float64 is off, so the numbers cross as pairs of integers.
-    def on_host(words: Any) -> np.ndarray:
+    def call(words: np.ndarray) -> np.ndarray:
         points = np.array(words).view(np.float64)[..., 0]
         with np.errstate(all="ignore"), jax.enable_x64(True):
             values = [np.ravel(function(x)) for x in points.reshape(-1, points.shape[-1])]
@@ -203,7 +221,7 @@ def _through_callback(function: Function, size: int) -> Function:
     def wrapped(x: Array) -> Array:
         shape = jax.ShapeDtypeStruct((size, 2), jnp.uint32)
         words = lax.bitcast_convert_type(x, jnp.uint32)
-        found = jax.pure_callback(on_host, shape, words, vmap_method="expand_dims")
+        found = jax.pure_callback(call, shape, words, vmap_method="expand_dims")
         return lax.bitcast_convert_type(found, jnp.float64)
 
     return wrapped

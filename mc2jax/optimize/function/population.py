@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from mc2jax.drivers.particles import anneal_particles
 from mc2jax.errors import ModelWarning
@@ -22,11 +23,13 @@ class Population:
     def __init__(self, model: FunctionModel, run: RunContext, count: int, sweeps: int) -> None:
         self.model, self._run, self._sweeps, self._warned = model, run, sweeps, False
         self._mesh = run.mesh_for(count) if model.is_traced else None
-        self.kernel = model.kernel(model.energy(0, np.zeros(model.num_constraints)))
+        flat = model.energy(0, np.zeros(model.num_constraints))
+        self.kernel = model.kernel(flat)
+        # The starting positions, until the first stage makes them `Particles`.
         self.particles: Any = np.zeros((count, model.reduction.dimension))
         # Stages with a negligible rise in κ spread the particles out from the centre.
         for stage in range(1, 4 if model.is_bounded else 9):
-            self.advance(model.energy(0, np.zeros(model.num_constraints)), stage * 1e-300)
+            self.advance(flat, stage * 1e-300)
 
     @property
     def positions(self) -> Floats:
@@ -36,7 +39,8 @@ class Population:
     def kappa(self) -> float:
         return float(self.particles.kappa)
 
-    def advance(self, energy: Any, goal: float) -> None:
+    def advance(self, energy: Partial, goal: float) -> None:
+        """Raise κ by one stage, no further than `goal`."""
         run = self._run
         particles, _ = anneal_particles(
             run.key(1),
