@@ -12,6 +12,7 @@ from mc2jax import InputError, ModelWarning, Problem
 from tests.helpers import SIGMAS, assert_chain_mean, assert_chains_follow
 
 
+@pytest.mark.slow
 def test_all_four_minima_of_himmelblaus_function():
     case = cases(jnp, 0)["Himmelblau"]
     result = mc2jax.minimize(case.fun, case.bounds)
@@ -25,8 +26,10 @@ def test_linear_and_nonlinear_equalities_without_bounds():
     result = mc2jax.minimize(jnp.sum, [(None, None)] * 3, constraints)
     np.testing.assert_allclose(result.x, -1, atol=1e-3)
     assert result.objective == pytest.approx(-3, abs=1e-5) and result.max_violation < 1e-6
+    np.testing.assert_allclose(result.pool.x[0], result.x, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_impossible_constraints_report_what_remains():
     result = mc2jax.minimize(jnp.sum, [(-1, 1)], lambda x: 2 - x[0] ** 2)
     assert (result.status, result.x) == ("no_solution", None)

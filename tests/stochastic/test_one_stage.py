@@ -47,6 +47,7 @@ def test_the_gibbs_forms_have_a_gamma_gap(form, x64):
     assert_follows(0.02 * (6315.625 - FARMER.objective(ends)), stats.gamma(2).cdf)
 
 
+@pytest.mark.slow
 def test_at_fixed_j_the_farmers_draws_follow_the_power_of_expected_profit():
     grid = np.linspace(0, 100, 401)
     mass = integrate.cumulative_trapezoid(farmer.expected_profit(grid, 20) ** 20, grid, initial=0)
@@ -118,7 +119,9 @@ def test_baselines_respect_a_budget(method):
         )
 
     found = jax.vmap(run)(jax.random.split(KEY, 16))
-    exact = mc2jax.solve(Problem(-MEAN, [[1, 1]], row_upper=1, hessian=AVERSION * COVARIANCE)).x
+    # The budget binds, so the optimum is the free one less a multiple of Σ⁻¹1.
+    free, spread = np.linalg.solve(AVERSION * COVARIANCE, np.transpose([MEAN, [1, 1]])).T
+    exact = free - spread * (free.sum() - 1) / spread.sum()
     assert (np.abs(found.mean(axis=0) - exact) < found.std(axis=0)).all()
     assert found.sum(axis=1).max() < 1 + 1e-5
     assert_lowers_for_cuda(run, KEY)
@@ -134,6 +137,9 @@ def test_a_utility_that_is_sometimes_nan_has_a_finite_value_and_j_is_not_called_
         )
     assert result.objective == pytest.approx(2, abs=1e-3) and "left out" in result.message
     assert "J = 512" in repr(result.samples) and "κ" not in repr(result.samples)
+    grid = np.linspace(0, 1, 2001)
+    mass = integrate.cumulative_trapezoid((1 - (grid - 0.5) ** 2 / 2) ** 512, grid, initial=0)
+    assert_chains_follow(result.samples.draws, lambda x: np.interp(x, grid, mass / mass[-1]))
 
 
 def test_a_utility_may_not_read_past_the_decisions():

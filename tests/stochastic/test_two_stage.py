@@ -72,7 +72,8 @@ def random_model(seed, sense="min", **first):
 
 
 @pytest.mark.parametrize(
-    ("sense", "first"), [("min", {}), ("max", {}), ("min", {"integrality": 1})]
+    ("sense", "first"),
+    [("min", {}), ("max", {}), pytest.param("min", {"integrality": 1}, marks=pytest.mark.slow)],
 )
 def test_the_dual_route_with_random_q_h_and_t(sense, first):
     problem = random_model(0, sense, **first)
