@@ -1,26 +1,50 @@
 """The model that every solver and sampler takes."""
 
-from collections import Counter
 from collections.abc import Sequence
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from mc2jax.errors import InputError
+from mc2jax.validation import (
+    INFINITE,
+    Floats,
+    Indices,
+    Mask,
+    MatrixLike,
+    as_array,
+    as_limits,
+    as_matrix,
+    as_names,
+    as_symmetric,
+    as_vector,
+)
+from mc2jax.violation import INTEGER, SEMICONTINUOUS, with_fixed_terms_moved, worst_breach
 
-Floats = NDArray[np.float64]
-Indices = NDArray[np.intp]
-Mask = NDArray[np.bool_]
-MatrixLike: TypeAlias = ArrayLike | sparse.sparray | sparse.spmatrix
+# The layers above take these from here, along with the model.
+__all__ = [
+    "FIELDS",
+    "INFINITE",
+    "INTEGER",
+    "SEMICONTINUOUS",
+    "Floats",
+    "Indices",
+    "Mask",
+    "MatrixLike",
+    "Problem",
+    "Sense",
+    "as_array",
+    "as_matrix",
+    "as_names",
+    "as_symmetric",
+    "as_vector",
+    "with_fixed_terms_moved",
+    "worst_breach",
+]
+
 Sense = Literal["min", "max"]
-
-# Model files write 1e20 or 1e30 for "no limit".
-INFINITE = 1e20
-# Bits of an integrality code, as in SciPy: 3 is semi-integer.
-INTEGER, SEMICONTINUOUS = 1, 2
-_EPSILON = float(np.finfo(float).eps)
 
 
 class Problem:
@@ -82,10 +106,10 @@ class Problem:
             raise InputError("the model has no variables")
         self.matrix = as_matrix("matrix", matrix, size)
         rows = self.matrix.shape[0]
-        self.row_lower = _as_limits("row_lower", row_lower, rows, -1)
-        self.row_upper = _as_limits("row_upper", row_upper, rows, 1)
-        self.lower = _as_limits("lower", lower, size, -1)
-        self.upper = _as_limits("upper", upper, size, 1)
+        self.row_lower = as_limits("row_lower", row_lower, rows, -1)
+        self.row_upper = as_limits("row_upper", row_upper, rows, 1)
+        self.lower = as_limits("lower", lower, size, -1)
+        self.upper = as_limits("upper", upper, size, 1)
         quadratic = None if hessian is None else as_symmetric("hessian", hessian, size)
         self.hessian = quadratic if quadratic is not None and quadratic.nnz else None
         codes = as_vector("integrality", 0 if integrality is None else integrality, size)
@@ -310,177 +334,3 @@ FIELDS = (
     *("cost", "matrix", "row_lower", "row_upper", "lower", "upper", "hessian", "integrality"),
     *("sense", "constant", "names", "row_names", "name"),
 )
-
-
-def as_array(name: str, value: Any) -> Floats:
-    """A float64 copy of `value`, or an `InputError` that names the argument."""
-    try:
-        if np.iscomplexobj(value):
-            raise TypeError("complex numbers are not supported")
-        return np.array(value.toarray() if sparse.issparse(value) else value, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be an array of real numbers: {error}") from None
-
-
-def as_vector(name: str, value: object, size: int | None = None, *, finite: bool = False) -> Floats:
-    """A float64 vector without NaN. A scalar is broadcast to `size`."""
-    array = as_array(name, value)
-    if array.ndim == 0 and size is not None:
-        array = np.full(size, array)
-    vector = np.atleast_1d(array.squeeze())
-    if vector.ndim != 1 or size not in (None, len(vector)):
-        wanted = "a vector" if size is None else f"{size} values"
-        raise InputError(f"{name} has shape {array.shape}; expected {wanted}")
-    bad = np.flatnonzero(~np.isfinite(vector) if finite else np.isnan(vector))
-    if bad.size:
-        what = "NaN" if np.isnan(vector[bad[0]]) else "infinite"
-        raise InputError(f"{name}[{bad[0]}] is {what}")
-    return vector
-
-
-def as_matrix(name: str, value: MatrixLike | None, columns: int) -> sparse.csr_array:
-    """A finite sparse matrix with the given number of columns. None has no rows."""
-    if value is None:
-        return sparse.csr_array((0, columns))
-    given: sparse.sparray = value
-    if not sparse.issparse(value):
-        dense = as_array(name, value)
-        given = dense.reshape(0, columns) if dense.size == 0 else np.atleast_2d(dense)
-    if given.ndim != 2 or given.shape[1] != columns:
-        raise InputError(f"{name} has shape {given.shape}; expected {columns} columns")
-    matrix = sparse.csr_array(given, dtype=float, copy=True)
-    matrix.sum_duplicates()
-    matrix.eliminate_zeros()
-    if not np.isfinite(matrix.data).all():
-        triples = matrix.tocoo()
-        at = np.flatnonzero(~np.isfinite(triples.data))[0]
-        what = "NaN" if np.isnan(triples.data[at]) else "infinite"
-        raise InputError(f"{name}[{triples.row[at]}, {triples.col[at]}] is {what}")
-    return matrix
-
-
-def as_symmetric(name: str, value: MatrixLike | None, size: int) -> sparse.csr_array:
-    """A square matrix that is symmetric up to rounding, made exactly so."""
-    matrix = as_matrix(name, value, size)
-    if matrix.shape[0] != size:
-        raise InputError(f"{name} has shape {matrix.shape}; expected ({size}, {size})")
-    skew = abs(matrix - matrix.T).tocoo()
-    root = np.sqrt(np.abs(matrix.diagonal()))
-    allowed = 1e-7 * root[skew.row] * root[skew.col] + 1e-10 * np.abs(matrix.data).max(initial=0)
-    for at in np.flatnonzero(skew.data > allowed)[:1]:
-        i, j = skew.row[at], skew.col[at]
-        raise InputError(
-            f"{name} is not symmetric: [{i}, {j}] is {matrix[i, j]:g} "
-            f"but [{j}, {i}] is {matrix[j, i]:g}"
-        )
-    return sparse.csr_array((matrix + matrix.T) / 2)
-
-
-def as_names(name: str, value: Sequence[str] | None, size: int, prefix: str) -> tuple[str, ...]:
-    """`size` distinct labels; None gives `prefix` and a number."""
-    if value is None:
-        return tuple(f"{prefix}{i}" for i in range(size))
-    names = tuple(map(str, value))
-    if len(names) != size:
-        raise InputError(f"{name} has {len(names)} entries; expected {size}")
-    if len(set(names)) != size:
-        raise InputError(f"{name} holds {Counter(names).most_common(1)[0][0]!r} more than once")
-    return names
-
-
-def _as_limits(name: str, value: ArrayLike, size: int, side: int) -> Floats:
-    limits = as_vector(name, value, size)
-    for at in np.flatnonzero(side * limits <= -INFINITE)[:1]:
-        raise InputError(f"{name}[{at}] is {limits[at]:g}, which no finite value can meet")
-    return np.where(side * limits >= INFINITE, side * np.inf, limits)
-
-
-def with_fixed_terms_moved(problem: Problem) -> tuple[sparse.csr_array, Floats, Floats]:
-    """The matrix and the entries' limits, with fixed variables' terms moved into the limits."""
-    fixed = _is_fixed(problem)
-    values = np.where(fixed, problem.lower, 0)
-    if not values.any():
-        return problem.matrix, problem.entry_lower, problem.entry_upper
-    matrix = problem.matrix.copy()
-    matrix.data[values[matrix.indices] != 0] = 0
-    matrix.eliminate_zeros()
-    moved = np.append(np.zeros(len(values)), problem.matrix @ values)
-    rounding = np.append(np.zeros(len(values)), 4 * _EPSILON * abs(problem.matrix) @ np.abs(values))
-    # What rounding leaves of a limit that cancelled must not make the model infeasible.
-    lower, upper = (
-        np.where(np.abs(limit - moved) <= rounding, 0, limit - moved)
-        for limit in (problem.entry_lower, problem.entry_upper)
-    )
-    return matrix, lower, upper
-
-
-def _is_fixed(problem: Problem) -> Mask:
-    return (problem.lower == problem.upper) & (problem.integrality < SEMICONTINUOUS)
-
-
-def worst_breach(problem: Problem, x: ArrayLike, cap: float = np.inf) -> float:
-    """`Problem.max_violation`, where a limit's size counts as at most `cap` or 1e-5 of itself."""
-    points = np.asarray(x, dtype=float).reshape(-1, problem.num_variables)
-    if not np.isfinite(points).all():
-        return np.inf
-    return max(_bound_violation(problem, points, cap), _row_violation(problem, points, cap), 0.0)
-
-
-def _bound_violation(problem: Problem, points: Floats, cap: float) -> float:
-    whole, semi = problem.integrality & INTEGER > 0, problem.integrality >= SEMICONTINUOUS
-    lower, upper = problem.lower, problem.upper
-    least, most = points.min(axis=0), points.max(axis=0)
-    breach = np.where(
-        whole, np.maximum(lower - least, most - upper), _breach(least, most, lower, upper, cap)
-    )
-    # Only the extremes matter, except where zero is allowed besides the bounds.
-    gapped = points[:, semi]
-    outside = np.where(
-        whole[semi],
-        np.maximum(lower[semi] - gapped, gapped - upper[semi]),
-        _breach(gapped, gapped, lower[semi], upper[semi], cap),
-    )
-    breach[semi] = np.minimum(outside, np.abs(gapped)).max(axis=0)
-    integers = points[:, whole]
-    return float(max(breach.max(), np.abs(integers - integers.round()).max(initial=0)))
-
-
-def _row_violation(problem: Problem, points: Floats, cap: float) -> float:
-    matrix, lower, upper = problem.matrix, problem.row_lower, problem.row_upper
-    if not problem.num_rows:
-        return 0.0
-    largest, filled = np.ones(problem.num_rows), np.diff(matrix.indptr) > 0
-    largest[filled] = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1][filled])
-    floor = np.clip(largest, 1e-300, 1)
-    is_dense = len(points) > 100 and 20 * matrix.nnz > np.prod(matrix.shape)
-    product = matrix.toarray() if is_dense else matrix
-    columns, whole, fixed = points.T.copy(), problem.integrality & INTEGER > 0, _is_fixed(problem)
-    # Without integers the moved terms are the same for every point, and one column holds them.
-    known = np.where(whole[:, None], columns.round(), 0) if whole.any() else 0 * columns[:, :1]
-    known[fixed] = problem.lower[fixed, None]
-    columns[whole | fixed] = 0
-    rest, moved = product @ columns, product @ known
-    if known.shape[1] == 1:
-        least, most = rest.min(axis=1, keepdims=True), rest.max(axis=1, keepdims=True)
-    else:
-        least = most = rest
-    # Sums of whole numbers are exact. Other terms bring their rounding into the limit.
-    inexact = abs(matrix)
-    fractional = (known != known.round()).any(axis=1)[matrix.indices]
-    inexact.data *= fractional | (matrix.data != matrix.data.round())
-    rounding = 4 * _EPSILON * (inexact @ np.abs(known))
-    limits = lower[:, None] - moved - rounding, upper[:, None] - moved + rounding
-    return float(_breach(least, most, *limits, cap, floor[:, None]).max())
-
-
-def _breach(
-    least: Floats,
-    most: Floats,
-    lower: Floats,
-    upper: Floats,
-    cap: float,
-    floor: Floats | float = 1.0,
-) -> Floats:
-    sizes = (np.where(np.isinf(limit), 1, np.abs(limit)) for limit in (lower, upper))
-    below, above = (np.clip(size, floor, np.maximum(cap, 1e-5 * size)) for size in sizes)
-    return np.maximum((lower - least) / below, (most - upper) / above)

@@ -1,0 +1,121 @@
+"""Measures how far points are from meeting a model's constraints."""
+
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from mc2jax.validation import Floats, Mask
+
+# Bits of an integrality code, as in SciPy: 3 is semi-integer.
+INTEGER, SEMICONTINUOUS = 1, 2
+_EPSILON = float(np.finfo(float).eps)
+
+
+class Constraints(Protocol):
+    """The parts of a `Problem` that say which points are feasible."""
+
+    matrix: sparse.csr_array
+    row_lower: Floats
+    row_upper: Floats
+    lower: Floats
+    upper: Floats
+    integrality: NDArray[np.int8]
+
+    @property
+    def entry_lower(self) -> Floats: ...
+
+    @property
+    def entry_upper(self) -> Floats: ...
+
+
+def with_fixed_terms_moved(problem: Constraints) -> tuple[sparse.csr_array, Floats, Floats]:
+    """The matrix and the entries' limits, with fixed variables' terms moved into the limits."""
+    fixed = _is_fixed(problem)
+    values = np.where(fixed, problem.lower, 0)
+    if not values.any():
+        return problem.matrix, problem.entry_lower, problem.entry_upper
+    matrix = problem.matrix.copy()
+    matrix.data[values[matrix.indices] != 0] = 0
+    matrix.eliminate_zeros()
+    moved = np.append(np.zeros(len(values)), problem.matrix @ values)
+    rounding = np.append(np.zeros(len(values)), 4 * _EPSILON * abs(problem.matrix) @ np.abs(values))
+    # What rounding leaves of a limit that cancelled must not make the model infeasible.
+    lower, upper = (
+        np.where(np.abs(limit - moved) <= rounding, 0, limit - moved)
+        for limit in (problem.entry_lower, problem.entry_upper)
+    )
+    return matrix, lower, upper
+
+
+def _is_fixed(problem: Constraints) -> Mask:
+    return (problem.lower == problem.upper) & (problem.integrality < SEMICONTINUOUS)
+
+
+def worst_breach(problem: Constraints, x: ArrayLike, cap: float = np.inf) -> float:
+    """`Problem.max_violation`, where a limit's size counts as at most `cap` or 1e-5 of itself."""
+    points = np.asarray(x, dtype=float).reshape(-1, len(problem.lower))
+    if not np.isfinite(points).all():
+        return np.inf
+    return max(_bound_violation(problem, points, cap), _row_violation(problem, points, cap), 0.0)
+
+
+def _bound_violation(problem: Constraints, points: Floats, cap: float) -> float:
+    whole, semi = problem.integrality & INTEGER > 0, problem.integrality >= SEMICONTINUOUS
+    lower, upper = problem.lower, problem.upper
+    least, most = points.min(axis=0), points.max(axis=0)
+    breach = np.where(
+        whole, np.maximum(lower - least, most - upper), _breach(least, most, lower, upper, cap)
+    )
+    # Only the extremes matter, except where zero is allowed besides the bounds.
+    gapped = points[:, semi]
+    outside = np.where(
+        whole[semi],
+        np.maximum(lower[semi] - gapped, gapped - upper[semi]),
+        _breach(gapped, gapped, lower[semi], upper[semi], cap),
+    )
+    breach[semi] = np.minimum(outside, np.abs(gapped)).max(axis=0)
+    integers = points[:, whole]
+    return float(max(breach.max(), np.abs(integers - integers.round()).max(initial=0)))
+
+
+def _row_violation(problem: Constraints, points: Floats, cap: float) -> float:
+    matrix, lower, upper = problem.matrix, problem.row_lower, problem.row_upper
+    if not len(lower):
+        return 0.0
+    largest, filled = np.ones(len(lower)), np.diff(matrix.indptr) > 0
+    largest[filled] = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1][filled])
+    floor = np.clip(largest, 1e-300, 1)
+    is_dense = len(points) > 100 and 20 * matrix.nnz > np.prod(matrix.shape)
+    product = matrix.toarray() if is_dense else matrix
+    columns, whole, fixed = points.T.copy(), problem.integrality & INTEGER > 0, _is_fixed(problem)
+    # Without integers the moved terms are the same for every point, and one column holds them.
+    known = np.where(whole[:, None], columns.round(), 0) if whole.any() else 0 * columns[:, :1]
+    known[fixed] = problem.lower[fixed, None]
+    columns[whole | fixed] = 0
+    rest, moved = product @ columns, product @ known
+    if known.shape[1] == 1:
+        least, most = rest.min(axis=1, keepdims=True), rest.max(axis=1, keepdims=True)
+    else:
+        least = most = rest
+    # Sums of whole numbers are exact. Other terms bring their rounding into the limit.
+    inexact = abs(matrix)
+    fractional = (known != known.round()).any(axis=1)[matrix.indices]
+    inexact.data *= fractional | (matrix.data != matrix.data.round())
+    rounding = 4 * _EPSILON * (inexact @ np.abs(known))
+    limits = lower[:, None] - moved - rounding, upper[:, None] - moved + rounding
+    return float(_breach(least, most, *limits, cap, floor[:, None]).max())
+
+
+def _breach(
+    least: Floats,
+    most: Floats,
+    lower: Floats,
+    upper: Floats,
+    cap: float,
+    floor: Floats | float = 1.0,
+) -> Floats:
+    sizes = (np.where(np.isinf(limit), 1, np.abs(limit)) for limit in (lower, upper))
+    below, above = (np.clip(size, floor, np.maximum(cap, 1e-5 * size)) for size in sizes)
+    return np.maximum((lower - least) / below, (most - upper) / above)
