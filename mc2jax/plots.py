@@ -15,6 +15,7 @@ import numpy as np
 
 from mc2jax.errors import InputError
 from mc2jax.io.files import replacing, require_writable
+from mc2jax.ladders import Ladder
 from mc2jax.problem import Floats, Problem
 from mc2jax.result import Result
 from mc2jax.samples import Samples
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 
     from mc2jax.drivers.tempering import ParallelTempering
 
-__all__ = ["convergence", "marginals", "region", "swap_rates", "traces"]
+__all__ = ["convergence", "marginals", "region", "sensitivity", "swap_rates", "traces"]
 
 
 def _new_figure(size: tuple[float, float]) -> Figure:
@@ -229,6 +230,43 @@ def _corners(problem: Problem, far: float) -> Floats:
     pairs = pairs[np.abs(np.linalg.det(normals[pairs])) > 1e-12]
     crossings = np.linalg.solve(normals[pairs], limits[pairs][..., None])[..., 0]
     return crossings[[boxed.max_violation(point) < 1e-9 for point in crossings]]
+
+
+def sensitivity(ladder: Ladder, figure: Figure | SubFigure | None = None) -> Figure | SubFigure:
+    """Plot the mean objective and log Z against κ, with bars of two standard errors.
+
+    Args:
+        ladder: What `sample` returned for several values of κ.
+        figure: A Matplotlib figure to draw on. By default a new one.
+
+    Returns:
+        The figure.
+
+    Raises:
+        InputError: Matplotlib, from the `plot` extra, is not installed.
+
+    Example:
+        >>> import mc2jax
+        >>> ladder = mc2jax.sample(Problem([1.0]), kappa=[1.0, 4.0])
+        >>> [axes.get_ylabel() for axes in sensitivity(ladder).axes]
+        ['mean objective', 'log Z, relative to κ = 1']
+    """
+    figure, table = figure or _new_figure((8, 3.2)), ladder.sensitivity
+    order = np.argsort(table.kappa)
+    kappa = table.kappa[order]
+    panels = {
+        "mean objective": (table.mean_objective, table.objective_error),
+        f"log Z, relative to κ = {kappa[0]:g}": (table.log_normalizer, table.normalizer_error),
+    }
+    for place, (label, (values, errors)) in enumerate(panels.items(), 1):
+        axes = figure.add_subplot(1, 2, place, xlabel="κ", ylabel=label)
+        if kappa[0] > 0:
+            axes.set_xscale("log")
+        elif kappa[-1] > 0:
+            axes.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(kappa[kappa > 0][0])))
+        axes.errorbar(kappa, values[order], 2 * errors[order], fmt="o-", markersize=4, capsize=2)
+        axes.grid(alpha=0.3)
+    return figure
 
 
 def swap_rates(tempering: ParallelTempering, axes: Axes | None = None) -> Axes:

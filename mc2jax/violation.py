@@ -87,25 +87,26 @@ def _row_violation(problem: Constraints, points: Floats, cap: float) -> float:
     largest, filled = np.ones(len(lower)), np.diff(matrix.indptr) > 0
     largest[filled] = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1][filled])
     floor = np.clip(largest, 1e-300, 1)
+    whole, fixed = problem.integrality & INTEGER > 0, _is_fixed(problem)
+    moving = matrix.copy()
+    moving.data[(whole | fixed)[matrix.indices]] = 0
     is_dense = len(points) > 100 and 20 * matrix.nnz > np.prod(matrix.shape)
-    product = matrix.toarray() if is_dense else matrix
-    columns, whole, fixed = points.T.copy(), problem.integrality & INTEGER > 0, _is_fixed(problem)
-    # Without integers the moved terms are the same for every point, and one column holds them.
-    known = np.where(whole[:, None], columns.round(), 0) if whole.any() else 0 * columns[:, :1]
-    known[fixed] = problem.lower[fixed, None]
-    columns[whole | fixed] = 0
-    rest, moved = product @ columns, product @ known
-    if known.shape[1] == 1:
-        least, most = rest.min(axis=1, keepdims=True), rest.max(axis=1, keepdims=True)
+    least = most = (moving.toarray() if is_dense else moving) @ points.T
+    if whole.any():
+        known = np.where(whole, points.round(), 0).T
     else:
-        least = most = rest
-    # Sums of whole numbers are exact. Other terms bring their rounding into the limit.
-    inexact = abs(matrix)
-    fractional = (known != known.round()).any(axis=1)[matrix.indices]
-    inexact.data *= fractional | (matrix.data != matrix.data.round())
-    rounding = 4 * _EPSILON * (inexact @ np.abs(known))
-    limits = lower[:, None] - moved - rounding, upper[:, None] - moved + rounding
-    return float(_breach(least, most, *limits, cap, floor[:, None]).max())
+        # The moved terms are then the same for every point, and only the extremes matter.
+        known = np.zeros((len(fixed), 1))
+        least, most = least.min(axis=1, keepdims=True), most.max(axis=1, keepdims=True)
+    known[fixed] = problem.lower[fixed, None]
+    limits = np.array([lower, upper])[:, :, None]
+    if known.any():
+        # Sums of whole numbers are exact. Other terms bring their rounding into the limit.
+        inexact, fractional = abs(matrix), (known != known.round()).any(axis=1)
+        inexact.data *= fractional[matrix.indices] | (matrix.data != matrix.data.round())
+        rounding = 4 * _EPSILON * (inexact @ np.abs(known))
+        limits = limits - matrix @ known + np.array([-rounding, rounding])
+    return float(_breach(least, most, limits[0], limits[1], cap, floor[:, None]).max())
 
 
 def _breach(

@@ -32,7 +32,13 @@ def test_swap_rates():
 
 
 @pytest.mark.parametrize(
-    "command", [["solve", REFINERY], ["sample", REFINERY], ["example", "pincus"]]
+    "command",
+    [
+        ["solve", REFINERY],
+        ["sample", REFINERY],
+        ["sample", REFINERY, "--kappa", "0,0.5"],
+        ["example", "pincus"],
+    ],
 )
 def test_commands_save_figures(command, cli, tmp_path):
     assert cli(*command, "--plot", tmp_path / "figure.png")[0] == 0
