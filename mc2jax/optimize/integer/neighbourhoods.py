@@ -26,8 +26,8 @@ _PATIENCE = 6
 _PRESOLVE_WORK, _PRESOLVE_WORK_PER_NONZERO = 8e6, 200
 # A neighbourhood is given up after this much work per particle with no better point.
 _MOST_WORK = 1.5e7
-# What the search is expected to spend, when it weighs compiling a smaller program.
-_HORIZON, _HEADROOM = 8e9, 2.5
+# The least that the search expects to spend, when it weighs compiling a smaller program.
+_HORIZON = 6e9
 
 # Gives the level that the best feasible one of some points would set, and that point.
 Judge = Callable[[Floats], tuple[float, Floats]]
@@ -104,7 +104,8 @@ class NeighbourhoodSearch:
     def _explore(self, model: Presolved) -> Generator[None, None, tuple[bool, bool]]:
         """One pass. Says whether it saw everything, and whether it found a better point."""
         tree, has_improved = self._tree, False
-        tree.load(model, tree.shapes.shape_for(Shape.needed_by(model), _HORIZON, _HEADROOM))
+        needed = Shape.needed_by(model)
+        tree.load(model, tree.shapes.shape_for(needed, _HORIZON + tree.work / 2, may_grow=True))
         size = _FEWEST_PARTICLES << (self._failures // _PATIENCE)
         enough = tree.work + _MOST_WORK * size
         # Until there is a point, a narrow pass that reaches the leaves is worth most.

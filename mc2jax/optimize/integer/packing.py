@@ -84,7 +84,8 @@ _SMALLEST = Shape(24, 40, 128, 128)
 
 def suits_cuts(model: Presolved) -> bool:
     """Cuts fill a tableau in, which a large one cannot afford."""
-    return model.hessian is None and math.prod(model.rows.matrix.shape) <= _LARGEST_FOR_CUTS
+    has_bound_to_raise = model.hessian is None and bool(model.cost.any())
+    return has_bound_to_raise and math.prod(model.rows.matrix.shape) <= _LARGEST_FOR_CUTS
 
 
 class TreeShapes:
@@ -103,12 +104,18 @@ class TreeShapes:
         other._known = self._known.copy()
         return other
 
-    def shape_for(self, needed: Shape, work_ahead: float = 0.0, headroom: float = 1.0) -> Shape:
-        """The least known shape that fits, unless a new one would repay its compilation."""
-        new = needed.rounded_up(max(headroom, self._headroom))
+    def shape_for(self, needed: Shape, work_ahead: float = 0.0, *, may_grow: bool = False) -> Shape:
+        """The least known shape that fits, unless a new one would repay its compilation.
+
+        If later models `may_grow`, a new shape leaves them as much room as is still cheap.
+        """
+        new = needed.rounded_up(self._headroom)
         fitting = [shape for shape in self._known if needed.fits_in(shape)]
         if fitting:
             known = min(fitting, key=lambda shape: shape.child_work)
+            if may_grow:
+                growth = np.clip(known.child_work / needed.child_work / 4, 1.5, 8)
+                new = Shape(*map(min, needed.rounded_up(growth), known))
             saving = work_ahead * (1 - new.child_work / known.child_work)
             if saving < 1.5 * TreeCosts.compilation * len(self._known):
                 return known

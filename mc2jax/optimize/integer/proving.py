@@ -92,7 +92,7 @@ class TreeSearch:
                 return
             # A pass that was cheap, or that found nothing, is no reason to grow slowly.
             is_fruitful = self.level < level and tree.work - began > 1e8
-            size *= 2 if is_fruitful or size >= 4096 else GROW
+            size *= 2 if is_fruitful or size >= 4096 else 4
             size = min(size, tree.largest_size)
 
     def _relaxed(self) -> Generator[Floats, None, Expansion | None]:
@@ -169,9 +169,6 @@ class TreeSearch:
             self.unbounded = descent.unbounded
             yield np.concatenate([leaves.x, descent.candidates])
         return descent.is_complete or descent.least_energy >= self.level
-
-
-GROW = 4
 
 
 def _binding(cuts: Rows, z: Floats) -> Rows:
