@@ -42,7 +42,10 @@ def solve(
     precision: str = "float64",
     progress: bool = False,
 ) -> Result:
-    """Find a model's optimum by annealing, and check it.
+    """Find a model's optimum, and check it.
+
+    A continuous model is annealed until a certificate closes the gap. One with integers goes to a
+    tree of water-filled particles, beside two other searches, until the tree proves a point best.
 
     Args:
         problem: From `read`, `Problem` or `TwoStageProblem.from_stages`.
@@ -62,6 +65,12 @@ def solve(
         device: "cpu", "gpu" or "tpu". By default JAX's own choice.
         precision: "float32" runs the chains in single precision. Checks stay in float64.
         progress: Show a bar on standard error.
+
+    Returns:
+        A `Result`. Its status is `optimal`, `infeasible` or `unbounded` only with a checked proof.
+
+    Raises:
+        InputError: If an argument is invalid, or a continuous model is too large for a tableau.
 
     Example:
         >>> rows = [[1, 1], [110, 30], [120, 210]]
@@ -115,10 +124,29 @@ def linprog(
     x0: ArrayLike | None = None,
     **settings: Any,
 ) -> Result:
-    """Minimise `c @ x` with `A_ub @ x <= b_ub` and `A_eq @ x == b_eq`, as SciPy's `linprog` does.
+    """Minimise `c @ x` with `A_ub @ x <= b_ub` and `A_eq @ x == b_eq`.
 
-    `method` is accepted so that SciPy calls run unchanged; the method is always annealing. Of
-    `options`, `time_limit` and `disp` apply. Other keywords go to `solve`.
+    The arguments are those of SciPy's `linprog`, but the result is that of `solve`. For SciPy's
+    own kind of result, use `mc2jax.scipy.linprog`.
+
+    Args:
+        c: The costs, shape (n,).
+        A_ub, b_ub: The inequalities, shapes (m, n) and (m,). The matrix may be sparse.
+        A_eq, b_eq: The equalities, likewise.
+        bounds: One (low, high) pair, a pair for each variable, or `scipy.optimize.Bounds`. None
+            in a pair is no limit.
+        integrality: Shape (n,): 0 continuous, 1 integer, 2 semi-continuous, 3 semi-integer.
+        seed: Without a time limit, the same seed gives the same answer.
+        method: Accepted and ignored, as the model decides the method.
+        options: `time_limit` in seconds, and `disp` for a progress bar. Others give a warning.
+        x0: A known solution, shape (n,).
+        **settings: Passed to `solve`.
+
+    Returns:
+        A `Result`.
+
+    Raises:
+        InputError: If an array has the wrong shape, or holds NaN.
 
     Example:
         >>> linprog([-1, -2], A_ub=[[1, 1]], b_ub=[4], bounds=(0, 3)).x.round(9)
@@ -155,6 +183,12 @@ def estimate(
         chains: How many chains to average.
         sweeps: How many sweeps to average at the last κ.
         seed: The random seed.
+
+    Returns:
+        The `Estimates` at the last κ, in the model's own variables and sense.
+
+    Raises:
+        InputError: If the model has integers, or a count or κ is not positive.
 
     Example:
         >>> pincus = Problem([3, 2], [[1, 2]], 4, 4, sense="max")

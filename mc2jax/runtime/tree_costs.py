@@ -8,7 +8,7 @@ class TreeCosts:
     """The defaults were measured on an x86 server."""
 
     # One call of a compiled program from the host, and compiling the tree for a new shape.
-    call: float = 4e5
+    call: float = 6e5
     compilation: float = 2.5e9
     # The most for one call, for one child's pivots, and for one search's turn in `solve`.
     chunk: float = 5e7

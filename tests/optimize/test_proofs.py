@@ -79,7 +79,7 @@ def test_an_infeasible_relaxation_names_its_rows():
 def test_endless_integers_with_no_solution_are_not_called_infeasible_by_a_box():
     # 3x - 3y lies strictly between 1 and 2 only if the two rows are taken together.
     problem = Problem([0, 0, 0], [[3, -3, 1], [0, 0, 1]], [2, 0.2], [2, 0.8], integrality=[1, 1, 0])
-    assert mc2jax.solve(problem).status in ("infeasible", "no_solution")
+    assert mc2jax.solve(problem, time_limit=1).status in ("infeasible", "no_solution")
     far = Problem([1, 0], [[1, -1e9]], 0.5, 1.5, lower=[0, 7], integrality=1)
     assert mc2jax.solve(far).objective == 7e9 + 1
 

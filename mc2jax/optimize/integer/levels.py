@@ -36,7 +36,7 @@ class Levels(NamedTuple):
         yardstick = certificates.yardstick(self.problem, self.problem.sign * energy)
         # With no objective the yardstick is 0, and any level under the energy will do.
         proof = certificates.GAP_TOLERANCE * yardstick or 1.0
-        level = energy - 0.99 * max(proof, self.gap * max(1, abs(energy)))
+        level = energy - 0.9 * max(proof, self.gap * max(1, abs(energy)))
         if not self.step:
             return level
         steps = np.round((energy - self.origin) / self.step)

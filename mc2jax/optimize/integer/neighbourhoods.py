@@ -5,6 +5,7 @@ found here is a proof.
 """
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Generator, Iterator
 from typing import Literal
@@ -37,7 +38,7 @@ Judge = Callable[[Floats], tuple[float, Floats]]
 class _Kind:
     """A way to choose the free integers, with the share that it frees and its recent record."""
 
-    name: Literal["cheap", "near", "unused"]
+    name: Literal["relaxed", "cheap", "near", "unused"]
     share: float
     successes: float = 1.0
     work: float = 1e8
@@ -64,7 +65,12 @@ class NeighbourhoodSearch:
         self.root, self.level = root, math.inf
         self.best: Floats | None = None
         first = min(0.5, _FIRST_FREE / root.model.whole.sum())
-        self._kinds = _Kind("cheap", first), _Kind("near", first), _Kind("unused", 0.2)
+        self._kinds = (
+            _Kind("relaxed", first / 2, successes=0.5),
+            _Kind("cheap", first),
+            _Kind("near", first),
+            _Kind("unused", 0.2, successes=0.5),
+        )
         self._failures = 0
         self._found: list[Floats] = []
         self._steps = self._search()
@@ -78,13 +84,15 @@ class NeighbourhoodSearch:
         return np.concatenate(self._found)
 
     def _search(self) -> Iterator[None]:
-        while True:
+        for turn in itertools.count():
             odds = np.array([kind.successes / kind.work for kind in self._kinds])
-            kind = self._kinds[0 if self.best is None else self._rng.choice(3, p=odds / odds.sum())]
+            kind = self._kinds[self._rng.choice(len(odds), p=odds / odds.sum())]
+            if self.best is None or turn == 0:
+                kind = self._kinds[0]
             began, model = self._tree.work, self._neighbourhood(kind)
             was_exhausted, has_improved = True, False
             if model is not None:
-                was_exhausted, has_improved = yield from self._explore(model)
+                was_exhausted, has_improved = yield from self._explore(model, kind)
             kind.learn(was_exhausted, has_improved, self._tree.work - began)
             self._failures += -_PATIENCE if has_improved else not was_exhausted
             self._failures = int(np.clip(self._failures, 0, _PATIENCE * _MOST_DOUBLINGS))
@@ -101,20 +109,20 @@ class NeighbourhoodSearch:
                 )
             yield
 
-    def _explore(self, model: Presolved) -> Generator[None, None, tuple[bool, bool]]:
+    def _explore(self, model: Presolved, kind: _Kind) -> Generator[None, None, tuple[bool, bool]]:
         """One pass. Says whether it saw everything, and whether it found a better point."""
         tree, has_improved = self._tree, False
         needed = Shape.needed_by(model)
         tree.load(model, tree.shapes.shape_for(needed, _HORIZON + tree.work / 2, may_grow=True))
         size = _FEWEST_PARTICLES << (self._failures // _PATIENCE)
         enough = tree.work + _MOST_WORK * size
-        # Until there is a point, a narrow pass that reaches the leaves is worth most.
-        if self.best is None:
-            size //= 8
+        # With no point to start from, a narrow pass that reaches the leaves is worth most.
+        if kind.name == "relaxed":
+            size, enough = size // 8, enough + 2 * _MOST_WORK * size
         descent = tree.start(size, promises.for_optimising, self._rng.integers(2**32))
         while not descent.is_exhausted and tree.work < enough:
             descent.most_energy = self.level
-            points = np.concatenate([descent.advance(tree.costs.chunk).x, descent.candidates])
+            points = np.concatenate([descent.advance(tree.costs.chunk).x, descent.guesses()])
             if len(points):
                 self._found.append(points)
                 level, best = self._judge(points)
@@ -130,7 +138,7 @@ class NeighbourhoodSearch:
         self._tree.spend(_PRESOLVE_WORK + _PRESOLVE_WORK_PER_NONZERO * model.rows.matrix.nnz)
         count = int(model.whole.sum())
         lower, upper, known = model.least[:count], model.most[:count], relaxed[:count].round()
-        if self.best is not None:
+        if self.best is not None and kind.name != "relaxed":
             known = with_switch_values(self._tree.problem, self.best)[model.kept[:count]]
         values = np.clip(known, lower, upper)
         is_free = self._freed(kind, values) | (values != known)
@@ -149,7 +157,7 @@ class NeighbourhoodSearch:
         usual = np.quantile(prices, kind.share) + 1e-9 * prices.max() + 1e-300
         cheapness = 1 / (1 + (prices / usual) ** 2)
         is_free, number = np.zeros(count, bool), kind.share * count
-        if self.best is None:
+        if kind.name == "relaxed":
             is_free, appeal = disagreement > 1e-6, cheapness**2
         elif kind.name == "cheap":
             appeal = 10 * (disagreement > 1e-6) + cheapness**2

@@ -21,11 +21,12 @@ _MOST_CUT_ROUNDS, _MOST_TABLEAU_CUTS = 25, 100
 _STALLED_ROUNDS, _STALL = 3, 0.01
 # The model is presolved afresh once the root has fixed this share of its integers.
 _RESTART_SHARE = 0.2
+_TRIAL_WORK, _LIVELY_SIZE = 1.5e9, 64
 _CUT_ROUND_WORK, _CUT_WORK_PER_NONZERO = 2.5e7, 2e3
 
 
 class Root(NamedTuple):
-    """A form of the model, and its relaxation's point and reduced costs."""
+    """The model without its cuts, and the point and reduced costs of its relaxation with them."""
 
     model: Presolved
     z: Floats
@@ -46,7 +47,7 @@ class TreeSearch:
 
     def __init__(self, tree: ParticleTree) -> None:
         self._tree, self._rng = tree, np.random.default_rng([tree.run.seed, 1])
-        self.level, self.bound = math.inf, -math.inf
+        self.level, self.bound, self._size = math.inf, -math.inf, 1
         self.is_finished = self.is_open = False
         self.root: Root | None = None
         self.unbounded: Result | None = None
@@ -55,6 +56,11 @@ class TreeSearch:
     @property
     def work(self) -> float:
         return self._tree.work
+
+    @property
+    def is_lively(self) -> bool:
+        """Whether it is new, or its particles are cheap enough for a proof to be in reach."""
+        return self.work < _TRIAL_WORK or self._size >= _LIVELY_SIZE
 
     def advance(self, work: float, level_below: Callable[[Floats], float]) -> Floats:
         """Spend about `work`, and return points to check. `level_below` gives their level."""
@@ -70,10 +76,11 @@ class TreeSearch:
 
     def _search(self) -> Iterator[Floats]:
         """Ends only when nothing is left within the level."""
-        tree, size = self._tree, 1
-        needs_cuts = suits_cuts(tree.expander.model)
+        tree = self._tree
+        plain = tree.expander.model
+        needs_cuts = suits_cuts(plain)
         while True:
-            root = yield from self._relaxed()
+            root = yield from self._relaxed(plain)
             if root is not None and needs_cuts and self.root is not None:
                 root, needs_cuts = (yield from self._with_cuts(root)), False
             if root is None:
@@ -84,18 +91,21 @@ class TreeSearch:
                     model = tightened_model(narrowed, self.level)
                 except Infeasible:
                     return
-                tree.load(model, tree.shapes.shape_for(Shape.with_room(model), tree.work))
-                needs_cuts = suits_cuts(model)
+                # More room for cuts is not worth a compilation.
+                wanted = map(min, Shape.with_room(model), tree.expander.shape)
+                needed = Shape(*map(max, wanted, Shape.needed_by(model)))
+                tree.load(model, tree.shapes.shape_for(needed, tree.work))
+                plain, needs_cuts = model, suits_cuts(model)
                 continue
             began, level = tree.work, self.level
-            if (yield from self._descend(size)):
+            if (yield from self._descend(self._size)):
                 return
             # A pass that was cheap, or that found nothing, is no reason to grow slowly.
             is_fruitful = self.level < level and tree.work - began > 1e8
-            size *= 2 if is_fruitful or size >= 4096 else 4
-            size = min(size, tree.largest_size)
+            growth = 2 if is_fruitful or self._size >= 4096 else 4
+            self._size = min(growth * self._size, tree.largest_size)
 
-    def _relaxed(self) -> Generator[Floats, None, Expansion | None]:
+    def _relaxed(self, plain: Presolved) -> Generator[Floats, None, Expansion | None]:
         """Solve the whole model's relaxation. None means that it has no point within the level."""
         tree = self._tree
         while True:
@@ -105,8 +115,10 @@ class TreeSearch:
             self.bound = max(self.bound, min(root.children.bound[0], self.level))
             if root.is_solved[0]:
                 self.is_open = self.bound == -math.inf
-                self.root = Root(tree.expander.model, root.z[0], tree.expander.reduced_costs())
-            yield tree.points(root.z[:1][root.is_whole[:1]])
+                self.root = Root(plain, root.z[0], tree.expander.reduced_costs())
+            yield tree.points(
+                np.concatenate([root.z[:1][root.is_whole[:1]], tree.rounded(root.z[0])])
+            )
             # Pivots that stop with work to spare have failed, and more would not help.
             if root.is_solved[0] or tree.work - began < tree.costs.child:
                 return root
@@ -128,7 +140,7 @@ class TreeSearch:
                 break
             cuts = cuts.joined(new)
             tree.load(plain._replace(rows=plain.rows.joined(cuts)), shape)
-            found = yield from self._relaxed()
+            found = yield from self._relaxed(plain)
             if found is None:
                 return None
             root = found
@@ -143,7 +155,7 @@ class TreeSearch:
         has_gained = bounds[-1] > bounds[0] + 1e-7 * abs(bounds[0])
         cuts = _binding(cuts, root.z[0]) if has_gained else cuts.only(np.zeros(0, np.intp))
         tree.load(plain._replace(rows=plain.rows.joined(cuts)), shape)
-        return (yield from self._relaxed())
+        return (yield from self._relaxed(plain))
 
     def _narrowed(self, root: Expansion) -> Presolved | None:
         """The model within the root's box, if the level has fixed enough to be worth a restart."""
@@ -167,7 +179,7 @@ class TreeSearch:
             leaves = descent.advance(self._tree.costs.chunk)
             self.bound = max(self.bound, min(descent.least_energy, self.level))
             self.unbounded = descent.unbounded
-            yield np.concatenate([leaves.x, descent.candidates])
+            yield np.concatenate([leaves.x, descent.guesses()])
         return descent.is_complete or descent.least_energy >= self.level
 
 

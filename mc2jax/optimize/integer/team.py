@@ -1,7 +1,7 @@
 """Shares the rounds of a solve among its searches, two at a time, and their points among all."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from mc2jax.optimize.integer.packing import Shape, TreeShapes
 from mc2jax.optimize.integer.pool import fill_pool
 from mc2jax.optimize.integer.proving import TreeSearch
 from mc2jax.optimize.integer.sweeping import SweepSearch
-from mc2jax.optimize.integer.tree import ParticleTree, are_feasible, fits, with_pattern
+from mc2jax.optimize.integer.tree import ParticleTree, fits, with_pattern
 from mc2jax.presolve.integers import snapped, tightened, with_switch_values, with_switches
 from mc2jax.presolve.substitution import without_continuous_equalities
 from mc2jax.presolve.tightening import presolve
@@ -29,7 +29,9 @@ _FEW_VARIABLES, _HEAD_START = 60, 4
 # On a larger quadratic, the tree's bounds are too weak to prove anything.
 _LARGEST_QUADRATIC = 100
 # A search that is not ahead gets this share of the turns that it would get if it were.
-_BEHIND = 0.2
+_BEHIND = 0.3
+# During a turn only the best few points are checked, to lower the level. All are checked after it.
+_MOST_CHECKED = 4
 
 
 class Team:
@@ -55,7 +57,7 @@ class Team:
         problem = incumbent.problem
         self._incumbent, self._run, self._chains, self._shapes = incumbent, run, chains, shapes
         self._is_mixed = not (problem.integrality & INTEGER).all()
-        self.needs_finish, self._turn = False, tree_costs_for(run.devices[0].platform).turn
+        self.needs_finish, self._costs = False, tree_costs_for(run.devices[0].platform)
         self.tree: TreeSearch | None = None
         if fits(problem) and (problem.hessian is None or len(problem.cost) <= _LARGEST_QUADRATIC):
             model = presolve(problem)
@@ -96,17 +98,19 @@ class Team:
         for name, share in shares.items():
             self._waits[name] += share
         names = sorted(shares, key=lambda name: -self._waits[name])[:2]
-        turns: dict[str, Callable[[], Floats]] = {
+        turns = {
             "tree": self._tree_turn,
             "neighbourhoods": self._neighbourhood_turn,
             "sweeps": self._sweep_turn,
         }
-        for name, points in zip(
-            names, side_by_side(self._run, [turns[n] for n in names]), strict=True
-        ):
-            before, self._waits[name] = incumbent.energy, 0
+        found = side_by_side(self._run, [turns[name]() for name in names])
+        for name, parts in zip(names, found, strict=True):
+            before, points, self._waits[name] = incumbent.energy, np.concatenate(parts), 0
             energies = incumbent.problem.sign * incumbent.problem.objective(points)
-            incumbent.offer_all(points[energies < incumbent.pool_threshold])
+            # Best first, so that the pool soon turns the rest away unchecked.
+            for at in np.argsort(energies, kind="stable"):
+                if energies[at] < incumbent.pool_threshold:
+                    incumbent.offer_all(points[at : at + 1])
             if incumbent.energy < before:
                 self._leader, self.needs_finish = name, self._is_mixed and name == "sweeps"
                 if DEBUG:
@@ -123,38 +127,44 @@ class Team:
         problem, tree = self._incumbent.problem, self.tree
         if tree is None:
             return {"sweeps": 1}
-        shares = {"tree": 0.5}
         if len(self._model.cost) <= _FEW_VARIABLES and self._rounds < _HEAD_START:
-            return shares
+            return {"tree": 1}
+        shares = {"tree": 1 if tree.is_lively else _BEHIND / 2}
         if tree.root is not None and problem.hessian is None and tree.root.model.whole.any():
-            shares["neighbourhoods"] = 1 if self._leader != "sweeps" else _BEHIND
+            shares["neighbourhoods"] = _BEHIND if self._leader == "sweeps" else 1
         # Sweeps are poor at moving continuous variables, so those get them only as a last resort.
-        is_stuck = self._incumbent.x is None and self._rounds > 20
-        if (
-            not self._is_mixed
-            or problem.hessian is not None
-            or is_stuck
-            or (tree.root is None and self._rounds > 4)
-        ):
-            shares["sweeps"] = 1 if self._leader == "sweeps" else _BEHIND / 2
+        is_stuck = self._rounds > (4 if tree.root is None else 20) and (
+            tree.root is None or self._incumbent.x is None
+        )
+        if not self._is_mixed or problem.hessian is not None or is_stuck:
+            shares["sweeps"] = 1 if self._leader == "sweeps" else _BEHIND
         return shares
 
     def _best_of(self, points: Floats) -> tuple[float, Floats]:
         """The level that the best feasible point would set, and that point."""
         problem = self._incumbent.problem
         energies = problem.sign * problem.objective(points)
-        energies[~are_feasible(problem, points)] = math.inf
-        return self._levels.below(energies.min()), points[energies.argmin()]
+        for at in np.argsort(energies)[:_MOST_CHECKED]:
+            if energies[at] >= self._incumbent.energy:
+                break
+            if self._incumbent.is_feasible(points[at]):
+                return self._levels.below(energies[at]), points[at]
+        return math.inf, points[0]
 
-    def _tree_turn(self) -> Floats:
-        assert self.tree is not None
-        self.tree.level = min(self.tree.level, self._levels.below(self._incumbent.energy))
-        return self.tree.advance(self._turn, lambda points: self._best_of(points)[0])
+    def _tree_turn(self) -> Iterator[Floats]:
+        """Like the other turns, it yields the points of a whole turn and then of short extras."""
+        tree, work = self.tree, self._costs.turn
+        assert tree is not None
+        tree.level = min(tree.level, self._levels.below(self._incumbent.energy))
+        while not tree.is_finished:
+            yield tree.advance(work, lambda points: self._best_of(points)[0])
+            work = self._costs.chunk
 
-    def _neighbourhood_turn(self) -> Floats:
-        search = self._neighbourhoods
-        assert search is not None
-        return search.advance(self._turn)
+    def _neighbourhood_turn(self) -> Iterator[Floats]:
+        assert self._neighbourhoods is not None
+        yield self._neighbourhoods.advance(self._costs.turn)
+        while True:
+            yield self._neighbourhoods.advance(self._costs.chunk)
 
     def _brief_neighbourhoods(self) -> None:
         """Pass on the tree's relaxation and the best point, while no search is running."""
@@ -167,7 +177,7 @@ class Team:
         search.root, search.best = self.tree.root, incumbent.x
         search.level = self._levels.below(incumbent.energy)
 
-    def _sweep_turn(self) -> Floats:
+    def _sweep_turn(self) -> Iterator[Floats]:
         problem, best = self._incumbent.problem, self._incumbent.x
         if self._sweeps is None:
             self._switched = tightened(with_switches(problem))
@@ -175,8 +185,11 @@ class Team:
             self._sweeps = SweepSearch(self._substituted.problem, self._run, self._chains)
             if best is not None:
                 self._sweeps.adopt(with_switch_values(problem, best)[self._substituted.kept])
-        points = np.concatenate([self._sweeps.advance(), self._sweeps.positions])
-        return snapped(problem, self._substituted.lift.restore(points))
+        while True:
+            points = np.concatenate([self._sweeps.advance(), self._sweeps.positions])
+            yield snapped(problem, self._substituted.lift.restore(points))
+            if self._is_mixed and self._sweeps.is_frozen:
+                return
 
     def _finish_a_sweep(self) -> None:
         """Sweeps hold continuous variables only softly, so a frozen one is worth completing."""
@@ -200,7 +213,7 @@ class Team:
     def fill_pool(self, size: int) -> None:
         """Spend a little more on tied and next best solutions."""
         if self.tree is not None:
-            work = min(self.tree.work / 4 + 1e8, self._turn * 2)
+            work = min(self.tree.work / 4 + 1e8, 2 * self._costs.turn)
             fill_pool(self._incumbent, self._new_tree(self._tree_shapes), size, work)
 
 

@@ -18,6 +18,7 @@ from mc2jax.optimize.integer.packing import Shape, TreeShapes
 from mc2jax.optimize.integer.promises import Promise, Prospects
 from mc2jax.presolve.integers import snapped, switched
 from mc2jax.presolve.reduction import MAX_DENSE_ELEMENTS
+from mc2jax.presolve.rounding import Rounder
 from mc2jax.presolve.tightening import Presolved, presolve
 from mc2jax.problem import INTEGER, Floats, Mask, Problem
 from mc2jax.result import Result, Status
@@ -97,6 +98,7 @@ class ParticleTree:
     def load(self, model: Presolved, shape: Shape) -> None:
         """Work from now on with this form of the model, which fits `shape`."""
         self._other_work, self._expander = self.work, Expander(model, shape, self.run)
+        self.rounded = Rounder(model)
 
     @property
     def is_empty(self) -> bool:
@@ -156,6 +158,7 @@ class Pass:
         self.unbounded: Result | None = None
         self._parents = None if tree.is_empty else tree.expander.root()
         self._children: list[Frontier] = []
+        self._latest: Floats | None = None
         self._doubtful: list[tuple[Floats, float, float]] = []
         self._lost_bound, self._floor, self._generation = math.inf, -math.inf, 0
 
@@ -195,6 +198,8 @@ class Pass:
             self._parents = self._parents.only(slice(batch.stop, None))
             children, z, _, is_whole, is_leaf = expansion
             self._children.append(children.only(~is_leaf))
+            if len(z):
+                self._latest = z[np.argmin(children.bound + children.shortfall)]
             self.candidates = tree.points(z[is_whole]) if is_whole.any() else self.candidates
             if is_leaf.any():
                 found.append(self._checked(problem, z[is_leaf], children.only(is_leaf)))
@@ -203,6 +208,13 @@ class Pass:
             if len(found[-1].x):
                 break
         return Leaves.joined(found)
+
+    def guesses(self) -> Floats:
+        """The `candidates`, and a rounding of a recent relaxation's point if that keeps the rows."""
+        latest, self._latest = self._latest, None
+        if latest is None or len(self.candidates):
+            return self.candidates
+        return self._tree.points(self._tree.rounded(latest))
 
     def _next_generation(self) -> None:
         children, self._children = Frontier.joined(self._children), []
