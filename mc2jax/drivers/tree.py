@@ -47,18 +47,18 @@ class Children(NamedTuple):
     Attributes:
         x: The relaxations' points, shape (..., n).
         shortfall: A guess at how far the best solution lies above the bound.
+        num_fractional: How many integers are not whole. With none, `x` may be a solution.
         work: What each cost, in about a nanosecond of one CPU core.
         is_solved: Whether `x` is the relaxation's optimum.
-        is_whole: Whether its integers are whole, so that it may be a solution.
         is_leaf: Whether all integers are fixed.
     """
 
     particles: Particles
     x: Array
     shortfall: Array
+    num_fractional: Array
     work: Array
     is_solved: Array
-    is_whole: Array
     is_leaf: Array
 
 
@@ -72,7 +72,9 @@ class Lanes(NamedTuple):
     record: PseudoCosts
 
 
-def new_lanes(model: BoxModel, count: int, mesh: Mesh | None = None) -> Lanes:
+def new_lanes(
+    model: BoxModel, count: int, mesh: Mesh | None = None, record: PseudoCosts | None = None
+) -> Lanes:
     """Lanes, split over `mesh`, that will set up their tableaus when they first need them."""
     rows, size = model.matrix.shape
 
@@ -81,7 +83,7 @@ def new_lanes(model: BoxModel, count: int, mesh: Mesh | None = None) -> Lanes:
 
     indices = (zeros(length, dtype=np.int32) for length in (size, rows, size + rows))
     numbers = zeros(rows, size), zeros(rows), zeros(size), zeros(size), zeros(rows), zeros()
-    record = PseudoCosts(zeros(2 * size), zeros(2 * size), zeros(2 * size))
+    record = PseudoCosts._make(zeros(2 * size) + part for part in record or (0, 0, 0))
     lanes = Lanes(Relaxation(Vertex._make([*indices, *numbers]), zeros() - 1), record)
     placement = None if mesh is None else NamedSharding(mesh, PartitionSpec(mesh.axis_names))
     return jax.device_put(lanes, placement)
@@ -106,10 +108,16 @@ def _expand_lane(
             rise,
             bound == jnp.inf,
         )
-        split, shortfall, is_whole = choose_split(model, record, bounded)
-        flags = bounded.is_solved, is_whole, bounded.is_leaf & (bound < jnp.inf)
-        work = relaxation.vertex.work - lane.relaxation.vertex.work
-        child = Children(Particles(bounded.box, split, bound), bounded.x, shortfall, work, *flags)
+        choice = choose_split(model, record, bounded)
+        child = Children(
+            Particles(bounded.box, choice.split, bound),
+            bounded.x,
+            choice.shortfall,
+            choice.num_fractional,
+            work=relaxation.vertex.work - lane.relaxation.vertex.work,
+            is_solved=bounded.is_solved,
+            is_leaf=bounded.is_leaf & (bound < jnp.inf),
+        )
         return Lanes(relaxation, record), child
 
     def visit(index: Array, carry: tuple[Lanes, Children]) -> tuple[Lanes, Children]:
@@ -119,9 +127,10 @@ def _expand_lane(
     number = 2 * len(parents.bound)
     boxes = jnp.zeros((number, len(model.cost)))
     floats, flags = jnp.zeros(number), jnp.zeros(number, bool)
-    split = Split(jnp.zeros(number, jnp.int32), floats, floats)
+    indices = jnp.zeros(number, jnp.int32)
+    split = Split(indices, floats, floats)
     nobody = Particles(Box(boxes, boxes), split, floats + jnp.inf)
-    slots = Children(nobody, boxes, floats, floats, flags, flags, flags)
+    slots = Children(nobody, boxes, floats, indices, floats, flags, flags)
     return lax.fori_loop(0, 2 * count, visit, (lane, slots))
 
 

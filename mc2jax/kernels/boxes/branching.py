@@ -61,7 +61,7 @@ class Choice(NamedTuple):
 
     split: Split
     shortfall: Array
-    is_whole: Array
+    num_fractional: Array
 
 
 def choose_split(model: BoxModel, record: PseudoCosts, bounded: Bounded) -> Choice:
@@ -100,7 +100,7 @@ def choose_split(model: BoxModel, record: PseudoCosts, bounded: Bounded) -> Choi
     is_between = take(distance, variable) > 1e-13
     at = jnp.where(is_between, jnp.floor(value), _halfway(jnp.round(value), low, high))
     split = Split(variable, at, jnp.where(take(is_fractional, variable), value - at, 0))
-    return Choice(split, shortfall, ~is_fractional.any())
+    return Choice(split, shortfall, is_fractional.sum(dtype=jnp.int32))
 
 
 def _halfway(value: Array, low: Array, high: Array) -> Array:

@@ -9,8 +9,7 @@ from scipy import sparse
 
 from mc2jax.drivers import tree as driver
 from mc2jax.geometry.lift import on_host
-from mc2jax.geometry.simplex import Vertex
-from mc2jax.kernels.boxes.branching import Split
+from mc2jax.kernels.boxes.branching import PseudoCosts, Split
 from mc2jax.kernels.boxes.model import Box
 from mc2jax.optimize.integer.packing import Shape, pack
 from mc2jax.presolve.tightening import Presolved
@@ -30,6 +29,7 @@ class Frontier(NamedTuple):
     fraction: Floats
     bound: Floats
     shortfall: Floats
+    num_fractional: Indices
     log_weight: Floats
 
     @classmethod
@@ -53,11 +53,16 @@ class Expansion(NamedTuple):
 class Expander:
     """A presolved model on the devices, padded to `shape`, with the lanes that work on it.
 
+    Args:
+        record: What `pseudo_costs` gave for another form of the same model.
+
     Attributes:
         work: What has been spent, in the unit of `TreeCosts`.
     """
 
-    def __init__(self, model: Presolved, shape: Shape, run: RunContext) -> None:
+    def __init__(
+        self, model: Presolved, shape: Shape, run: RunContext, record: Floats | None = None
+    ) -> None:
         self.model, self.shape, self._num_integers = model, shape, int(model.whole.sum())
         platform = run.devices[0].platform
         self._costs, self._program = tree_costs_for(platform), driver.programs_for(platform).expand
@@ -67,7 +72,12 @@ class Expander:
         fitting = self._costs.lane_bytes / (32 * shape.rows * shape.variables)
         self._num_lanes = devices * int(np.clip(fitting, 1, self._costs.lanes_per_device))
         self._mesh = run.mesh_for(self._num_lanes)
-        self.lanes = driver.new_lanes(self._arrays, self._num_lanes, self._mesh)
+        self._record = np.zeros((3, 2, len(model.origin))) if record is None else record
+        known = np.zeros((3, 2, shape.variables))
+        known[..., : len(model.kept)] = self._record[..., model.kept]
+        known[0] /= self._packed.energy_unit
+        learnt = PseudoCosts._make(known.reshape(3, -1))
+        self.lanes = driver.new_lanes(self._arrays, self._num_lanes, self._mesh, learnt)
         self._block = int(np.clip(2**14 // shape.variables, 4, 256))
         self._parent_work = self._costs.chunk
         self.work = 8 * self._costs.call + 4.0 * shape.rows * shape.variables
@@ -92,7 +102,7 @@ class Expander:
             for part in (self.model.least, self.model.most)
         )
         padding, zero = np.array([self.shape.variables - 1], np.int32), np.zeros(1)
-        return Frontier(lower, upper, padding, zero, zero, zero - np.inf, zero, zero)
+        return Frontier(lower, upper, padding, zero, zero, zero - np.inf, zero, 0 * padding, zero)
 
     def relax(self, most_energy: float) -> Expansion:
         """Pivot every lane towards the whole model's relaxation. Call again until it is solved."""
@@ -144,20 +154,21 @@ class Expander:
             split.fraction,
             bound * energy_unit + model.constant,
             alive.shortfall * energy_unit,
+            alive.num_fractional,
             np.repeat(parents.log_weight, 2)[is_alive[is_born]],
         )
         z = alive.x[:, :size] * unit
-        return Expansion(frontier, z, alive.is_solved, alive.is_whole, alive.is_leaf)
+        return Expansion(frontier, z, alive.is_solved, alive.num_fractional == 0, alive.is_leaf)
 
     def reduced_costs(self) -> Floats:
         """The variables' reduced costs after `relax`."""
-        vertex, unit = self._first_vertex(), self._packed.unit
+        vertex, unit = self._first_lane().relaxation.vertex, self._packed.unit
         by_place = np.append(vertex.reduced, np.zeros(self.shape.rows))
         return by_place[vertex.place[: len(unit)]] * self._packed.energy_unit / unit
 
     def row_mixes(self, variables: Indices) -> sparse.csr_array:
         """After `relax`, the mix of rows that solves for each of these variables that follow."""
-        vertex, row_unit = self._first_vertex(), self._packed.row_unit
+        vertex, row_unit = self._first_lane().relaxation.vertex, self._packed.row_unit
         followers = vertex.place[variables] - self.shape.variables
         rows = vertex.swept - self.shape.variables
         is_row = (rows >= 0) & (rows < len(row_unit))
@@ -166,6 +177,13 @@ class Expander:
         mixes[:, rows[is_row]] = np.where(np.abs(rates) > 1e-11, rates, 0)
         return sparse.csr_array(mixes / row_unit)
 
-    def _first_vertex(self) -> Vertex:
-        vertices = self.lanes.relaxation.vertex
-        return jax.tree.map(lambda part: np.asarray(part.addressable_data(0))[0], vertices)
+    def pseudo_costs(self) -> Floats:
+        """The record of splits, down and up, by the original's variables: shape (3, 2, n)."""
+        known = np.reshape(self._first_lane().record, (3, 2, -1))[..., : len(self.model.kept)]
+        record = self._record.copy()
+        record[..., self.model.kept] = known
+        record[0][..., self.model.kept] *= self._packed.energy_unit
+        return record
+
+    def _first_lane(self) -> driver.Lanes:
+        return jax.tree.map(lambda part: np.asarray(part.addressable_data(0))[0], self.lanes)

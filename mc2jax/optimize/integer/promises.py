@@ -18,6 +18,7 @@ class Prospects(NamedTuple):
     Attributes:
         bound: The least energy that each could hold. It may be -inf.
         shortfall: A guess at how far its best solution lies above that.
+        fractionality: How many of its integers are fractional, over that number for the root.
         log_volume: The logarithm of the number of integer points in its box.
         log_weight: Its weight so far.
         level: The most energy that a solution may have. It may be inf.
@@ -26,6 +27,7 @@ class Prospects(NamedTuple):
 
     bound: Floats
     shortfall: Floats
+    fractionality: Floats
     log_volume: Floats
     log_weight: Floats
     level: float
@@ -36,15 +38,16 @@ class Prospects(NamedTuple):
 Promise = Callable[[Prospects], Floats]
 
 # A box's solutions grow about as this power of its volume.
-VOLUME_POWER = 0.3
-# Optimising, a child is worth e times less for each such share of the children that beats it.
-GREED = 12.0
-SHORTFALL = 0.5
+_VOLUME_POWER = 0.3
+# Optimising, the best child is worth e to this power times the median one.
+_GREED = 12.0
+# How much two guesses at the rise still to come count: by pseudo-costs, and by projection.
+_SHORTFALL, _PROJECTION = 0.5, 0.4
 
 
 def for_counting(children: Prospects) -> Floats:
     """For the number of solutions: large boxes, with much room under the level."""
-    log_promise = VOLUME_POWER * children.log_volume
+    log_promise = _VOLUME_POWER * children.log_volume
     depth = children.level - children.floor
     if not 0 < depth < np.inf:
         return log_promise
@@ -63,10 +66,14 @@ def for_boltzmann(kappa: float) -> Promise:
 
 def for_optimising(children: Prospects) -> Floats:
     """For the best solution: exp(-κ · its likely energy), with κ set by the children's spread."""
-    likely = _finite(children.bound) + SHORTFALL * children.shortfall
+    bound = _finite(children.bound)
+    # The poorer the best point so far, the more it is worth to be nearly whole.
+    depth = children.level - children.floor
+    depth = depth if depth < np.inf else np.abs(bound).max() + 1
+    likely = bound + _SHORTFALL * children.shortfall + _PROJECTION * depth * children.fractionality
     excess = likely - likely.min()
     scale = np.median(excess) or excess.max() or 1.0
-    return -GREED * np.minimum(excess / scale, 10) - children.log_weight
+    return -_GREED * np.minimum(excess / scale, 10) - children.log_weight
 
 
 def _finite(bound: Floats) -> Floats:

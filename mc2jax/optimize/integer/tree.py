@@ -97,7 +97,8 @@ class ParticleTree:
 
     def load(self, model: Presolved, shape: Shape) -> None:
         """Work from now on with this form of the model, which fits `shape`."""
-        self._other_work, self._expander = self.work, Expander(model, shape, self.run)
+        record = None if self.is_empty else self.expander.pseudo_costs()
+        self._other_work, self._expander = self.work, Expander(model, shape, self.run, record)
         self.rounded = Rounder(model)
 
     @property
@@ -158,7 +159,8 @@ class Pass:
         self.unbounded: Result | None = None
         self._parents = None if tree.is_empty else tree.expander.root()
         self._children: list[Frontier] = []
-        self._latest: Floats | None = None
+        self._first_fractional = 1
+        self._latest: list[Floats] = []
         self._doubtful: list[tuple[Floats, float, float]] = []
         self._lost_bound, self._floor, self._generation = math.inf, -math.inf, 0
 
@@ -187,7 +189,7 @@ class Pass:
     def advance(self, work: float = 1e8) -> Leaves:
         """Go on for about `work` nanoseconds, or until an optimiser may want to lower the level."""
         tree, problem = self._tree, self._tree.problem
-        self.candidates = self.candidates[:0]
+        self.candidates, self._latest = self.candidates[:0], []
         found = [Leaves(self.candidates, np.zeros(0), np.zeros(0))]
         if self._parents is None and self._doubtful:
             return Leaves.joined(found + self._settle(*self._doubtful.pop()))
@@ -199,7 +201,7 @@ class Pass:
             children, z, _, is_whole, is_leaf = expansion
             self._children.append(children.only(~is_leaf))
             if len(z):
-                self._latest = z[np.argmin(children.bound + children.shortfall)]
+                self._latest.append(z[np.argmin(children.bound + children.shortfall)])
             self.candidates = tree.points(z[is_whole]) if is_whole.any() else self.candidates
             if is_leaf.any():
                 found.append(self._checked(problem, z[is_leaf], children.only(is_leaf)))
@@ -210,17 +212,17 @@ class Pass:
         return Leaves.joined(found)
 
     def guesses(self) -> Floats:
-        """The `candidates`, and a rounding of a recent relaxation's point if that keeps the rows."""
-        latest, self._latest = self._latest, None
-        if latest is None or len(self.candidates):
-            return self.candidates
-        return self._tree.points(self._tree.rounded(latest))
+        """The `candidates`, and those roundings of the last chunk's points that keep the rows."""
+        spaced = self._latest[:: len(self._latest) // 8 + 1]
+        rounded = [self._tree.points(z) for z in map(self._tree.rounded, spaced) if len(z)]
+        return np.concatenate([self.candidates, *rounded])
 
     def _next_generation(self) -> None:
         children, self._children = Frontier.joined(self._children), []
         children = children.only(children.bound <= self.most_energy)
         if self._generation == 0:
             self._floor = children.bound.min(initial=math.inf)
+            self._first_fractional = children.num_fractional.max(initial=1)
         self._generation += 1
         count = len(children.bound)
         # Among unbounded integers a descent need never end.
@@ -243,6 +245,7 @@ class Pass:
         prospects = Prospects(
             children.bound,
             children.shortfall,
+            children.num_fractional / self._first_fractional,
             log_volume,
             children.log_weight,
             self.most_energy,
