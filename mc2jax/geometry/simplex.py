@@ -164,7 +164,7 @@ def _update_work(row: Array, column: Array) -> Array:
 
 
 def _element_work(tableau: Array) -> float:
-    return 0.6 if tableau.size < _CACHED else 1.2
+    return 0.7 if tableau.size < _CACHED else 2.0
 
 
 def _column_work(tableau: Array) -> float:

@@ -38,7 +38,7 @@ Judge = Callable[[Floats], tuple[float, Floats]]
 class _Kind:
     """A way to choose the free integers, with the share that it frees and its recent record."""
 
-    name: Literal["relaxed", "cheap", "near", "unused"]
+    name: Literal["relaxed", "cheap", "near", "unused", "integers"]
     share: float
     successes: float = 1.0
     work: float = 1e8
@@ -70,7 +70,7 @@ class NeighbourhoodSearch:
             _Kind("cheap", first),
             _Kind("near", first),
             _Kind("unused", 0.2, successes=0.5),
-        )
+        ) + (() if root.model.whole.all() else (_Kind("integers", 1.0),))
         self._failures = 0
         self._found: list[Floats] = []
         self._steps = self._search()
@@ -89,6 +89,8 @@ class NeighbourhoodSearch:
             kind = self._kinds[self._rng.choice(len(odds), p=odds / odds.sum())]
             if self.best is None or turn == 0:
                 kind = self._kinds[0]
+            elif turn == 1:
+                kind = self._kinds[-1]
             began, model = self._tree.work, self._neighbourhood(kind)
             was_exhausted, has_improved = True, False
             if model is not None:
@@ -133,18 +135,22 @@ class NeighbourhoodSearch:
         return descent.is_exhausted and not descent.has_dropped, has_improved
 
     def _neighbourhood(self, kind: _Kind) -> Presolved | None:
-        """The model with most integers fixed, or None if it plainly holds nothing better."""
+        """The model with most variables fixed, or None if it plainly holds nothing better."""
         model, relaxed, _ = self.root
         self._tree.spend(_PRESOLVE_WORK + _PRESOLVE_WORK_PER_NONZERO * model.rows.matrix.nnz)
-        count = int(model.whole.sum())
-        lower, upper, known = model.least[:count], model.most[:count], relaxed[:count].round()
+        known, count = np.where(model.whole, relaxed.round(), relaxed), int(model.whole.sum())
         if self.best is not None and kind.name != "relaxed":
-            known = with_switch_values(self._tree.problem, self.best)[model.kept[:count]]
-        values = np.clip(known, lower, upper)
-        is_free = self._freed(kind, values) | (values != known)
-        box = np.where(is_free, lower, values), np.where(is_free, upper, values)
+            known = with_switch_values(self._tree.problem, self.best)[model.kept]
+        values, is_free = np.clip(known, model.least, model.most), ~model.whole
+        if kind.name == "integers":
+            is_free = model.whole
+        else:
+            is_free[:count] = self._freed(kind, values[:count]) | (values != known)[:count]
+        limits = model.lower, model.upper, model.least, model.most
+        lower, upper, least, most = (np.where(is_free, limit, values) for limit in limits)
+        held = model._replace(lower=lower, upper=upper, least=least, most=most)
         try:
-            return tightened_model(model.within(*box), self.level, rounds=2)
+            return tightened_model(held, self.level, rounds=2)
         except Infeasible:
             return None
 

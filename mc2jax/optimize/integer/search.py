@@ -113,7 +113,7 @@ def _is_within(incumbent: Incumbent, gap: float) -> bool:
     if incumbent.x is None or incumbent.bound is None or not gap:
         return False
     distance = incumbent.energy - incumbent.problem.sign * incumbent.bound
-    return distance <= gap * max(1, abs(incumbent.energy))
+    return bool(distance <= gap * max(1, abs(incumbent.energy)))
 
 
 def _relax(incumbent: Incumbent, run: RunContext, shapes: PaddedShapes) -> Result:

@@ -30,6 +30,7 @@ _FEW_VARIABLES, _HEAD_START = 60, 4
 _LARGEST_QUADRATIC = 100
 # A search that is not ahead gets this share of the turns that it would get if it were.
 _BEHIND = 0.3
+_WIDE_GAP = 0.25
 # During a turn only the best few points are checked, to lower the level. All are checked after it.
 _MOST_CHECKED = 4
 
@@ -137,8 +138,15 @@ class Team:
             tree.root is None or self._incumbent.x is None
         )
         if not self._is_mixed or problem.hessian is not None or is_stuck:
-            shares["sweeps"] = 1 if self._leader == "sweeps" else _BEHIND
+            shares["sweeps"] = 1.5 if self._leader == "sweeps" or self._is_adrift else _BEHIND
         return shares
+
+    @property
+    def _is_adrift(self) -> bool:
+        """Whether the relaxation is too far from the best point to be trusted as a guide."""
+        assert self.tree is not None
+        energy = self._incumbent.energy
+        return not energy - self.tree.bound < _WIDE_GAP * abs(energy - self._model.constant)
 
     def _best_of(self, points: Floats) -> tuple[float, Floats]:
         """The level that the best feasible point would set, and that point."""
