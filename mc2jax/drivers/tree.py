@@ -172,7 +172,7 @@ def expand(
     return lanes, replicated(children, mesh)
 
 
-def survivors(key: Array, log_worth: Array, size: Array) -> Array:
+def survivors(key: Array, log_worth: Array, size: ArrayLike) -> Array:
     """Water-fill M particles down to `size`, which is traced and less than M.
 
     Args:

@@ -312,9 +312,9 @@ def dual_simplex(
     stop when `vertex.work` reaches `most_work`, and a later call can go on from there.
     """
     vertex, own_low, own_high = _rested(vertex, limits)
-    gathered = (part[vertex.followers] for part in (limits.lower, limits.upper, limits.tolerance))
+    low, high, tolerance = (part[vertex.followers] for part in limits[:3])
     energy = jnp.dot(vertex.reduced, vertex.own, precision=EXACT)
-    walk = _Walk(vertex, own_low, own_high, *gathered, energy)
+    walk = _Walk(vertex, own_low, own_high, low, high, tolerance, energy)
 
     def goes_on(carry: tuple[_Walk, _Step]) -> Array:
         walk, step = carry

@@ -136,42 +136,33 @@ def _in_distances(
     rows, count = equations.shape
     below, above = np.split(distances.now, 2)
 
-    def measured(owner: Indices, entry: Indices, value: Floats) -> tuple[Indices, Floats, Floats]:
+    def measured(entry: Indices, value: Floats) -> tuple[Indices, Floats, Floats]:
+        """For each term: its distance, the coefficient of that, and the constant left over."""
         with np.errstate(invalid="ignore"):
             is_tie = np.abs(below - above)[entry] <= _TOUCHING
         # In a tie, the distance gets a positive coefficient, so that rounding can drop it.
         end = entry + count * np.where(is_tie, value < 0, above[entry] < below[entry])
-        limit = distances.limit[end]
-        return (
-            end,
-            np.where(end < count, value, -value),
-            value * np.where(np.isinf(limit), np.nan, limit),
-        )
+        limit = np.where(np.isinf(distances.limit[end]), np.nan, distances.limit[end])
+        return end, np.where(end < count, value, -value), value * limit
 
-    owner, is_whole = _owners(equations), distances.whole[equations.indices]
-    loose = owner[~is_whole], equations.indices[~is_whole], equations.data[~is_whole]
-    end, value, constant = measured(*loose)
-    moved = sparse.coo_array(
-        (
-            np.append(equations.data[is_whole], loose[2] * distances.slope[end]),
-            (
-                np.append(owner[is_whole], loose[0]),
-                np.append(equations.indices[is_whole], distances.partner[end]),
-            ),
-        ),
-        equations.shape,
-    ).tocsr()
-    moved.eliminate_zeros()
-    whole_end, whole_value, whole_constant = measured(_owners(moved), moved.indices, moved.data)
-    owner, constant = np.append(loose[0], _owners(moved)), np.append(constant, whole_constant)
+    # Continuous entries come first, as their moving limits add to the integers' coefficients.
+    continuous = equations.multiply(~distances.whole[:count]).tocsr()
+    continuous.eliminate_zeros()
+    end, value, constant = measured(continuous.indices, continuous.data)
+    moved = continuous.data * distances.slope[end], (_owners(continuous), distances.partner[end])
+    integers = equations - continuous + sparse.csr_array(moved, equations.shape)
+    integers.eliminate_zeros()
+    whole_end, whole_value, whole_constant = measured(integers.indices, integers.data)
+    owner = np.append(_owners(continuous), _owners(integers))
     end, value = np.append(end, whole_end), np.append(value, whole_value)
+    constant = np.append(constant, whole_constant)
     # An equality's distance is always zero.
-    is_fixed = np.tile(np.equal(*np.split(distances.limit, 2)), 2) & np.tile(
-        np.equal(*np.split(distances.slope, 2)), 2
-    )
-    kept = ~is_fixed[end] & (distances.whole[end] | (value < 0))
+    limit, slope = distances.limit.reshape(2, -1), distances.slope.reshape(2, -1)
+    is_fixed = (limit[0] == limit[1]) & ~slope.any(axis=0)
+    kept = ~is_fixed[end % count] & (distances.whole[end] | (value < 0))
     terms = sparse.csr_array((value[kept], (owner[kept], end[kept])), (rows, 2 * count))
-    return terms, -np.bincount(owner, constant, rows), np.bincount(owner, np.abs(constant), rows)
+    limits, sizes = (np.bincount(owner, part, rows) for part in (-constant, np.abs(constant)))
+    return terms, limits.astype(float), sizes.astype(float)
 
 
 def _rounded(

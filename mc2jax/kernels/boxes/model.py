@@ -12,11 +12,11 @@ class Slices(NamedTuple):
     """A sparse matrix whose lines are cut into S slices of W elements, padded with zeros.
 
     Attributes:
-        index, size: Each element's place in its line and its value, shape (W, S).
+        place, size: Each element's place in its line and its value, shape (W, S).
         owner: The line of each slice, shape (S,).
     """
 
-    index: Array
+    place: Array
     size: Array
     owner: Array
 
@@ -26,7 +26,7 @@ class Slices(NamedTuple):
         return reduce_into(jnp.zeros(count, terms.dtype), self.owner, jnp.asarray(partial), "add")
 
     def times(self, vector: Array, count: int) -> Array:
-        return self.totals(self.size * vector[self.index], count)
+        return self.totals(self.size * vector[self.place], count)
 
 
 class Curvature(NamedTuple):

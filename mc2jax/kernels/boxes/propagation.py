@@ -62,12 +62,12 @@ def _tightened(model: BoxModel, box: Box, limits: Array) -> tuple[Box, Array]:
     # Rounding is charged to each term, so that no sum overstates.
     modest = jnp.where(is_open, 0, least - model.rounding * jnp.abs(least))
     room = limits - by_side.times(modest, count)
-    num_open = by_side.totals(is_open[by_side.index].astype(room.dtype), count)
+    num_open = by_side.totals(is_open[by_side.place].astype(room.dtype), count)
 
     # A side limits an end if all its other terms are finite.
     rooms = jnp.concatenate([jnp.where(num_open == own, room, jnp.inf) for own in (0, 1)])
     offset = jnp.where(is_open[by_end.owner], count, 0)
-    reach = jnp.where(by_end.size > 0, rooms[by_end.index + offset[None]] / by_end.size, jnp.inf)
+    reach = jnp.where(by_end.size > 0, rooms[by_end.place + offset[None]] / by_end.size, jnp.inf)
     reach = reduce_into(
         jnp.full_like(least, jnp.inf), by_end.owner, reduce(jnp.minimum, reach), "min"
     )

@@ -24,12 +24,12 @@ class Frontier(NamedTuple):
 
     lower: Floats
     upper: Floats
-    variable: Indices
+    variable: np.ndarray
     at: Floats
     fraction: Floats
     bound: Floats
     shortfall: Floats
-    num_fractional: Indices
+    num_fractional: np.ndarray
     log_weight: Floats
 
     @classmethod
@@ -37,7 +37,7 @@ class Frontier(NamedTuple):
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def only(self, kept: Mask | Indices | slice) -> "Frontier":
-        return self._make(part[kept] for part in self)
+        return Frontier(*(np.asarray(part)[kept] for part in self))
 
 
 class Expansion(NamedTuple):

@@ -29,6 +29,9 @@ _PRESOLVE_WORK, _PRESOLVE_WORK_PER_NONZERO = 8e6, 200
 _MOST_WORK = 1.5e7
 # The least that the search expects to spend, when it weighs compiling a smaller program.
 _HORIZON = 6e9
+# As shares of the gap: the least gain that counts as one, and the most that is asked for.
+_NOTABLE, _BOLDEST = 1e-3, 0.15
+_LARGE_TABLEAU = 300_000
 
 # Gives the level that the best feasible one of some points would set, and that point.
 Judge = Callable[[Floats], tuple[float, Floats]]
@@ -91,10 +94,18 @@ class NeighbourhoodSearch:
                 kind = self._kinds[0]
             elif turn == 1:
                 kind = self._kinds[-1]
-            began, model = self._tree.work, self._neighbourhood(kind)
-            was_exhausted, has_improved = True, False
-            if model is not None:
-                was_exhausted, has_improved = yield from self._explore(model, kind)
+            began, level = self._tree.work, self.level
+            depth = level - self.root.bound if math.isfinite(level - self.root.bound) else 0
+            # When small steps have run out, a level well below them prunes far more.
+            is_bold = self._failures >= _PATIENCE and self._rng.random() < 0.5
+            target = level - is_bold * depth * self._rng.uniform(0, _BOLDEST)
+            model, was_exhausted = self._neighbourhood(kind, target), True
+            if model is not None and self._is_too_large(model):
+                was_exhausted = False
+                kind.work += _MOST_WORK * _FEWEST_PARTICLES
+            elif model is not None:
+                was_exhausted = yield from self._explore(model, kind, target)
+            has_improved = self.level < level - _NOTABLE * depth
             kind.learn(was_exhausted, has_improved, self._tree.work - began)
             self._failures += -_PATIENCE if has_improved else not was_exhausted
             self._failures = int(np.clip(self._failures, 0, _PATIENCE * _MOST_DOUBLINGS))
@@ -111,9 +122,14 @@ class NeighbourhoodSearch:
                 )
             yield
 
-    def _explore(self, model: Presolved, kind: _Kind) -> Generator[None, None, tuple[bool, bool]]:
-        """One pass. Says whether it saw everything, and whether it found a better point."""
-        tree, has_improved = self._tree, False
+    def _is_too_large(self, model: Presolved) -> bool:
+        """Whether it is most of a large model, and so no cheaper than what the tree does."""
+        own, whole = (math.prod(form.rows.matrix.shape) for form in (model, self.root.model))
+        return self.best is not None and own > max(whole / 2, _LARGE_TABLEAU)
+
+    def _explore(self, model: Presolved, kind: _Kind, target: float) -> Generator[None, None, bool]:
+        """One pass, for energies of at most `target`. Says whether it saw everything."""
+        tree = self._tree
         needed = Shape.needed_by(model)
         tree.load(model, tree.shapes.shape_for(needed, _HORIZON + tree.work / 2, may_grow=True))
         size = _FEWEST_PARTICLES << (self._failures // _PATIENCE)
@@ -123,20 +139,20 @@ class NeighbourhoodSearch:
             size, enough = size // 8, enough + 2 * _MOST_WORK * size
         descent = tree.start(size, promises.for_optimising, self._rng.integers(2**32))
         while not descent.is_exhausted and tree.work < enough:
-            descent.most_energy = self.level
+            descent.most_energy = min(self.level, target)
             points = np.concatenate([descent.advance(tree.costs.chunk).x, descent.guesses()])
             if len(points):
                 self._found.append(points)
                 level, best = self._judge(points)
                 if level < self.level:
-                    self.level, self.best, has_improved = level, best, True
+                    self.level, self.best = level, best
                     enough = max(enough, tree.work + _MOST_WORK * size / 2)
             yield
-        return descent.is_exhausted and not descent.has_dropped, has_improved
+        return descent.is_exhausted and not descent.has_dropped
 
-    def _neighbourhood(self, kind: _Kind) -> Presolved | None:
+    def _neighbourhood(self, kind: _Kind, target: float) -> Presolved | None:
         """The model with most variables fixed, or None if it plainly holds nothing better."""
-        model, relaxed, _ = self.root
+        model, relaxed = self.root.model, self.root.z
         self._tree.spend(_PRESOLVE_WORK + _PRESOLVE_WORK_PER_NONZERO * model.rows.matrix.nnz)
         known, count = np.where(model.whole, relaxed.round(), relaxed), int(model.whole.sum())
         if self.best is not None and kind.name != "relaxed":
@@ -150,15 +166,15 @@ class NeighbourhoodSearch:
         lower, upper, least, most = (np.where(is_free, limit, values) for limit in limits)
         held = model._replace(lower=lower, upper=upper, least=least, most=most)
         try:
-            return tightened_model(held, self.level, rounds=2)
+            return tightened_model(held, target, rounds=2)
         except Infeasible:
             return None
 
     def _freed(self, kind: _Kind, values: Floats) -> Mask:
         """Draw the integers to free, without replacement and in proportion to their appeal."""
-        (model, relaxed, reduced_costs), count = self.root, len(values)
-        is_used = values > model.least[:count]
-        disagreement = np.minimum(np.abs(values - relaxed[:count]), 1)
+        (model, relaxed, reduced_costs, _), count = self.root, len(values)
+        is_used: np.ndarray = values > model.least[:count]
+        disagreement: np.ndarray = np.minimum(np.abs(values - relaxed[:count]), 1)
         prices = np.abs(reduced_costs[:count])
         usual = np.quantile(prices, kind.share) + 1e-9 * prices.max() + 1e-300
         cheapness = 1 / (1 + (prices / usual) ** 2)
@@ -166,7 +182,9 @@ class NeighbourhoodSearch:
         if kind.name == "relaxed":
             is_free, appeal = disagreement > 1e-6, cheapness**2
         elif kind.name == "cheap":
-            appeal = 10 * (disagreement > 1e-6) + cheapness**2
+            # Sometimes all that disagree are alike, and sometimes the worst come first.
+            sharpness = self._rng.choice([0, 100])
+            appeal = 10 * (disagreement > 1e-6) * np.exp(sharpness * disagreement) + cheapness**2
         elif kind.name == "near":
             nearness = self._nearness(disagreement + 0.1 * is_used + 1e-3)
             appeal = (nearness * (cheapness + disagreement)) ** 2

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
+from mc2jax.geometry.lift import on_host
 from mc2jax.kernels.boxes.model import BoxModel, Curvature, Slices
 from mc2jax.presolve.tightening import Presolved, Rows, row_reduce
-from mc2jax.problem import Floats, Mask
+from mc2jax.problem import Floats, Indices, Mask
 from mc2jax.runtime.tree_costs import TreeCosts
 
 _SLICE_WIDTH = 4
@@ -142,7 +143,7 @@ def pack(model: Presolved, shape: Shape, seed: int) -> Packed:
         sizes = sizes + np.abs(hessian).max(axis=1)
     energy_unit = float(_power_of_two(np.median(sizes[sizes > 0]))) if sizes.any() else 1.0
 
-    def variables(values: Floats, fill: float = 0) -> Floats:
+    def variables(values: np.ndarray, fill: float = 0) -> np.ndarray:
         return np.pad(values, (0, shape.variables - len(values)), constant_values=fill)
 
     def rows(values: Floats, fill: float) -> Floats:
@@ -173,30 +174,32 @@ def pack(model: Presolved, shape: Shape, seed: int) -> Packed:
     curvature = None
     if hessian is not None:
         padded = np.pad(hessian / energy_unit, (0, shape.variables - len(hessian)))
-        curvature = Curvature(padded, np.array(_is_convex(hessian)))
+        curvature = Curvature(on_host(padded), on_host(np.array(_is_convex(hessian))))
     longest = max(np.diff(lines.indptr).max() for lines in (sides, ends))
+    entry_unit = np.append(variables(unit, 1), rows(row_unit, 1))
+    leeway = rows(model.rows.leeway(model.whole) / row_unit, 0)
     arrays = BoxModel(
-        cost=cost,
-        tilted_cost=cost + noise,
-        matrix=matrix.toarray(),
-        lower=lower,
-        upper=upper,
-        tolerance=np.clip(1e-7 / np.append(variables(unit, 1), rows(row_unit, 1)), 1e-13, 1e-9),
-        whole=variables(model.whole, True),
+        cost=on_host(cost),
+        tilted_cost=on_host(cost + noise),
+        matrix=on_host(matrix.toarray()),
+        lower=on_host(lower),
+        upper=on_host(upper),
+        tolerance=on_host(np.clip(1e-7 / entry_unit, 1e-13, 1e-9)),
+        whole=on_host(variables(model.whole, True)),
         by_side=_sliced(sides, shape.side_slices),
         by_end=_sliced(ends, shape.end_slices),
-        leeway=np.append(np.tile(rows(model.rows.leeway(model.whole) / row_unit, 0), 2), 0),
-        rounding=np.array(_EPSILON * (longest / _SLICE_WIDTH + 8)),
-        switch=switch,
-        switched=switched,
-        far=np.array(1e3 * np.clip(limits[np.isfinite(limits)].max(), 1e3, 1e12)),
+        leeway=on_host(np.concatenate([leeway, leeway, [0]])),
+        rounding=on_host(np.array(_EPSILON * (longest / _SLICE_WIDTH + 8))),
+        switch=on_host(switch),
+        switched=on_host(switched),
+        far=on_host(np.array(1e3 * np.clip(limits[np.isfinite(limits)].max(), 1e3, 1e12))),
         curvature=curvature,
     )
     return Packed(arrays, unit, row_unit, energy_unit)
 
 
 def _power_of_two(values: Floats) -> Floats:
-    return 2.0 ** np.round(np.log2(values))
+    return np.exp2(np.round(np.log2(values)))
 
 
 def _units(model: Presolved) -> tuple[Floats, Floats]:
@@ -231,7 +234,7 @@ def _sides(
     return sparse.csr_array(elements, (signed.shape[0], 2 * len(cost)))
 
 
-def _slices_per_line(lines: sparse.csr_array) -> Floats:
+def _slices_per_line(lines: sparse.csr_array) -> Indices:
     return -(-np.diff(lines.indptr) // _SLICE_WIDTH)
 
 
@@ -247,7 +250,7 @@ def _sliced(lines: sparse.csr_array, count: int) -> Slices:
     # The padding adds zeros, and is spread over the lines so that no sum waits for the last.
     owner = np.arange(count, dtype=np.uint32) % len(slices)
     owner[: slices.sum()] = np.repeat(np.arange(len(slices)), slices)
-    return Slices(index, size, owner)
+    return Slices(on_host(index), on_host(size), on_host(owner))
 
 
 def _is_convex(hessian: Floats) -> bool:

@@ -26,11 +26,12 @@ _CUT_ROUND_WORK, _CUT_WORK_PER_NONZERO = 2.5e7, 2e3
 
 
 class Root(NamedTuple):
-    """The model without its cuts, and the point and reduced costs of its relaxation with them."""
+    """The model without its cuts, and what its relaxation showed with them."""
 
     model: Presolved
     z: Floats
     reduced_costs: Floats
+    bound: float
 
 
 class TreeSearch:
@@ -115,7 +116,7 @@ class TreeSearch:
             self.bound = max(self.bound, min(root.children.bound[0], self.level))
             if root.is_solved[0]:
                 self.is_open = self.bound == -math.inf
-                self.root = Root(plain, root.z[0], tree.expander.reduced_costs())
+                self.root = Root(plain, root.z[0], tree.expander.reduced_costs(), self.bound)
             yield tree.points(
                 np.concatenate([root.z[:1][root.is_whole[:1]], tree.rounded(root.z[0])])
             )

@@ -299,15 +299,17 @@ class Pass:
             bound = max(bound, problem.sign * result.bound)
         if result.status == Status.INFEASIBLE or bound > self.most_energy:
             return []
-        is_solution = result.x is not None and are_feasible(problem, result.x[None])[0]
-        if not (is_solution and result.status == Status.OPTIMAL):
+        x = None if result.x is None else snapped(problem, result.x)
+        if x is None or not certificates.is_feasible(problem, x):
             self._lose(bound)
-            self.has_lost_weight |= (
-                not is_solution or problem.sign * result.objective > self.most_energy
-            )
-        if not is_solution or problem.sign * result.objective > self.most_energy:
+            self.has_lost_weight = True
             return []
-        return [Leaves(result.x[None], np.array([result.objective]), np.array([log_weight]))]
+        objective = problem.objective(x)
+        is_within = bool(problem.sign * objective[0] <= self.most_energy)
+        if result.status != Status.OPTIMAL:
+            self._lose(bound)
+            self.has_lost_weight |= not is_within
+        return [Leaves(x, objective, np.array([log_weight]))] if is_within else []
 
 
 def with_pattern(problem: Problem, pattern: Floats) -> Problem:
