@@ -109,17 +109,6 @@ class NeighbourhoodSearch:
             kind.learn(was_exhausted, has_improved, self._tree.work - began)
             self._failures += -_PATIENCE if has_improved else not was_exhausted
             self._failures = int(np.clip(self._failures, 0, _PATIENCE * _MOST_DOUBLINGS))
-            if DEBUG:
-                print(
-                    "   lns",
-                    kind.name,
-                    round(kind.share, 3),
-                    model and (len(model.cost), len(model.rows.lower), self._failures),
-                    was_exhausted,
-                    has_improved,
-                    "%.3f" % ((self._tree.work - began) / 1e9),
-                    self.level,
-                )
             yield
 
     def _is_too_large(self, model: Presolved) -> bool:
@@ -206,6 +195,3 @@ class NeighbourhoodSearch:
             reached = transposed @ (pattern @ (reached / by_column) / by_row)
             total += 0.7**step * reached
         return (total / by_column)[: len(odds)] + 1e-15
-
-
-DEBUG = False

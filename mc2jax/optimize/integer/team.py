@@ -114,8 +114,6 @@ class Team:
                     incumbent.offer_all(points[at : at + 1])
             if incumbent.energy < before:
                 self._leader, self.needs_finish = name, self._is_mixed and name == "sweeps"
-                if DEBUG:
-                    print("  ", self._rounds, name, incumbent.energy)
         self._rounds += 1
         if self.tree is not None:
             bound = min(self._levels.raised(self.tree.bound), incumbent.energy)
@@ -223,6 +221,3 @@ class Team:
         if self.tree is not None:
             work = min(self.tree.work / 4 + 1e8, 2 * self._costs.turn)
             fill_pool(self._incumbent, self._new_tree(self._tree_shapes), size, work)
-
-
-DEBUG = False
