@@ -6,6 +6,7 @@ from mc2jax.drivers.chains import estimate, run_chains
 from mc2jax.drivers.mapping import map_blocks
 from mc2jax.drivers.nested import nested_sampling
 from mc2jax.drivers.particles import anneal_particles
+from mc2jax.drivers.programs import solve_program
 from mc2jax.drivers.tempering import parallel_tempering, simulated_tempering
 from mc2jax.drivers.vertex import anneal_to_vertex
 
@@ -20,4 +21,5 @@ __all__ = [
     "run_chains",
     "schedules",
     "simulated_tempering",
+    "solve_program",
 ]

@@ -29,7 +29,20 @@ def map_blocks(
     """`jax.vmap(function)(batch)`, split over `mesh` and taken `size` items at a time.
 
     A block stays in a CPU's cache, and its loops wait only for its own slowest item. On a GPU, use
-    a large size. The number of devices must divide that of the items.
+    a large size.
+
+    Args:
+        function: Maps one item to a pytree of arrays.
+        batch: A pytree of arrays, with the items on the leading axis.
+        size: How many items make a block.
+        mesh: Devices to split the items over. Their number must divide the items'.
+
+    Returns:
+        The function's results, with the items on the leading axis.
+
+    Example:
+        >>> map_blocks(jax.numpy.sum, jax.numpy.ones((3, 2)), size=2).tolist()
+        [2.0, 2.0, 2.0]
     """
     return sharded(lambda _, items: lax.map(function, items, batch_size=size), None, batch, mesh)
 

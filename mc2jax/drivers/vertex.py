@@ -11,7 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from mc2jax.drivers.proofs import term_sizes, usable_duals
 from mc2jax.drivers.schedules import Gated
+from mc2jax.geometry.corners import named_point
 from mc2jax.geometry.polytope import EXACT, Basis, Polytope
 from mc2jax.kernels.base import State
 from mc2jax.kernels.linear import linear_gibbs
@@ -55,7 +57,8 @@ def anneal_to_vertex(
     """Minimise `cost @ x` on a small polytope, and stop as soon as a bound proves it.
 
     It neither scales the model nor refactorises its basis, so it suits well-scaled models of up to
-    some tens of variables. Give any that end without `certified` to `mc2jax.solve`.
+    some tens of variables. `solve_program` needs no start, takes equalities and badly scaled
+    models, and has a derivative.
 
     Args:
         key: A JAX random key. A batch may share one.
@@ -64,6 +67,9 @@ def anneal_to_vertex(
         start: A point inside, shape (d,).
         tolerance: Of the gap, relative to the energy or to a thousandth of the largest cost.
         max_stages: The most sweeps. Under `vmap` all problems wait for the slowest.
+
+    Returns:
+        A `Vertex`: the best point, its energy, a bound, its duals, and whether they agree.
 
     Example:
         >>> triangle = Polytope.from_inequalities([[1.0, 1.0]], [1.0], lower=0.0)
@@ -120,25 +126,20 @@ def _corner(polytope: Polytope, basis: Basis, position: Array, slopes: Array) ->
     below, above = ((limit - entries)[basis.swept] for limit in (polytope.lower, polytope.upper))
     steps = jnp.where(slopes > 0, below, above)
     steps = jnp.where(jnp.isfinite(steps) & (slopes != 0), steps, 0)
-    moves = jnp.zeros_like(entries).at[basis.swept].set(steps)
-    moves = moves.at[basis.followers].set(jnp.dot(steps, basis.tableau, precision=EXACT))
-    return position + moves[: len(position)]
+    return position + named_point(basis, steps)[: len(position)]
 
 
 def _holds(polytope: Polytope, point: Array) -> Array:
     entries = polytope.entries(point)
-    sizes = jnp.concatenate([jnp.abs(point), jnp.abs(polytope.matrix) @ jnp.abs(point)])
-    give = _rounding(point) * jnp.maximum(sizes, jnp.abs(point).max())
+    give = _rounding(point) * jnp.maximum(term_sizes(polytope, point), jnp.abs(point).max())
     return ((entries >= polytope.lower - give) & (entries <= polytope.upper + give)).all()
 
 
 def _bound(polytope: Polytope, cost: Array, duals: Array, near: Array) -> tuple[Array, Array]:
     """The duals that point at a limit, and the bound on the energy that they prove."""
-    size = len(cost)
-    aims = jnp.where(duals > 0, polytope.lower[size:], polytope.upper[size:])
-    duals = jnp.where(jnp.isinf(aims), 0, duals)
+    size, duals = len(cost), usable_duals(polytope, duals)
     reduced = cost - jnp.dot(duals, polytope.matrix, precision=EXACT)
-    terms = jnp.abs(cost) + jnp.abs(duals) @ jnp.abs(polytope.matrix)
+    terms = jnp.abs(cost) + jnp.dot(jnp.abs(duals), jnp.abs(polytope.matrix), precision=EXACT)
     multipliers = jnp.concatenate([reduced, duals])
     limits = jnp.where(multipliers > 0, polytope.lower, polytope.upper)
     # A reduced cost that is only rounding is priced where the chain is, not at a far limit.
