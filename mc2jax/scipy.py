@@ -1,0 +1,250 @@
+"""SciPy's `linprog` and `milp`, with its arguments and its `OptimizeResult`, solved by `solve`."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, OptimizeWarning
+
+from mc2jax.api.solving import solve
+from mc2jax.arrays import scipy_problem
+from mc2jax.errors import InputError
+from mc2jax.problem import INFINITE, Floats, Problem, as_array, as_matrix, as_vector
+from mc2jax.result import Result, Status
+
+__all__ = ["linprog", "milp"]
+
+Matrix: TypeAlias = ArrayLike | sparse.sparray | sparse.spmatrix
+Constraint: TypeAlias = LinearConstraint | tuple[Matrix, ArrayLike, ArrayLike]
+
+_METHODS = ("highs", "highs-ds", "highs-ipm", "interior-point", "revised simplex", "simplex")
+_SOLVE_OPTIONS = ("time_limit", "seed", "chains", "device", "precision")
+# These only tune SciPy's solvers, or ask for less than a proof, so ignoring them misleads nobody.
+_TUNING_OPTIONS = (
+    *("presolve", "mip_rel_gap", "tol", "autoscale", "simplex_dual_edge_weight_strategy"),
+    *("primal_feasibility_tolerance", "dual_feasibility_tolerance", "ipm_optimality_tolerance"),
+)
+_CODES = {Status.OPTIMAL: 0, Status.INFEASIBLE: 2, Status.UNBOUNDED: 3}
+_LIMIT_REACHED, _UNPROVED = 1, 4
+
+
+def linprog(
+    c: ArrayLike,
+    A_ub: Matrix | None = None,
+    b_ub: ArrayLike | None = None,
+    A_eq: Matrix | None = None,
+    b_eq: ArrayLike | None = None,
+    bounds: ArrayLike | Sequence[object] | Bounds | None = (0, None),
+    method: str = "highs",
+    callback: Callable[[OptimizeResult], object] | None = None,
+    options: Mapping[str, object] | None = None,
+    x0: ArrayLike | None = None,
+    integrality: ArrayLike | None = None,
+) -> OptimizeResult:
+    """Minimise `c @ x` with `A_ub @ x <= b_ub` and `A_eq @ x == b_eq`, as SciPy's `linprog` does.
+
+    Args:
+        c: Shape (n,).
+        A_ub, b_ub: Shapes (p, n) and (p,). The matrix may be sparse.
+        A_eq, b_eq: Shapes (q, n) and (q,).
+        bounds: One (low, high) pair, n of them, or `Bounds`. None or NaN in a pair is no limit.
+            None or an empty list in place of the pairs means (0, None).
+        method: Any of SciPy's names. The method is always that of `mc2jax.solve`.
+        callback: Must be None, as for SciPy's HiGHS methods.
+        options: `time_limit` and `disp` as in SciPy, and `seed`, `chains`, `device` and
+            `precision` as in `mc2jax.solve`.
+        x0: A known solution, shape (n,). The result is never worse.
+        integrality: 0 continuous, 1 integer, 2 semi-continuous or 3 semi-integer, for each
+            variable or for all.
+
+    Returns:
+        An `OptimizeResult` with `x`, `fun`, `success`, `status`, `message`, `nit` (always 0),
+        `slack` and `con`, and with `residual` and `marginals` in `ineqlin`, `eqlin`, `lower` and
+        `upper`. `status` is 0 if optimal, 1 at the time limit, 2 if infeasible, 3 if unbounded,
+        and 4 if the search ended with no proof. With 1 or 4, `x` is the best point found, if any.
+
+    Raises:
+        InputError: A `ValueError`, if an argument has the wrong shape or an invalid value.
+        NotImplementedError: If a callback is given.
+
+    Example:
+        >>> result = linprog([-1, -2], A_ub=[[1, 1]], b_ub=[4], bounds=(0, 3))
+        >>> result.status, result.x.round(9), result.ineqlin.marginals.round(9)
+        (0, array([1., 3.]), array([-1.]))
+    """
+    if str(method).lower() not in _METHODS:
+        raise InputError(f"Unknown solver {method!r}; expected one of {', '.join(_METHODS)}")
+    if callback is not None:
+        raise NotImplementedError(
+            "callback is not supported; options={'disp': True} shows progress"
+        )
+    rows = scipy_problem(c, A_ub, b_ub, A_eq, b_eq, (0, None))
+    lower, upper = _bound_pairs(bounds, rows.num_variables)
+    problem = rows.replace(integrality=_for_each_variable("integrality", integrality, len(lower)))
+    result, fields = _solved(problem, options, x0, lower=lower, upper=upper)
+
+    x, is_equality = result.x, np.isfinite(rows.row_lower)
+    residuals: list[Floats | None] = [None] * 4
+    marginals: list[Floats | None] = [None] * 4
+    if x is not None:
+        slack = rows.row_upper - rows.matrix @ x
+        residuals = [slack[~is_equality], slack[is_equality], x - lower, upper - x]
+        # SciPy gives an integer model zeros.
+        duals, reduced = np.zeros(rows.num_rows), np.zeros(len(x))
+        if result.duals is not None and result.reduced_costs is not None:
+            duals, reduced = result.duals, result.reduced_costs
+        at_lower = np.where(np.isfinite(lower), np.maximum(reduced, 0), 0)
+        at_upper = np.where(np.isfinite(upper), np.minimum(reduced, 0), 0)
+        if result.duals is not None or problem.integrality.any():
+            marginals = [duals[~is_equality], duals[is_equality], at_lower, at_upper]
+    for name, residual, marginal in zip(
+        ("ineqlin", "eqlin", "lower", "upper"), residuals, marginals, strict=True
+    ):
+        fields[name] = OptimizeResult(residual=residual, marginals=marginal)
+    fields.update(slack=residuals[0], con=residuals[1], nit=0, crossover_nit=0)
+    if x is not None:
+        is_mixed = problem.integrality.any()
+        fields.update(_mip_fields(result) if is_mixed else dict.fromkeys(_mip_fields(result), 0))
+    return fields
+
+
+def milp(
+    c: ArrayLike,
+    *,
+    integrality: ArrayLike | None = None,
+    bounds: Bounds | tuple[ArrayLike, ArrayLike] | None = None,
+    constraints: Constraint | Sequence[Constraint] | None = None,
+    options: Mapping[str, object] | None = None,
+) -> OptimizeResult:
+    """Minimise `c @ x` with limits on `A @ x` and on x, some of it whole, as SciPy's `milp` does.
+
+    Args:
+        c: Shape (n,).
+        integrality: 0 continuous, 1 integer, 2 semi-continuous or 3 semi-integer, for each
+            variable or for all.
+        bounds: `Bounds`, or its arguments (lb, ub). By default variables are non-negative.
+        constraints: A `LinearConstraint` or its arguments (A, lb, ub), or a sequence of either.
+        options: `time_limit` and `disp` as in SciPy, and `seed`, `chains`, `device` and
+            `precision` as in `mc2jax.solve`.
+
+    Returns:
+        An `OptimizeResult` with `x`, `fun`, `success`, `status`, `message`, `mip_dual_bound`,
+        `mip_gap` and `mip_node_count` (always 0). `status` is 0 if optimal, 1 at the time limit,
+        2 if infeasible, 3 if unbounded, and 4 if the search ended with no proof. With 1 or 4, `x`
+        is the best point found, if any.
+
+    Raises:
+        InputError: A `ValueError`, if an argument has the wrong shape or an invalid value.
+
+    Example:
+        >>> result = milp([-1, -2], bounds=(0, 3), constraints=([[1, 1]], -np.inf, 4))
+        >>> result.status, result.x.round(9)
+        (0, array([1., 3.]))
+    """
+    if sparse.issparse(c) or np.ndim(c) > 1:
+        raise InputError("c must be a dense vector")
+    cost = as_vector("c", c, finite=True)
+    size = len(cost)
+    try:
+        box = bounds if isinstance(bounds, Bounds) else Bounds(*(bounds or (0, np.inf)))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"bounds must be convertible to scipy.optimize.Bounds: {error}") from None
+    matrix, row_lower, row_upper = _stacked(constraints, size)
+    codes = _for_each_variable("integrality", integrality, size)
+    problem = Problem(cost, matrix, integrality=codes)
+    limits = {"lower": _for_each_variable("bounds.lb", box.lb, size), "row_lower": row_lower}
+    limits |= {"upper": _for_each_variable("bounds.ub", box.ub, size), "row_upper": row_upper}
+    result, fields = _solved(problem, options, None, **limits)
+    has_search = codes.any() and result.x is not None
+    fields.update(_mip_fields(result) if has_search else dict.fromkeys(_mip_fields(result)))
+    return fields
+
+
+def _solved(
+    problem: Problem,
+    options: Mapping[str, object] | None,
+    start: ArrayLike | None,
+    **limits: Floats,
+) -> tuple[Result, OptimizeResult]:
+    """Solve the model with these limits, and fill in the fields that both functions return."""
+    options = dict(options or {})
+    settings = {name: options.pop(name) for name in _SOLVE_OPTIONS if name in options}
+    settings["progress"] = bool(options.pop("disp", False))
+    if ignored := sorted(set(options) - set(_TUNING_OPTIONS)):
+        message = f"These options do not apply, and are ignored: {', '.join(ignored)}"
+        warnings.warn(message, OptimizeWarning, stacklevel=3)
+    sides = {name: -1 if name.endswith("lower") else 1 for name in limits}
+    if any((sides[name] * values <= -INFINITE).any() for name, values in limits.items()):
+        result = Result(Status.INFEASIBLE, "A limit is infinite on the side that no value meets.")
+    elif settings.get("time_limit") == 0:
+        result = Result(Status.NO_SOLUTION, "Stopped at the time limit.")
+    else:
+        result = solve(problem.replace(**limits), start=start, **settings)  # type: ignore[arg-type]
+    if result.interrupted and result.x is None:
+        raise KeyboardInterrupt
+    was_stopped = result.interrupted or result.message.startswith("Stopped at the time limit")
+    status = _CODES.get(result.status, _LIMIT_REACHED if was_stopped else _UNPROVED)
+    fields = {"x": result.x, "fun": result.objective, "message": result.message}
+    return result, OptimizeResult(status=status, success=status == 0, **fields)
+
+
+def _mip_fields(result: Result) -> dict[str, float]:
+    bound, gap = -np.inf if result.bound is None else result.bound, np.inf
+    if result.objective is not None and (result.objective or result.status == Status.OPTIMAL):
+        gap = abs(result.objective - bound) / (abs(result.objective) or 1)
+    return {"mip_node_count": 0, "mip_dual_bound": bound, "mip_gap": gap}
+
+
+def _for_each_variable(name: str, values: ArrayLike | None, size: int) -> Floats:
+    array = as_array(name, 0 if values is None else values)
+    return as_vector(name, array.item() if array.size == 1 else array, size)
+
+
+def _bound_pairs(bounds: object, size: int) -> tuple[Floats, Floats]:
+    """From any form that SciPy's `linprog` takes, in which None and NaN are no limit."""
+    if isinstance(bounds, Bounds):
+        bounds = np.column_stack([bounds.lb, bounds.ub])
+    pairs = as_array("bounds", [] if bounds is None else bounds)
+    if pairs.size == 0:
+        pairs = np.array([0, np.inf])
+    if pairs.shape != (size, 2) and pairs.shape not in ((2,), (1, 2), (2, 1)):
+        wanted = f"one (low, high) pair or {size} of them"
+        raise InputError(f"bounds has shape {pairs.shape}; expected {wanted}")
+    lower, upper = np.broadcast_to(pairs.reshape(-1, 2), (size, 2)).T
+    return np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
+
+
+def _stacked(
+    constraints: Constraint | Sequence[Constraint] | None, size: int
+) -> tuple[sparse.csr_array, Floats, Floats]:
+    """One matrix, with its rows' lower and upper limits."""
+    listed: list[LinearConstraint] = []
+    try:
+        for constraint in _listed(constraints):
+            is_ready = isinstance(constraint, LinearConstraint)
+            listed.append(constraint if is_ready else LinearConstraint(*constraint))
+    except (TypeError, ValueError) as error:
+        wanted = "convertible to scipy.optimize.LinearConstraint"
+        raise InputError(f"each of the constraints must be {wanted}: {error}") from None
+    matrices = [as_matrix("A", matrix, size) for matrix in (None, *(one.A for one in listed))]
+    lower = as_vector("the constraints' lb", np.concatenate([[], *(one.lb for one in listed)]))
+    upper = as_vector("the constraints' ub", np.concatenate([[], *(one.ub for one in listed)]))
+    return sparse.vstack(matrices, format="csr"), lower, upper
+
+
+def _listed(constraints: Constraint | Sequence[Constraint] | None) -> list[Constraint]:
+    if constraints is None:
+        return []
+    if isinstance(constraints, LinearConstraint):
+        return [constraints]
+    parts = list(constraints)
+    if len(parts) == 3:
+        # Three parts are either one constraint's arguments, or three constraints.
+        try:
+            return [LinearConstraint(*parts)]
+        except (TypeError, ValueError):
+            return parts
+    return parts
