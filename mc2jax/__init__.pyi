@@ -5,6 +5,8 @@ from . import geometry as geometry
 from . import kernels as kernels
 from . import plots as plots
 from . import random as random
+from . import scipy as scipy
+from .api.batches import solve_batch as solve_batch
 from .api.functions import minimize as minimize
 from .api.functions import sample_function as sample_function
 from .api.measuring import count as count
@@ -18,6 +20,7 @@ from .api.solving import solve as solve
 from .api.stochastic import maximize_expectation as maximize_expectation
 from .api.stochastic import optimize_portfolio as optimize_portfolio
 from .api.stochastic import sample_decisions as sample_decisions
+from .batches import BatchResult as BatchResult
 from .drivers.chains import Estimates as Estimates
 from .errors import InputError as InputError
 from .errors import MixingWarning as MixingWarning

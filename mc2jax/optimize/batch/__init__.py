@@ -1,0 +1,1 @@
+"""Solves many models of one shape side by side."""
