@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import kernels, minimising, reading, report, sampling, solving, stochastic
+from benchmarks import batches, kernels, minimising, reading, report, sampling, solving, stochastic
 from benchmarks.harness import Settings
 
 SUITES = {
@@ -13,6 +13,7 @@ SUITES = {
     for suite in (
         *(sampling.tuning, sampling.uniform, sampling.normal, sampling.genome),
         *(kernels.draws, kernels.batch, kernels.sweep, kernels.scaling),
+        *(batches.variants, batches.growth, batches.division),
         *(solving.lp, solving.startup, solving.qp, minimising.functions),
         *(solving.mip, solving.knapsack, solving.qubo, solving.generated, solving.counting),
         *(stochastic.smps, stochastic.copies, reading.reading),
