@@ -3,6 +3,8 @@
 import dataclasses
 from typing import NamedTuple
 
+from mc2jax.geometry.loops import one_kernel_options
+
 
 class Layout(NamedTuple):
     """The items that a device has room for in one call, and how many of them share a `vmap`.
@@ -35,7 +37,7 @@ def block_layout(rows: int, variables: int, is_quadratic: bool, platform: str) -
     sizes = _CPU if platform == "cpu" else _ACCELERATOR
     elements = variables * (max(rows, 1) + variables * is_quadratic)
     # XLA aborts on a routine with an empty array, and a single row or column is quick anyway.
-    if sizes.routine_items and not is_quadratic and min(rows, variables) > 1:
+    if not is_quadratic and min(rows, variables) > 1 and one_kernel_options(platform):
         return Layout(min(max(sizes.routine_elements // elements, 2), sizes.routine_items), None)
     block = min(max(sizes.block_elements // elements, 1), sizes.block_items)
     return Layout(sizes.blocks_per_call * block, block)

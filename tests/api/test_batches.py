@@ -138,9 +138,8 @@ def test_integer_items_each_get_a_checked_status():
         item = knapsack.replace(cost=cost[i], row_upper=room[i])
         assert certificates.is_feasible(item, batch.x[i])
         assert batch.objective[i] == pytest.approx(oracle(item)[1])
-        assert (batch.status[i] == "optimal") == (
-            batch.bound[i] == pytest.approx(batch.objective[i])
-        )
+        assert batch.status[i] == "optimal"
+        assert batch.bound[i] == pytest.approx(batch.objective[i])
 
 
 @pytest.mark.slow

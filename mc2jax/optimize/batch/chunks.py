@@ -24,7 +24,7 @@ from mc2jax.drivers.program_search import (
     find_footing,
     search,
 )
-from mc2jax.geometry.loops import ONE_KERNEL_OPTIONS, as_one_kernel
+from mc2jax.geometry.loops import as_one_kernel, one_kernel_options
 from mc2jax.geometry.program import Program
 from mc2jax.runtime.blocks import Layout
 
@@ -60,7 +60,7 @@ def chunk_search(
     def search_chunk(shared: Shared, fields: Fields, counts: ArrayLike) -> Outcome:
         return sharded(on_device, shared, (fields, counts), mesh)
 
-    options = ONE_KERNEL_OPTIONS if layout.block is None else None
+    options = one_kernel_options("cpu") if layout.block is None else None
     return jax.jit(search_chunk, compiler_options=options)
 
 

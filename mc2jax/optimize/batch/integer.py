@@ -2,11 +2,13 @@
 
 import itertools
 from collections.abc import Iterator
+from functools import partial
 
 from mc2jax.batches import Batch
 from mc2jax.errors import InputError
 from mc2jax.optimize.batch.ledger import Ledger
 from mc2jax.optimize.continuous.cooling import PaddedShapes
+from mc2jax.optimize.integer.packing import TreeShapes
 from mc2jax.optimize.integer.search import solve_integer
 from mc2jax.problem import Floats
 from mc2jax.result import Status
@@ -21,11 +23,13 @@ def solve_integer_items(batch: Batch, run: RunContext, ledger: Ledger) -> Iterat
 
     Every item gets a short search. The stragglers then share what is left of the time.
     """
-    shapes, best = PaddedShapes(), dict[int, Floats]()
+    # The items share their compiled programs.
+    solve = partial(solve_integer, shapes=PaddedShapes(), tree_shapes=TreeShapes())
+    best: dict[int, Floats] = {}
 
     def search(item: int, own: RunContext, most: int | None) -> Iterator[None]:
         try:
-            results = solve_integer(batch.item(item), own, start=best.get(item), shapes=shapes)
+            results = solve(batch.item(item), own, start=best.get(item))
             for result in itertools.islice(results, most):
                 ledger.record_result(item, result)
                 yield
