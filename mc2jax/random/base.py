@@ -1,14 +1,13 @@
 """What the exact draws share: argument handling, uniforms and over-relaxation."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import lazy_loader
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 # It loads a test framework, which a command that checks no shapes should not wait for.
 chex = lazy_loader.load("chex")
@@ -32,7 +31,7 @@ def as_shape(shape: Shape) -> tuple[int, ...]:
     return (int(shape),) if isinstance(shape, int | np.integer) else tuple(shape or ())
 
 
-def open_uniform(key: Array, shape: Sequence[int], dtype: Any) -> Array:
+def open_uniform(key: Array, shape: Sequence[int], dtype: DTypeLike) -> Array:
     """Uniforms that are never 0 or 1, whose quantiles would be infinite."""
     return jax.random.uniform(key, shape, dtype) + float(jnp.finfo(dtype).eps) / 2
 

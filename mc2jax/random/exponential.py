@@ -16,12 +16,23 @@ from mc2jax.random.base import Shape, broadcast_floats, uniform_for
 def truncated_exponential(
     key: Array, rate: ArrayLike, lower: ArrayLike, upper: ArrayLike, shape: Shape = None
 ) -> Array:
-    """Draw from exp(-rate * x) on [lower, upper] by inverting the CDF.
+    """Draw from the density proportional to exp(-rate * x) on [lower, upper].
+
+    It inverts the CDF, so it is exact and takes the same time for any parameters.
 
     Args:
         key: A JAX random key.
-        rate, lower, upper: Broadcast against `shape`; their dtype is the result's.
-        shape: The shape of the result, by default that of the parameters.
+        rate: Of any sign, or zero.
+        lower: The interval's start. It may be -inf if the rate is negative.
+        upper: Its end. It may be inf if the rate is positive.
+        shape: The shape of the result. By default it is the parameters' broadcast shape.
+
+    Returns:
+        Independent draws in the parameters' dtype. A draw is NaN where the interval is empty or the
+        density has infinite mass.
+
+    Raises:
+        ValueError: The parameters do not broadcast to `shape`.
 
     Example:
         >>> x = truncated_exponential(jax.random.key(0), -1e9, 0.0, 1.0, (3,))
@@ -48,7 +59,22 @@ def from_uniform(uniform: ArrayLike, rate: ArrayLike, lower: ArrayLike, upper: A
 def truncated_exponential_quantile(
     probability: ArrayLike, rate: ArrayLike, lower: ArrayLike, upper: ArrayLike
 ) -> Array:
-    """The x at which the CDF equals `probability`, however small that is."""
+    """The inverse CDF of the density proportional to exp(-rate * x) on [lower, upper].
+
+    Args:
+        probability: In [0, 1]; others give NaN. Tiny ones keep their relative precision.
+        rate: Of any sign, or zero.
+        lower: The interval's start. It may be -inf if the rate is negative.
+        upper: Its end. It may be inf if the rate is positive.
+
+    Returns:
+        An array of the arguments' broadcast shape and dtype. It is NaN where the interval
+        is empty or the density has infinite mass.
+
+    Example:
+        >>> round(float(truncated_exponential_quantile(0.5, 1.0, 0.0, jnp.inf)), 4)  # log 2
+        0.6931
+    """
     probability, rate, lower, upper = broadcast_floats(probability, rate, lower, upper)
     decay, flat = _decay(rate, lower, upper)
     near = jnp.where(rate < 0, 1 - probability, probability)
@@ -70,7 +96,22 @@ def truncated_exponential_quantile(
 def truncated_exponential_cdf(
     x: ArrayLike, rate: ArrayLike, lower: ArrayLike, upper: ArrayLike
 ) -> Array:
-    """The probability of a draw at or below `x`."""
+    """P(X <= x) for the density proportional to exp(-rate * x) on [lower, upper].
+
+    Args:
+        x: Any value, inside the interval or not.
+        rate: Of any sign, or zero.
+        lower: The interval's start. It may be -inf if the rate is negative.
+        upper: Its end. It may be inf if the rate is positive.
+
+    Returns:
+        An array of the arguments' broadcast shape and dtype. It is NaN where the interval
+        is empty or the density has infinite mass.
+
+    Example:
+        >>> float(truncated_exponential_cdf(1.0, 0.0, 0.0, 4.0))
+        0.25
+    """
     x, rate, lower, upper = broadcast_floats(x, rate, lower, upper)
     decay, flat = _decay(rate, lower, upper)
     share = jnp.expm1(-jnp.abs(rate) * (x - lower)) / jnp.expm1(-decay)
@@ -83,7 +124,21 @@ def truncated_exponential_cdf(
 def truncated_exponential_log_normalizer(
     rate: ArrayLike, lower: ArrayLike, upper: ArrayLike
 ) -> Array:
-    """The logarithm of the integral of exp(-rate * x) over [lower, upper]."""
+    """The logarithm of the integral of exp(-rate * x) over [lower, upper].
+
+    Args:
+        rate: Of any sign, or zero.
+        lower: The interval's start. It may be -inf if the rate is negative.
+        upper: Its end. It may be inf if the rate is positive.
+
+    Returns:
+        An array of the arguments' broadcast shape and dtype. It is NaN where the interval
+        is empty or the density has infinite mass.
+
+    Example:
+        >>> round(float(truncated_exponential_log_normalizer(1.0, 1000.0, jnp.inf)))
+        -1000
+    """
     rate, lower, upper = broadcast_floats(rate, lower, upper)
     decay, flat = _decay(rate, lower, upper)
     length = jnp.where(flat, upper - lower, -jnp.expm1(-decay) / jnp.abs(rate))
@@ -93,7 +148,21 @@ def truncated_exponential_log_normalizer(
 
 @jax.jit
 def truncated_exponential_mean(rate: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Array:
-    """The expected value of a draw."""
+    """The mean of the density proportional to exp(-rate * x) on [lower, upper].
+
+    Args:
+        rate: Of any sign, or zero.
+        lower: The interval's start. It may be -inf if the rate is negative.
+        upper: Its end. It may be inf if the rate is positive.
+
+    Returns:
+        An array of the arguments' broadcast shape and dtype. It is NaN where the interval
+        is empty or the density has infinite mass.
+
+    Example:
+        >>> float(truncated_exponential_mean(2.0, 1.0, jnp.inf))
+        1.5
+    """
     rate, lower, upper = broadcast_floats(rate, lower, upper)
     decay, _ = _decay(rate, lower, upper)
     # 1/s - 1/expm1(s) cancels for small s, where its Bernoulli series takes over.

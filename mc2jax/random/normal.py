@@ -35,12 +35,24 @@ def truncated_normal(
     upper: ArrayLike,
     shape: Shape = None,
 ) -> Array:
-    """Draw from N(mean, scale²) on [lower, upper] by inverting the CDF.
+    """Draw from N(mean, scale²) restricted to [lower, upper].
+
+    It inverts the CDF, so it is exact however far the interval is from the mean.
 
     Args:
         key: A JAX random key.
-        mean, scale, lower, upper: Broadcast against `shape`; their dtype is the result's.
-        shape: The shape of the result, by default that of the parameters.
+        mean: The mean before truncation.
+        scale: The standard deviation before truncation.
+        lower: The interval's start, which may be -inf.
+        upper: Its end, which may be inf.
+        shape: The shape of the result. By default it is the parameters' broadcast shape.
+
+    Returns:
+        Independent draws in the parameters' dtype. A draw is NaN where the interval is empty or the
+        scale is not positive.
+
+    Raises:
+        ValueError: The parameters do not broadcast to `shape`.
 
     Example:
         >>> x = truncated_normal(jax.random.key(0), 0.0, 1.0, 1000.0, jnp.inf, (3,))
@@ -55,7 +67,23 @@ def truncated_normal(
 def truncated_normal_quantile(
     probability: ArrayLike, mean: ArrayLike, scale: ArrayLike, lower: ArrayLike, upper: ArrayLike
 ) -> Array:
-    """The x at which the CDF equals `probability`."""
+    """The inverse CDF of N(mean, scale²) restricted to [lower, upper].
+
+    Args:
+        probability: In [0, 1]; others give NaN.
+        mean: The mean before truncation.
+        scale: The standard deviation before truncation.
+        lower: The interval's start, which may be -inf.
+        upper: Its end, which may be inf.
+
+    Returns:
+        An array of the arguments' broadcast shape and dtype. It is NaN where the interval
+        is empty or the scale is not positive.
+
+    Example:
+        >>> round(float(truncated_normal_quantile(0.5, 0.0, 1.0, 0.0, jnp.inf)), 4)
+        0.6745
+    """
     given = common_floats(probability, mean, scale, lower, upper)
 
     def quantile(*given: Array, with_tail: bool) -> Array:
@@ -85,7 +113,23 @@ def truncated_normal_quantile(
 def truncated_normal_cdf(
     x: ArrayLike, mean: ArrayLike, scale: ArrayLike, lower: ArrayLike, upper: ArrayLike
 ) -> Array:
-    """The probability of a draw at or below `x`."""
+    """P(X <= x) for N(mean, scale²) restricted to [lower, upper].
+
+    Args:
+        x: Any value, inside the interval or not.
+        mean: The mean before truncation.
+        scale: The standard deviation before truncation.
+        lower: The interval's start, which may be -inf.
+        upper: Its end, which may be inf.
+
+    Returns:
+        An array of the arguments' broadcast shape and dtype. It is NaN where the interval
+        is empty or the scale is not positive.
+
+    Example:
+        >>> round(float(truncated_normal_cdf(1.0, 0.0, 1.0, 0.0, jnp.inf)), 4)
+        0.6827
+    """
     x, mean, scale, lower, upper = broadcast_floats(x, mean, scale, lower, upper)
     span = _standardize(mean, scale, lower, upper)
     offset, z = (x - span.anchor) / span.unit, (x - mean) / span.unit
@@ -109,7 +153,22 @@ def truncated_normal_cdf(
 def truncated_normal_log_normalizer(
     mean: ArrayLike, scale: ArrayLike, lower: ArrayLike, upper: ArrayLike
 ) -> Array:
-    """The log probability that N(mean, scale²) falls in [lower, upper]."""
+    """The log probability that a draw of N(mean, scale²) falls in [lower, upper].
+
+    Args:
+        mean: The mean before truncation.
+        scale: The standard deviation before truncation.
+        lower: The interval's start, which may be -inf.
+        upper: Its end, which may be inf.
+
+    Returns:
+        An array of the arguments' broadcast shape and dtype. It is NaN where the interval
+        is empty or the scale is not positive.
+
+    Example:
+        >>> round(float(truncated_normal_log_normalizer(0.0, 1.0, 40.0, jnp.inf)), 1)
+        -804.6
+    """
     span = _standardize(*broadcast_floats(mean, scale, lower, upper))
     mass, _ = _moments_about_mode(span)
     peak = -0.5 * jnp.maximum(span.start, 0) ** 2 - 0.5 * math.log(2 * math.pi)
@@ -120,7 +179,22 @@ def truncated_normal_log_normalizer(
 def truncated_normal_mean(
     mean: ArrayLike, scale: ArrayLike, lower: ArrayLike, upper: ArrayLike
 ) -> Array:
-    """The expected value of a draw."""
+    """The mean of N(mean, scale²) restricted to [lower, upper].
+
+    Args:
+        mean: The mean before truncation.
+        scale: The standard deviation before truncation.
+        lower: The interval's start, which may be -inf.
+        upper: Its end, which may be inf.
+
+    Returns:
+        An array of the arguments' broadcast shape and dtype. It is NaN where the interval
+        is empty or the scale is not positive.
+
+    Example:
+        >>> round(float(truncated_normal_mean(0.0, 1.0, 0.0, jnp.inf)), 4)  # √(2/π)
+        0.7979
+    """
     mean, scale, lower, upper = broadcast_floats(mean, scale, lower, upper)
     span = _standardize(mean, scale, lower, upper)
     _, offset = _moments_about_mode(span)

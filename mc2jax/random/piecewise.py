@@ -16,10 +16,27 @@ from mc2jax.random.exponential import (
 def truncated_geometric(
     key: Array, rate: ArrayLike, lower: ArrayLike, upper: ArrayLike, shape: Shape = None
 ) -> Array:
-    """Draw a whole number in [lower, upper] with chance in proportion to exp(-rate * k).
+    """Draw a whole number k in [lower, upper] with probability proportional to exp(-rate * k).
 
-    It is the floor of a truncated exponential, so a wide range costs nothing. The result is a
-    float, and the ends may be infinite where the law decays.
+    It is the floor of a truncated exponential, so a wide range costs nothing.
+
+    Args:
+        key: A JAX random key.
+        rate: Of any sign, or zero.
+        lower: The interval's start. It may be -inf if the rate is negative.
+        upper: Its end. It may be inf if the rate is positive.
+        shape: The shape of the result. By default it is the parameters' broadcast shape.
+
+    Returns:
+        Independent draws, as floats of the parameters' dtype. A draw is NaN where the interval
+        holds no whole number or the law has infinite mass.
+
+    Raises:
+        ValueError: The parameters do not broadcast to `shape`.
+
+    Example:
+        >>> truncated_geometric(jax.random.key(0), 50.0, 2.5, jnp.inf, (3,)).tolist()
+        [3.0, 3.0, 3.0]
     """
     rate, lower, upper = broadcast_floats(rate, lower, upper)
     lower, upper = jnp.ceil(lower), jnp.floor(upper)
@@ -49,5 +66,6 @@ def choose_piece(uniform: Array, log_masses: Array) -> Array:
 def within_piece(
     uniform: Array, rate: Array, lower: Array, upper: Array, whole: ArrayLike
 ) -> Array:
+    """The quantile of one piece at `uniform`, rounded down where the piece is `whole`."""
     t = from_uniform(uniform, rate, lower, upper)
     return jnp.where(whole, jnp.minimum(jnp.floor(t), upper - 1), t)

@@ -1,6 +1,7 @@
 """Rejection sampling with fixed shapes and a bounded number of rounds."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,22 +11,31 @@ from jax import Array, lax
 Proposal = Callable[[Array, Array], tuple[Array, Array]]
 
 
+class _Attempts(NamedTuple):
+    rounds: Array
+    draws: Array
+    done: Array
+
+
 def until_accepted(key: Array, propose: Proposal, max_rounds: int | Array) -> Array:
     """Each element's first accepted proposal, or NaN if it had none."""
     draws, accepted = jax.eval_shape(propose, key, jnp.int32(0))
 
-    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        index, draws, done = carry
+    def goes_on(attempts: _Attempts) -> Array:
+        return (attempts.rounds < max_rounds) & ~attempts.done.all()
+
+    def attempt(attempts: _Attempts) -> _Attempts:
+        index, draws, done = attempts
         proposals, accepted = propose(jax.random.fold_in(key, index), index)
         take = jnp.expand_dims(accepted & ~done, range(done.ndim, draws.ndim))
-        return index + 1, jnp.where(take, proposals, draws), done | accepted
+        return _Attempts(index + 1, jnp.where(take, proposals, draws), done | accepted)
 
-    start = (
+    start = _Attempts(
         jnp.int32(0),
         jnp.full(draws.shape, jnp.nan, draws.dtype),
         jnp.zeros(accepted.shape, bool),
     )
-    return lax.while_loop(lambda c: (c[0] < max_rounds) & ~c[2].all(), attempt, start)[1]
+    return lax.while_loop(goes_on, attempt, start).draws
 
 
 def vaduva(
@@ -38,14 +48,18 @@ def vaduva(
 
     Args:
         key: A JAX random key.
-        draw_x, draw_y: From a key to arrays of independent draws, of one shape.
-        max_rounds: An element that is rejected this often is NaN.
+        draw_x: Maps a key to an array of independent draws from f.
+        draw_y: Maps a key to an array of that shape, of independent draws with CDF F.
+        max_rounds: The most proposals for each element.
+
+    Returns:
+        Independent draws, in the shape of `draw_x`'s. One that was always rejected is NaN.
 
     Example:
-        >>> normal = lambda key: jax.random.normal(key, (4000,))
-        >>> skewed = vaduva(jax.random.key(0), normal, normal)
-        >>> round(float(skewed.mean()), 1)
-        0.6
+        >>> uniform = lambda key: jax.random.uniform(key, (4000,))
+        >>> ramp = vaduva(jax.random.key(0), uniform, uniform)  # the density 2x, with mean 2/3
+        >>> round(float(ramp.mean()), 1)
+        0.7
     """
 
     def propose(key: Array, _: Array) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """Water-filling, and exact draws from a discrete law, in linear time and with no sort."""
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,20 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from mc2jax.random.base import Shape, as_shape, chex, common_floats
+
+
+class _Filling(NamedTuple):
+    """Which particles are above the water line, and whether the last pass added any."""
+
+    above: Array
+    grew: Array
+
+
+class _Range(NamedTuple):
+    """The first and last index that a binary search has not ruled out."""
+
+    low: Array
+    high: Array
 
 
 def water_fill(key: Array, weights: ArrayLike, n: int, *, log: bool = False) -> tuple[Array, Array]:
@@ -24,7 +39,10 @@ def water_fill(key: Array, weights: ArrayLike, n: int, *, log: bool = False) -> 
         log: Whether weights come and go as logarithms.
 
     Returns:
-        n distinct indices, and their new weights.
+        The survivors' distinct indices and their new weights, each of shape (n,).
+
+    Raises:
+        ValueError: n is not from 1 to M.
 
     Example:
         >>> indices, kept = water_fill(jax.random.key(0), [0.7, 0.1, 0.1, 0.1], 2)
@@ -52,11 +70,12 @@ def _water_fill(key: Array, weights: Array, n: int, log: bool) -> tuple[Array, A
             logs.dtype
         )
 
-    def lower_line(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        above = carry[0] | (scaled > jnp.maximum(line(carry[0]), 1))
-        return above, (above != carry[0]).any()
+    def lower_line(filling: _Filling) -> _Filling:
+        above = filling.above | (scaled > jnp.maximum(line(filling.above), 1))
+        return _Filling(above, (above != filling.above).any())
 
-    certain, _ = lax.while_loop(lambda c: c[1], lower_line, (scaled > count, jnp.array(True)))
+    first = _Filling(scaled > count, jnp.array(True))
+    certain = lax.while_loop(lambda filling: filling.grew, lower_line, first).above
     level, others = line(certain), live & ~certain
     num_certain, num_live = certain.sum(), live.sum()
 
@@ -97,10 +116,23 @@ def _nth_largest(values: Array, n: int) -> Array:
 
 
 def discrete(key: Array, weights: ArrayLike, shape: Shape = None, *, log: bool = False) -> Array:
-    """Independent indices with probability in proportion to `weights`, shape (M,).
+    """Draw indices with probability in proportion to `weights`.
 
     A table of M equal slices of the CDF leaves one candidate per draw on average, so N draws take
     O(M + N) expected time.
+
+    Args:
+        key: A JAX random key.
+        weights: Shape (M,), not negative and not all zero. They need not add up to 1.
+        shape: The shape of the result. By default it is one index.
+        log: Whether the weights are given as logarithms.
+
+    Returns:
+        Independent integers from 0 to M - 1.
+
+    Example:
+        >>> discrete(jax.random.key(0), [0.0, 2.0, 0.0], 3).tolist()
+        [1, 1, 1]
     """
     (weights,) = common_floats(weights)
     chex.assert_rank(weights, 1)
@@ -116,21 +148,40 @@ def _discrete(key: Array, weights: Array, shape: tuple[int, ...]) -> Array:
     points = jax.random.uniform(key, shape, weights.dtype) * count
     cell = points.astype(jnp.int32)
 
-    def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(ends: _Range) -> _Range:
         low, high = ends
         middle = (low + high) // 2
         beyond = (edges[middle] <= points) & (low < high)
-        return jnp.where(beyond, middle + 1, low), jnp.where(beyond, high, middle)
+        return _Range(jnp.where(beyond, middle + 1, low), jnp.where(beyond, high, middle))
 
-    return lax.while_loop(lambda e: (e[0] < e[1]).any(), halve, (before[cell], before[cell + 1]))[0]
+    candidates = _Range(before[cell], before[cell + 1])
+    return lax.while_loop(lambda ends: (ends.low < ends.high).any(), halve, candidates).low
 
 
 def ratio_estimate(
     key: Array, weights: ArrayLike, numerator: ArrayLike, denominator: ArrayLike, n: int
 ) -> Array:
-    """An unbiased estimate of E[f] / E[g] from n of M weighted particles, for positive g.
+    """Estimate E[f] / E[g] without bias from n of M weighted particles.
 
-    The weights q·g are water-filled, and the estimate is their survivors' mean of f / g.
+    The weights q·g are water-filled, and the estimate is their survivors' weighted mean of f / g.
+
+    Args:
+        key: A JAX random key.
+        weights: q, shape (M,), not negative.
+        numerator: f at each particle, shape (M,).
+        denominator: g at each particle, shape (M,), positive.
+        n: The number of particles to use.
+
+    Returns:
+        The estimate, a scalar.
+
+    Raises:
+        ValueError: n is not from 1 to M.
+
+    Example:
+        >>> g = jnp.array([1.0, 2.0, 3.0, 4.0])
+        >>> round(float(ratio_estimate(jax.random.key(0), jnp.ones(4), 3 * g, g, 2)), 3)
+        3.0
     """
     weights, numerator, denominator = common_floats(weights, numerator, denominator)
     indices, kept = water_fill(key, weights * denominator, n)
@@ -138,6 +189,19 @@ def ratio_estimate(
 
 
 def barker(key: Array, log_current: ArrayLike, log_proposed: ArrayLike) -> Array:
-    """Barker's rule, water-filling two particles to one: true with chance q' / (q + q')."""
+    """Accept or refuse a proposal by Barker's rule, which water-fills two particles to one.
+
+    Args:
+        key: A JAX random key.
+        log_current: log q, the log weight of the current point, a scalar.
+        log_proposed: log q', that of the proposal.
+
+    Returns:
+        A boolean scalar that is true with probability q' / (q + q').
+
+    Example:
+        >>> bool(barker(jax.random.key(0), -50.0, 0.0))
+        True
+    """
     logs = jnp.stack(common_floats(log_current, log_proposed))
     return water_fill(key, logs, 1, log=True)[0][0] == 1

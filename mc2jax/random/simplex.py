@@ -27,22 +27,28 @@ _PATIENCE = 200
 def simplex_exponential(
     key: Array, rates: ArrayLike, shape: Shape = None, *, method: Method = "auto"
 ) -> Array:
-    """Draw from exp(-rates @ x) on the simplex, for rates of any sign.
+    """Draw from exp(-rates @ x) on the simplex {x >= 0, sum(x) <= 1}, by rejection.
 
     Args:
         key: A JAX random key.
-        rates: Shape (n,).
-        shape: The result has shape (*shape, n).
+        rates: Shape (n,), of any sign.
+        shape: How many draws. By default it is one.
         method: The proposal. Kent's three are "exponentials" (independent and truncated, for
             large rates), "uniform" (for small rates) and "gamma" (a uniform direction and a
             truncated gamma size, for similar rates). "projected" normalises independent
             exponentials, and serves where all three fail. "auto" takes the one with the highest
             acceptance rate.
 
+    Returns:
+        Independent draws, shape (*shape, n). They are NaN if a rate is not finite.
+
+    Raises:
+        ValueError: The method is not one of those.
+
     Example:
-        >>> x = simplex_exponential(jax.random.key(0), [3.0, -2.0, 0.0], (5,))
-        >>> x.shape, bool((x.sum(axis=1) <= 1).all())
-        ((5, 3), True)
+        >>> x = simplex_exponential(jax.random.key(0), [3.0, -2.0, 0.0])
+        >>> x.shape, bool(x.sum() <= 1)
+        ((3,), True)
     """
     if method not in ("auto", *_METHODS):
         raise ValueError(f"method must be 'auto' or one of {_METHODS}, not {method!r}")
@@ -114,11 +120,26 @@ def _draw(key: Array, rates: Array, shape: tuple[int, ...], method: Method) -> A
 def two_variable_exponential(
     key: Array, rates: ArrayLike, weights: ArrayLike, limit: ArrayLike, shape: Shape = None
 ) -> Array:
-    """Draw from exp(-rates @ x) on {x >= 0, weights @ x <= limit} in two variables.
+    """Draw from exp(-rates @ x) on the triangle {x >= 0, weights @ x <= limit}.
 
     This is the factorisation p(x₁) p(x₂ | x₁). The marginal is an exponential tilted by a CDF,
-    drawn by Vaduva's method, and the conditional is a truncated exponential. `weights`, shape
-    (2,), and `limit` must be positive. The result has shape (*shape, 2).
+    drawn by Vaduva's method, and the conditional is a truncated exponential.
+
+    Args:
+        key: A JAX random key.
+        rates: Shape (2,), of any sign.
+        weights: Shape (2,), positive.
+        limit: A positive scalar.
+        shape: How many draws. By default it is one.
+
+    Returns:
+        Independent draws, shape (*shape, 2), with NaN if a weight or the limit is not positive.
+
+    Example:
+        >>> draw = jax.jit(two_variable_exponential)
+        >>> x = draw(jax.random.key(0), [-1e4, 0.0], [2.0, 1.0], 6.0)
+        >>> [round(value, 2) for value in x.tolist()]
+        [3.0, 0.0]
     """
     rates, weights, limit = common_floats(rates, weights, limit)
     chex.assert_shape([rates, weights], (2,))

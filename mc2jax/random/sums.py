@@ -5,6 +5,8 @@ divided difference is a transition probability of a pure death process. Its matr
 element, so squaring it loses nothing whether rates are equal, close or far apart.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,32 +16,81 @@ from mc2jax.random.base import common_floats
 from mc2jax.random.simplex import balancing_shift
 
 
+class _Transition(NamedTuple):
+    """The death process's matrix over some time, and its rates times that time."""
+
+    matrix: Array
+    step: Array
+
+
 def simplex_exponential_log_normalizer(rates: ArrayLike) -> Array:
-    """The log of the integral of exp(-rates @ x) over {x >= 0, sum(x) <= 1}, for any rates.
+    """The log of the integral of exp(-rates @ x) over the simplex {x >= 0, sum(x) <= 1}.
+
+    Args:
+        rates: Shape (n,), of any sign. They may be equal, close or far apart.
+
+    Returns:
+        A scalar of the rates' dtype.
 
     Example:
-        >>> round(float(jnp.exp(simplex_exponential_log_normalizer([2.0] * 3)) * 2**3), 5)
-        0.32332
+        >>> round(float(jnp.exp(simplex_exponential_log_normalizer([0.0, 0.0]))), 4)  # the area
+        0.5
     """
     return _log_divided_difference(jnp.append(common_floats(rates)[0], 0))
 
 
 def simplex_exponential_sum_cdf(total: ArrayLike, rates: ArrayLike) -> Array:
-    """P(sum(x) <= total) for a draw of `simplex_exponential`."""
+    """P(sum(x) <= total) under exp(-rates @ x) on the simplex {x >= 0, sum(x) <= 1}.
+
+    Args:
+        total: Any shape.
+        rates: Shape (n,), of any sign.
+
+    Returns:
+        Probabilities, in the shape of `total`.
+
+    Example:
+        >>> round(float(simplex_exponential_sum_cdf(0.5, [0.0, 0.0])), 4)
+        0.25
+    """
     total, rates = common_floats(total, rates)
     inside = _log_mass(jnp.clip(total, 0, 1), jnp.append(rates, 0))
     return jnp.exp(inside - simplex_exponential_log_normalizer(rates))
 
 
 def exponential_sum_cdf(total: ArrayLike, rates: ArrayLike) -> Array:
-    """P(X₁ + ... + Xₙ <= total) for independent exponentials of positive `rates`, shape (n,)."""
+    """P(X₁ + ... + Xₙ <= total) for independent exponential variables.
+
+    Args:
+        total: Any shape.
+        rates: The variables' rates, shape (n,), positive. They may be equal.
+
+    Returns:
+        Probabilities, in the shape of `total`.
+
+    Example:
+        >>> round(float(exponential_sum_cdf(1.0, [1.0, 1.0])), 4)  # 1 - 2/e
+        0.2642
+    """
     total, rates = common_floats(total, rates)
     mass = _log_mass(jnp.maximum(total, 0), jnp.append(rates, 0)) + jnp.log(rates).sum()
     return jnp.where(total == jnp.inf, 1, jnp.minimum(jnp.exp(mass), 1))
 
 
 def exponential_sum_log_density(total: ArrayLike, rates: ArrayLike) -> Array:
-    """The log density of that sum."""
+    """The log density of X₁ + ... + Xₙ for independent exponential variables.
+
+    Args:
+        total: Where to evaluate it, of any shape.
+        rates: The variables' rates, shape (n,), positive. They may be equal.
+
+    Returns:
+        Log densities, in the shape of `total`. A negative total gives -inf.
+
+    Example:
+        >>> round(float(exponential_sum_log_density(1.0, [1.0, 1.0, 1.0])), 3)  # -1 - log 2
+        -1.693
+    """
     total, rates = common_floats(total, rates)
     density = _log_mass(jnp.maximum(total, 0), rates) + jnp.log(rates).sum()
     return jnp.where((total < 0) | (total == jnp.inf), -jnp.inf, density)
@@ -69,13 +120,12 @@ def _log_divided_difference(rates: Array) -> Array:
     def horner(index: Array, series: Array) -> Array:
         return identity + product(generator, series) / (20 - index).astype(rates.dtype)
 
-    def square(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        matrix, step = carry
+    def square(_: Array, transition: _Transition) -> _Transition:
+        matrix, step = transition
         # An exact diagonal stops the error in a slow rate from doubling each time.
-        return jnp.where(
-            identity > 0, jnp.diag(jnp.exp(-2 * step)), product(matrix, matrix)
-        ), 2 * step
+        squared = jnp.where(identity > 0, jnp.diag(jnp.exp(-2 * step)), product(matrix, matrix))
+        return _Transition(squared, 2 * step)
 
     series = lax.fori_loop(0, 20, horner, identity)
-    transition, _ = lax.fori_loop(0, squarings.astype(jnp.int32), square, (series, step))
-    return jnp.log(transition[0, -1]) - jnp.log(speeds[:-1]).sum() + shift - rates[-1]
+    whole = lax.fori_loop(0, squarings.astype(jnp.int32), square, _Transition(series, step))
+    return jnp.log(whole.matrix[0, -1]) - jnp.log(speeds[:-1]).sum() + shift - rates[-1]
