@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 import lazy_loader
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 # It loads a test framework, which a command that checks no shapes should not wait for.
 chex = lazy_loader.load("chex")
 Shape = int | Sequence[int] | None
+# By default a GPU rounds the factors of a float32 product to TensorFloat-32, about three digits.
+EXACT = lax.Precision.HIGHEST
 
 
 def common_floats(*values: ArrayLike) -> list[Array]:

@@ -10,7 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from mc2jax.random import sensitivity
 from mc2jax.random.base import Shape, broadcast_floats, uniform_for
+from mc2jax.random.derivatives import with_partials
+from mc2jax.random.sensitivity import PeakedLaw
 
 
 def truncated_exponential(
@@ -18,7 +21,8 @@ def truncated_exponential(
 ) -> Array:
     """Draw from the density proportional to exp(-rate * x) on [lower, upper].
 
-    It inverts the CDF, so it is exact and takes the same time for any parameters.
+    It inverts the CDF, so it is exact and takes the same time for any parameters. For a fixed
+    key a draw is smooth in the parameters, and its derivative is an unbiased one of the law.
 
     Args:
         key: A JAX random key.
@@ -42,7 +46,41 @@ def truncated_exponential(
     return from_uniform(uniform_for(key, shape, rate, lower, upper), rate, lower, upper)
 
 
+def _peaked(rate: Array, lower: Array, upper: Array) -> tuple[Array, PeakedLaw]:
+    """The end that holds the mass, and the law of the offset from it."""
+    peak = jnp.where(rate < 0, upper, lower)
+    return peak, PeakedLaw(rate, jnp.zeros_like(rate), lower - peak, upper - peak)
+
+
+def _quantile_partials(
+    probability: Array, rate: Array, lower: Array, upper: Array
+) -> tuple[Array, ...]:
+    _, law = _peaked(rate, lower, upper)
+    # The quantile itself may have lost its offset from the peak to rounding.
+    offset = truncated_exponential_quantile(probability, rate, law.lower, law.upper)
+    by_probability, by = sensitivity.quantile_partials(law, probability, offset)
+    return by_probability, by.rate, by.lower, by.upper
+
+
+def _cdf_partials(x: Array, rate: Array, lower: Array, upper: Array) -> tuple[Array, ...]:
+    peak, law = _peaked(rate, lower, upper)
+    density, by = sensitivity.cdf_partials(law, x - peak)
+    return density, by.rate, by.lower, by.upper
+
+
+def _log_normalizer_partials(rate: Array, lower: Array, upper: Array) -> tuple[Array, ...]:
+    peak, law = _peaked(rate, lower, upper)
+    by = sensitivity.log_mass_partials(law)
+    return by.rate - peak, by.lower, by.upper
+
+
+def _mean_partials(rate: Array, lower: Array, upper: Array) -> tuple[Array, ...]:
+    by = sensitivity.mean_partials(_peaked(rate, lower, upper)[1])
+    return by.rate, by.lower, by.upper
+
+
 @jax.jit
+@with_partials(_quantile_partials)
 def from_uniform(uniform: ArrayLike, rate: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Array:
     """The quantile function, made cheaper by taking 1 - p as exact, as it is for a uniform."""
     uniform, rate, lower, upper = broadcast_floats(uniform, rate, lower, upper)
@@ -56,6 +94,7 @@ def from_uniform(uniform: ArrayLike, rate: ArrayLike, lower: ArrayLike, upper: A
 
 
 @jax.jit
+@with_partials(_quantile_partials)
 def truncated_exponential_quantile(
     probability: ArrayLike, rate: ArrayLike, lower: ArrayLike, upper: ArrayLike
 ) -> Array:
@@ -93,6 +132,7 @@ def truncated_exponential_quantile(
 
 
 @jax.jit
+@with_partials(_cdf_partials)
 def truncated_exponential_cdf(
     x: ArrayLike, rate: ArrayLike, lower: ArrayLike, upper: ArrayLike
 ) -> Array:
@@ -121,6 +161,7 @@ def truncated_exponential_cdf(
 
 
 @jax.jit
+@with_partials(_log_normalizer_partials)
 def truncated_exponential_log_normalizer(
     rate: ArrayLike, lower: ArrayLike, upper: ArrayLike
 ) -> Array:
@@ -147,6 +188,7 @@ def truncated_exponential_log_normalizer(
 
 
 @jax.jit
+@with_partials(_mean_partials)
 def truncated_exponential_mean(rate: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Array:
     """The mean of the density proportional to exp(-rate * x) on [lower, upper].
 

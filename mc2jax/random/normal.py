@@ -21,7 +21,10 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from mc2jax.random.base import Shape, broadcast_floats, common_floats, uniform_for
+from mc2jax.random import sensitivity
+from mc2jax.random.base import EXACT, Shape, broadcast_floats, common_floats, uniform_for
+from mc2jax.random.derivatives import with_partials
+from mc2jax.random.sensitivity import Partials, PeakedLaw
 
 # The far tail is half the work. From this many draws on, it is skipped if no interval is there.
 _MANY = 100_000
@@ -37,7 +40,8 @@ def truncated_normal(
 ) -> Array:
     """Draw from N(mean, scale²) restricted to [lower, upper].
 
-    It inverts the CDF, so it is exact however far the interval is from the mean.
+    It inverts the CDF, so it is exact however far the interval is from the mean. For a fixed key a
+    draw is smooth in the parameters, and its derivative is an unbiased one of the law.
 
     Args:
         key: A JAX random key.
@@ -63,7 +67,54 @@ def truncated_normal(
     return truncated_normal_quantile(uniform, mean, scale, lower, upper)
 
 
+def _peaked(mean: Array, scale: Array, lower: Array, upper: Array) -> tuple[Array, PeakedLaw]:
+    """The mode, and the law of the offset from it in units of `scale`."""
+    mode = jnp.clip(mean, lower, upper)
+    ends = (lower - mode) / scale, (upper - mode) / scale
+    return mode, PeakedLaw((mode - mean) / scale, jnp.ones_like(mean), *ends)
+
+
+def _by_parameters(by: Partials, law: PeakedLaw) -> tuple[Array, ...]:
+    """Derivatives by the mean, the scale and the ends, all in units of the scale."""
+    return -by.rate, -2 * (law.rate * by.rate + by.precision), by.lower, by.upper
+
+
+def _quantile_partials(
+    probability: Array, mean: Array, scale: Array, lower: Array, upper: Array
+) -> tuple[Array, ...]:
+    _, law = _peaked(mean, scale, lower, upper)
+    # The quantile itself may have lost its offset from the mode to rounding.
+    offset = truncated_normal_quantile(probability, -law.rate, 1.0, law.lower, law.upper)
+    by_probability, by = sensitivity.quantile_partials(law, probability, offset)
+    return scale * by_probability, *_by_parameters(by, law)
+
+
+def _cdf_partials(x: Array, mean: Array, scale: Array, lower: Array, upper: Array) -> list[Array]:
+    mode, law = _peaked(mean, scale, lower, upper)
+    density, by = sensitivity.cdf_partials(law, (x - mode) / scale)
+    return [slope / scale for slope in (density, *_by_parameters(by, law))]
+
+
+def _log_normalizer_partials(mean: Array, scale: Array, lower: Array, upper: Array) -> list[Array]:
+    _, law = _peaked(mean, scale, lower, upper)
+    by = sensitivity.log_mass_partials(law)
+    by_mean, by_scale, *_ = _by_parameters(by, law)
+    by_mean, by_scale = by_mean + law.rate, by_scale + law.rate**2 - 1
+    # Where nearly all the mass is inside, the moments cancel and the densities at the ends do not.
+    wide = (law.lower < -1) & (law.upper > 1)
+    outwards = jnp.nan_to_num(law.lower) * by.lower + jnp.nan_to_num(law.upper) * by.upper
+    by_mean = jnp.where(wide, -by.lower - by.upper, by_mean)
+    by_scale = jnp.where(wide, -outwards, by_scale)
+    return [slope / scale for slope in (by_mean, by_scale, by.lower, by.upper)]
+
+
+def _mean_partials(mean: Array, scale: Array, lower: Array, upper: Array) -> tuple[Array, ...]:
+    _, law = _peaked(mean, scale, lower, upper)
+    return _by_parameters(sensitivity.mean_partials(law), law)
+
+
 @jax.jit
+@with_partials(_quantile_partials)
 def truncated_normal_quantile(
     probability: ArrayLike, mean: ArrayLike, scale: ArrayLike, lower: ArrayLike, upper: ArrayLike
 ) -> Array:
@@ -110,6 +161,7 @@ def truncated_normal_quantile(
 
 
 @jax.jit
+@with_partials(_cdf_partials)
 def truncated_normal_cdf(
     x: ArrayLike, mean: ArrayLike, scale: ArrayLike, lower: ArrayLike, upper: ArrayLike
 ) -> Array:
@@ -150,6 +202,7 @@ def truncated_normal_cdf(
 
 
 @jax.jit
+@with_partials(_log_normalizer_partials)
 def truncated_normal_log_normalizer(
     mean: ArrayLike, scale: ArrayLike, lower: ArrayLike, upper: ArrayLike
 ) -> Array:
@@ -176,6 +229,7 @@ def truncated_normal_log_normalizer(
 
 
 @jax.jit
+@with_partials(_mean_partials)
 def truncated_normal_mean(
     mean: ArrayLike, scale: ArrayLike, lower: ArrayLike, upper: ArrayLike
 ) -> Array:
@@ -312,9 +366,12 @@ def _moments_about_mode(span: _Span) -> tuple[Array, Array]:
 
     def side(length: Array) -> tuple[Array, Array]:
         fraction = jnp.asarray((nodes + 1) / 2, length.dtype)
-        density = jnp.exp(-_energy(jnp.tensordot(length, fraction, 0), slope[..., None]))
+        density = jnp.exp(
+            -_energy(jnp.tensordot(length, fraction, 0, precision=EXACT), slope[..., None])
+        )
         weight = jnp.asarray(weights / 2, length.dtype)
-        return length * (density @ weight), length * (density @ (weight * fraction))
+        mass = jnp.dot(density, weight, precision=EXACT)
+        return length * mass, length * jnp.dot(density, weight * fraction, precision=EXACT)
 
     (right_mass, right_moment), (left_mass, left_moment) = side(right), side(left)
     mass = right_mass + left_mass

@@ -6,6 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from mc2jax.random.base import Shape, broadcast_floats
+from mc2jax.random.derivatives import not_differentiable
 from mc2jax.random.exponential import (
     from_uniform,
     truncated_exponential,
@@ -13,6 +14,7 @@ from mc2jax.random.exponential import (
 )
 
 
+@not_differentiable("truncated_geometric", "its draws are whole numbers")
 def truncated_geometric(
     key: Array, rate: ArrayLike, lower: ArrayLike, upper: ArrayLike, shape: Shape = None
 ) -> Array:
@@ -57,6 +59,7 @@ def piece_log_masses(
     return jnp.where(lower < upper, integral - cell, -jnp.inf)
 
 
+@not_differentiable("A piecewise draw", "it jumps from piece to piece")
 def choose_piece(uniform: Array, log_masses: Array) -> Array:
     """An index along the first axis, by inverting the CDF."""
     reached = jnp.cumsum(jax.nn.softmax(log_masses, axis=0), axis=0)

@@ -7,6 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mc2jax.random.derivatives import no_derivative
+
+REJECTS = "it accepts or rejects proposals"
 # From a key and the round's number to proposals, shape (*shape, ...), and whether each is accepted.
 Proposal = Callable[[Array, Array], tuple[Array, Array]]
 
@@ -64,7 +67,7 @@ def vaduva(
 
     def propose(key: Array, _: Array) -> tuple[Array, Array]:
         x_key, y_key = jax.random.split(key)
-        x = draw_x(x_key)
-        return x, draw_y(y_key) <= x
+        x, y = no_derivative((draw_x(x_key), draw_y(y_key)), "vaduva", REJECTS)
+        return x, y <= x
 
     return until_accepted(key, propose, max_rounds)

@@ -9,6 +9,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from mc2jax.random.base import Shape, as_shape, chex, common_floats
+from mc2jax.random.derivatives import not_differentiable
+
+_CHOOSES = "its random choice jumps as the weights change"
 
 
 class _Filling(NamedTuple):
@@ -25,6 +28,7 @@ class _Range(NamedTuple):
     high: Array
 
 
+@not_differentiable("water_fill", _CHOOSES)
 def water_fill(key: Array, weights: ArrayLike, n: int, *, log: bool = False) -> tuple[Array, Array]:
     """Keep exactly n of M weighted particles, without bias and with the least squared error.
 
@@ -115,6 +119,7 @@ def _nth_largest(values: Array, n: int) -> Array:
     return lax.bitcast_convert_type(ordered(found), values.dtype)
 
 
+@not_differentiable("discrete", _CHOOSES)
 def discrete(key: Array, weights: ArrayLike, shape: Shape = None, *, log: bool = False) -> Array:
     """Draw indices with probability in proportion to `weights`.
 
@@ -158,6 +163,7 @@ def _discrete(key: Array, weights: Array, shape: tuple[int, ...]) -> Array:
     return lax.while_loop(lambda ends: (ends.low < ends.high).any(), halve, candidates).low
 
 
+@not_differentiable("ratio_estimate", _CHOOSES)
 def ratio_estimate(
     key: Array, weights: ArrayLike, numerator: ArrayLike, denominator: ArrayLike, n: int
 ) -> Array:
@@ -188,6 +194,7 @@ def ratio_estimate(
     return jnp.where(kept > 0, kept * (numerator / denominator)[indices], 0).sum() / kept.sum()
 
 
+@not_differentiable("barker", _CHOOSES)
 def barker(key: Array, log_current: ArrayLike, log_proposed: ArrayLike) -> Array:
     """Accept or refuse a proposal by Barker's rule, which water-fills two particles to one.
 

@@ -14,9 +14,10 @@ from jax import Array, lax
 from jax.scipy.special import xlogy
 from jax.typing import ArrayLike
 
-from mc2jax.random.base import Shape, as_shape, chex, common_floats, open_uniform
+from mc2jax.random.base import EXACT, Shape, as_shape, chex, common_floats, open_uniform
+from mc2jax.random.derivatives import not_differentiable
 from mc2jax.random.exponential import truncated_exponential, truncated_exponential_log_normalizer
-from mc2jax.random.rejection import until_accepted, vaduva
+from mc2jax.random.rejection import REJECTS, until_accepted, vaduva
 
 Method = Literal["auto", "exponentials", "uniform", "gamma", "projected"]
 _METHODS = ("exponentials", "uniform", "gamma", "projected")
@@ -24,6 +25,7 @@ _METHODS = ("exponentials", "uniform", "gamma", "projected")
 _PATIENCE = 200
 
 
+@not_differentiable("simplex_exponential", REJECTS)
 def simplex_exponential(
     key: Array, rates: ArrayLike, shape: Shape = None, *, method: Method = "auto"
 ) -> Array:
@@ -74,7 +76,7 @@ def _draw(key: Array, rates: Array, shape: tuple[int, ...], method: Method) -> A
 
     def uniform(key: Array) -> tuple[Array, Array]:
         x = onto_simplex(spacings(key, size + 1))[..., :size]
-        return x, -x @ rates
+        return x, jnp.dot(-x, rates, precision=EXACT)
 
     def gamma(key: Array) -> tuple[Array, Array]:
         direction_key, size_key = jax.random.split(key)
@@ -83,12 +85,13 @@ def _draw(key: Array, rates: Array, shape: tuple[int, ...], method: Method) -> A
         inside = (total > 0) & (total <= 1)
         inside &= 2 * jnp.log(u) <= _gamma_log_ratio(total, mode, size, rates.min())
         x = total[..., None] * onto_simplex(spacings(direction_key, size))
-        return x, jnp.where(inside, -x @ (rates - rates.min()), -jnp.inf)
+        log_chance = jnp.dot(-x, rates - rates.min(), precision=EXACT)
+        return x, jnp.where(inside, log_chance, -jnp.inf)
 
     def projected(key: Array) -> tuple[Array, Array]:
         tilted = jnp.broadcast_to(jnp.append(rates, 0) + shift, (*shape, size + 1))
         x = onto_simplex(spacings(key, size + 1) / tilted)[..., :size]
-        level = (x @ rates + shift) / (size + 1)
+        level = (jnp.dot(x, rates, precision=EXACT) + shift) / (size + 1)
         return x, (size + 1) * (1 - level + jnp.log(level))
 
     # Each acceptance rate is the same normaliser over the mass of that method's envelope.
@@ -117,6 +120,7 @@ def _draw(key: Array, rates: Array, shape: tuple[int, ...], method: Method) -> A
     return _with_least(until_accepted(key, propose, rounds), place)
 
 
+@not_differentiable("two_variable_exponential", REJECTS)
 def two_variable_exponential(
     key: Array, rates: ArrayLike, weights: ArrayLike, limit: ArrayLike, shape: Shape = None
 ) -> Array:

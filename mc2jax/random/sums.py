@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from mc2jax.random.base import common_floats
+from mc2jax.random.base import EXACT, common_floats
+from mc2jax.random.derivatives import first_order_only
 from mc2jax.random.simplex import balancing_shift
 
 
@@ -54,8 +55,8 @@ def simplex_exponential_sum_cdf(total: ArrayLike, rates: ArrayLike) -> Array:
         0.25
     """
     total, rates = common_floats(total, rates)
-    inside = _log_mass(jnp.clip(total, 0, 1), jnp.append(rates, 0))
-    return jnp.exp(inside - simplex_exponential_log_normalizer(rates))
+    inside = _log_mass(_one_where((total <= 0) | (total > 1), total), jnp.append(rates, 0))
+    return jnp.where(total <= 0, 0, jnp.exp(inside - simplex_exponential_log_normalizer(rates)))
 
 
 def exponential_sum_cdf(total: ArrayLike, rates: ArrayLike) -> Array:
@@ -73,8 +74,9 @@ def exponential_sum_cdf(total: ArrayLike, rates: ArrayLike) -> Array:
         0.2642
     """
     total, rates = common_floats(total, rates)
-    mass = _log_mass(jnp.maximum(total, 0), jnp.append(rates, 0)) + jnp.log(rates).sum()
-    return jnp.where(total == jnp.inf, 1, jnp.minimum(jnp.exp(mass), 1))
+    finite = _one_where((total <= 0) | (total == jnp.inf), total)
+    mass = jnp.exp(_log_mass(finite, jnp.append(rates, 0)) + jnp.log(rates).sum())
+    return jnp.where(total <= 0, 0, _one_where((total == jnp.inf) | (mass > 1), mass))
 
 
 def exponential_sum_log_density(total: ArrayLike, rates: ArrayLike) -> Array:
@@ -92,20 +94,28 @@ def exponential_sum_log_density(total: ArrayLike, rates: ArrayLike) -> Array:
         -1.693
     """
     total, rates = common_floats(total, rates)
-    density = _log_mass(jnp.maximum(total, 0), rates) + jnp.log(rates).sum()
-    return jnp.where((total < 0) | (total == jnp.inf), -jnp.inf, density)
+    never = (total < 0) | (total == jnp.inf) | ((total == 0) & (len(rates) > 1))
+    density = _log_mass(_one_where(never, total), rates) + jnp.log(rates).sum()
+    return jnp.where(never, -jnp.inf, density)
+
+
+def _one_where(condition: Array, values: Array) -> Array:
+    """A value that is computed and not used must be finite, or its derivative spreads NaN."""
+    return jnp.where(condition, 1, values)
 
 
 def _log_mass(total: Array, rates: Array) -> Array:
     """The log integral of exp(-rates @ x) over x >= 0 with sum(x) = total, for each total."""
     scaled = jax.vmap(lambda t: _log_divided_difference(t * rates))(total.ravel())
-    return scaled.reshape(total.shape) + jax.scipy.special.xlogy(len(rates) - 1.0, total)
+    log_volume = (len(rates) - 1.0) * jnp.log(total) if len(rates) > 1 else 0
+    return scaled.reshape(total.shape) + log_volume
 
 
+@jax.custom_jvp
 @jax.jit
 def _log_divided_difference(rates: Array) -> Array:
     """The log integral of exp(-rates @ x) over x >= 0 with sum(x) = 1."""
-    rates = jnp.sort(rates)[::-1]
+    rates = jnp.sort(first_order_only(rates))[::-1]
     # With this shift the mean lifetimes add up to 1, so the probability is far from underflow.
     shift = balancing_shift(rates - rates[-1])
     speeds = rates - rates[-1] + shift
@@ -115,7 +125,7 @@ def _log_divided_difference(rates: Array) -> Array:
     identity = jnp.eye(len(rates), dtype=rates.dtype)
 
     def product(left: Array, right: Array) -> Array:
-        return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+        return jnp.matmul(left, right, precision=EXACT)
 
     def horner(index: Array, series: Array) -> Array:
         return identity + product(generator, series) / (20 - index).astype(rates.dtype)
@@ -129,3 +139,19 @@ def _log_divided_difference(rates: Array) -> Array:
     series = lax.fori_loop(0, 20, horner, identity)
     whole = lax.fori_loop(0, squarings.astype(jnp.int32), square, _Transition(series, step))
     return jnp.log(whole.matrix[0, -1]) - jnp.log(speeds[:-1]).sum() + shift - rates[-1]
+
+
+@_log_divided_difference.defjvp
+def _log_divided_difference_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    """The derivative by a rate is minus the mean of its x: the integral with that rate twice."""
+    (rates,) = first_order_only(primals)
+    above_least = rates - rates.min()
+    doubled = lax.map(
+        lambda rate: _log_divided_difference(jnp.append(above_least, rate)),
+        above_least,
+        batch_size=32,
+    )
+    # The means add up to 1.
+    return _log_divided_difference(rates), -jnp.sum(jax.nn.softmax(doubled) * tangents[0])
