@@ -26,6 +26,13 @@ class AnnealingState(NamedTuple):
         lag: How far the chains were behind that κ; at most about 1 in equilibrium.
         stage: The number of stages done.
         waited: Stages since κ last rose.
+
+    Example:
+        >>> from mc2jax import geometry, kernels
+        >>> kernel = kernels.linear_gibbs(geometry.Polytope.box([0.0], 1.0), [1.0])
+        >>> state, _ = anneal(jax.random.key(0), kernel, jnp.full((8, 1), 0.5), Gated(stop=1e4))
+        >>> float(state.kappa), int(state.stage), state.chains.position.shape
+        (10000.0, 200, (8, 1))
     """
 
     kernel: Kernel
@@ -38,7 +45,22 @@ class AnnealingState(NamedTuple):
 
 
 class AnnealingHistory(NamedTuple):
-    """Summaries at evenly spaced stages, each with a leading axis of `num_records`."""
+    """Summaries of an annealing run at evenly spaced stages.
+
+    Attributes:
+        stage: The number of stages done, shape (records,).
+        kappa: The κ of the last of them, shape (records,).
+        mean_energy: The mean over the chains, shape (records,).
+        best_energy: The least energy so far, shape (records,).
+        mean_position: The mean over the chains, shape (records, d).
+
+    Example:
+        >>> from mc2jax import geometry, kernels
+        >>> kernel = kernels.linear_gibbs(geometry.Polytope.box([0.0], 1.0), [1.0])
+        >>> _, history = anneal(jax.random.key(0), kernel, jnp.full((8, 1), 0.5), Gated(stop=1e4))
+        >>> history.stage[:3].tolist(), history.mean_position.shape
+        ([10, 20, 30], (20, 1))
+    """
 
     stage: Array
     kappa: Array
@@ -73,12 +95,13 @@ def anneal(
         num_records: The length of the history. The kernel is refreshed at each record.
         mesh: Devices to split the chains over. Their number must divide the chains'.
 
+    Returns:
+        The state after the last stage, and the history.
+
     Example:
-        >>> from mc2jax.geometry import Polytope
-        >>> from mc2jax.kernels import linear_gibbs
-        >>> triangle = Polytope.from_inequalities([[1.0, 1.0]], [1.0], lower=0.0)
-        >>> kernel = linear_gibbs(triangle, [-1.0, -2.0])
-        >>> state, _ = anneal(jax.random.key(0), kernel, jnp.full((16, 2), 0.3), Gated(stop=1e4))
+        >>> from mc2jax import geometry, kernels
+        >>> kernel = kernels.linear_gibbs(geometry.Polytope.box([0.0], 1.0), [-2.0])
+        >>> state, _ = anneal(jax.random.key(0), kernel, jnp.full((8, 1), 0.5), Gated(stop=1e4))
         >>> round(float(state.best.energy), 3)
         -2.0
     """

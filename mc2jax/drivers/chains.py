@@ -1,17 +1,36 @@
 """Runs many chains of one kernel at a fixed κ, for their draws or their averages."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from mc2jax.drivers.mapping import map_batch, replicated
-from mc2jax.drivers.stepping import best_of, better, chain_keys, init_chains, repeat
+from mc2jax.drivers.stepping import KeyedChain, best_of, better, chain_keys, init_chains, repeat
 from mc2jax.kernels.base import Kernel, State
+
+
+class _Draws(NamedTuple):
+    """What all chains share as they draw."""
+
+    kernel: Kernel
+    kappa: ArrayLike
+    thinning: ArrayLike
+    first: ArrayLike
+
+
+class _Totals(NamedTuple):
+    """One chain on its way to an estimate."""
+
+    state: State
+    best: State
+    position_sum: Array
+    energy_sum: Array
 
 
 @partial(jax.jit, static_argnames=("num_draws", "mesh"))
@@ -41,20 +60,27 @@ def run_chains(
 
     Returns:
         States with `position` of shape (chains, num_draws, d) and `energy` (chains, num_draws).
+
+    Example:
+        >>> from mc2jax import geometry, kernels
+        >>> kernel = kernels.linear_gibbs(geometry.Polytope.box([0.0], 1.0), [1.0])
+        >>> draws = run_chains(jax.random.key(0), kernel, jnp.full((8, 1), 0.5), 10.0, 500)
+        >>> draws.position.shape, round(float(draws.energy.mean()), 1)
+        ((8, 500, 1), 0.1)
     """
 
-    def one(shared: Any, chain: tuple[Array, State]) -> State:
+    def one(shared: _Draws, chain: KeyedChain) -> State:
         kernel, kappa, thinning, first_draw = shared
 
         def draw(state: State, index: Array) -> tuple[State, State]:
-            state = repeat(kernel, jax.random.fold_in(chain[0], index), state, kappa, thinning)
+            state = repeat(kernel, jax.random.fold_in(chain.key, index), state, kappa, thinning)
             return state, state
 
-        return lax.scan(draw, chain[1], first_draw + jnp.arange(num_draws))[1]
+        return lax.scan(draw, chain.state, first_draw + jnp.arange(num_draws))[1]
 
     states = init_chains(kernel, positions)
-    chains = (chain_keys(key, len(states.energy)), states)
-    draws = map_batch(one, (kernel, kappa, thinning, first_draw), chains, mesh)
+    chains = KeyedChain(chain_keys(key, len(states.energy)), states)
+    draws = map_batch(one, _Draws(kernel, kappa, thinning, first_draw), chains, mesh)
     return replicated(draws, mesh) if jax.process_count() > 1 else draws
 
 
@@ -70,35 +96,61 @@ class Estimates(NamedTuple):
         bias: d/κ, negated for a maximum. For a convex objective the optimum lies between `value`
             and `value - bias`; at a non-degenerate vertex of a linear program it is the latter.
         kappa: The κ of the draws.
+
+    Example:
+        >>> from mc2jax import geometry, kernels
+        >>> kernel = kernels.linear_gibbs(geometry.Polytope.box([0.0], 1.0), [1.0])
+        >>> found = estimate(jax.random.key(0), kernel, jnp.full((8, 1), 0.01), 100.0)
+        >>> bool(abs(found.value - found.bias) < 1e-6)  # the optimum is 0
+        True
     """
 
-    mean: Any
-    best: Any
-    best_value: Any
-    value: Any
-    standard_error: Any
-    bias: Any
-    kappa: Any
+    mean: Array | np.ndarray
+    best: Array | np.ndarray
+    best_value: Array | float
+    value: Array | float
+    standard_error: Array | float
+    bias: Array | float
+    kappa: Array | float
 
 
 @jax.jit
 def estimate(
     key: Array, kernel: Kernel, positions: ArrayLike, kappa: ArrayLike, num_sweeps: ArrayLike = 100
 ) -> Estimates:
-    """Average over `num_sweeps` sweeps of chains that are already in equilibrium at κ."""
+    """Estimate the optimum and the mean energy from chains that are in equilibrium at κ.
 
-    def one(key: Array, state: State) -> Any:
-        def sweep(index: Array, carry: Any) -> Any:
-            state, best, position_sum, energy_sum = carry
+    Args:
+        key: A JAX random key.
+        kernel: Any kernel.
+        positions: Draws from the law at κ, shape (chains, d). The error bar needs two or more.
+        kappa: The inverse temperature.
+        num_sweeps: Sweeps of each chain to average over.
+
+    Returns:
+        The mean and the best of the draws, and their mean energy with its standard error.
+
+    Example:
+        >>> from mc2jax import geometry, kernels
+        >>> kernel = kernels.linear_gibbs(geometry.Polytope.box([0.0], 1.0), [1.0])
+        >>> found = estimate(jax.random.key(0), kernel, jnp.full((8, 1), 0.01), 100.0)
+        >>> round(float(found.value), 4)
+        0.01
+    """
+
+    def one(key: Array, state: State) -> _Totals:
+        def sweep(index: Array, totals: _Totals) -> _Totals:
+            state, best, position_sum, energy_sum = totals
             state, info = kernel.step(jax.random.fold_in(key, index), state, kappa)
             sums = position_sum + state.position, energy_sum + info.expected_energy
-            return state, better(state, best), *sums
+            return _Totals(state, better(state, best), *sums)
 
-        return lax.fori_loop(0, num_sweeps, sweep, (state, state, *map(jnp.zeros_like, state)))[1:]
+        nothing = _Totals(state, state, *map(jnp.zeros_like, state))
+        return lax.fori_loop(0, num_sweeps, sweep, nothing)
 
     states = init_chains(kernel, positions)
     chains, dimension = states.position.shape
-    best, position_sums, energy_sums = jax.vmap(one)(chain_keys(key, chains), states)
+    _, best, position_sums, energy_sums = jax.vmap(one)(chain_keys(key, chains), states)
     count, kappa = (jnp.asarray(number, energy_sums.dtype) for number in (num_sweeps, kappa))
     values = energy_sums / count
     error = values.std(ddof=1) / chains**0.5

@@ -22,6 +22,11 @@ class Nested(NamedTuple):
         shrinkage: How much each point lowers the log volume: 1 over the live points at its
             removal, or 0 for a slot that was not used. Shape (P,).
         best: The best point.
+
+    Example:
+        >>> points = State(jnp.array([[2.0], [0.0]]), jnp.array([2.0, 0.0]))
+        >>> float(Nested(points, jnp.array([0.5, 1.0]), best_of(points)).best.energy)
+        0.0
     """
 
     points: State
@@ -29,15 +34,56 @@ class Nested(NamedTuple):
     best: State
 
     def weights(self, kappa: ArrayLike) -> Array:
-        """The points' weights under exp(-κ f), adding up to 1."""
+        """The points' weights under the law exp(-κ f).
+
+        Args:
+            kappa: The inverse temperature, a scalar.
+
+        Returns:
+            Shape (P,), adding up to 1.
+
+        Example:
+            >>> points = State(jnp.array([[2.0], [0.0]]), jnp.array([2.0, 0.0]))
+            >>> run = Nested(points, jnp.array([0.5, 1.0]), best_of(points))
+            >>> jax.jit(run.weights)(100.0).tolist()
+            [0.0, 1.0]
+        """
         return jax.nn.softmax(self._log_masses(kappa))
 
     def log_normalizer(self, kappa: ArrayLike) -> Array:
-        """The estimate of log Z_κ - log Z_0."""
+        """Estimate log Z_κ - log Z_0, where Z_κ is the integral of exp(-κ f) over the set.
+
+        Args:
+            kappa: The inverse temperature, a scalar.
+
+        Returns:
+            A scalar.
+
+        Example:
+            >>> points = State(jnp.array([[2.0], [0.0]]), jnp.array([2.0, 0.0]))
+            >>> run = Nested(points, jnp.array([0.5, 1.0]), best_of(points))
+            >>> round(float(jax.jit(run.log_normalizer)(100.0)), 3)
+            -0.5
+        """
         return logsumexp(self._log_masses(kappa))
 
     def standard_error(self, kappa: ArrayLike) -> Array:
-        """Of `log_normalizer`, from the randomness of each shrinkage. It assumes good mixing."""
+        """The standard error of `log_normalizer`, from the randomness of each shrinkage.
+
+        It assumes that the kernel mixed within each level.
+
+        Args:
+            kappa: The inverse temperature, a scalar.
+
+        Returns:
+            A scalar.
+
+        Example:
+            >>> points = State(jnp.array([[2.0], [0.0]]), jnp.array([2.0, 0.0]))
+            >>> run = Nested(points, jnp.array([0.5, 1.0]), best_of(points))
+            >>> round(float(jax.jit(run.standard_error)(100.0)), 3)
+            0.5
+        """
         weights, used = self.weights(kappa), self.shrinkage > 0
         edge = jnp.where(used, weights / jnp.expm1(self.shrinkage), 0)
         sensitivity = 1 - jnp.cumsum(weights) - edge
@@ -49,6 +95,16 @@ class Nested(NamedTuple):
         share = jnp.log(-jnp.expm1(-self.shrinkage)).at[-1].set(0)
         energy = self.points.energy
         return jnp.where(jnp.isfinite(energy), before + share - kappa * energy, -jnp.inf)
+
+
+class _Live(NamedTuple):
+    kernel: Kernel
+    states: State
+
+
+class _Removed(NamedTuple):
+    points: State
+    shrinkage: Array
 
 
 @partial(jax.jit, static_argnames="num_levels")
@@ -72,6 +128,17 @@ def nested_sampling(
         positions: Draws from the law at κ = 0, shape (N, d).
         num_levels: How many levels. The result holds N points for each.
         num_sweeps: Sweeps per point and level.
+
+    Returns:
+        The (num_levels + 1) · N points, which give weights and log Z for any κ.
+
+    Example:
+        >>> from mc2jax import geometry, kernels
+        >>> kernel = kernels.linear_gibbs(geometry.Polytope.box([0.0], 1.0), [1.0])
+        >>> uniform = jnp.linspace(0.01, 0.99, 50)[:, None]
+        >>> run = nested_sampling(jax.random.key(0), kernel, uniform, 20)
+        >>> bool(run.best.energy < 1e-5)
+        True
     """
     states = init_chains(kernel, positions)
     count, dtype = len(states.energy), states.energy.dtype
@@ -82,10 +149,8 @@ def nested_sampling(
         order = jnp.argsort(-states.energy)
         return State(states.position[order], states.energy[order])
 
-    def level(
-        carry: tuple[Kernel, State], index: Array
-    ) -> tuple[tuple[Kernel, State], tuple[State, Array]]:
-        kernel, states = carry[0], worst_first(carry[1])
+    def level(live: _Live, index: Array) -> tuple[_Live, _Removed]:
+        kernel, states = live.kernel, worst_first(live.states)
         copy_key, move_key = jax.random.split(jax.random.fold_in(key, index))
         # Energies that differ only by rounding are ties. The lowest points always survive.
         median, lowest = jnp.minimum(states.energy[(count - 1) // 2], info.max), states.energy[-1]
@@ -100,12 +165,12 @@ def nested_sampling(
         width = jnp.maximum(limit - copies.energy.mean(), float(info.tiny) ** 0.25)
         kernel = kernel.adapt(copies.position, 1 / width)[0].refresh()
         moved = advance(kernel, move_key, copies, 0.0, num_sweeps, limit)
-        return (kernel, moved), (states, jnp.where(survives, 0, shrinkages))
+        return _Live(kernel, moved), _Removed(states, jnp.where(survives, 0, shrinkages))
 
-    (_, states), removed = lax.scan(level, (kernel, states), jnp.arange(num_levels))
+    live, removed = lax.scan(level, _Live(kernel, states), jnp.arange(num_levels))
     points, shrinkage = jax.tree.map(
         lambda earlier, last: jnp.concatenate([earlier.reshape(-1, *last.shape[1:]), last]),
         removed,
-        (worst_first(states), shrinkages),
+        _Removed(worst_first(live.states), shrinkages),
     )
     return Nested(points, shrinkage, best_of(points))

@@ -1,7 +1,7 @@
 """Annealed particles: sequential Monte Carlo with water-filling."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,14 @@ class Particles(NamedTuple):
         stage: The number of stages done.
         best: The best state seen.
         saw_nan: Whether a user's function returned NaN.
+
+    Example:
+        >>> from mc2jax import geometry, kernels
+        >>> kernel = kernels.linear_gibbs(geometry.Polytope.box([0.0], 1.0), [1.0])
+        >>> uniform = jnp.linspace(0.001, 0.999, 256)[:, None]
+        >>> particles, _ = anneal_particles(jax.random.key(0), kernel, uniform, 20.0)
+        >>> round(float(particles.weights @ particles.states.energy), 2)  # 1/κ
+        0.05
     """
 
     kernel: Kernel
@@ -39,19 +47,39 @@ class Particles(NamedTuple):
 
     @property
     def weights(self) -> Array:
-        """Shape (N,), adding up to 1."""
+        """The particles' weights over all islands, shape (N,), adding up to 1."""
         return jax.nn.softmax(self.log_weights.reshape(*self.log_weights.shape[:-2], -1))
 
     @property
     def log_normalizer(self) -> Array:
-        """The estimate of log Z_κ - log Z_start."""
+        """The estimate of log Z_κ - log Z_start, where Z_κ is the integral of exp(-κ f)."""
         return logsumexp(self.log_weights, axis=(-2, -1)) - jnp.log(self.log_weights.shape[-2])
 
     @property
     def standard_error(self) -> Array:
-        """Of `log_normalizer`, from the spread between islands."""
+        """The standard error of `log_normalizer`, from the spread between islands."""
         islands = logsumexp(self.log_weights, axis=-1)
         return islands.std(axis=-1, ddof=1) / islands.shape[-1] ** 0.5
+
+
+class _Sweeps(NamedTuple):
+    """What all particles share as they make children."""
+
+    kernel: Kernel
+    kappa: Array
+    num_sweeps: Array
+
+
+class _Parent(NamedTuple):
+    key: Array
+    position: Array
+
+
+class _Descent(NamedTuple):
+    """A particle's latest child, or all of them, and whether any sweep saw NaN."""
+
+    state: State
+    saw_nan: Array
 
 
 def anneal_particles(
@@ -79,14 +107,27 @@ def anneal_particles(
         kernel: Any kernel. It is adapted to the particles at each stage.
         start: Draws from the law at `start_kappa`, shape (N, d), or particles to go on from.
         kappa: The goal, above or below `start_kappa`.
+        start_kappa: The κ of `start`, if that is an array.
         children: K.
         num_sweeps: Sweeps from one child to the next.
+        ess_fraction: The share of the effective sample size that a stage keeps, in (0, 1).
         islands: Independent groups, which give the error bar. They must divide N.
         max_stages: Stages after the goal is reached cost nothing, except under `vmap`.
         mesh: Devices to split the particles over.
 
     Returns:
         The particles, and κ after each stage, shape (max_stages,).
+
+    Raises:
+        ValueError: The islands do not divide the particles.
+
+    Example:
+        >>> from mc2jax import geometry, kernels
+        >>> kernel = kernels.linear_gibbs(geometry.Polytope.box([0.0], 1.0), [1.0])
+        >>> uniform = jnp.linspace(0.001, 0.999, 256)[:, None]
+        >>> particles, _ = anneal_particles(jax.random.key(0), kernel, uniform, 20.0)
+        >>> round(float(particles.log_normalizer))  # log(1/20)
+        -3
     """
     if isinstance(start, Particles):
         particles = start._replace(kernel=kernel)
@@ -120,27 +161,27 @@ def _run(
     islands, size = particles.log_weights.shape
     goal = jnp.asarray(goal, particles.kappa.dtype)
 
-    def family(shared: Any, parent: tuple[Array, Array]) -> tuple[State, Array]:
+    def family(shared: _Sweeps, parent: _Parent) -> _Descent:
         kernel, kappa, num_sweeps = shared
 
-        def sweep(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-            state, info = kernel.step(jax.random.fold_in(parent[0], index), carry[0], kappa)
-            return state, carry[1] | info.saw_nan
+        def sweep(index: Array, last: _Descent) -> _Descent:
+            state, info = kernel.step(jax.random.fold_in(parent.key, index), last.state, kappa)
+            return _Descent(state, last.saw_nan | info.saw_nan)
 
-        def child(carry: tuple[State, Array], number: Array) -> tuple[Any, State]:
-            carry = lax.fori_loop(number * num_sweeps, (number + 1) * num_sweeps, sweep, carry)
-            return carry, carry[0]
+        def child(last: _Descent, number: Array) -> tuple[_Descent, State]:
+            last = lax.fori_loop(number * num_sweeps, (number + 1) * num_sweeps, sweep, last)
+            return last, last.state
 
-        first = kernel.init(parent[1]), jnp.array(False)
-        (_, saw_nan), states = lax.scan(child, first, jnp.arange(children))
-        return states, saw_nan
+        first = _Descent(kernel.init(parent.position), jnp.array(False))
+        last, states = lax.scan(child, first, jnp.arange(children))
+        return _Descent(states, last.saw_nan)
 
     def stage(now: Particles) -> Particles:
         move_key, fill_key = jax.random.split(jax.random.fold_in(key, now.stage))
         kernel = now.kernel.adapt(now.states.position, now.kappa)[0].refresh()
-        parents = chain_keys(move_key, islands * size), now.states.position
+        parents = _Parent(chain_keys(move_key, islands * size), now.states.position)
         young, saw_nan = replicated(
-            map_batch(family, (kernel, now.kappa, num_sweeps), parents, mesh), mesh
+            map_batch(family, _Sweeps(kernel, now.kappa, num_sweeps), parents, mesh), mesh
         )
         young = jax.tree.map(
             lambda array: array.reshape(islands, size * children, *array.shape[2:]), young

@@ -1,6 +1,6 @@
 """The steps that all drivers take: start chains, advance them, and keep the best state."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,22 @@ from jax.typing import ArrayLike
 
 from mc2jax.drivers.mapping import map_batch, replicated
 from mc2jax.kernels.base import Kernel, State
+
+
+class _Sweeps(NamedTuple):
+    """What all chains share as they advance."""
+
+    kernel: Kernel
+    kappa: ArrayLike
+    count: ArrayLike
+    ceiling: ArrayLike | None
+
+
+class KeyedChain(NamedTuple):
+    """One chain with its own key, or many on a leading axis."""
+
+    key: Array
+    state: State
 
 
 def chain_keys(key: Array, count: int) -> Array:
@@ -44,11 +60,12 @@ def advance(
 ) -> State:
     """Several sweeps of every chain."""
 
-    def one(shared: Any, chain: tuple[Array, State]) -> State:
-        return repeat(shared[0], *chain, *shared[1:])
+    def one(sweeps: _Sweeps, chain: KeyedChain) -> State:
+        return repeat(sweeps.kernel, *chain, sweeps.kappa, sweeps.count, sweeps.ceiling)
 
-    chains = (chain_keys(key, len(states.energy)), states)
-    return replicated(map_batch(one, (kernel, kappa, num_sweeps, ceiling), chains, mesh), mesh)
+    sweeps = _Sweeps(kernel, kappa, num_sweeps, ceiling)
+    chains = KeyedChain(chain_keys(key, len(states.energy)), states)
+    return replicated(map_batch(one, sweeps, chains, mesh), mesh)
 
 
 def init_chains(kernel: Kernel, positions: ArrayLike) -> State:

@@ -1,7 +1,8 @@
 """Parallel and simulated tempering over a κ ladder."""
 
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,14 @@ class ParallelTempering(NamedTuple):
         swap_rates: The mean chance of a swap for each neighbouring pair, shape (rungs - 1,).
         round_trips: Journeys from the first rung to the last and back, per chain.
         best: The best state on any rung after warm-up.
+
+    Example:
+        >>> from mc2jax import geometry, kernels
+        >>> kernel = kernels.linear_gibbs(geometry.Polytope.box([0.0], 1.0), [1.0])
+        >>> starts, ladder = jnp.full((8, 1), 0.5), [1.0, 3.0, 10.0]
+        >>> run = parallel_tempering(jax.random.key(0), kernel, starts, ladder)
+        >>> run.draws.position.shape, run.swap_rates.shape
+        ((8, 1000, 1), (2,))
     """
 
     draws: State
@@ -33,12 +42,43 @@ class ParallelTempering(NamedTuple):
     best: State
 
 
+class _Tuning(NamedTuple):
+    """A kernel and a κ for each rung, and states of shape (chains, rungs)."""
+
+    kernels: Kernel
+    ladder: Array
+    states: State
+
+
+class _Exchanged(NamedTuple):
+    """The replicas after a step, the rung that each came from, and each pair's chance to swap."""
+
+    states: State
+    source: Array
+    chances: Array
+
+
+class _Refusals(NamedTuple):
+    states: State
+    total: Array
+
+
+class _Tally(NamedTuple):
+    """A replica heads up (1) once it has been hottest, and down (2) once it was then coldest."""
+
+    states: State
+    heading: Array
+    round_trips: Array
+    chances: Array
+    best: State
+
+
 @partial(jax.jit, static_argnames=("num_draws", "tune"))
 def parallel_tempering(
     key: Array,
     kernel: Kernel,
     positions: ArrayLike,
-    ladder: Any,
+    ladder: ArrayLike | Sequence[float],
     num_draws: int = 1000,
     *,
     num_warmup: ArrayLike = 500,
@@ -59,6 +99,20 @@ def parallel_tempering(
         num_warmup: Steps before them.
         num_sweeps: Sweeps between swaps.
         tune: Whether warm-up may move the rungs.
+
+    Returns:
+        The draws at the last κ, with the tuned ladder, its swap rates and the round trips.
+
+    Raises:
+        ValueError: The ladder has fewer than two rungs.
+
+    Example:
+        >>> from mc2jax import geometry, kernels
+        >>> kernel = kernels.linear_gibbs(geometry.Polytope.box([0.0], 1.0), [1.0])
+        >>> starts, ladder = jnp.full((8, 1), 0.5), [1.0, 3.0, 10.0]
+        >>> run = parallel_tempering(jax.random.key(0), kernel, starts, ladder)
+        >>> round(float(run.draws.energy.mean()), 1)  # 1/κ
+        0.1
     """
     first = init_chains(kernel, positions)
     ladder = jnp.asarray(ladder, first.energy.dtype)
@@ -70,61 +124,55 @@ def parallel_tempering(
     )
     states = jax.tree.map(lambda array: jnp.swapaxes(array, 0, 1), states)
 
-    def step(
-        kernels: Kernel, ladder: Array, states: State, index: Array
-    ) -> tuple[State, Array, Array]:
-        def one(key: Array, replicas: State) -> tuple[State, Array, Array]:
+    def step(kernels: Kernel, ladder: Array, states: State, index: Array) -> _Exchanged:
+        def one(key: Array, replicas: State) -> _Exchanged:
             keys = jax.random.split(key, rungs + 1)
             replicas = jax.vmap(repeat, (0, 0, 0, 0, None))(
                 kernels, keys[1:], replicas, ladder, num_sweeps
             )
             source, chances = swap(keys[0], replicas.energy, ladder, index % 2)
-            return State(replicas.position[source], replicas.energy[source]), source, chances
+            swapped = State(replicas.position[source], replicas.energy[source])
+            return _Exchanged(swapped, source, chances)
 
         return jax.vmap(one)(chain_keys(jax.random.fold_in(key, index), chains), states)
 
     length = jnp.asarray(num_warmup) // _TUNING_ROUNDS
 
-    def tuning_round(carry: Any, number: Array) -> tuple[Any, None]:
-        kernels, ladder, states = carry
+    def tuning_round(tuning: _Tuning, number: Array) -> tuple[_Tuning, None]:
+        kernels, ladder, states = tuning
 
-        def count(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-            states, _, chances = step(kernels, ladder, carry[0], index)
-            return states, carry[1] + (1 - chances).mean(axis=0)
+        def count(index: Array, refusals: _Refusals) -> _Refusals:
+            states, _, chances = step(kernels, ladder, refusals.states, index)
+            return _Refusals(states, refusals.total + (1 - chances).mean(axis=0))
 
         start = num_draws + number * length
-        states, refusals = lax.fori_loop(start, start + length, count, (states, 0 * ladder[1:]))
+        none = _Refusals(states, 0 * ladder[1:])
+        states, refusals = lax.fori_loop(start, start + length, count, none)
         kernels = jax.vmap(lambda k, x, kappa: k.adapt(x, kappa)[0].refresh(), (0, 1, 0))(
             kernels, states.position, ladder
         )
-        return (kernels, even_ladder(ladder, refusals) if tune else ladder, states), None
+        return _Tuning(kernels, even_ladder(ladder, refusals) if tune else ladder, states), None
 
     rounds = jnp.arange(_TUNING_ROUNDS)
-    (kernels, ladder, states), _ = lax.scan(tuning_round, (kernels, ladder, states), rounds)
+    (kernels, ladder, states), _ = lax.scan(tuning_round, _Tuning(kernels, ladder, states), rounds)
 
-    def draw(carry: Any, index: Array) -> tuple[Any, State]:
-        states, heading, trips, rates, best = carry
+    def draw(tally: _Tally, index: Array) -> tuple[_Tally, State]:
+        states, heading, trips, rates, best = tally
         states, source, chances = step(kernels, ladder, states, index)
-        # A replica heads up (1) once it has been hottest, and down (2) once it was then coldest.
         heading = jnp.take_along_axis(heading, source, axis=1)
         trips += (heading[:, 0] == 2).astype(trips.dtype)
         heading = heading.at[:, 0].set(1).at[:, -1].set(jnp.where(heading[:, -1] > 0, 2, 0))
         everyone = State(states.position.reshape(chains * rungs, -1), states.energy.ravel())
-        carry = (
-            states,
-            heading,
-            trips,
-            rates + chances.mean(axis=0),
-            better(best_of(everyone), best),
-        )
-        return carry, State(states.position[:, -1], states.energy[:, -1])
+        best = better(best_of(everyone), best)
+        tally = _Tally(states, heading, trips, rates + chances.mean(axis=0), best)
+        return tally, State(states.position[:, -1], states.energy[:, -1])
 
     counters = jnp.zeros((chains, rungs), jnp.int32), jnp.zeros(chains, jnp.int32), 0 * ladder[1:]
-    (*_, trips, rates, best), draws = lax.scan(
-        draw, (states, *counters, best_of(first)), jnp.arange(num_draws)
-    )
+    tally, draws = lax.scan(draw, _Tally(states, *counters, best_of(first)), jnp.arange(num_draws))
     draws = jax.tree.map(lambda array: jnp.swapaxes(array, 0, 1), draws)
-    return ParallelTempering(draws, ladder, rates / num_draws, trips, best)
+    return ParallelTempering(
+        draws, ladder, tally.chances / num_draws, tally.round_trips, tally.best
+    )
 
 
 def even_ladder(ladder: Array, refusals: Array) -> Array:
@@ -146,6 +194,14 @@ class SimulatedTempering(NamedTuple):
         log_weights: The learned log pseudo-prior, shape (rungs,): about log Z(κ_0) - log Z(κ_k).
         visits: The share of draws at each rung, which is even if the weights are right.
         best: The best draw.
+
+    Example:
+        >>> from mc2jax import geometry, kernels
+        >>> kernel = kernels.linear_gibbs(geometry.Polytope.box([0.0], 1.0), [1.0])
+        >>> starts, ladder = jnp.full((8, 1), 0.5), [1.0, 3.0, 10.0]
+        >>> run = simulated_tempering(jax.random.key(0), kernel, starts, ladder)
+        >>> run.rungs.shape, run.visits.shape
+        ((8, 1000), (3,))
     """
 
     draws: State
@@ -155,12 +211,26 @@ class SimulatedTempering(NamedTuple):
     best: State
 
 
+class _Walkers(NamedTuple):
+    states: State
+    rungs: Array
+
+
+class _Learning(NamedTuple):
+    """Wang-Landau's state. `visits` counts since the gain last halved."""
+
+    walkers: _Walkers
+    log_weights: Array
+    gain: Array
+    visits: Array
+
+
 @partial(jax.jit, static_argnames="num_draws")
 def simulated_tempering(
     key: Array,
     kernel: Kernel,
     positions: ArrayLike,
-    ladder: Any,
+    ladder: ArrayLike | Sequence[float],
     num_draws: int = 1000,
     *,
     num_warmup: ArrayLike = 2000,
@@ -169,46 +239,67 @@ def simulated_tempering(
     """Let each chain wander over a κ ladder, under pseudo-prior weights learned by Wang-Landau.
 
     In warm-up every visit lowers its rung's weight by a gain, which halves whenever the visits
-    have been even. The weights are then frozen. Arguments are as for `parallel_tempering`.
+    have been even. The weights are then frozen.
+
+    Args:
+        key: A JAX random key.
+        kernel: Any kernel. It is not adapted.
+        positions: Feasible starts, shape (chains, d).
+        ladder: Rising κ values, shape (rungs,). The first may be 0 on a bounded set.
+        num_draws: Draws to keep per chain.
+        num_warmup: Steps before them, in which the weights are learned.
+        num_sweeps: Sweeps between changes of rung.
+
+    Returns:
+        The draws with the rung of each, the learned weights, and each rung's share of the visits.
+
+    Example:
+        >>> from mc2jax import geometry, kernels
+        >>> kernel = kernels.linear_gibbs(geometry.Polytope.box([0.0], 1.0), [1.0])
+        >>> starts, ladder = jnp.full((8, 1), 0.5), [1.0, 3.0, 10.0]
+        >>> run = simulated_tempering(jax.random.key(0), kernel, starts, ladder)
+        >>> bool(run.visits.min() > 0.25)
+        True
     """
     states = init_chains(kernel, positions)
     ladder = jnp.asarray(ladder, states.energy.dtype)
     chains, size = len(states.energy), len(ladder)
 
-    def step(states: State, rungs: Array, log_weights: Array, index: Array) -> tuple[State, Array]:
-        def one(key: Array, state: State, rung: Array) -> tuple[State, Array]:
+    def step(walkers: _Walkers, log_weights: Array, index: Array) -> _Walkers:
+        def one(key: Array, state: State, rung: Array) -> _Walkers:
             key, rung_key = jax.random.split(key)
             state = repeat(kernel, key, state, ladder[rung], num_sweeps)
             logits = log_weights - ladder * state.energy
-            return state, jax.random.categorical(rung_key, logits).astype(jnp.int32)
+            return _Walkers(state, jax.random.categorical(rung_key, logits).astype(jnp.int32))
 
-        return jax.vmap(one)(chain_keys(jax.random.fold_in(key, index), chains), states, rungs)
+        return jax.vmap(one)(chain_keys(jax.random.fold_in(key, index), chains), *walkers)
 
     def shares(rungs: Array) -> Array:
         return jnp.bincount(rungs.ravel(), length=size).astype(ladder.dtype) / rungs.size
 
-    def learn(index: Array, carry: Any) -> Any:
-        states, rungs, log_weights, gain, visits = carry
-        states, rungs = step(states, rungs, log_weights, num_draws + index)
-        visits += shares(rungs)
+    def learn(index: Array, learning: _Learning) -> _Learning:
+        walkers, log_weights, gain, visits = learning
+        walkers = step(walkers, log_weights, num_draws + index)
+        visits += shares(walkers.rungs)
         even = (visits.min() > 0.7 * visits.mean()) & (chains * visits.mean() > 20)
-        log_weights -= gain * shares(rungs)
+        log_weights -= gain * shares(walkers.rungs)
         # The gain must not fall faster than 1/t, or an error is frozen in.
         gain = jnp.maximum(
             jnp.where(even, gain / 2, gain),
             jnp.minimum(size / (index + 1), gain).astype(gain.dtype),
         )
-        return states, rungs, log_weights, gain, jnp.where(even, 0, visits)
+        return _Learning(walkers, log_weights, gain, jnp.where(even, 0, visits))
 
     guess = ladder * jnp.nan_to_num(states.energy.mean(), posinf=0)
-    start = states, jnp.zeros(chains, jnp.int32), guess, jnp.asarray(size, ladder.dtype), 0 * ladder
-    states, rungs, log_weights, *_ = lax.fori_loop(0, num_warmup, learn, start)
+    walkers = _Walkers(states, jnp.zeros(chains, jnp.int32))
+    start = _Learning(walkers, guess, jnp.asarray(size, ladder.dtype), 0 * ladder)
+    walkers, log_weights, *_ = lax.fori_loop(0, num_warmup, learn, start)
 
-    def draw(carry: tuple[State, Array], index: Array) -> tuple[Any, Any]:
-        carry = step(*carry, log_weights, index)
-        return carry, carry
+    def draw(walkers: _Walkers, index: Array) -> tuple[_Walkers, _Walkers]:
+        walkers = step(walkers, log_weights, index)
+        return walkers, walkers
 
-    _, kept = lax.scan(draw, (states, rungs), jnp.arange(num_draws))
+    _, kept = lax.scan(draw, walkers, jnp.arange(num_draws))
     draws, rungs = jax.tree.map(lambda array: jnp.swapaxes(array, 0, 1), kept)
     best = best_of(jax.vmap(best_of)(draws))
     return SimulatedTempering(draws, rungs, log_weights - log_weights[0], shares(rungs), best)

@@ -21,7 +21,21 @@ SWAP_GAIN = 1.5
 
 
 class Polytope(NamedTuple):
-    """The set `lower <= (x, matrix @ x) <= upper`, with shapes (k, d), (d + k,) and (d + k,)."""
+    """The set `lower <= (x, matrix @ x) <= upper`, as a pytree.
+
+    A point's *entries* are its d coordinates followed by its k row values. The kernels need a set
+    with an interior; `mc2jax.prepare` gives them one for a model with equalities.
+
+    Attributes:
+        matrix: The rows, shape (k, d).
+        lower: Each entry's lower limit, shape (d + k,). It may be -inf.
+        upper: Each entry's upper limit, shape (d + k,). It may be inf.
+
+    Example:
+        >>> band = Polytope(jnp.array([[1.0, -1.0]]), -jnp.ones(3), jnp.ones(3))
+        >>> band.dimension
+        2
+    """
 
     matrix: Array
     lower: Array
@@ -35,7 +49,25 @@ class Polytope(NamedTuple):
         lower: ArrayLike = -jnp.inf,
         upper: ArrayLike = jnp.inf,
     ) -> "Polytope":
-        """The set `matrix @ x <= limits` with `lower <= x <= upper`. It needs an interior."""
+        """The set `matrix @ x <= limits` with `lower <= x <= upper`.
+
+        Args:
+            matrix: Shape (k, d).
+            limits: Shape (k,).
+            lower: The variables' lower bounds, a scalar or shape (d,).
+            upper: Their upper bounds, a scalar or shape (d,).
+
+        Returns:
+            The polytope, in the arguments' common floating dtype.
+
+        Raises:
+            AssertionError: The shapes of `matrix` and `limits` do not fit.
+
+        Example:
+            >>> triangle = Polytope.from_inequalities([[1.0, 2.0]], [4.0], lower=0.0)
+            >>> triangle.upper.tolist()
+            [inf, inf, 4.0]
+        """
         matrix, limits, lower, upper = common_floats(matrix, limits, lower, upper)
         chex.assert_rank(matrix, 2)
         chex.assert_shape(limits, matrix.shape[:1])
@@ -45,20 +77,57 @@ class Polytope(NamedTuple):
 
     @classmethod
     def box(cls, lower: ArrayLike, upper: ArrayLike) -> "Polytope":
-        """The set `lower <= x <= upper`."""
+        """The set `lower <= x <= upper`, which has no rows.
+
+        Args:
+            lower: Shape (d,), or a scalar if `upper` is not. It may be -inf.
+            upper: Shape (d,), or a scalar if `lower` is not. It may be inf.
+
+        Returns:
+            The polytope, in the arguments' common floating dtype.
+
+        Example:
+            >>> Polytope.box([0.0, 0.0], 1.0).upper.tolist()
+            [1.0, 1.0]
+        """
         lower, upper = jnp.broadcast_arrays(*common_floats(lower, upper))
         return cls(jnp.zeros((0, len(lower)), lower.dtype), lower, upper)
 
     @property
     def dimension(self) -> int:
+        """The number of coordinates, d."""
         return self.matrix.shape[-1]
 
     def entries(self, position: Array) -> Array:
-        """Shape (d,) to shape (d + k,)."""
+        """A point's coordinates, followed by its row values.
+
+        Args:
+            position: Shape (d,).
+
+        Returns:
+            Shape (d + k,).
+
+        Example:
+            >>> triangle = Polytope.from_inequalities([[1.0, 2.0]], [4.0], lower=0.0)
+            >>> triangle.entries(jnp.ones(2)).tolist()
+            [1.0, 1.0, 3.0]
+        """
         return jnp.concatenate([position, jnp.dot(self.matrix, position, precision=EXACT)])
 
     def slack(self, position: Array) -> Array:
-        """Each entry's distance to its nearer limit, at least what rounding can resolve."""
+        """Each entry's distance to its nearer limit, and at least what rounding can resolve.
+
+        Args:
+            position: Shape (d,).
+
+        Returns:
+            Positive values, shape (d + k,). An entry with no limit has an infinite one.
+
+        Example:
+            >>> triangle = Polytope.from_inequalities([[1.0, 2.0]], [4.0], lower=0.0)
+            >>> triangle.slack(jnp.array([0.5, 1.0])).tolist()
+            [0.5, 1.0, 1.5]
+        """
         entries = self.entries(position)
         info = jnp.finfo(entries.dtype)
         resolution = float(info.eps) * jnp.abs(entries) + float(info.tiny) ** 0.25
@@ -66,10 +135,21 @@ class Polytope(NamedTuple):
 
 
 class Basis(NamedTuple):
-    """Sweep directions: a unit step of direction j moves `followers` by `tableau[j]`.
+    """The d directions along which a Gibbs kernel sweeps a polytope with k rows.
 
-    It also moves entry `swept[j]` by one. `swept` is None for directions that are not tied to
-    entries, and then every entry is a follower.
+    A unit step along direction j moves entry `swept[j]` by 1, and the followers by `tableau[j]`.
+
+    Attributes:
+        swept: Indices of entries, shape (d,). None for directions that are not tied to entries,
+            and then every entry is a follower.
+        followers: Indices of the other entries, shape (k,), or (d + k,) if `swept` is None.
+        tableau: The followers' rates, with a row for each direction and a column for each follower.
+
+    Example:
+        >>> triangle = Polytope.from_inequalities([[1.0, 2.0]], [4.0], lower=0.0)
+        >>> basis = Basis.axes(triangle)
+        >>> basis.swept.tolist(), basis.followers.tolist()
+        ([0, 1], [2])
     """
 
     swept: Array | None
@@ -78,20 +158,61 @@ class Basis(NamedTuple):
 
     @classmethod
     def axes(cls, polytope: Polytope) -> "Basis":
-        """The coordinate axes."""
+        """The basis that sweeps one coordinate at a time.
+
+        Args:
+            polytope: The set to sweep.
+
+        Returns:
+            A basis whose followers are the rows.
+
+        Example:
+            >>> triangle = Polytope.from_inequalities([[1.0, 2.0]], [4.0], lower=0.0)
+            >>> Basis.axes(triangle).tableau.tolist()
+            [[1.0], [2.0]]
+        """
         rows, size = polytope.matrix.shape
         order = jnp.arange(size + rows, dtype=jnp.int32)
         return cls(order[:size], order[size:], polytope.matrix.T)
 
     @classmethod
     def from_directions(cls, polytope: Polytope, directions: Array) -> "Basis":
-        """The columns of `directions`, shape (d, d)."""
+        """A basis of any directions, which a kernel then keeps as it is.
+
+        Args:
+            polytope: The set to sweep.
+            directions: One direction a column, shape (d, d). They must be independent.
+
+        Returns:
+            A basis in which every entry is a follower.
+
+        Example:
+            >>> triangle = Polytope.from_inequalities([[1.0, 2.0]], [4.0], lower=0.0)
+            >>> Basis.from_directions(triangle, jnp.array([[2.0, 0], [-1, 1]])).tableau.tolist()
+            [[2.0, -1.0, 0.0], [0.0, 1.0, 2.0]]
+        """
         rates = jnp.concatenate([directions, jnp.dot(polytope.matrix, directions, precision=EXACT)])
         return cls(None, jnp.arange(len(rates), dtype=jnp.int32), rates.T)
 
     @classmethod
     def from_entries(cls, polytope: Polytope, swept: Array, followers: Array) -> "Basis":
-        """The basis that sweeps the given entries, factorised afresh on the smaller side."""
+        """The basis that sweeps the given entries, factorised afresh on the smaller side.
+
+        Args:
+            polytope: The set to sweep.
+            swept: Indices of d entries with independent normals, shape (d,).
+            followers: Indices of all the others, shape (k,).
+
+        Returns:
+            The basis. Its tableau is not finite if the normals are dependent.
+
+        Example:
+            >>> import jax
+            >>> triangle = Polytope.from_inequalities([[1.0, 2.0]], [4.0], lower=0.0)
+            >>> sweep_the_row = jnp.array([0, 2]), jnp.array([1])
+            >>> jax.jit(Basis.from_entries)(triangle, *sweep_the_row).tableau.tolist()
+            [[-0.5], [0.5]]
+        """
         rows, size = polytope.matrix.shape
         identity = jnp.eye(min(rows, size), dtype=polytope.matrix.dtype)
         if size <= rows:
@@ -103,7 +224,17 @@ class Basis(NamedTuple):
         return cls(swept, followers, tableau)
 
     def directions(self) -> Array:
-        """The directions as the columns of a (d, d) matrix."""
+        """How the coordinates move along each direction.
+
+        Returns:
+            One direction a column, shape (d, d).
+
+        Example:
+            >>> import jax
+            >>> triangle = Polytope.from_inequalities([[1.0, 2.0]], [4.0], lower=0.0)
+            >>> jax.jit(Basis.directions)(Basis.axes(triangle)).tolist()
+            [[1.0, 0.0], [0.0, 1.0]]
+        """
         size = len(self.tableau)
         moves = jnp.zeros((size, size), self.tableau.dtype)
         moves = moves.at[self.followers].set(self.tableau.T, mode="drop")
@@ -112,7 +243,20 @@ class Basis(NamedTuple):
         return moves.at[self.swept, jnp.arange(size)].set(1, mode="drop")
 
     def derivative(self, gradient: Array) -> Array:
-        """A gradient over the entries, shape (d + k,), as one along the directions, (d,)."""
+        """The slope of a linear function of the entries along each direction.
+
+        Args:
+            gradient: The function's coefficients, shape (d + k,).
+
+        Returns:
+            Shape (d,).
+
+        Example:
+            >>> import jax
+            >>> triangle = Polytope.from_inequalities([[1.0, 2.0]], [4.0], lower=0.0)
+            >>> jax.jit(Basis.derivative)(Basis.axes(triangle), jnp.ones(3)).tolist()
+            [2.0, 3.0]
+        """
         through_followers = jnp.dot(self.tableau, gradient[self.followers], precision=EXACT)
         return through_followers + (0 if self.swept is None else gradient[self.swept])
 
@@ -121,39 +265,84 @@ class Basis(NamedTuple):
 
         This seeks the d weighted entries of largest volume, as a pivoted QR would, but starts
         from the present basis and pays O(dk) only for each entry that changes.
+
+        Args:
+            weight: Positive, shape (d + k,). One over each entry's slack gives the slack basis.
+
+        Returns:
+            The new basis, or this one if its directions are not tied to entries.
+
+        Example:
+            >>> import jax
+            >>> triangle = Polytope.from_inequalities([[1.0, 2.0]], [4.0], lower=0.0)
+            >>> tight_row = jnp.array([1.0, 1.0, 100.0])
+            >>> jax.jit(Basis.rebased)(Basis.axes(triangle), tight_row).swept.tolist()
+            [0, 2]
         """
         if self.swept is None or not self.tableau.size:
             return self
 
-        def try_best(carry: tuple[Basis, Array]) -> tuple[Basis, Array]:
-            basis, promise = carry
+        def try_best(search: _Search) -> _Search:
+            basis, promise = search
             assert basis.swept is not None
             j = jnp.argmax(promise)
             gain = _gains(weight, basis.tableau[j], basis.swept[j], basis.followers)
             i = jnp.argmax(gain)
             basis = lax.cond(gain[i] > SWAP_GAIN, lambda: pivot(basis, j, i), lambda: basis)
-            return basis, promise.at[j].set(0)
+            return _Search(basis, promise.at[j].set(0))
 
         def promises(basis: Basis) -> Array:
             assert basis.swept is not None
             return _gains(weight, basis.tableau, basis.swept, basis.followers).max(axis=1)
 
-        def one_pass(carry: tuple[Basis, Array, int]) -> tuple[Basis, Array, int]:
-            basis, _, passes = carry
-            promise = promises(basis)
-            basis, _ = lax.while_loop(lambda c: c[1].max() > SWAP_GAIN, try_best, (basis, promise))
-            return basis, promise.max() > SWAP_GAIN, passes + 1
+        def is_promising(search: _Search) -> Array:
+            return search.promise.max() > SWAP_GAIN
 
-        return lax.while_loop(lambda c: c[1] & (c[2] < 4), one_pass, (self, jnp.array(True), 0))[0]
+        def one_pass(passes: _Passes) -> _Passes:
+            search = _Search(passes.basis, promises(passes.basis))
+            basis = lax.while_loop(is_promising, try_best, search).basis
+            return _Passes(basis, is_promising(search), passes.done + 1)
+
+        first = _Passes(self, jnp.array(True), jnp.array(0))
+        return lax.while_loop(lambda now: now.pivoted & (now.done < 4), one_pass, first).basis
 
     def swapped_once(self, weight: Array) -> "Basis":
-        """Only the best of those swaps. Having no loop, it is far quicker under `vmap`."""
+        """Make the one pivot that most grows the volume of the weighted swept entries, if any does.
+
+        Having no loop, it is far quicker than `rebased` under `vmap`.
+
+        Args:
+            weight: Positive, shape (d + k,), such as one over each entry's slack.
+
+        Returns:
+            The new basis, or this one if no pivot gains enough.
+
+        Example:
+            >>> import jax
+            >>> triangle = Polytope.from_inequalities([[1.0, 2.0]], [4.0], lower=0.0)
+            >>> tight_row = jnp.array([1.0, 1.0, 100.0])
+            >>> jax.jit(Basis.swapped_once)(Basis.axes(triangle), tight_row).swept.tolist()
+            [0, 2]
+        """
         if self.swept is None or not self.tableau.size:
             return self
         gains = _gains(weight, self.tableau, self.swept, self.followers)
         j = jnp.argmax(gains.max(axis=1))
         i = jnp.argmax(gains[j])
         return lax.cond(gains[j, i] > SWAP_GAIN, lambda: pivot(self, j, i), lambda: self)
+
+
+class _Search(NamedTuple):
+    """A basis, and the best gain that each direction offered when the pass began."""
+
+    basis: Basis
+    promise: Array
+
+
+class _Passes(NamedTuple):
+    basis: Basis
+    pivoted: Array
+    done: Array
 
 
 def _gains(weight: Array, rates: Array, swept: Array, followers: Array) -> Array:
@@ -175,7 +364,14 @@ def pivot(basis: Basis, j: Array, i: Array) -> Basis:
     return Basis(*swapped, kept - jnp.outer(column, row))
 
 
-def chord(values: Array, rates: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+class Chord(NamedTuple):
+    """The least and the greatest step along a line that stay in the set."""
+
+    low: Array
+    high: Array
+
+
+def chord(values: Array, rates: Array, lower: Array, upper: Array) -> Chord:
     """The range of t, around 0, for which `lower <= values + t * rates <= upper`."""
     still = rates == 0
     inverse = 1 / jnp.where(still, 1, rates)
@@ -193,4 +389,4 @@ def chord(values: Array, rates: Array, lower: Array, upper: Array) -> tuple[Arra
         (0,),
     )
     back, forward = (lax.bitcast_convert_type(jnp.maximum(x, 0), values.dtype) for x in least)
-    return -back, forward
+    return Chord(-back, forward)

@@ -19,23 +19,50 @@ def static(default: Any = dataclasses.MISSING) -> Any:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def pytree(cls: type[T]) -> type[T]:
-    """Make a frozen dataclass whose fields JAX traces."""
+    """Make a class a frozen dataclass whose fields JAX traces, as a kernel must be.
+
+    Args:
+        cls: A class with annotated fields.
+
+    Returns:
+        The same class, registered as a pytree.
+
+    Example:
+        >>> @pytree
+        ... class Walk(Kernel):
+        ...     scale: float
+        >>> jax.tree.leaves(Walk(2.0))
+        [2.0]
+    """
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
 class State(NamedTuple):
-    """One chain: its position, shape (d,), and the energy f there."""
+    """Where a chain is. Drivers return states with leading axes for the chains and the draws.
+
+    Attributes:
+        position: x, shape (d,).
+        energy: f(x), a scalar.
+
+    Example:
+        >>> State(jnp.zeros(2), jnp.zeros(())).position.shape
+        (2,)
+    """
 
     position: Array
     energy: Array
 
 
 class Info(NamedTuple):
-    """A step's by-products.
+    """What a step reports beside the new state. Each field is a scalar.
 
     Attributes:
         expected_energy: An estimate of the mean energy, Rao-Blackwellised where possible.
         saw_nan: Whether a user's function returned NaN, which counts as infeasible.
+
+    Example:
+        >>> Info(expected_energy=jnp.zeros(())).saw_nan
+        False
     """
 
     expected_energy: Array
@@ -43,7 +70,19 @@ class Info(NamedTuple):
 
 
 class BoundKernel(NamedTuple):
-    """A kernel at one κ, in the shape of a BlackJAX sampling algorithm."""
+    """A kernel at one κ, in the shape of a BlackJAX sampling algorithm.
+
+    Attributes:
+        init: Maps a position, shape (d,), and an unused key to a `State`.
+        step: Maps a key and a `State` to the next `State` and an `Info`.
+
+    Example:
+        >>> from mc2jax import geometry, kernels
+        >>> kernel = kernels.linear_gibbs(geometry.Polytope.box([0.0], 1.0), [2.0])
+        >>> init, step = kernel.bind(1.0)
+        >>> float(init([0.25]).energy)
+        0.5
+    """
 
     init: Callable[..., State]
     step: Callable[[Array, State], tuple[State, Info]]
@@ -53,39 +92,148 @@ class Kernel:
     """A Markov transition that keeps the law exp(-κ f(x)) on a set, for one chain.
 
     A kernel is a pytree, so it passes through `jit` and `vmap` and new values in its arrays do
-    not recompile. A subclass needs `energy` and `step`.
+    not recompile. A subclass needs `energy` and `step`, and every driver then takes it.
+
+    Example:
+        >>> @pytree
+        ... class StandardNormal(Kernel):
+        ...     def energy(self, position):
+        ...         return jnp.sum(position**2) / 2
+        ...
+        ...     def step(self, key, state, kappa, ceiling=None):
+        ...         state = self.init(jax.random.normal(key, state.position.shape) / kappa**0.5)
+        ...         return state, Info(state.energy)
+        >>> float(StandardNormal().init([3.0, 4.0]).energy)
+        12.5
     """
 
     def energy(self, position: Array) -> Array:
-        """The function f."""
+        """The function f of the law exp(-κ f).
+
+        Args:
+            position: Shape (d,).
+
+        Returns:
+            A scalar.
+
+        Example:
+            >>> from mc2jax import geometry, kernels
+            >>> kernel = kernels.linear_gibbs(geometry.Polytope.box([0.0], 1.0), [2.0])
+            >>> float(kernel.energy(jnp.array([0.25])))
+            0.5
+        """
         raise NotImplementedError
 
     def step(
         self, key: Array, state: State, kappa: ArrayLike, ceiling: ArrayLike | None = None
     ) -> tuple[State, Info]:
-        """One sweep. With a `ceiling`, the law is restricted to f(x) <= ceiling."""
+        """Move one chain by one sweep.
+
+        Args:
+            key: A JAX random key.
+            state: From `init` or an earlier step.
+            kappa: The inverse temperature, a scalar.
+            ceiling: If given, the law is restricted to f(x) <= ceiling.
+
+        Returns:
+            The next state, and what the step reports.
+
+        Example:
+            >>> from mc2jax import geometry, kernels
+            >>> kernel = kernels.linear_gibbs(geometry.Polytope.box([0.0], 1.0), [2.0])
+            >>> state, info = jax.jit(kernel.step)(jax.random.key(0), kernel.init([0.25]), 1e3)
+            >>> round(float(info.expected_energy), 4)  # 1/κ
+            0.001
+        """
         raise NotImplementedError
 
     def init(self, position: ArrayLike, key: Array | None = None) -> State:
-        """The state at a feasible position. The key is unused; BlackJAX passes one."""
+        """The state of a chain at a position.
+
+        Args:
+            position: A point of the set, shape (d,).
+            key: Unused. BlackJAX passes one.
+
+        Returns:
+            The position, and the energy there.
+
+        Example:
+            >>> from mc2jax import geometry, kernels
+            >>> kernel = kernels.linear_gibbs(geometry.Polytope.box([0.0], 1.0), [2.0])
+            >>> float(kernel.init([0.25]).energy)
+            0.5
+        """
         position = jnp.asarray(position)
         return State(position, self.energy(position))
 
     def adapt(self, positions: Array, kappa: ArrayLike) -> tuple[Self, Array]:
-        """Fit the kernel to chains of shape (chains, d), and say how far they lag behind κ.
+        """Fit the kernel to where the chains are, and say how far they lag behind κ.
 
-        The lag is at most about 1 in equilibrium. A kernel that cannot tell reports 1.
+        Args:
+            positions: Shape (chains, d).
+            kappa: The κ that the chains last ran at.
+
+        Returns:
+            A kernel with the same law, and the lag: a scalar that is at most about 1 in
+            equilibrium. A kernel that cannot tell reports 1.
+
+        Example:
+            >>> from mc2jax import geometry, kernels
+            >>> kernel = kernels.linear_gibbs(geometry.Polytope.box([0.0], 1.0), [2.0])
+            >>> _, lag = jax.jit(kernel.adapt)(jnp.array([[0.25]]), 100.0)
+            >>> round(float(lag))
+            50
         """
         return self, jnp.ones((), jnp.result_type(kappa))
 
     def refresh(self) -> Self:
-        """Clear the rounding error that many adaptations leave."""
+        """Clear the rounding error that many adaptations leave.
+
+        Returns:
+            A kernel with the same law and the same moves.
+
+        Example:
+            >>> from mc2jax import geometry, kernels
+            >>> kernel = kernels.linear_gibbs(geometry.Polytope.box([0.0], 1.0), [2.0])
+            >>> kernel.refresh().cost.tolist()
+            [2.0]
+        """
         return self
 
     def bind(self, kappa: ArrayLike) -> BoundKernel:
-        """Fix κ, for `blackjax.util.run_inference_algorithm` and the like."""
+        """Fix κ, for `blackjax.util.run_inference_algorithm` and the like.
+
+        Args:
+            kappa: The inverse temperature, a scalar.
+
+        Returns:
+            The functions `init(position)` and `step(key, state)`.
+
+        Example:
+            >>> from mc2jax import geometry, kernels
+            >>> kernel = kernels.linear_gibbs(geometry.Polytope.box([0.0], 1.0), [2.0])
+            >>> float(kernel.bind(1.0).init([0.25]).energy)
+            0.5
+        """
         return BoundKernel(self.init, lambda key, state: self.step(key, state, kappa))
 
     def replace(self, **changes: Any) -> Self:
+        """Copy the kernel with new values in some fields.
+
+        Args:
+            **changes: The new values, by field name.
+
+        Returns:
+            A kernel of the same class.
+
+        Raises:
+            TypeError: The kernel has no such field.
+
+        Example:
+            >>> from mc2jax import geometry, kernels
+            >>> kernel = kernels.linear_gibbs(geometry.Polytope.box([0.0], 1.0), [2.0])
+            >>> float(kernel.replace(cost=jnp.array([4.0])).init([0.25]).energy)
+            1.0
+        """
         kernel: Any = self
         return dataclasses.replace(kernel, **changes)

@@ -1,10 +1,10 @@
-"""A kernel that flies in a random direction and reflects off the polytope's walls.
+"""A kernel that follows a billiard trajectory: a random direction, reflected off the walls.
 
-Flight is straight for the uniform law, and harmonic for a normal one (Pakman and Paninski's exact
+The path is straight for the uniform law, and harmonic for a normal one (Pakman and Paninski's exact
 Hamiltonian Monte Carlo). It suits dense, round bodies, where a Gibbs sweep moves diffusively.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +17,8 @@ from mc2jax.kernels.base import Info, Kernel, State, pytree, static
 from mc2jax.random.base import open_uniform
 
 
-class _Flight(NamedTuple):
-    """Heights and speeds along each wall's normal and then each axis, and what is left to fly."""
+class _Trajectory(NamedTuple):
+    """Heights and speeds along each wall's normal and then each axis, and the time left."""
 
     heights: Array
     speeds: Array
@@ -33,8 +33,8 @@ class Billiard(Kernel):
         unroot: The inverse of `root`.
         gauges: `[walls.T, I]`, which takes u to the heights.
         kicks: `walls @ gauges`: what a unit impulse from each wall does to the speeds.
-        duration: The longest flight. Each takes between half of it and all.
-        most_bounces: A flight with more is refused, which keeps the law as it is reversible.
+        duration: The longest trajectory. Each takes between half of it and all.
+        most_bounces: One with more is refused, which keeps the law as it is reversible.
         is_normal: Whether the energy is |u|²/2 rather than 0.
     """
 
@@ -58,13 +58,13 @@ class Billiard(Kernel):
     def step(
         self, key: Array, state: State, kappa: ArrayLike, ceiling: ArrayLike | None = None
     ) -> tuple[State, Info]:
-        position = self._flown(key, state.position, kappa)
+        position = self._trajectory_end(key, state.position, kappa)
         if ceiling is not None:
             position = jnp.where(self.energy(position) <= ceiling, position, state.position)
         energy = self.energy(position)
         return State(position, energy), Info(energy)
 
-    def _flown(self, key: Array, position: Array, kappa: ArrayLike) -> Array:
+    def _trajectory_end(self, key: Array, position: Array, kappa: ArrayLike) -> Array:
         count, dtype = len(self.limits), position.dtype
         stiffness = jnp.asarray(kappa, dtype)
         speed_key, time_key = jax.random.split(key)
@@ -75,14 +75,14 @@ class Billiard(Kernel):
             time = jnp.where(half > 0, 2 * jnp.tan(half) * lax.rsqrt(stiffness), time)
         launch = self._whitened(position), jax.random.normal(speed_key, position.shape, dtype)
         heights, speeds = jnp.dot(jnp.stack(launch), self.gauges, precision=EXACT)
-        start = _Flight(heights, speeds, time)
-        # A flight that has landed stays put, so all chains can take the same number of legs.
+        start = _Trajectory(heights, speeds, time)
+        # A trajectory that has ended stays put, so all chains can take the same number of legs.
         end = lax.fori_loop(
-            0, self.most_bounces + 1, lambda _, flight: self._to_next_wall(flight, stiffness), start
+            0, self.most_bounces + 1, lambda _, now: self._to_next_wall(now, stiffness), start
         )
-        landed = (end.left == 0) & (end.heights[:count] <= self.limits).all()
+        ended = (end.left == 0) & (end.heights[:count] <= self.limits).all()
         moved = self.centre + jnp.dot(self.root, end.heights[count:], precision=EXACT)
-        return jnp.where(landed, moved, position)
+        return jnp.where(ended, moved, position)
 
     def _whitened(self, position: Array) -> Array:
         return jnp.dot(self.unroot, position - self.centre, precision=EXACT)
@@ -95,8 +95,8 @@ class Billiard(Kernel):
         square = speed * speed - stiffness * (limit + height) * gap
         return jnp.where(square > 0, (speed + jnp.sqrt(jnp.abs(square))) / (2 * gap), 0)
 
-    def _to_next_wall(self, flight: _Flight, stiffness: Array) -> _Flight:
-        heights, speeds, left = flight
+    def _to_next_wall(self, trajectory: _Trajectory, stiffness: Array) -> _Trajectory:
+        heights, speeds, left = trajectory
         count = len(self.limits)
         wall = _largest(self._urgency(heights[:count], speeds[:count], self.limits, stiffness))
         height, speed, limit, kick = (
@@ -108,11 +108,11 @@ class Billiard(Kernel):
         span = jnp.where(hits, 1 / urgency, left)
         if not self.is_normal:
             impulse = jnp.where(hits, 2 * speed, 0)
-            return _Flight(heights + span * speeds, speeds - impulse * kick, left - span)
+            return _Trajectory(heights + span * speeds, speeds - impulse * kick, left - span)
         turn = stiffness * span * span / 4
         cosine, sine = (1 - turn) / (1 + turn), span / (1 + turn)
         impulse = jnp.where(hits, 2 * (cosine * speed - stiffness * sine * height), 0)
-        return _Flight(
+        return _Trajectory(
             cosine * heights + sine * speeds,
             cosine * speeds - stiffness * sine * heights - impulse * kick,
             (left - span) / (1 + stiffness * left * span / 4),
@@ -149,16 +149,24 @@ def billiard(
 
     Args:
         polytope: The feasible set. Chains must start inside it.
-        centre, covariance: Of the normal law. For the uniform law, a guess of its own moments.
+        centre: The normal law's mean, shape (d,). For the uniform law, a guess of its mean.
+        covariance: The normal law's covariance, or a guess of the uniform law's, shape (d, d).
         normal: Whether the law is normal.
-        duration: The longest flight, in which a free chain would cover that many deviations.
-        most_bounces: Every step pays for this many. If flights often need more, the law stays
-            right, but chains mix slowly.
+        duration: The longest trajectory, in standard deviations that a free chain would cover.
+        most_bounces: Every step pays for this many. If trajectories often need more, the law
+            stays right, but chains mix slowly.
+
+    Returns:
+        The kernel, in the polytope's dtype.
+
+    Raises:
+        ValueError: The polytope has no finite limit.
+        numpy.linalg.LinAlgError: The covariance is not positive definite.
 
     Example:
         >>> square = Polytope.box(jnp.zeros(2), 1.0)
         >>> kernel = billiard(square, [0.5, 0.5], jnp.eye(2) / 12, most_bounces=10)
-        >>> state, _ = kernel.step(jax.random.key(0), kernel.init(jnp.full(2, 0.5)), 0.0)
+        >>> state, _ = jax.jit(kernel.step)(jax.random.key(0), kernel.init([0.5, 0.5]), 0.0)
         >>> bool((abs(state.position - 0.5) <= 0.5).all())
         True
     """
@@ -174,6 +182,7 @@ def billiard(
     walls, limits = walls[real] / lengths[real, None], limits[real] / lengths[real]
     gauges = np.hstack([walls.T, np.eye(len(root))])
     arrays = centre, root, np.linalg.inv(root), gauges, walls @ gauges, limits
-    fields: Any = [array.astype(polytope.matrix.dtype) for array in arrays]
-    fields += [duration or (2.4 if normal else 4.0), most_bounces, normal]
-    return Billiard(*fields)
+    fields = [array.astype(polytope.matrix.dtype) for array in arrays]
+    duration = duration or (2.4 if normal else 4.0)
+    # The arrays stay in NumPy, so that building a kernel compiles nothing.
+    return Billiard(*fields, duration, most_bounces, normal)  # type: ignore[arg-type, call-arg]

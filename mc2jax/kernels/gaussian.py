@@ -5,7 +5,7 @@ to carry a square. Sweeping those rows is the paper's whitening. As κ grows, ti
 them and enter the basis, so the same pivots lead from whitening to the slack basis.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,15 @@ from mc2jax.kernels.base import Info, State, pytree, static
 from mc2jax.kernels.sweep import BasisChoice, SweepKernel, sweep_fields
 from mc2jax.random import exponential, normal
 from mc2jax.random.base import chex, open_uniform, overrelax
+
+
+class _Direction(NamedTuple):
+    """An update's uniform, the energy's slope and curvature, and the base density's slope."""
+
+    uniform: Array
+    slope: Array
+    bend: Array
+    tilt: Array
 
 
 @pytree
@@ -65,9 +74,14 @@ class GaussianGibbs(SweepKernel):
             tilts -= jnp.sqrt(kappa * jnp.maximum(-bends, 0)) * latent
 
         def update(
-            room: Any, datum: Any, low: Array, high: Array, values: Array, rates: Array
-        ) -> Any:
-            uniform, slope, bend, tilt = datum
+            room: Array | None,
+            direction: _Direction,
+            low: Array,
+            high: Array,
+            values: Array,
+            rates: Array,
+        ) -> tuple[Array | None, Array, None]:
+            uniform, slope, bend, tilt = direction
             slope += jnp.sum(rates * curvature * (values - centre))
             if room is not None:
                 low, high = below_ceiling(jnp.maximum(room, 0), slope, bend, low, high)
@@ -79,7 +93,7 @@ class GaussianGibbs(SweepKernel):
                 room -= jnp.where(rise <= room, rise, 0)
             return room, step, None
 
-        data = (open_uniform(key, (size,), dtype), slopes, bends, tilts)
+        data = _Direction(open_uniform(key, (size,), dtype), slopes, bends, tilts)
         room = None if ceiling is None else jnp.asarray(ceiling, dtype) - state.energy
         position, _ = self.sweep(entries, update, data, room)
         energy = self.energy(position)
@@ -142,14 +156,21 @@ def gaussian_gibbs(
         cost: c, shape (d,).
         basis: "slack" starts whitened and takes in tight rows when a driver adapts the kernel.
             "axes" stays whitened, as in the paper. A `Basis` of `polytope` is used as it is.
-        overrelaxation: As for `linear_gibbs`.
+        overrelaxation: None draws each conditional afresh. A spread in (0, 2] moves to the
+            mirror quantile, give or take half the spread; 0.5 is a good choice.
+
+    Returns:
+        The kernel, in the polytope's dtype.
+
+    Raises:
+        ValueError: Both matrices are given or neither is, or `basis` is none of those.
+        AssertionError: The matrix has the wrong shape.
 
     Example:
         >>> orthant = Polytope.box(jnp.zeros(2), jnp.inf)
-        >>> kernel = gaussian_gibbs(orthant, [-1.0, 1.0], covariance=[[1.0, 0.9], [0.9, 1.0]])
-        >>> state, _ = kernel.step(jax.random.key(0), kernel.init([1.0, 1.0]), 1.0)
-        >>> bool((state.position >= 0).all())
-        True
+        >>> kernel = jax.jit(gaussian_gibbs)(orthant, [-1.0, 1.0], covariance=jnp.eye(2))
+        >>> float(kernel.init([2.0, 5.0]).energy)
+        12.5
     """
     if (covariance is None) == (precision is None):
         raise ValueError("give exactly one of covariance and precision")

@@ -82,15 +82,22 @@ def scale_mixture(
 
     Args:
         rows: Shape (k, d).
-        offsets, weights: Shape (k,), or scalars. Weights must not be negative.
+        offsets: Shape (k,), or a scalar.
+        weights: w, shape (k,) or a scalar, not negative.
         hinge: Per term, whether φ is max(u, 0) instead of |u|. A steep hinge is a soft limit.
-        hessian: H, positive semidefinite, shape (d, d).
-        cost: c, shape (d,).
+        hessian: H, positive semidefinite, shape (d, d). A scalar multiplies the identity.
+        cost: c, shape (d,), or a scalar.
+
+    Returns:
+        A kernel on the whole space, in the arguments' dtype.
+
+    Raises:
+        AssertionError: `rows` is not a matrix.
 
     Example:
-        >>> median = scale_mixture(jnp.ones((3, 1)), jnp.array([1.0, 2.0, 9.0]))
-        >>> round(float(expectation_maximization(median, jnp.zeros(1)).position[0]), 3)
-        2.0
+        >>> distances = jax.jit(scale_mixture)(jnp.ones((3, 1)), jnp.array([1.0, 2.0, 9.0]))
+        >>> float(jax.jit(distances.energy)(jnp.zeros(1)))
+        12.0
     """
     rows, offsets, weights, hessian, cost = common_floats(rows, offsets, weights, hessian, cost)
     chex.assert_rank(rows, 2)
@@ -107,7 +114,24 @@ def scale_mixture(
 def expectation_maximization(
     kernel: ScaleMixture, position: ArrayLike, num_steps: int = 500
 ) -> State:
-    """Minimise a `scale_mixture` energy: put each ω at its mean, then x at its mode, and repeat."""
+    """Minimise the energy of a `scale_mixture` kernel by EM.
+
+    Each step puts every latent precision at its mean given x, and then x at its mode.
+
+    Args:
+        kernel: From `scale_mixture`.
+        position: The start, shape (d,).
+        num_steps: How many steps. There is no test of convergence.
+
+    Returns:
+        The last position, shape (d,), and its energy.
+
+    Example:
+        >>> distances = jax.jit(scale_mixture)(jnp.ones((3, 1)), jnp.array([1.0, 2.0, 9.0]))
+        >>> median = expectation_maximization(distances, jnp.zeros(1)).position
+        >>> round(float(median[0]), 3)
+        2.0
+    """
 
     def step(position: Array, sizes: Array | None) -> tuple[Array, None]:
         sizes = kernel._sizes(position) if sizes is None else sizes

@@ -46,7 +46,7 @@ class LevelSet(Wrapper):
 
 @pytree
 class ExponentialSlice(Wrapper):
-    """See `exponential_slice`."""
+    """The kernel of `exponential_slice`: each step draws a level and sweeps below it."""
 
     def step(
         self, key: Array, state: State, kappa: ArrayLike, ceiling: ArrayLike | None = None
@@ -61,8 +61,22 @@ class ExponentialSlice(Wrapper):
 
 
 def exponential_slice(kernel: Kernel) -> ExponentialSlice:
-    """The exponential slice sampler: y = f(x) + Exp(κ), then a sweep at κ = 0 on {f <= y}.
+    """Make a slice sampler from a kernel: y = f(x) + Exp(κ), then a sweep at κ = 0 on {f <= y}.
 
     With `linear_gibbs` the slice is one more row of the polytope, and every draw is exact.
+
+    Args:
+        kernel: Any kernel that honours a `ceiling`.
+
+    Returns:
+        A kernel with the same energy and law.
+
+    Example:
+        >>> from mc2jax import geometry, kernels
+        >>> segment = geometry.Polytope.box([0.0], 1.0)
+        >>> kernel = exponential_slice(kernels.linear_gibbs(segment, [2.0]))
+        >>> state, _ = jax.jit(kernel.step)(jax.random.key(0), kernel.init([0.25]), 1e6)
+        >>> bool(state.energy < 0.501)
+        True
     """
     return ExponentialSlice(kernel)

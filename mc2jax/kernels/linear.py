@@ -1,21 +1,29 @@
 """The Gibbs sweep for exp(-κ c'x) on a polytope, whose conditionals are truncated exponentials."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from mc2jax.geometry.polytope import EXACT, Polytope
+from mc2jax.geometry.polytope import EXACT, Chord, Polytope
 from mc2jax.kernels.base import Info, State, pytree
 from mc2jax.kernels.sweep import BasisChoice, SweepKernel, sweep_fields
 from mc2jax.random import exponential
 from mc2jax.random.base import chex, open_uniform, overrelax
 
 
+class _Direction(NamedTuple):
+    """An update's uniform, and the slopes of the energy and of minus the log density."""
+
+    uniform: Array
+    slope: Array
+    rate: Array
+
+
 @pytree
 class LinearGibbs(SweepKernel):
-    """See `linear_gibbs`."""
+    """The kernel of `linear_gibbs`, for the density exp(-κ cost'x - tilt'x)."""
 
     cost: Array | None
     tilt: Array | None
@@ -36,17 +44,19 @@ class LinearGibbs(SweepKernel):
         slopes = self.basis.derivative(self._over_entries(self.cost))
         rates = self.basis.derivative(self.gradient(position, jnp.asarray(kappa, dtype)))
 
-        def update(room: Any, datum: Any, low: Array, high: Array, *_: Array) -> Any:
-            uniform, slope, rate = datum
+        def update(
+            room: Array | None, direction: _Direction, low: Array, high: Array, *_: Array
+        ) -> tuple[Array | None, Array, Chord]:
+            uniform, slope, rate = direction
             if room is not None:
                 high = jnp.where(slope > 0, jnp.minimum(high, jnp.maximum(room, 0) / slope), high)
                 low = jnp.where(slope < 0, jnp.maximum(low, jnp.maximum(room, 0) / slope), low)
             step = self._draw(uniform, rate, low, high)
             if room is not None:
                 room -= jnp.where(jnp.isfinite(step), slope * step, 0)
-            return room, step, (low, high)
+            return room, step, Chord(low, high)
 
-        data = (open_uniform(key, slopes.shape, dtype), slopes, rates)
+        data = _Direction(open_uniform(key, slopes.shape, dtype), slopes, rates)
         room = None if ceiling is None else jnp.asarray(ceiling, dtype) - state.energy
         position, ends = self.sweep(self.polytope.entries(position), update, data, room)
         # The energy is linear in the steps, so each can be replaced by its conditional mean.
@@ -89,11 +99,18 @@ def linear_gibbs(
             mirror quantile, give or take half the spread; 0.5 is a good choice.
         tilt: A base density exp(-tilt'x) that κ does not scale, shape (d,).
 
+    Returns:
+        The kernel, in the polytope's dtype.
+
+    Raises:
+        ValueError: `basis` is none of those.
+        AssertionError: `cost` or `tilt` has the wrong shape.
+
     Example:
         >>> import jax
         >>> triangle = Polytope.from_inequalities([[1.0, 1.0]], [1.0], lower=0.0)
         >>> kernel = linear_gibbs(triangle, [1.0, 2.0])
-        >>> state, _ = kernel.step(jax.random.key(0), kernel.init([0.3, 0.3]), 1000.0)
+        >>> state, _ = jax.jit(kernel.step)(jax.random.key(0), kernel.init([0.3, 0.3]), 1000.0)
         >>> bool(state.energy < 0.02)
         True
     """

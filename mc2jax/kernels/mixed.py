@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
+from scipy import sparse
 
 from mc2jax.kernels.base import Info, Kernel, State, pytree
 from mc2jax.kernels.gaussian import below_ceiling
@@ -27,9 +28,9 @@ from mc2jax.random.piecewise import choose_piece, piece_log_masses, within_piece
 class Triples(NamedTuple):
     """A sparse matrix, sorted by row."""
 
-    rows: Any
-    columns: Any
-    values: Any
+    rows: Array
+    columns: Array
+    values: Array
 
     def times(self, x: Array, count: int) -> Array:
         terms = self.values[:, None] * x[self.columns]
@@ -49,9 +50,26 @@ class Tilt(NamedTuple):
     ceiling: Array | None = None
 
 
+class _Progress(NamedTuple):
+    """All chains part of the way through a sweep. `room` is what is left under the ceiling."""
+
+    entries: Array
+    uphill: Array
+    room: Array | None
+
+
+class _Chains(NamedTuple):
+    """What a step needs of one chain, or of many on the last axis."""
+
+    uniforms: list[Array]
+    position: Array
+    kappa: Array
+    ceiling: Array | None
+
+
 @pytree
 class MixedGibbs(Kernel):
-    """See `mixed_gibbs`. The limits are those of the entries, and `gapped` marks semi variables."""
+    """The kernel of `mixed_gibbs`. Limits are the entries', and `gapped` marks semi variables."""
 
     matrix: Triples
     hessian: Triples
@@ -96,12 +114,11 @@ class MixedGibbs(Kernel):
     ) -> tuple[State, Info]:
         dtype = state.position.dtype
         limit = None if ceiling is None else jnp.asarray(ceiling, dtype)
-        state = _step(
-            self, self.uniforms(key, dtype), state.position, jnp.asarray(kappa, dtype), limit
-        )
+        chain = _Chains(self.uniforms(key, dtype), state.position, jnp.asarray(kappa, dtype), limit)
+        state = _step(self, chain)
         return state, Info(state.energy)
 
-    def uniforms(self, key: Array, dtype: Any, *chains: int) -> list[Array]:
+    def uniforms(self, key: Array, dtype: DTypeLike, *chains: int) -> list[Array]:
         """All that one sweep needs: one per direction, or three where many steps are possible."""
         shapes = [(*g.slope.shape, 1 if g.whole is None else 3, *chains) for g in self.groups]
         return [
@@ -114,8 +131,9 @@ class MixedGibbs(Kernel):
         if tilt.ceiling is not None:
             room = tilt.ceiling - sum(self.energies(entries[: len(self.cost)], tilt.multipliers))
 
-        def update(carry: Any, data: tuple[Blocks, Array]) -> tuple[Any, None]:
-            (entries, uphill, room), (block, uniform) = carry, data
+        def update(progress: _Progress, data: tuple[Blocks, Array]) -> tuple[_Progress, None]:
+            entries, uphill, room = progress
+            block, uniform = data
             line = _Line(self, block, entries, tilt)
             step = line.flip(uniform[:, 0]) if block.whole is None else line.draw(uniform)
             rise = jnp.add(*line.change(step))
@@ -127,12 +145,13 @@ class MixedGibbs(Kernel):
             entries = entries.at[block.entries].add(
                 line.rates * step[:, None], mode="promise_in_bounds"
             )
-            return (entries, uphill + (rise > 0).sum(axis=0, dtype=uphill.dtype), room), None
+            uphill += (rise > 0).sum(axis=0, dtype=uphill.dtype)
+            return _Progress(entries, uphill, room), None
 
-        carry = entries, jnp.zeros(entries.shape[1], jnp.int32), room
+        progress = _Progress(entries, jnp.zeros(entries.shape[1], jnp.int32), room)
         for group, uniform in zip(self.groups, uniforms, strict=True):
-            carry, _ = lax.scan(update, carry, (group, uniform))
-        return carry[:2]
+            progress, _ = lax.scan(update, progress, (group, uniform))
+        return progress.entries, progress.uphill
 
 
 def _excess(values: Array, lower: Array, upper: Array) -> Array:
@@ -156,7 +175,7 @@ class _Line:
         self.penalty = tilt.penalty[None]
         self.hard = jnp.isinf(self.multipliers) | jnp.isinf(tilt.penalty)[None, None]
         self.slope, self.bend = block.slope[:, None], block.bend[:, None]
-        self.pull: Any = (
+        self.pull = (
             0.0 if block.pulls is None else (block.pulls[..., None] * self.values).sum(axis=1)
         )
         self.is_variable = (block.entries < len(kernel.cost))[..., None]
@@ -254,17 +273,16 @@ class _Line:
         return jnp.where(valid, step, 0)
 
 
-def _step_chains(
-    kernel: MixedGibbs, uniforms: list[Array], x: Array, kappa: Array, ceiling: Array | None
-) -> State:
+def _step_chains(kernel: MixedGibbs, chains: _Chains) -> State:
+    uniforms, x, kappa, ceiling = chains
     tilt = Tilt(kappa, kappa, kernel.multipliers[:, None], ceiling)
     x = kernel.sweep(uniforms, kernel.entries(x), tilt)[0][: len(x)]
     objective, violation = kernel.energies(x, tilt.multipliers)
     return State(x.T, objective + violation)
 
 
-def _step_one(kernel: MixedGibbs, *chain: Any) -> State:
-    states = _step_chains(kernel, *jax.tree.map(lambda array: array[..., None], chain))
+def _step_one(kernel: MixedGibbs, chain: _Chains) -> State:
+    states = _step_chains(kernel, jax.tree.map(lambda array: array[..., None], chain))
     return State(states.position[0], states.energy[0])
 
 
@@ -272,20 +290,20 @@ _step = custom_vmap(_step_one)
 
 
 @_step.def_vmap
-def _step_batch(size: int, batched: list[Any], kernel: MixedGibbs, *chains: Any) -> Any:
+def _step_batch(
+    size: int, batched: list[object], kernel: MixedGibbs, chains: _Chains
+) -> tuple[State, object]:
     """Under `vmap` the chains become the last axis, unless each has a kernel of its own."""
 
     def whole_batch(array: Array, is_batched: bool) -> Array:
         return array if is_batched else jnp.broadcast_to(array, (size, *array.shape))
 
     if any(jax.tree.leaves(batched[0])):
-        return jax.vmap(_step_one)(
-            *jax.tree.map(whole_batch, [kernel, *chains], list(batched))
-        ), State(True, True)  # type: ignore[arg-type]
-    last = jax.tree.map(
-        lambda *pair: jnp.moveaxis(whole_batch(*pair), 0, -1), list(chains), list(batched[1:])
-    )
-    return _step_chains(kernel, *last), State(True, True)  # type: ignore[arg-type]
+        stepped = jax.vmap(_step_one)(*jax.tree.map(whole_batch, [kernel, chains], list(batched)))
+    else:
+        chains = jax.tree.map(whole_batch, chains, batched[1])
+        stepped = _step_chains(kernel, jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), chains))
+    return stepped, jax.tree.map(lambda _: True, stepped)
 
 
 def mixed_gibbs(
@@ -308,9 +326,13 @@ def mixed_gibbs(
         num_pairs: How many two-variable moves to add; by default twice the variables, or 100.
         seed: Chooses those pairs.
 
+    Returns:
+        The kernel, in JAX's default floating dtype. Its positions are the model's variables.
+
     Example:
         >>> kernel = mixed_gibbs(Problem([1, 9], [[1, 1]], 1, 1, upper=1, integrality=1))
-        >>> kernel.step(jax.random.key(0), kernel.init([0, 1]), 10.0)[0].position.tolist()
+        >>> state = jax.jit(kernel.init)([0, 1])
+        >>> jax.jit(kernel.step)(jax.random.key(0), state, 10.0)[0].position.tolist()
         [1.0, 0.0]
     """
     problem, size = rounded_inwards(problem), problem.num_variables
@@ -318,7 +340,7 @@ def mixed_gibbs(
     count = max(2 * size, 100) if num_pairs is None else num_pairs
     groups = pack_moves(problem, pair_moves(problem, np.random.default_rng(seed), count))
 
-    def triples(matrix: Any, sign: float) -> Triples:
+    def triples(matrix: sparse.csr_array, sign: float) -> Triples:
         listed = matrix.tocoo()
         return Triples(listed.row, listed.col, sign * listed.data)
 

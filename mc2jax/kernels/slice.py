@@ -1,7 +1,7 @@
 """Neal's slice sampler for any JAX function, inside a polytope."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,11 +21,37 @@ _MOST_STEPS, _MOST_SHRINKS = 4, 24
 
 
 class BaseDensity(NamedTuple):
-    """g(x) = exp(-rate @ x - precision @ (x - mean)² / 2): exponential, normal or flat per axis."""
+    """A density g(x) = exp(-rate @ x - precision @ (x - mean)² / 2) that κ does not scale.
+
+    Along each axis it is exponential, normal or flat. It keeps the law of `neal_slice` proper on
+    an unbounded set.
+
+    Attributes:
+        mean: A scalar, or shape (d,).
+        precision: A scalar, or shape (d,). It must not be negative.
+        rate: A scalar, or shape (d,).
+
+    Example:
+        >>> wide_normal = BaseDensity(precision=1 / 10**2)
+        >>> wide_normal.mean
+        0.0
+    """
 
     mean: ArrayLike = 0.0
     precision: ArrayLike = 0.0
     rate: ArrayLike = 0.0
+
+
+class _Direction(NamedTuple):
+    key: Array
+    may_leap: Array
+
+
+class _SteppingOut(NamedTuple):
+    """The bracket's left and right ends, and how many more steps each may take."""
+
+    ends: Array
+    steps: Array
 
 
 class _Bracket(NamedTuple):
@@ -40,7 +66,7 @@ class _Bracket(NamedTuple):
 
 @pytree
 class NealSlice(SweepKernel):
-    """See `neal_slice`. A sweep follows the basis, then the rows of `spread`."""
+    """The kernel of `neal_slice`. A sweep follows the basis, then the rows of `spread`."""
 
     terms: Partial
     base: BaseDensity | None
@@ -62,14 +88,14 @@ class NealSlice(SweepKernel):
         lines = self.replace(basis=Basis.from_directions(self.polytope, directions))
 
         def update(
-            terms: Array, datum: Any, low: Array, high: Array, values: Array, rates: Array
-        ) -> Any:
+            terms: Array, along: _Direction, low: Array, high: Array, values: Array, rates: Array
+        ) -> tuple[Array, Array, Array]:
             line = values[:size], rates[:size], low, high
-            found = self._move(datum[0], datum[1], terms, kappa, ceiling, *line)
+            found = self._move(along.key, along.may_leap, terms, kappa, ceiling, *line)
             return found.terms, found.step, found.saw_nan
 
         may_leap = jnp.arange(2 * size) < size
-        data = jax.random.split(key, 2 * size), may_leap
+        data = _Direction(jax.random.split(key, 2 * size), may_leap)
         entries = self.polytope.entries(state.position)
         position, saw_nan = lines.sweep(entries, update, data, self._evaluate(state.position)[0])
         energy = self.energy(position)
@@ -130,18 +156,19 @@ class NealSlice(SweepKernel):
             inside &= True if ceiling is None else found.sum() <= ceiling
             return inside | lost, found, saw_nan
 
-        def grow(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def grow(bracket: _SteppingOut) -> _SteppingOut:
             """Step out on the left while steps remain there, then on the right."""
-            ends, steps = carry
+            ends, steps = bracket
             side = (steps[0] == 0).astype(jnp.int32)
             within = (ends[side] > low) & (ends[side] < high)
             extend = within & probe(jnp.clip(ends[side], low, high))[0]
             ends = ends.at[side].add(jnp.where(extend, 2 * side - 1, 0).astype(ends.dtype))
-            return ends, steps.at[side].set(jnp.where(extend, steps[side] - 1, 0))
+            return _SteppingOut(ends, steps.at[side].set(jnp.where(extend, steps[side] - 1, 0)))
 
         leftward = (share * (_MOST_STEPS + 1)).astype(jnp.int32)
-        start = jnp.stack([-place, 1 - place]), jnp.stack([leftward, _MOST_STEPS - leftward])
-        ends, _ = lax.while_loop(lambda carry: carry[1].any(), grow, start)
+        steps = jnp.stack([leftward, _MOST_STEPS - leftward])
+        start = _SteppingOut(jnp.stack([-place, 1 - place]), steps)
+        ends = lax.while_loop(lambda bracket: bracket.steps.any(), grow, start).ends
         # A leap shrinks from the whole chord, and so can land in another mode.
         leaps = may_leap & (chance < self.leap) & jnp.isfinite(high - low)
         left = jnp.where(leaps, low, jnp.maximum(ends[0], low))
@@ -189,13 +216,19 @@ def neal_slice(
         width: The first bracket's size, a scalar or shape (d,). Drivers adapt it.
         leap: The chance that an update starts from the whole chord instead.
         base: g. Points are drawn from it, truncated to the bracket, so it needs no slice.
-        basis: As for `linear_gibbs`.
+        basis: "slack" follows the tight rows whenever a driver adapts the kernel. "axes" keeps
+            to the coordinates. A `Basis` is used as it is.
+
+    Returns:
+        The kernel, in the polytope's dtype.
+
+    Raises:
+        ValueError: `basis` is none of those.
 
     Example:
         >>> kernel = neal_slice(Polytope.box(jnp.full(2, -5.0), 5.0), lambda x: jnp.abs(x).sum())
-        >>> state, _ = kernel.step(jax.random.key(0), kernel.init([3.0, 3.0]), 100.0)
-        >>> bool(state.energy < 6.1)
-        True
+        >>> float(kernel.init([3.0, -1.0]).energy)
+        4.0
     """
     widths = jnp.broadcast_to(jnp.asarray(width, polytope.matrix.dtype), (polytope.dimension,))
     return NealSlice(

@@ -1,7 +1,7 @@
 """What the Gibbs kernels on a polytope share: the sweep, and the fit of its basis."""
 
 from collections.abc import Callable
-from typing import Any, Literal, Self
+from typing import Generic, Literal, NamedTuple, Self, TypedDict, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,9 +11,46 @@ from mc2jax.geometry.polytope import Basis, Polytope, chord
 from mc2jax.kernels.base import Kernel, State, pytree, static
 
 BasisChoice = Literal["slack", "axes"] | Basis
+Carry = TypeVar("Carry")
+Data = TypeVar("Data")
+Product = TypeVar("Product")
 # (carry, this direction's data, chord's ends, followers' values, their rates) to
 # (carry, step, by-product).
-Update = Callable[[Any, Any, Array, Array, Array, Array], tuple[Any, Array, Any]]
+Update = Callable[[Carry, Data, Array, Array, Array, Array], tuple[Carry, Array, Product]]
+
+
+class SweepFields(TypedDict):
+    """The fields that every `SweepKernel` has."""
+
+    polytope: Polytope
+    basis: Basis
+    slack: Array
+    adaptive: bool
+
+
+class _Progress(NamedTuple, Generic[Carry]):
+    """The followers' values part of the way through a sweep, and what its updates pass on."""
+
+    values: Array
+    carry: Carry
+
+
+class _Direction(NamedTuple, Generic[Data]):
+    """A direction's rates, how far its own entry may move, and its share of the update's data."""
+
+    rates: Array
+    low: Array
+    high: Array
+    data: Data
+
+
+class _Iterate(NamedTuple):
+    """A step of conjugate gradients. `total` is the quadratic form so far."""
+
+    total: Array
+    residual: Array
+    direction: Array
+    norm: Array
 
 
 @pytree
@@ -44,8 +81,12 @@ class SweepKernel(Kernel):
         return 0.0
 
     def sweep(
-        self, entries: Array, update: Update, data: Any, carry: Any = None
-    ) -> tuple[Array, Any]:
+        self,
+        entries: Array,
+        update: Update[Carry, Data, Product],
+        data: Data,
+        carry: Carry = None,  # type: ignore[assignment]
+    ) -> tuple[Array, Product]:
         """Update each direction in turn. Returns the new position and the by-products.
 
         Each sweep starts from entries computed afresh, so rounding cannot build up in them.
@@ -59,17 +100,19 @@ class SweepKernel(Kernel):
             below = jnp.minimum(self.polytope.lower - entries, 0)[swept]
             above = jnp.maximum(self.polytope.upper - entries, 0)[swept]
 
-        def along(state: tuple[Array, Any], direction: Any) -> tuple[Any, Any]:
-            (values, carry), (rates, own_low, own_high, datum) = state, direction
+        def along(
+            progress: _Progress[Carry], direction: _Direction[Data]
+        ) -> tuple[_Progress[Carry], tuple[Array, Product]]:
+            values, rates = progress.values, direction.rates
             low, high = chord(values, rates, lower, upper)
-            low, high = jnp.maximum(low, own_low), jnp.minimum(high, own_high)
-            carry, step, product = update(carry, datum, low, high, values, rates)
+            low, high = jnp.maximum(low, direction.low), jnp.minimum(high, direction.high)
+            carry, step, product = update(progress.carry, direction.data, low, high, values, rates)
             # An improper conditional has no draw, and the chain stays.
             step = jnp.where(jnp.isfinite(step), step, 0)
-            return (values + step * rates, carry), (step, product)
+            return _Progress(values + step * rates, carry), (step, product)
 
         (values, _), (steps, products) = lax.scan(
-            along, (entries[followers], carry), (tableau, below, above, data)
+            along, _Progress(entries[followers], carry), _Direction(tableau, below, above, data)
         )
         if swept is not None:
             order = jnp.concatenate([swept, followers])
@@ -106,7 +149,7 @@ class SweepKernel(Kernel):
         return self.replace(basis=Basis(swept, followers, tableau))
 
 
-def sweep_fields(polytope: Polytope, basis: BasisChoice) -> dict[str, Any]:
+def sweep_fields(polytope: Polytope, basis: BasisChoice) -> SweepFields:
     """The fields of a new `SweepKernel`. The slack basis starts from the axes."""
     if isinstance(basis, str) and basis not in ("slack", "axes"):
         raise ValueError(f"basis must be 'slack', 'axes' or a Basis, not {basis!r}")
@@ -128,15 +171,15 @@ def _lag(basis: Basis, weight: Array, gradient: Array) -> Array:
     diagonal = own + jnp.square(basis.tableau) @ squared
     residual = basis.derivative(gradient)
 
-    def iterate(_: int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        total, residual, direction, norm = carry
+    def iterate(_: int, now: _Iterate) -> _Iterate:
+        total, residual, direction, norm = now
         image = own * direction + basis.tableau @ (squared * (direction @ basis.tableau))
         length = jnp.where(norm > 0, norm / (direction @ image), 0)
         residual = residual - length * image
         new_norm = residual @ (residual / diagonal)
         direction = residual / diagonal + jnp.where(norm > 0, new_norm / norm, 0) * direction
-        return total + length * norm, residual, direction, new_norm
+        return _Iterate(total + length * norm, residual, direction, new_norm)
 
     norm = residual @ (residual / diagonal)
-    start = (jnp.zeros_like(norm), residual, residual / diagonal, norm)
-    return jnp.sqrt(lax.fori_loop(0, 6, iterate, start)[0] / len(residual))
+    start = _Iterate(jnp.zeros_like(norm), residual, residual / diagonal, norm)
+    return jnp.sqrt(lax.fori_loop(0, 6, iterate, start).total / len(residual))

@@ -1,7 +1,7 @@
 """The gradient methods that the paper compares with. Both are pure, and take Optax optimisers."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +11,27 @@ from jax.typing import ArrayLike
 
 from mc2jax.geometry.polytope import Polytope
 
-Utility = Callable[[Any, Array], Array]
-Sampler = Callable[[Array, Array], Any]
+Outcome = TypeVar("Outcome")
+Utility = Callable[[Outcome, Array], Array]
+Sampler = Callable[[Array, Array], Outcome]
+
+
+class _Ascent(NamedTuple):
+    x: Array
+    memory: optax.OptState
+
+
+class _Projection(NamedTuple):
+    """A point, and how far each limit has pushed it so far."""
+
+    x: Array
+    pushes: Array
 
 
 def sample_average(
     key: Array,
-    utility: Utility,
-    scenario: Sampler,
+    utility: Utility[Outcome],
+    scenario: Sampler[Outcome],
     polytope: Polytope,
     start: ArrayLike,
     *,
@@ -26,9 +39,30 @@ def sample_average(
     num_steps: int = 1000,
     optimizer: optax.GradientTransformation | None = None,
 ) -> Array:
-    """Maximise the mean of `utility(scenario(key, x), x)` over one sample, by projected ascent.
+    """Maximise the mean of utility(ω, x) over one sample of scenarios, by projected ascent.
 
-    The default optimiser takes gradient steps that shrink from a length of about 1.
+    Args:
+        key: A JAX random key.
+        utility: Maps a scenario and x, shape (d,), to a scalar. Differentiable in x.
+        scenario: Maps a key and x to one scenario, any pytree. The gradient passes through it, so
+            if it depends on x it must be smooth in x for a fixed key.
+        polytope: The feasible set of x.
+        start: The first x, shape (d,).
+        num_scenarios: The size of the sample.
+        num_steps: Steps of ascent.
+        optimizer: An Optax optimiser. By default, gradient steps that shrink from a length of
+            about 1.
+
+    Returns:
+        The last iterate, shape (d,).
+
+    Example:
+        >>> demand = lambda key, x: jax.random.uniform(key)
+        >>> closeness = lambda demand, x: -((x[0] - demand) ** 2)
+        >>> problem = closeness, demand, Polytope.box([0.0], 1.0), [0.0]
+        >>> x = jax.jit(lambda key: sample_average(key, *problem, num_steps=100))(jax.random.key(0))
+        >>> round(float(x[0]), 1)
+        0.5
     """
     keys = jax.random.split(key, num_scenarios)
     return _ascend(lambda _: keys, utility, scenario, polytope, start, num_steps, optimizer)[-1]
@@ -36,8 +70,8 @@ def sample_average(
 
 def robbins_monro(
     key: Array,
-    utility: Utility,
-    scenario: Sampler,
+    utility: Utility[Outcome],
+    scenario: Sampler[Outcome],
     polytope: Polytope,
     start: ArrayLike,
     *,
@@ -45,20 +79,43 @@ def robbins_monro(
     num_steps: int = 10_000,
     optimizer: optax.GradientTransformation | None = None,
 ) -> Array:
-    """The same with fresh scenarios at every step. Returns the mean of the later steps."""
+    """Maximise E[utility(ω, x)] by projected ascent, with fresh scenarios at every step.
+
+    Args:
+        key: A JAX random key.
+        utility: Maps a scenario and x, shape (d,), to a scalar. Differentiable in x.
+        scenario: Maps a key and x to one scenario, any pytree. The gradient passes through it, so
+            if it depends on x it must be smooth in x for a fixed key.
+        polytope: The feasible set of x.
+        start: The first x, shape (d,).
+        batch_size: Scenarios per step.
+        num_steps: Steps of ascent.
+        optimizer: An Optax optimiser. By default, gradient steps that shrink from a length of
+            about 1.
+
+    Returns:
+        The mean of the second half of the iterates, shape (d,).
+
+    Example:
+        >>> demand = lambda key, x: jax.random.uniform(key)
+        >>> closeness = lambda demand, x: -((x[0] - demand) ** 2)
+        >>> problem = closeness, demand, Polytope.box([0.0], 1.0), [0.0]
+        >>> x = jax.jit(lambda key: robbins_monro(key, *problem, num_steps=100))(jax.random.key(0))
+        >>> round(float(x[0]), 1)
+        0.5
+    """
 
     def batch(step: Array) -> Array:
         return jax.random.split(jax.random.fold_in(key, step), batch_size)
 
-    return _ascend(batch, utility, scenario, polytope, start, num_steps, optimizer)[
-        num_steps // 2 :
-    ].mean(axis=0)
+    iterates = _ascend(batch, utility, scenario, polytope, start, num_steps, optimizer)
+    return iterates[num_steps // 2 :].mean(axis=0)
 
 
 def _ascend(
     keys_at: Callable[[Array], Array],
-    utility: Utility,
-    scenario: Sampler,
+    utility: Utility[Outcome],
+    scenario: Sampler[Outcome],
     polytope: Polytope,
     start: ArrayLike,
     num_steps: int,
@@ -72,12 +129,12 @@ def _ascend(
     size = jnp.linalg.norm(jax.grad(loss)(x, jnp.array(0))) + 1e-30
     chosen = optimizer or optax.sgd(lambda step: 1 / (size * jnp.sqrt(1.0 + step)))
 
-    def update(carry: tuple[Array, Any], step: Array) -> tuple[Any, Array]:
-        change, memory = chosen.update(jax.grad(loss)(carry[0], step), carry[1], carry[0])
-        x = _project(polytope, carry[0] + change)
-        return (x, memory), x
+    def update(now: _Ascent, step: Array) -> tuple[_Ascent, Array]:
+        change, memory = chosen.update(jax.grad(loss)(now.x, step), now.memory, now.x)
+        x = _project(polytope, now.x + change)
+        return _Ascent(x, memory), x
 
-    return lax.scan(update, (x, chosen.init(x)), jnp.arange(num_steps))[1]
+    return lax.scan(update, _Ascent(x, chosen.init(x)), jnp.arange(num_steps))[1]
 
 
 def _project(polytope: Polytope, x: Array) -> Array:
@@ -92,7 +149,8 @@ def _project(polytope: Polytope, x: Array) -> Array:
         new_push = jnp.clip(value, lower, upper) - value
         return x + (new_push - push) * normal / (normal @ normal + 1e-30), new_push
 
-    def one_pass(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        return lax.scan(one_limit, carry[0], (normals, polytope.lower, polytope.upper, carry[1]))
+    def one_pass(_: Array, now: _Projection) -> _Projection:
+        limits = normals, polytope.lower, polytope.upper, now.pushes
+        return _Projection(*lax.scan(one_limit, now.x, limits))
 
-    return lax.fori_loop(0, 50, one_pass, (x, jnp.zeros_like(polytope.lower)))[0]
+    return lax.fori_loop(0, 50, one_pass, _Projection(x, jnp.zeros_like(polytope.lower))).x
