@@ -9,10 +9,12 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from mc2jax.drivers.guards import Arguments, checks_starts
 from mc2jax.drivers.schedules import Gated, Schedule
 from mc2jax.drivers.stepping import advance, best_of, better, init_chains
 from mc2jax.kernels.base import Kernel, State
 from mc2jax.kernels.user_code import as_it_is_now
+from mc2jax.random.derivatives import not_differentiable
 
 
 class AnnealingState(NamedTuple):
@@ -69,6 +71,15 @@ class AnnealingHistory(NamedTuple):
     mean_position: Array
 
 
+def _new_starts(arguments: Arguments) -> ArrayLike | None:
+    start = arguments["start"]
+    if not isinstance(start, AnnealingState):
+        return start
+    return None if arguments["kernel"] is start.kernel else start.chains.position
+
+
+@checks_starts(_new_starts)
+@not_differentiable("anneal", "its draws feed back into the schedule and the kernel")
 def anneal(
     key: Array,
     kernel: Kernel,
@@ -97,6 +108,10 @@ def anneal(
 
     Returns:
         The state after the last stage, and the history.
+
+    Raises:
+        InputError: A start is outside the set, or the set has no interior. Under `jit` or `vmap`
+            the result is NaN instead. It is also raised under `grad` and `jvp`.
 
     Example:
         >>> from mc2jax import geometry, kernels

@@ -10,9 +10,24 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from mc2jax.drivers.guards import (
+    Arguments,
+    checks_starts,
+    differentiable_with_kernel,
+    lowerable,
+)
 from mc2jax.drivers.mapping import map_batch, replicated
-from mc2jax.drivers.stepping import KeyedChain, best_of, better, chain_keys, init_chains, repeat
+from mc2jax.drivers.stepping import (
+    KeyedChain,
+    best_of,
+    better,
+    chain_keys,
+    init_chains,
+    known,
+    repeat,
+)
 from mc2jax.kernels.base import Kernel, State
+from mc2jax.random.derivatives import is_traced
 
 
 class _Draws(NamedTuple):
@@ -33,6 +48,14 @@ class _Totals(NamedTuple):
     energy_sum: Array
 
 
+def _new_starts(arguments: Arguments) -> ArrayLike | None:
+    first_draw = arguments.get("first_draw", 0)
+    return arguments["positions"] if is_traced(first_draw) or first_draw == 0 else None
+
+
+@lowerable("num_draws", "mesh")
+@checks_starts(_new_starts, by_chain=True)
+@differentiable_with_kernel("thinning")
 @partial(jax.jit, static_argnames=("num_draws", "mesh"))
 def run_chains(
     key: Array,
@@ -47,6 +70,8 @@ def run_chains(
 ) -> State:
     """Draw from a kernel at a fixed κ, without adapting it.
 
+    With `linear_gibbs` or `gaussian_gibbs` the draws can be differentiated, in both modes.
+
     Args:
         key: A JAX random key.
         kernel: Any kernel.
@@ -55,11 +80,16 @@ def run_chains(
         num_draws: Draws to keep per chain.
         thinning: Sweeps per draw.
         first_draw: The number of the first draw. A run continued with the same key from its
-            last positions and this number gives the draws of an unbroken one.
+            last positions and this number gives the draws of an unbroken one. Its
+            positions are not checked again.
         mesh: Devices to split the chains over. Their number must divide the chains'.
 
     Returns:
         States with `position` of shape (chains, num_draws, d) and `energy` (chains, num_draws).
+
+    Raises:
+        InputError: A start is outside the set, or the set has no interior. Under `jit` or `vmap`
+            those chains are NaN instead. With other kernels it is also raised under `grad`.
 
     Example:
         >>> from mc2jax import geometry, kernels
@@ -114,11 +144,16 @@ class Estimates(NamedTuple):
     kappa: Array | float
 
 
+@lowerable()
+@checks_starts()
+@differentiable_with_kernel("num_sweeps")
 @jax.jit
 def estimate(
     key: Array, kernel: Kernel, positions: ArrayLike, kappa: ArrayLike, num_sweeps: ArrayLike = 100
 ) -> Estimates:
     """Estimate the optimum and the mean energy from chains that are in equilibrium at κ.
+
+    With `linear_gibbs` or `gaussian_gibbs` the estimates can be differentiated, in both modes.
 
     Args:
         key: A JAX random key.
@@ -130,6 +165,10 @@ def estimate(
     Returns:
         The mean and the best of the draws, and their mean energy with its standard error.
 
+    Raises:
+        InputError: A start is outside the set, or the set has no interior. Under `jit` or `vmap`
+            the result is NaN instead. With other kernels it is also raised under `grad`.
+
     Example:
         >>> from mc2jax import geometry, kernels
         >>> kernel = kernels.linear_gibbs(geometry.Polytope.box([0.0], 1.0), [1.0])
@@ -137,6 +176,8 @@ def estimate(
         >>> round(float(found.value), 4)
         0.01
     """
+
+    num_sweeps = known(num_sweeps)
 
     def one(key: Array, state: State) -> _Totals:
         def sweep(index: Array, totals: _Totals) -> _Totals:

@@ -9,8 +9,10 @@ from jax import Array, lax
 from jax.nn import logsumexp
 from jax.typing import ArrayLike
 
+from mc2jax.drivers.guards import checks_starts, lowerable
 from mc2jax.drivers.stepping import advance, best_of, init_chains
 from mc2jax.kernels.base import Kernel, State
+from mc2jax.random.derivatives import not_differentiable
 from mc2jax.random.resampling import discrete
 
 
@@ -93,8 +95,9 @@ class Nested(NamedTuple):
         before = self.shrinkage - jnp.cumsum(self.shrinkage)
         # The last point takes all the volume that is left.
         share = jnp.log(-jnp.expm1(-self.shrinkage)).at[-1].set(0)
-        energy = self.points.energy
-        return jnp.where(jnp.isfinite(energy), before + share - kappa * energy, -jnp.inf)
+        feasible = ~jnp.isinf(self.points.energy)
+        energy = jnp.where(feasible, self.points.energy, 0)
+        return jnp.where(feasible, before + share - kappa * energy, -jnp.inf)
 
 
 class _Live(NamedTuple):
@@ -107,6 +110,9 @@ class _Removed(NamedTuple):
     shrinkage: Array
 
 
+@lowerable("num_levels")
+@checks_starts()
+@not_differentiable("nested_sampling", "it sorts and resamples")
 @partial(jax.jit, static_argnames="num_levels")
 def nested_sampling(
     key: Array,
@@ -131,6 +137,10 @@ def nested_sampling(
 
     Returns:
         The (num_levels + 1) · N points, which give weights and log Z for any κ.
+
+    Raises:
+        InputError: A start is outside the set, or the set has no interior. Under `jit` or `vmap`
+            the result is NaN instead. It is also raised under `grad` and `jvp`.
 
     Example:
         >>> from mc2jax import geometry, kernels

@@ -10,9 +10,11 @@ from jax.nn import logsumexp
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from mc2jax.drivers.guards import Arguments, checks_starts
 from mc2jax.drivers.mapping import map_batch, replicated
 from mc2jax.drivers.stepping import best_of, better, chain_keys, init_chains
 from mc2jax.kernels.base import Kernel, State
+from mc2jax.random.derivatives import not_differentiable
 from mc2jax.random.resampling import water_fill
 
 
@@ -82,6 +84,15 @@ class _Descent(NamedTuple):
     saw_nan: Array
 
 
+def _new_starts(arguments: Arguments) -> ArrayLike | None:
+    start = arguments["start"]
+    if not isinstance(start, Particles):
+        return start
+    return None if arguments["kernel"] is start.kernel else start.states.position
+
+
+@checks_starts(_new_starts)
+@not_differentiable("anneal_particles", "it resamples")
 def anneal_particles(
     key: Array,
     kernel: Kernel,
@@ -120,6 +131,8 @@ def anneal_particles(
 
     Raises:
         ValueError: The islands do not divide the particles.
+        InputError: A start is outside the set, or the set has no interior. Under `jit` or `vmap`
+            the result is NaN instead. It is also raised under `grad` and `jvp`.
 
     Example:
         >>> from mc2jax import geometry, kernels

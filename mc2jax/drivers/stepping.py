@@ -28,6 +28,16 @@ class KeyedChain(NamedTuple):
     state: State
 
 
+@jax.tree_util.register_static
+class FixedCount(int):
+    """A count that passes through `jit` as a constant. Reverse mode needs loops of known length."""
+
+
+def known(count: ArrayLike) -> ArrayLike:
+    """A `FixedCount` as the plain number that a loop takes."""
+    return int(count) if isinstance(count, FixedCount) else count
+
+
 def chain_keys(key: Array, count: int) -> Array:
     """One key per chain, which depends on the chain's number and on nothing else."""
     return jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(count, dtype=jnp.uint32))
@@ -46,7 +56,7 @@ def repeat(
     def sweep(index: Array, state: State) -> State:
         return kernel.step(jax.random.fold_in(key, index), state, kappa, ceiling)[0]
 
-    return lax.fori_loop(0, num_sweeps, sweep, state)
+    return lax.fori_loop(0, known(num_sweeps), sweep, state)
 
 
 def advance(

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from mc2jax.drivers.guards import checks_starts, lowerable
 from mc2jax.drivers.stepping import best_of, better, chain_keys, init_chains, repeat
 from mc2jax.kernels.base import Kernel, State
 from mc2jax.kernels.exchange import swap
+from mc2jax.random.derivatives import not_differentiable
 
 _TUNING_ROUNDS = 10
 
@@ -73,6 +75,9 @@ class _Tally(NamedTuple):
     best: State
 
 
+@lowerable("num_draws", "tune")
+@checks_starts()
+@not_differentiable("parallel_tempering", "it accepts or rejects swaps")
 @partial(jax.jit, static_argnames=("num_draws", "tune"))
 def parallel_tempering(
     key: Array,
@@ -105,6 +110,8 @@ def parallel_tempering(
 
     Raises:
         ValueError: The ladder has fewer than two rungs.
+        InputError: A start is outside the set, or the set has no interior. Under `jit` or `vmap`
+            the result is NaN instead. It is also raised under `grad` and `jvp`.
 
     Example:
         >>> from mc2jax import geometry, kernels
@@ -225,6 +232,9 @@ class _Learning(NamedTuple):
     visits: Array
 
 
+@lowerable("num_draws")
+@checks_starts()
+@not_differentiable("simulated_tempering", "its chains jump between rungs")
 @partial(jax.jit, static_argnames="num_draws")
 def simulated_tempering(
     key: Array,
@@ -252,6 +262,10 @@ def simulated_tempering(
 
     Returns:
         The draws with the rung of each, the learned weights, and each rung's share of the visits.
+
+    Raises:
+        InputError: A start is outside the set, or the set has no interior. Under `jit` or `vmap`
+            the result is NaN instead. It is also raised under `grad` and `jvp`.
 
     Example:
         >>> from mc2jax import geometry, kernels

@@ -8,14 +8,14 @@ Sweeping the entries nearest their limits is the slack basis.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from mc2jax.random.base import chex, common_floats
+from mc2jax.random.base import EXACT, chex, common_floats
+from mc2jax.random.derivatives import first_order_only
 
-# Products here decide feasibility, so a GPU must not round them to TensorFloat-32.
-EXACT = lax.Precision.HIGHEST
 # A swap must gain this much volume, so that noise in the weights does not cause pivots.
 SWAP_GAIN = 1.5
 
@@ -207,7 +207,6 @@ class Basis(NamedTuple):
             The basis. Its tableau is not finite if the normals are dependent.
 
         Example:
-            >>> import jax
             >>> triangle = Polytope.from_inequalities([[1.0, 2.0]], [4.0], lower=0.0)
             >>> sweep_the_row = jnp.array([0, 2]), jnp.array([1])
             >>> jax.jit(Basis.from_entries)(triangle, *sweep_the_row).tableau.tolist()
@@ -230,7 +229,6 @@ class Basis(NamedTuple):
             One direction a column, shape (d, d).
 
         Example:
-            >>> import jax
             >>> triangle = Polytope.from_inequalities([[1.0, 2.0]], [4.0], lower=0.0)
             >>> jax.jit(Basis.directions)(Basis.axes(triangle)).tolist()
             [[1.0, 0.0], [0.0, 1.0]]
@@ -252,7 +250,6 @@ class Basis(NamedTuple):
             Shape (d,).
 
         Example:
-            >>> import jax
             >>> triangle = Polytope.from_inequalities([[1.0, 2.0]], [4.0], lower=0.0)
             >>> jax.jit(Basis.derivative)(Basis.axes(triangle), jnp.ones(3)).tolist()
             [2.0, 3.0]
@@ -273,7 +270,6 @@ class Basis(NamedTuple):
             The new basis, or this one if its directions are not tied to entries.
 
         Example:
-            >>> import jax
             >>> triangle = Polytope.from_inequalities([[1.0, 2.0]], [4.0], lower=0.0)
             >>> tight_row = jnp.array([1.0, 1.0, 100.0])
             >>> jax.jit(Basis.rebased)(Basis.axes(triangle), tight_row).swept.tolist()
@@ -318,7 +314,6 @@ class Basis(NamedTuple):
             The new basis, or this one if no pivot gains enough.
 
         Example:
-            >>> import jax
             >>> triangle = Polytope.from_inequalities([[1.0, 2.0]], [4.0], lower=0.0)
             >>> tight_row = jnp.array([1.0, 1.0, 100.0])
             >>> jax.jit(Basis.swapped_once)(Basis.axes(triangle), tight_row).swept.tolist()
@@ -371,8 +366,10 @@ class Chord(NamedTuple):
     high: Array
 
 
+@jax.custom_jvp
 def chord(values: Array, rates: Array, lower: Array, upper: Array) -> Chord:
     """The range of t, around 0, for which `lower <= values + t * rates <= upper`."""
+    values, rates, lower, upper = first_order_only((values, rates, lower, upper))
     still = rates == 0
     inverse = 1 / jnp.where(still, 1, rates)
     behind = jnp.where(still, -jnp.inf, jnp.where(rates > 0, lower, upper))
@@ -390,3 +387,25 @@ def chord(values: Array, rates: Array, lower: Array, upper: Array) -> Chord:
     )
     back, forward = (lax.bitcast_convert_type(jnp.maximum(x, 0), values.dtype) for x in least)
     return Chord(-back, forward)
+
+
+@chord.defjvp
+def _chord_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Chord, Chord]:
+    """Each end moves so as to stay on the limit that it meets, even one that rounding crossed."""
+    ends = chord(*primals)
+    values, rates, lower, upper = first_order_only(primals)
+    d_values, d_rates, d_lower, d_upper = tangents
+    if not values.size:
+        return ends, jax.tree.map(jnp.zeros_like, ends)
+
+    def tangent(sign: int) -> Array:
+        rises = sign * rates > 0
+        steps = (jnp.where(rises, upper, lower) - values) / rates
+        steps = jnp.where(rates == 0, sign * jnp.inf, steps)
+        met = jnp.argmin(sign * steps)
+        is_limited = jnp.isfinite(steps[met] / rates[met])
+        step, rate = jnp.where(is_limited, steps[met], 0), jnp.where(is_limited, rates[met], 1)
+        d_limit = jnp.where(rises[met], d_upper[met], d_lower[met])
+        return jnp.where(is_limited, (d_limit - d_values[met] - step * d_rates[met]) / rate, 0)
+
+    return ends, Chord(tangent(-1), tangent(1))

@@ -2,12 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self, TypeVar, dataclass_transform
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+
+from mc2jax.geometry.starts import AnyArray, StartCheck
+from mc2jax.random.derivatives import is_traced
 
 T = TypeVar("T")
 
@@ -59,6 +63,7 @@ class Info(NamedTuple):
     Attributes:
         expected_energy: An estimate of the mean energy, Rao-Blackwellised where possible.
         saw_nan: Whether a user's function returned NaN, which counts as infeasible.
+        acceptance: The share of the step's moves that were made and not refused, in [0, 1].
 
     Example:
         >>> Info(expected_energy=jnp.zeros(())).saw_nan
@@ -67,6 +72,7 @@ class Info(NamedTuple):
 
     expected_energy: Array
     saw_nan: ArrayLike = False
+    acceptance: ArrayLike = 1.0
 
 
 class BoundKernel(NamedTuple):
@@ -94,6 +100,10 @@ class Kernel:
     A kernel is a pytree, so it passes through `jit` and `vmap` and new values in its arrays do
     not recompile. A subclass needs `energy` and `step`, and every driver then takes it.
 
+    Attributes:
+        differentiable: Whether `step` is continuous in its inputs for a fixed key, so that its
+            derivative is the law's. If not, `run_chains` and `estimate` raise under `grad`.
+
     Example:
         >>> @pytree
         ... class StandardNormal(Kernel):
@@ -106,6 +116,8 @@ class Kernel:
         >>> float(StandardNormal().init([3.0, 4.0]).energy)
         12.5
     """
+
+    differentiable: ClassVar[bool] = False
 
     def energy(self, position: Array) -> Array:
         """The function f of the law exp(-κ f).
@@ -157,6 +169,10 @@ class Kernel:
         Returns:
             The position, and the energy there.
 
+        Raises:
+            InputError: The position is concrete, and is outside the set, or the set has no
+                interior. A traced position is not checked here: see `check_starts`.
+
         Example:
             >>> from mc2jax import geometry, kernels
             >>> kernel = kernels.linear_gibbs(geometry.Polytope.box([0.0], 1.0), [2.0])
@@ -164,7 +180,31 @@ class Kernel:
             0.5
         """
         position = jnp.asarray(position)
+        if not is_traced((self, position)):
+            require_starts(self, position[None])
         return State(position, self.energy(position))
+
+    def check_starts(self, positions: AnyArray) -> StartCheck:
+        """Find starts that are outside the set, or a set that has no interior.
+
+        Every driver asks this first. A kernel that knows no limits finds nothing wrong.
+
+        Args:
+            positions: Shape (chains, d). A NumPy array is checked in NumPy, and a JAX one in JAX.
+
+        Returns:
+            `outside`, booleans of shape (chains,), and `no_interior`, one boolean.
+
+        Raises:
+            InputError: The positions have the wrong shape.
+
+        Example:
+            >>> from mc2jax import geometry, kernels
+            >>> kernel = kernels.linear_gibbs(geometry.Polytope.box([0.0], 1.0), [2.0])
+            >>> kernel.check_starts(np.array([[0.0], [1.5]])).outside.tolist()
+            [False, True]
+        """
+        return StartCheck(np.zeros(len(positions), bool))
 
     def adapt(self, positions: Array, kappa: ArrayLike) -> tuple[Self, Array]:
         """Fit the kernel to where the chains are, and say how far they lag behind κ.
@@ -207,7 +247,8 @@ class Kernel:
             kappa: The inverse temperature, a scalar.
 
         Returns:
-            The functions `init(position)` and `step(key, state)`.
+            The functions `init(position)` and `step(key, state)`. For a bad start, `init`
+            raises `InputError`, or gives NaN if it is traced.
 
         Example:
             >>> from mc2jax import geometry, kernels
@@ -215,7 +256,14 @@ class Kernel:
             >>> float(kernel.bind(1.0).init([0.25]).energy)
             0.5
         """
-        return BoundKernel(self.init, lambda key, state: self.step(key, state, kappa))
+
+        def init(position: ArrayLike, key: Array | None = None) -> State:
+            state = self.init(position)
+            if not is_traced((self, state)):
+                return state
+            return nan_where(bad_starts(self, state.position[None])[0], state)
+
+        return BoundKernel(init, lambda key, state: self.step(key, state, kappa))
 
     def replace(self, **changes: Any) -> Self:
         """Copy the kernel with new values in some fields.
@@ -237,3 +285,31 @@ class Kernel:
         """
         kernel: Any = self
         return dataclasses.replace(kernel, **changes)
+
+
+def require_starts(kernel: Kernel, positions: ArrayLike) -> None:
+    """Raise `InputError` for concrete starts from which the kernel would give nonsense."""
+    with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
+        kernel.check_starts(np.atleast_2d(np.asarray(positions))).require()
+
+
+@jax.jit
+def bad_starts(kernel: Kernel, positions: ArrayLike) -> Array:
+    """The same check for traced arrays: whether each chain would give nonsense."""
+    positions = jnp.atleast_2d(jnp.asarray(positions))
+    kernel, positions = jax.lax.stop_gradient((kernel, positions))
+    check = kernel.check_starts(positions)
+    return jnp.logical_or(check.outside, check.no_interior)
+
+
+def nan_where(bad: Array, tree: T) -> T:
+    """The tree with NaN in its floats where `bad`, which spans their leading axes, is true."""
+
+    def spoil(leaf: Array) -> Array:
+        if isinstance(leaf, Kernel) or not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+            return leaf
+        factor = jnp.where(bad, jnp.nan, 1).astype(jnp.result_type(leaf))
+        # A product, unlike a choice, makes the derivative NaN too.
+        return leaf * jnp.expand_dims(factor, range(bad.ndim, jnp.ndim(leaf)))
+
+    return jax.tree.map(spoil, tree, is_leaf=lambda node: isinstance(node, Kernel))

@@ -13,8 +13,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from mc2jax.geometry.polytope import EXACT, Polytope
+from mc2jax.geometry.starts import AnyArray, StartCheck, check_polytope, require_dimension
 from mc2jax.kernels.base import Info, Kernel, State, pytree, static
-from mc2jax.random.base import open_uniform
+from mc2jax.random.base import exact_products, open_uniform
+from mc2jax.random.derivatives import not_differentiable
 
 
 class _Trajectory(NamedTuple):
@@ -51,20 +53,34 @@ class Billiard(Kernel):
     def init(self, position: ArrayLike, key: Array | None = None) -> State:
         return super().init(jnp.asarray(position, self.centre.dtype))
 
+    @exact_products
+    def check_starts(self, positions: AnyArray) -> StartCheck:
+        require_dimension(positions, len(self.centre))
+        xp = positions.__array_namespace__()
+        centre, unroot, limits = map(xp.asarray, (self.centre[None], self.unroot, self.limits))
+        positions, endless = positions.astype(centre.dtype), xp.full_like(centre[0], xp.inf)
+        upper = xp.concatenate([endless, limits])
+        walls = Polytope(self.gauges[:, : len(limits)].T, xp.full_like(upper, -xp.inf), upper)
+        magnitudes = (xp.abs(positions) + xp.abs(centre)) @ xp.abs(unroot).T
+        return check_polytope(walls, (positions - centre) @ unroot.T, magnitudes)
+
     def energy(self, position: Array) -> Array:
         u = self._whitened(position)
         return jnp.sum(u * u) / 2 if self.is_normal else jnp.zeros((), u.dtype)
 
+    @not_differentiable("billiard", "it jumps at corners and refuses long trajectories")
     def step(
         self, key: Array, state: State, kappa: ArrayLike, ceiling: ArrayLike | None = None
     ) -> tuple[State, Info]:
-        position = self._trajectory_end(key, state.position, kappa)
+        position, accepted = self._trajectory_end(key, state.position, kappa)
         if ceiling is not None:
-            position = jnp.where(self.energy(position) <= ceiling, position, state.position)
+            accepted &= self.energy(position) <= ceiling
+            position = jnp.where(accepted, position, state.position)
         energy = self.energy(position)
-        return State(position, energy), Info(energy)
+        return State(position, energy), Info(energy, acceptance=accepted.astype(energy.dtype))
 
-    def _trajectory_end(self, key: Array, position: Array, kappa: ArrayLike) -> Array:
+    def _trajectory_end(self, key: Array, position: Array, kappa: ArrayLike) -> tuple[Array, Array]:
+        """The new position, and whether the trajectory ended in time to give one."""
         count, dtype = len(self.limits), position.dtype
         stiffness = jnp.asarray(kappa, dtype)
         speed_key, time_key = jax.random.split(key)
@@ -82,7 +98,7 @@ class Billiard(Kernel):
         )
         ended = (end.left == 0) & (end.heights[:count] <= self.limits).all()
         moved = self.centre + jnp.dot(self.root, end.heights[count:], precision=EXACT)
-        return jnp.where(ended, moved, position)
+        return jnp.where(ended, moved, position), ended
 
     def _whitened(self, position: Array) -> Array:
         return jnp.dot(self.unroot, position - self.centre, precision=EXACT)
@@ -134,6 +150,7 @@ def _largest(values: Array) -> Array:
     return (jnp.minimum(packed, plain | mask) & mask).astype(jnp.int32)
 
 
+@not_differentiable("billiard", "it is built on the host")
 def billiard(
     polytope: Polytope,
     centre: ArrayLike,
@@ -154,7 +171,7 @@ def billiard(
         normal: Whether the law is normal.
         duration: The longest trajectory, in standard deviations that a free chain would cover.
         most_bounces: Every step pays for this many. If trajectories often need more, the law
-            stays right, but chains mix slowly.
+            stays right, but chains mix slowly and `Info.acceptance` is low.
 
     Returns:
         The kernel, in the polytope's dtype.

@@ -5,9 +5,11 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
+from mc2jax.geometry.starts import AnyArray, StartCheck
 from mc2jax.kernels.base import Info, Kernel, State, pytree
+from mc2jax.random.derivatives import not_differentiable
 
 
 def swap(key: Array, energies: Array, ladder: Array, parity: ArrayLike) -> tuple[Array, Array]:
@@ -18,6 +20,7 @@ def swap(key: Array, energies: Array, ladder: Array, parity: ArrayLike) -> tuple
     return swap_by_ratio(key, jnp.diff(ladder) * jnp.diff(energies), parity)
 
 
+@not_differentiable("Replica exchange", "it accepts or rejects swaps")
 def swap_by_ratio(key: Array, exponent: Array, parity: ArrayLike) -> tuple[Array, Array]:
     """The same, from the log of each pair's Metropolis ratio."""
     chances = jnp.exp(jnp.minimum(jnp.where(jnp.isnan(exponent), -jnp.inf, exponent), 0))
@@ -40,6 +43,17 @@ def exchanged(keys: Array, log_ratios: Callable[[Array], Array], rungs: int) -> 
     return order
 
 
+def swap_rate(order: Array, dtype: DTypeLike) -> Array:
+    """A ladder's acceptance: the share of its rungs that took another's replica."""
+    return (order != jnp.arange(len(order))).mean(dtype=dtype)
+
+
+def check_rungs(inner: Kernel, positions: AnyArray, rungs: int) -> StartCheck:
+    """Check starts that each hold one position of `inner` per rung."""
+    check = inner.check_starts(positions.reshape(len(positions) * rungs, -1))
+    return check._replace(outside=check.outside.reshape(-1, rungs).any(axis=1))
+
+
 @pytree
 class ReplicaExchange(Kernel):
     """One position holds a replica per rung, hottest first. The last one has the law of `inner`.
@@ -51,6 +65,9 @@ class ReplicaExchange(Kernel):
 
     inner: Kernel
     ladder: Array
+
+    def check_starts(self, positions: AnyArray) -> StartCheck:
+        return check_rungs(self.inner, positions, len(self.ladder))
 
     def energy(self, position: Array) -> Array:
         return self.inner.energy(position.reshape(len(self.ladder), -1)[-1])
@@ -66,4 +83,5 @@ class ReplicaExchange(Kernel):
         )
         order = exchanged(keys, lambda at: jnp.diff(ladder) * jnp.diff(replicas.energy[at]), rungs)
         energy = replicas.energy[order[-1]]
-        return State(replicas.position[order].ravel(), energy), Info(energy, jnp.any(info.saw_nan))
+        info = Info(energy, jnp.any(info.saw_nan), swap_rate(order, energy.dtype))
+        return State(replicas.position[order].ravel(), energy), info

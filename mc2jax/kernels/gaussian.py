@@ -5,6 +5,7 @@ to carry a square. Sweeping those rows is the paper's whitening. As κ grows, ti
 them and enter the basis, so the same pivots lead from whitening to the slack basis.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,9 +15,13 @@ from jax.typing import ArrayLike
 
 from mc2jax.geometry.polytope import EXACT, Basis, Polytope
 from mc2jax.kernels.base import Info, State, pytree, static
-from mc2jax.kernels.sweep import BasisChoice, SweepKernel, sweep_fields
-from mc2jax.random import exponential, normal
-from mc2jax.random.base import chex, open_uniform, overrelax
+from mc2jax.kernels.sweep import BasisChoice, SweepKernel, sweep_fields, under_ceiling
+from mc2jax.random.base import chex, exact_products, open_uniform
+from mc2jax.random.conditional import draw_conditional
+from mc2jax.random.derivatives import first_order_only
+
+# Eigenvalues count as distinct if they differ by this share of their sum.
+_DISTINCT = 1e-3
 
 
 class _Direction(NamedTuple):
@@ -41,6 +46,8 @@ class GaussianGibbs(SweepKernel):
     tilt: Array
     overrelaxation: ArrayLike | None
     convex: bool = static(True)
+
+    differentiable = True
 
     def energy(self, position: Array) -> Array:
         offset = self.polytope.entries(position) - self.centre
@@ -71,7 +78,8 @@ class GaussianGibbs(SweepKernel):
             # exp(+at²/2) is the mean of exp(√a·w·t) over a normal w. Given w, it is exponential.
             key, latent_key = jax.random.split(key)
             latent = jax.random.normal(latent_key, (size,), dtype)
-            tilts -= jnp.sqrt(kappa * jnp.maximum(-bends, 0)) * latent
+            concave = bends < 0
+            tilts -= jnp.where(concave, jnp.sqrt(jnp.where(concave, kappa * -bends, 1)), 0) * latent
 
         def update(
             room: Array | None,
@@ -80,45 +88,25 @@ class GaussianGibbs(SweepKernel):
             high: Array,
             values: Array,
             rates: Array,
-        ) -> tuple[Array | None, Array, None]:
+        ) -> tuple[Array | None, Array, Array]:
             uniform, slope, bend, tilt = direction
             slope += jnp.sum(rates * curvature * (values - centre))
             if room is not None:
                 low, high = below_ceiling(jnp.maximum(room, 0), slope, bend, low, high)
             law = kappa * slope + tilt, kappa * bend, low, high
             step = draw_conditional(uniform, *law, self.overrelaxation)
-            if room is not None:
-                rise = step * (slope + 0.5 * bend * step)
-                step = jnp.where(rise <= room, step, 0)
-                room -= jnp.where(rise <= room, rise, 0)
-            return room, step, None
+            if room is None:
+                return room, step, jnp.isfinite(step)
+            rise = step * (slope + 0.5 * bend * step)
+            accepted = rise <= room
+            return room - jnp.where(accepted, rise, 0), jnp.where(accepted, step, 0), accepted
 
         data = _Direction(open_uniform(key, (size,), dtype), slopes, bends, tilts)
         room = None if ceiling is None else jnp.asarray(ceiling, dtype) - state.energy
-        position, _ = self.sweep(entries, update, data, room)
+        position, accepted = self.sweep(entries, update, data, room)
+        position = under_ceiling(position, ceiling)
         energy = self.energy(position)
-        return State(position, energy), Info(energy)
-
-
-def draw_conditional(
-    uniform: Array,
-    rate: Array,
-    precision: Array,
-    low: Array,
-    high: Array,
-    overrelaxation: ArrayLike | None = None,
-) -> Array:
-    """From exp(-rate·t - precision·t²/2) on [low, high]: normal if curved, else exponential."""
-    info = jnp.finfo(rate.dtype)
-    curved = precision > jnp.maximum(rate**2 * float(info.eps) ** 2, float(info.tiny) ** 0.5)
-    law = (-rate / precision, jax.lax.rsqrt(precision), low, high)
-    if overrelaxation is not None:
-        zero = jnp.zeros_like(rate)
-        flat_here = exponential.truncated_exponential_cdf(zero, rate, low, high)
-        here = jnp.where(curved, normal.truncated_normal_cdf(zero, *law), flat_here)
-        uniform = overrelax(here, uniform, overrelaxation)
-    flat_step = exponential.from_uniform(uniform, rate, low, high)
-    return jnp.where(curved, normal.truncated_normal_quantile(uniform, *law), flat_step)
+        return State(position, energy), Info(energy, acceptance=accepted.mean(dtype=dtype))
 
 
 def below_ceiling(
@@ -131,6 +119,36 @@ def below_ceiling(
     narrows = (bend >= 0) & (root > 0)
     low = jnp.where(narrows, jnp.maximum(low, -back), low)
     return low, jnp.where(narrows, jnp.minimum(high, forward), high)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _principal_axes(matrix: Array, is_covariance: bool) -> tuple[Array, Array]:
+    """w and V such that the precision is V diag(w) V'."""
+    values, vectors = jnp.linalg.eigh(first_order_only(matrix))
+    return 1 / values if is_covariance else jnp.maximum(values, 0), vectors
+
+
+@_principal_axes.defjvp
+@exact_products
+def _principal_axes_jvp(
+    is_covariance: bool, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """Two axes with equal values would turn infinitely fast, so those shear instead.
+
+    Either way V diag(w) V' follows the precision, which is all that the law depends on.
+    """
+    axes = _principal_axes(primals[0], is_covariance)
+    values, vectors = first_order_only(axes)
+    change = vectors.T @ (tangents[0] + tangents[0].T) @ vectors / 2
+    if is_covariance:
+        change *= -jnp.outer(values, values)
+    gaps, sums = values[None, :] - values[:, None], values[None, :] + values[:, None]
+    turns = 1 / jnp.where(jnp.abs(gaps) > _DISTINCT * sums, gaps, sums)
+    # Two axes with no curvature cannot follow a change that couples them.
+    is_flat = sums <= 8 * float(jnp.finfo(values.dtype).eps) * values.max()
+    turns = jnp.where(is_flat & (not is_covariance), jnp.nan, turns)
+    turns = jnp.where(jnp.eye(len(values), dtype=bool), 0, turns)
+    return axes, (change.diagonal(), vectors @ (turns * change))
 
 
 def gaussian_gibbs(
@@ -147,6 +165,7 @@ def gaussian_gibbs(
 
     The energy is (x - mean)'P(x - mean)/2 + c'x. The kernel starts in the whitened coordinates
     Qx with QΣQ' = I. Being pure, it cannot check its matrix; `sample_truncated_normal` does.
+    Its draws can be differentiated by κ, the mean, the matrix, the cost and the polytope.
 
     Args:
         polytope: The feasible set. Chains must start inside it.
@@ -179,8 +198,8 @@ def gaussian_gibbs(
     chex.assert_shape(matrix, (size, size))
     # A unit diagonal keeps small eigenvalues from drowning in the variables' units.
     unit = jnp.sqrt(jnp.where(matrix.diagonal() > 0, matrix.diagonal(), 1))
-    values, vectors = jnp.linalg.eigh(matrix / jnp.outer(unit, unit))
-    unit, values = (1 / unit, 1 / values) if precision is None else (unit, jnp.maximum(values, 0))
+    values, vectors = _principal_axes(matrix / jnp.outer(unit, unit), precision is None)
+    unit = 1 / unit if precision is None else unit
     factors = vectors.T * unit[None, :]
 
     endless = jnp.full(size, jnp.inf, dtype)

@@ -16,7 +16,8 @@ from jax.typing import ArrayLike
 from mc2jax.geometry.polytope import Polytope
 from mc2jax.kernels.base import Info, Kernel, State, pytree
 from mc2jax.kernels.slice import neal_slice
-from mc2jax.random.base import chex, common_floats, open_uniform
+from mc2jax.random.base import chex, common_floats, exact_products, open_uniform
+from mc2jax.random.derivatives import not_differentiable
 
 
 @pytree
@@ -30,10 +31,12 @@ class ScaleMixture(Kernel):
     cost: Array
     constant: Array
 
+    @exact_products
     def energy(self, position: Array) -> Array:
         smooth = position @ (0.5 * self.hessian @ position + self.cost) + self.constant
         return smooth + self.weights @ jnp.abs(self.rows @ position - self.offsets)
 
+    @not_differentiable("scale_mixture", "each latent draw chooses between two roots")
     def step(
         self, key: Array, state: State, kappa: ArrayLike, ceiling: ArrayLike | None = None
     ) -> tuple[State, Info]:
@@ -56,12 +59,14 @@ class ScaleMixture(Kernel):
         state = self.init(mean + noise / jnp.sqrt(kappa))
         return state, Info(state.energy)
 
+    @exact_products
     def _sizes(self, position: Array) -> Array:
         """|u|, kept off zero, where its precision would be infinite."""
         scale = jnp.abs(self.rows) @ jnp.abs(position) + jnp.abs(self.offsets)
         least = float(jnp.finfo(position.dtype).eps) ** 0.75 * (scale + 1e-3)
         return jnp.maximum(jnp.abs(self.rows @ position - self.offsets), least)
 
+    @exact_products
     def _normal_given(self, sizes: Array) -> tuple[Array, Array]:
         """The mean of x, and the Cholesky factor of its precision over κ, for ω = κw / sizes."""
         scaled = self.rows * (self.weights / sizes)[:, None]
@@ -69,6 +74,7 @@ class ScaleMixture(Kernel):
         return cho_solve((factor, True), self.offsets @ scaled - self.cost), factor
 
 
+@exact_products
 def scale_mixture(
     rows: ArrayLike,
     offsets: ArrayLike = 0.0,
@@ -111,6 +117,7 @@ def scale_mixture(
 
 
 @partial(jax.jit, static_argnames="num_steps")
+@not_differentiable("expectation_maximization", "its steps are singular where a term is zero")
 def expectation_maximization(
     kernel: ScaleMixture, position: ArrayLike, num_steps: int = 500
 ) -> State:

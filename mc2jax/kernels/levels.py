@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from mc2jax.geometry.starts import AnyArray, StartCheck, tolerance
 from mc2jax.kernels.base import Info, Kernel, State, pytree
 from mc2jax.random.base import open_uniform
+from mc2jax.random.derivatives import not_differentiable
 
 
 @pytree
@@ -22,6 +24,9 @@ class Wrapper(Kernel):
 
     def init(self, position: ArrayLike, key: Array | None = None) -> State:
         return self.inner.init(position)
+
+    def check_starts(self, positions: AnyArray) -> StartCheck:
+        return self.inner.check_starts(positions)
 
     def adapt(self, positions: Array, kappa: ArrayLike) -> tuple[Self, Array]:
         inner, lag = self.inner.adapt(positions, kappa)
@@ -37,6 +42,10 @@ class LevelSet(Wrapper):
 
     level: ArrayLike
 
+    def check_starts(self, positions: AnyArray) -> StartCheck:
+        check = self.inner.check_starts(positions)
+        return check._replace(outside=check.outside | _is_above(self, positions))
+
     def step(
         self, key: Array, state: State, kappa: ArrayLike, ceiling: ArrayLike | None = None
     ) -> tuple[State, Info]:
@@ -44,10 +53,19 @@ class LevelSet(Wrapper):
         return self.inner.step(key, state, kappa, level)
 
 
+@jax.jit
+def _is_above(kernel: LevelSet, positions: Array) -> Array:
+    energies = jax.vmap(kernel.init)(positions).energy
+    # The energy's terms may be far larger than their sum.
+    give = 100 * tolerance(energies, positions) * (1 + jnp.abs(kernel.level))
+    return energies > (kernel.level + give).astype(energies.dtype)
+
+
 @pytree
 class ExponentialSlice(Wrapper):
     """The kernel of `exponential_slice`: each step draws a level and sweeps below it."""
 
+    @not_differentiable("exponential_slice", "it refuses moves that leave the slice")
     def step(
         self, key: Array, state: State, kappa: ArrayLike, ceiling: ArrayLike | None = None
     ) -> tuple[State, Info]:

@@ -8,9 +8,10 @@ from jax.typing import ArrayLike
 
 from mc2jax.geometry.polytope import EXACT, Chord, Polytope
 from mc2jax.kernels.base import Info, State, pytree
-from mc2jax.kernels.sweep import BasisChoice, SweepKernel, sweep_fields
+from mc2jax.kernels.sweep import BasisChoice, SweepKernel, sweep_fields, under_ceiling
 from mc2jax.random import exponential
 from mc2jax.random.base import chex, open_uniform, overrelax
+from mc2jax.random.derivatives import with_partials
 
 
 class _Direction(NamedTuple):
@@ -28,6 +29,8 @@ class LinearGibbs(SweepKernel):
     cost: Array | None
     tilt: Array | None
     overrelaxation: ArrayLike | None
+
+    differentiable = True
 
     def energy(self, position: Array) -> Array:
         if self.cost is None:
@@ -59,25 +62,34 @@ class LinearGibbs(SweepKernel):
         data = _Direction(open_uniform(key, slopes.shape, dtype), slopes, rates)
         room = None if ceiling is None else jnp.asarray(ceiling, dtype) - state.energy
         position, ends = self.sweep(self.polytope.entries(position), update, data, room)
+        position = under_ceiling(position, ceiling)
         # The energy is linear in the steps, so each can be replaced by its conditional mean.
-        expected = jnp.nansum(slopes * exponential.truncated_exponential_mean(rates, *ends))
-        return State(position, self.energy(position)), Info(state.energy + expected)
+        means = exponential.truncated_exponential_mean(rates, *ends)
+        expected = state.energy + jnp.nansum(slopes * means)
+        # A conditional with no mean is improper, and the chain stayed.
+        info = Info(expected, acceptance=jnp.isfinite(means).mean(dtype=dtype))
+        return State(position, self.energy(position)), info
 
     def _draw(self, uniform: Array, rate: Array, low: Array, high: Array) -> Array:
         flat = self.cost is None and self.tilt is None
         if self.overrelaxation is not None:
             if flat:
-                here = low / (low - high)
+                here = low / jnp.where(low < high, low - high, -1)
             else:
                 here = exponential.truncated_exponential_cdf(jnp.zeros_like(low), rate, low, high)
             uniform = overrelax(here, uniform, self.overrelaxation)
         if flat:
-            return low + uniform * (high - low)
+            return _between(uniform, low, high)
         return exponential.from_uniform(uniform, rate, low, high)
 
     def _over_entries(self, vector: Array | None) -> Array:
         zeros = jnp.zeros_like(self.slack)
         return zeros if vector is None else zeros.at[: len(vector)].set(vector)
+
+
+@with_partials(lambda share, low, high: (high - low, 1 - share, share))
+def _between(share: Array, low: Array, high: Array) -> Array:
+    return low + share * (high - low)
 
 
 def linear_gibbs(
@@ -89,6 +101,8 @@ def linear_gibbs(
     tilt: ArrayLike | None = None,
 ) -> LinearGibbs:
     """A Gibbs kernel for exp(-κ c'x) on a polytope.
+
+    Its draws can be differentiated by κ, the cost and the polytope, in both modes.
 
     Args:
         polytope: The feasible set. Chains must start inside it.

@@ -17,11 +17,13 @@ from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike, DTypeLike
 from scipy import sparse
 
+from mc2jax.geometry.starts import AnyArray, StartCheck, require_dimension, tolerance
 from mc2jax.kernels.base import Info, Kernel, State, pytree
 from mc2jax.kernels.gaussian import below_ceiling
 from mc2jax.kernels.moves import Blocks, pack_moves, pair_moves, rounded_inwards
 from mc2jax.problem import INTEGER, SEMICONTINUOUS, Problem
 from mc2jax.random.base import open_uniform
+from mc2jax.random.derivatives import not_differentiable
 from mc2jax.random.piecewise import choose_piece, piece_log_masses, within_piece
 
 
@@ -32,7 +34,11 @@ class Triples(NamedTuple):
     columns: Array
     values: Array
 
-    def times(self, x: Array, count: int) -> Array:
+    def times(self, x: AnyArray, count: int) -> Array:
+        """The matrix of `count` rows times x, shape (n, chains). For a NumPy x it is NumPy's."""
+        if isinstance(x, np.ndarray):
+            rows, columns, values = map(np.asarray, self)
+            return sparse.coo_array((values, (rows, columns)), (count, len(x))) @ x
         terms = self.values[:, None] * x[self.columns]
         return jax.ops.segment_sum(terms, self.rows, count, indices_are_sorted=True)
 
@@ -55,6 +61,7 @@ class _Progress(NamedTuple):
 
     entries: Array
     uphill: Array
+    refused: Array
     room: Array | None
 
 
@@ -67,9 +74,18 @@ class _Chains(NamedTuple):
     ceiling: Array | None
 
 
+class _Stepped(NamedTuple):
+    state: State
+    refused: Array
+
+
 @pytree
 class MixedGibbs(Kernel):
-    """The kernel of `mixed_gibbs`. Limits are the entries', and `gapped` marks semi variables."""
+    """The kernel of `mixed_gibbs`.
+
+    The limits are the entries'. `gapped` marks the semi variables among the entries, and `whole`
+    the integers among the variables.
+    """
 
     matrix: Triples
     hessian: Triples
@@ -79,6 +95,7 @@ class MixedGibbs(Kernel):
     gapped: Array
     multipliers: Array
     groups: tuple[Blocks, ...]
+    whole: Array | None = None
 
     @property
     def work(self) -> int:
@@ -105,18 +122,43 @@ class MixedGibbs(Kernel):
     def init(self, position: ArrayLike, key: Array | None = None) -> State:
         return super().init(jnp.asarray(position, self.cost.dtype))
 
+    def check_starts(self, positions: AnyArray) -> StartCheck:
+        """Soft rows may be broken, and the set needs no interior."""
+        require_dimension(positions, len(self.cost))
+        xp = positions.__array_namespace__()
+        # A solver's point is only feasible to about 1e-6.
+        share = max(tolerance(self.cost, positions), 1e-5)
+        x, rows = positions.astype(self.cost.dtype).T, len(self.lower) - len(self.cost)
+        absolute = self.matrix._replace(values=xp.abs(xp.asarray(self.matrix.values)))
+        entries = xp.concatenate([x, self.matrix.times(x, rows)])
+        give = share * (1 + xp.concatenate([xp.abs(x), absolute.times(xp.abs(x), rows)]))
+        lower, upper, gapped, multipliers = (
+            xp.asarray(part)[:, None]
+            for part in (self.lower, self.upper, self.gapped, self.multipliers)
+        )
+        holds = (entries >= lower - give) & (entries <= upper + give)
+        holds |= (gapped & (xp.abs(entries) <= give)) | xp.isfinite(multipliers)
+        outside = ~holds.all(axis=0)
+        if self.whole is not None:
+            is_fraction = xp.abs(x - xp.round(x)) > share
+            outside |= (is_fraction & xp.asarray(self.whole)[:, None]).any(axis=0)
+        return StartCheck(outside)
+
     def energy(self, position: Array) -> Array:
         objective, violation = self.energies(position[:, None], self.multipliers[:, None])
         return (objective + violation)[0]
 
+    @not_differentiable("mixed_gibbs", "its draws jump between whole numbers and pieces")
     def step(
         self, key: Array, state: State, kappa: ArrayLike, ceiling: ArrayLike | None = None
     ) -> tuple[State, Info]:
         dtype = state.position.dtype
         limit = None if ceiling is None else jnp.asarray(ceiling, dtype)
         chain = _Chains(self.uniforms(key, dtype), state.position, jnp.asarray(kappa, dtype), limit)
-        state = _step(self, chain)
-        return state, Info(state.energy)
+        state, refused = _step(self, chain)
+        directions = sum((group.rates != 0).any(axis=2).sum(dtype=dtype) for group in self.groups)
+        acceptance = 1 - refused.astype(dtype) / jnp.maximum(directions, 1)
+        return state, Info(state.energy, acceptance=acceptance)
 
     def uniforms(self, key: Array, dtype: DTypeLike, *chains: int) -> list[Array]:
         """All that one sweep needs: one per direction, or three where many steps are possible."""
@@ -127,31 +169,42 @@ class MixedGibbs(Kernel):
 
     def sweep(self, uniforms: list[Array], entries: Array, tilt: Tilt) -> tuple[Array, Array]:
         """Update every direction of every chain. Also counts each chain's uphill steps."""
+        progress = self._sweep(uniforms, entries, tilt)
+        return progress.entries, progress.uphill
+
+    def _sweep(self, uniforms: list[Array], entries: Array, tilt: Tilt) -> _Progress:
         room = None
         if tilt.ceiling is not None:
             room = tilt.ceiling - sum(self.energies(entries[: len(self.cost)], tilt.multipliers))
 
         def update(progress: _Progress, data: tuple[Blocks, Array]) -> tuple[_Progress, None]:
-            entries, uphill, room = progress
+            entries, uphill, refused, room = progress
             block, uniform = data
             line = _Line(self, block, entries, tilt)
-            step = line.flip(uniform[:, 0]) if block.whole is None else line.draw(uniform)
+            if block.whole is None:
+                step, accepted = line.flip(uniform[:, 0]), jnp.ones((1, 1), bool)
+            else:
+                step, accepted = line.draw(uniform)
             rise = jnp.add(*line.change(step))
             if room is not None:
                 # A block's draw is reversible, so refusing it keeps the law under the ceiling.
                 allowed = rise.sum(axis=0) <= room
                 step, rise = (jnp.where(allowed[None], value, 0) for value in (step, rise))
                 room -= rise.sum(axis=0)
+                accepted &= allowed[None]
             entries = entries.at[block.entries].add(
                 line.rates * step[:, None], mode="promise_in_bounds"
             )
             uphill += (rise > 0).sum(axis=0, dtype=uphill.dtype)
-            return _Progress(entries, uphill, room), None
+            is_padding = (line.rates == 0).all(axis=1)
+            refused += (~accepted & ~is_padding).sum(axis=0, dtype=refused.dtype)
+            return _Progress(entries, uphill, refused, room), None
 
-        progress = _Progress(entries, jnp.zeros(entries.shape[1], jnp.int32), room)
+        none = jnp.zeros(entries.shape[1], jnp.int32)
+        progress = _Progress(entries, none, none, room)
         for group, uniform in zip(self.groups, uniforms, strict=True):
             progress, _ = lax.scan(update, progress, (group, uniform))
-        return progress.entries, progress.uphill
+        return progress
 
 
 def _excess(values: Array, lower: Array, upper: Array) -> Array:
@@ -205,8 +258,8 @@ class _Line:
             allowed & (uniform * (1 + jnp.exp(self._energy_change(step))) < 1), step, 0
         )
 
-    def draw(self, uniforms: Array) -> Array:
-        """An exact draw of the step, from the pieces between the points where rows break."""
+    def draw(self, uniforms: Array) -> tuple[Array, Array]:
+        """An exact step from the pieces between the points where rows break, and if it stands."""
         block, rates, whole = self.block, self.rates, self.block.whole[:, None]
         moving, inverse = rates != 0, 1 / jnp.where(rates != 0, rates, 1)
         ends = (self.lower - self.values) * inverse, (self.upper - self.values) * inverse
@@ -270,20 +323,21 @@ class _Line:
         valid = jnp.isfinite(step) & jnp.isfinite(masses.max(axis=0))
         if block.pulls is not None:
             valid &= step * (self.pull + 0.5 * self.bend * step) <= room
-        return jnp.where(valid, step, 0)
+        return jnp.where(valid, step, 0), valid
 
 
-def _step_chains(kernel: MixedGibbs, chains: _Chains) -> State:
+def _step_chains(kernel: MixedGibbs, chains: _Chains) -> _Stepped:
     uniforms, x, kappa, ceiling = chains
     tilt = Tilt(kappa, kappa, kernel.multipliers[:, None], ceiling)
-    x = kernel.sweep(uniforms, kernel.entries(x), tilt)[0][: len(x)]
+    progress = kernel._sweep(uniforms, kernel.entries(x), tilt)
+    x = progress.entries[: len(x)]
     objective, violation = kernel.energies(x, tilt.multipliers)
-    return State(x.T, objective + violation)
+    return _Stepped(State(x.T, objective + violation), progress.refused)
 
 
-def _step_one(kernel: MixedGibbs, chain: _Chains) -> State:
-    states = _step_chains(kernel, jax.tree.map(lambda array: array[..., None], chain))
-    return State(states.position[0], states.energy[0])
+def _step_one(kernel: MixedGibbs, chain: _Chains) -> _Stepped:
+    stepped = _step_chains(kernel, jax.tree.map(lambda array: array[..., None], chain))
+    return jax.tree.map(lambda array: array[0], stepped)
 
 
 _step = custom_vmap(_step_one)
@@ -292,7 +346,7 @@ _step = custom_vmap(_step_one)
 @_step.def_vmap
 def _step_batch(
     size: int, batched: list[object], kernel: MixedGibbs, chains: _Chains
-) -> tuple[State, object]:
+) -> tuple[_Stepped, object]:
     """Under `vmap` the chains become the last axis, unless each has a kernel of its own."""
 
     def whole_batch(array: Array, is_batched: bool) -> Array:
@@ -306,6 +360,7 @@ def _step_batch(
     return stepped, jax.tree.map(lambda _: True, stepped)
 
 
+@not_differentiable("mixed_gibbs", "it is built on the host")
 def mixed_gibbs(
     problem: Problem,
     multipliers: ArrayLike = np.inf,
@@ -360,6 +415,7 @@ def mixed_gibbs(
             np.full(size, np.inf), np.broadcast_to(np.asarray(multipliers), problem.num_rows)
         ),
         groups,
+        whole,
     )
     return jax.tree.map(
         lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, MixedGibbs(*fields)

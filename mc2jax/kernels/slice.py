@@ -11,10 +11,11 @@ from jax.typing import ArrayLike
 
 from mc2jax.geometry.polytope import Basis, Polytope
 from mc2jax.kernels.base import Info, State, pytree
-from mc2jax.kernels.gaussian import draw_conditional
-from mc2jax.kernels.sweep import BasisChoice, SweepKernel, sweep_fields
+from mc2jax.kernels.sweep import ADAPTS, BasisChoice, SweepKernel, sweep_fields
 from mc2jax.kernels.user_code import as_it_is_now
-from mc2jax.random.base import open_uniform
+from mc2jax.random.base import exact_products, open_uniform
+from mc2jax.random.conditional import draw_conditional
+from mc2jax.random.derivatives import not_differentiable
 
 # A bracket grows by at most this many widths, and a chain stays put after this many misses.
 _MOST_STEPS, _MOST_SHRINKS = 4, 24
@@ -47,6 +48,11 @@ class _Direction(NamedTuple):
     may_leap: Array
 
 
+class _Outcome(NamedTuple):
+    found: Array
+    saw_nan: Array
+
+
 class _SteppingOut(NamedTuple):
     """The bracket's left and right ends, and how many more steps each may take."""
 
@@ -76,6 +82,7 @@ class NealSlice(SweepKernel):
     def energy(self, position: Array) -> Array:
         return self._evaluate(position)[0].sum()
 
+    @not_differentiable("neal_slice", "it accepts or rejects each point by its slice")
     def step(
         self, key: Array, state: State, kappa: ArrayLike, ceiling: ArrayLike | None = None
     ) -> tuple[State, Info]:
@@ -89,15 +96,15 @@ class NealSlice(SweepKernel):
 
         def update(
             terms: Array, along: _Direction, low: Array, high: Array, values: Array, rates: Array
-        ) -> tuple[Array, Array, Array]:
+        ) -> tuple[Array, Array, _Outcome]:
             line = values[:size], rates[:size], low, high
             found = self._move(along.key, along.may_leap, terms, kappa, ceiling, *line)
-            return found.terms, found.step, found.saw_nan
+            return found.terms, found.step, _Outcome(found.found, found.saw_nan)
 
         may_leap = jnp.arange(2 * size) < size
         data = _Direction(jax.random.split(key, 2 * size), may_leap)
         entries = self.polytope.entries(state.position)
-        position, saw_nan = lines.sweep(entries, update, data, self._evaluate(state.position)[0])
+        position, moves = lines.sweep(entries, update, data, self._evaluate(state.position)[0])
         energy = self.energy(position)
         # At the very edge of a function's domain, rounding in the position can step outside it.
         lost = jnp.isinf(energy) & jnp.isfinite(state.energy)
@@ -105,8 +112,11 @@ class NealSlice(SweepKernel):
             jnp.where(lost, state.position, position),
             jnp.where(lost, state.energy, energy),
         )
-        return State(position, energy), Info(energy, saw_nan.any())
+        acceptance = (moves.found & ~lost).mean(dtype=dtype)
+        return State(position, energy), Info(energy, moves.saw_nan.any(), acceptance)
 
+    @not_differentiable("Kernel.adapt", ADAPTS)
+    @exact_products
     def adapt(self, positions: Array, kappa: ArrayLike) -> tuple[Self, Array]:
         """Also fit the spread, to differences between neighbours, which seldom span two modes."""
         kernel, lag = super().adapt(positions, kappa)

@@ -10,9 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from mc2jax.geometry.starts import AnyArray, StartCheck
 from mc2jax.kernels.base import Info, Kernel, State, pytree
-from mc2jax.kernels.exchange import exchanged
+from mc2jax.kernels.exchange import check_rungs, exchanged, swap_rate
 from mc2jax.kernels.mixed import MixedGibbs, Tilt, priced
+from mc2jax.random.derivatives import not_differentiable
 
 
 @pytree
@@ -27,9 +29,13 @@ class SofteningLadder(Kernel):
     penalty: Array
     ceilings: Array | None
 
+    def check_starts(self, positions: AnyArray) -> StartCheck:
+        return check_rungs(self.inner, positions, len(self.penalty))
+
     def energy(self, position: Array) -> Array:
         return self.inner.objective(position[-len(self.inner.cost) :, None])[0]
 
+    @not_differentiable("A softening ladder", "its draws are discrete")
     def step(
         self, key: Array, state: State, kappa: ArrayLike, ceiling: ArrayLike | None = None
     ) -> tuple[State, Info]:
@@ -59,4 +65,5 @@ class SofteningLadder(Kernel):
             return now - (energy(hot, order[1:]) + energy(hot + 1, order[:-1]))
 
         order = exchanged(keys, log_ratios, rungs)
-        return State(x.T[order].ravel(), objective[order[-1]]), Info(objective[order[-1]])
+        last = objective[order[-1]]
+        return State(x.T[order].ravel(), last), Info(last, acceptance=swap_rate(order, x.dtype))

@@ -8,9 +8,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from mc2jax.geometry.polytope import Basis, Polytope, chord
+from mc2jax.geometry.starts import AnyArray, StartCheck, check_polytope
 from mc2jax.kernels.base import Kernel, State, pytree, static
+from mc2jax.random.base import exact_products
+from mc2jax.random.derivatives import no_derivative, not_differentiable, with_partials
 
 BasisChoice = Literal["slack", "axes"] | Basis
+ADAPTS = "adaptation feeds the draws back into discrete choices"
 Carry = TypeVar("Carry")
 Data = TypeVar("Data")
 Product = TypeVar("Product")
@@ -72,6 +76,9 @@ class SweepKernel(Kernel):
     def init(self, position: ArrayLike, key: Array | None = None) -> State:
         return super().init(jnp.asarray(position, self.slack.dtype))
 
+    def check_starts(self, positions: AnyArray) -> StartCheck:
+        return check_polytope(self.polytope, positions)
+
     def gradient(self, position: Array, kappa: Array) -> Array | None:
         """The gradient of minus the log density over the entries, if it is known."""
         return None
@@ -97,8 +104,8 @@ class SweepKernel(Kernel):
             above = jnp.full(len(tableau), jnp.inf, entries.dtype)
             below = -above
         else:
-            below = jnp.minimum(self.polytope.lower - entries, 0)[swept]
-            above = jnp.maximum(self.polytope.upper - entries, 0)[swept]
+            below = _at_most_zero(self.polytope.lower - entries)[swept]
+            above = _at_least_zero(self.polytope.upper - entries)[swept]
 
         def along(
             progress: _Progress[Carry], direction: _Direction[Data]
@@ -120,6 +127,7 @@ class SweepKernel(Kernel):
             values = jnp.concatenate([entries[swept] + steps, values])[place[: len(swept)]]
         return values[: self.polytope.dimension], products
 
+    @not_differentiable("Kernel.adapt", ADAPTS)
     def adapt(self, positions: Array, kappa: ArrayLike) -> tuple[Self, Array]:
         """Move to the slack basis of the chains' mean, and measure their lag.
 
@@ -161,6 +169,25 @@ def sweep_fields(polytope: Polytope, basis: BasisChoice) -> SweepFields:
     }
 
 
+def under_ceiling(position: Array, ceiling: ArrayLike | None) -> Array:
+    """The end of a sweep, which has no derivative if the sweep had a ceiling."""
+    if ceiling is None:
+        return position
+    return no_derivative(position, "A sweep under a ceiling", "it refuses moves that pass it")
+
+
+# These clamps only undo rounding, so an entry on its limit moves as one just inside it does.
+@with_partials(lambda room: [jnp.ones_like(room)])
+def _at_most_zero(room: Array) -> Array:
+    return jnp.minimum(room, 0)
+
+
+@with_partials(lambda room: [jnp.ones_like(room)])
+def _at_least_zero(room: Array) -> Array:
+    return jnp.maximum(room, 0)
+
+
+@exact_products
 def _lag(basis: Basis, weight: Array, gradient: Array) -> Array:
     """√(g'(W'W)⁻¹g / d) for the weighted normals W, by a few conjugate-gradient steps.
 

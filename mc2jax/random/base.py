@@ -1,6 +1,8 @@
 """What the exact draws share: argument handling, uniforms and over-relaxation."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +16,19 @@ chex = lazy_loader.load("chex")
 Shape = int | Sequence[int] | None
 # By default a GPU rounds the factors of a float32 product to TensorFloat-32, about three digits.
 EXACT = lax.Precision.HIGHEST
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def exact_products(function: Callable[P, T]) -> Callable[P, T]:
+    """Give every `@` in a function the precision `EXACT`."""
+
+    @functools.wraps(function)
+    def exact(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return exact
 
 
 def common_floats(*values: ArrayLike) -> list[Array]:

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from mc2jax.geometry.polytope import Polytope
+from mc2jax.random.base import exact_products
 
 Outcome = TypeVar("Outcome")
 Utility = Callable[[Outcome, Array], Array]
@@ -137,6 +138,7 @@ def _ascend(
     return lax.scan(update, _Ascent(x, chosen.init(x)), jnp.arange(num_steps))[1]
 
 
+@exact_products
 def _project(polytope: Polytope, x: Array) -> Array:
     """The nearest point of the polytope, by Hildreth's method: one limit at a time, with memory."""
     if not len(polytope.matrix):
