@@ -5,7 +5,6 @@ to carry a square. Sweeping those rows is the paper's whitening. As κ grows, ti
 them and enter the basis, so the same pivots lead from whitening to the slack basis.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,13 +14,11 @@ from jax.typing import ArrayLike
 
 from mc2jax.geometry.polytope import EXACT, Basis, Polytope
 from mc2jax.kernels.base import Info, State, pytree, static
+from mc2jax.kernels.precision_change import PrecisionChange, precision_change
 from mc2jax.kernels.sweep import BasisChoice, SweepKernel, sweep_fields, under_ceiling
-from mc2jax.random.base import chex, exact_products, open_uniform
+from mc2jax.random.base import chex, open_uniform
 from mc2jax.random.conditional import draw_conditional
-from mc2jax.random.derivatives import first_order_only
-
-# Eigenvalues count as distinct if they differ by this share of their sum.
-_DISTINCT = 1e-3
+from mc2jax.random.derivatives import is_traced
 
 
 class _Direction(NamedTuple):
@@ -31,6 +28,14 @@ class _Direction(NamedTuple):
     slope: Array
     bend: Array
     tilt: Array
+    vector: Array | None
+
+
+class _Progress(NamedTuple):
+    """What is left under the ceiling, if there is one, and the position, if `change` needs it."""
+
+    room: Array | None
+    position: Array | None
 
 
 @pytree
@@ -38,6 +43,7 @@ class GaussianGibbs(SweepKernel):
     """The energy is `cost @ x + curvature @ (entries - centre) ** 2 / 2`.
 
     `convex` promises that no curvature is negative, which saves a normal draw per update.
+    `change` carries the derivative by the matrix that the kernel was built from, if it was traced.
     """
 
     cost: Array
@@ -46,12 +52,14 @@ class GaussianGibbs(SweepKernel):
     tilt: Array
     overrelaxation: ArrayLike | None
     convex: bool = static(True)
+    change: PrecisionChange | None = None
 
     differentiable = True
 
     def energy(self, position: Array) -> Array:
         offset = self.polytope.entries(position) - self.centre
-        return jnp.sum(self.cost * position) + 0.5 * jnp.sum(self.curvature * offset**2)
+        energy = jnp.sum(self.cost * position) + 0.5 * jnp.sum(self.curvature * offset**2)
+        return energy if self.change is None else energy + self.change.energy(position)
 
     def stiffness(self, kappa: Array) -> Array:
         return kappa * jnp.abs(self.curvature)
@@ -82,28 +90,39 @@ class GaussianGibbs(SweepKernel):
             tilts -= jnp.where(concave, jnp.sqrt(jnp.where(concave, kappa * -bends, 1)), 0) * latent
 
         def update(
-            room: Array | None,
+            progress: _Progress,
             direction: _Direction,
             low: Array,
             high: Array,
             values: Array,
             rates: Array,
-        ) -> tuple[Array | None, Array, Array]:
-            uniform, slope, bend, tilt = direction
+        ) -> tuple[_Progress, Array, Array]:
+            room, position = progress
+            uniform, slope, bend, tilt, vector = direction
             slope += jnp.sum(rates * curvature * (values - centre))
+            if self.change is not None:
+                assert position is not None and vector is not None
+                slope += self.change.slope(position, vector)
+                bend += self.change.bend(vector)
             if room is not None:
                 low, high = below_ceiling(jnp.maximum(room, 0), slope, bend, low, high)
             law = kappa * slope + tilt, kappa * bend, low, high
             step = draw_conditional(uniform, *law, self.overrelaxation)
-            if room is None:
-                return room, step, jnp.isfinite(step)
-            rise = step * (slope + 0.5 * bend * step)
-            accepted = rise <= room
-            return room - jnp.where(accepted, rise, 0), jnp.where(accepted, step, 0), accepted
+            accepted = jnp.isfinite(step)
+            if room is not None:
+                rise = step * (slope + 0.5 * bend * step)
+                accepted = rise <= room
+                step = jnp.where(accepted, step, 0)
+                room -= jnp.where(accepted, rise, 0)
+            if position is not None:
+                position += jnp.where(accepted, step, 0) * vector
+            return _Progress(room, position), step, accepted
 
-        data = _Direction(open_uniform(key, (size,), dtype), slopes, bends, tilts)
+        vectors = None if self.change is None else self.basis.directions().T
+        data = _Direction(open_uniform(key, (size,), dtype), slopes, bends, tilts, vectors)
         room = None if ceiling is None else jnp.asarray(ceiling, dtype) - state.energy
-        position, accepted = self.sweep(entries, update, data, room)
+        start = _Progress(room, None if self.change is None else state.position)
+        position, accepted = self.sweep(entries, update, data, start)
         position = under_ceiling(position, ceiling)
         energy = self.energy(position)
         return State(position, energy), Info(energy, acceptance=accepted.mean(dtype=dtype))
@@ -119,36 +138,6 @@ def below_ceiling(
     narrows = (bend >= 0) & (root > 0)
     low = jnp.where(narrows, jnp.maximum(low, -back), low)
     return low, jnp.where(narrows, jnp.minimum(high, forward), high)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _principal_axes(matrix: Array, is_covariance: bool) -> tuple[Array, Array]:
-    """w and V such that the precision is V diag(w) V'."""
-    values, vectors = jnp.linalg.eigh(first_order_only(matrix))
-    return 1 / values if is_covariance else jnp.maximum(values, 0), vectors
-
-
-@_principal_axes.defjvp
-@exact_products
-def _principal_axes_jvp(
-    is_covariance: bool, primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    """Two axes with equal values would turn infinitely fast, so those shear instead.
-
-    Either way V diag(w) V' follows the precision, which is all that the law depends on.
-    """
-    axes = _principal_axes(primals[0], is_covariance)
-    values, vectors = first_order_only(axes)
-    change = vectors.T @ (tangents[0] + tangents[0].T) @ vectors / 2
-    if is_covariance:
-        change *= -jnp.outer(values, values)
-    gaps, sums = values[None, :] - values[:, None], values[None, :] + values[:, None]
-    turns = 1 / jnp.where(jnp.abs(gaps) > _DISTINCT * sums, gaps, sums)
-    # Two axes with no curvature cannot follow a change that couples them.
-    is_flat = sums <= 8 * float(jnp.finfo(values.dtype).eps) * values.max()
-    turns = jnp.where(is_flat & (not is_covariance), jnp.nan, turns)
-    turns = jnp.where(jnp.eye(len(values), dtype=bool), 0, turns)
-    return axes, (change.diagonal(), vectors @ (turns * change))
 
 
 def gaussian_gibbs(
@@ -194,13 +183,18 @@ def gaussian_gibbs(
     if (covariance is None) == (precision is None):
         raise ValueError("give exactly one of covariance and precision")
     dtype, (rows, size) = polytope.matrix.dtype, polytope.matrix.shape
-    matrix = jnp.asarray(covariance if precision is None else precision, dtype)
+    given = jnp.asarray(covariance if precision is None else precision, dtype)
+    matrix, mean = jax.lax.stop_gradient(given), jnp.asarray(mean, dtype)
     chex.assert_shape(matrix, (size, size))
     # A unit diagonal keeps small eigenvalues from drowning in the variables' units.
     unit = jnp.sqrt(jnp.where(matrix.diagonal() > 0, matrix.diagonal(), 1))
-    values, vectors = _principal_axes(matrix / jnp.outer(unit, unit), precision is None)
-    unit = 1 / unit if precision is None else unit
+    values, vectors = jnp.linalg.eigh(matrix / jnp.outer(unit, unit))
+    unit, values = (1 / unit, 1 / values) if precision is None else (unit, jnp.maximum(values, 0))
     factors = vectors.T * unit[None, :]
+
+    change = None
+    if is_traced(given):
+        change = precision_change(given, mean, factors, values, is_covariance=precision is None)
 
     endless = jnp.full(size, jnp.inf, dtype)
     extended = Polytope(
@@ -220,9 +214,8 @@ def gaussian_gibbs(
         **fields,
         cost=zeros[:size] if cost is None else jnp.asarray(cost, dtype),
         curvature=jnp.concatenate([zeros, values]),
-        centre=jnp.concatenate(
-            [zeros, jnp.dot(factors, jnp.asarray(mean, dtype), precision=EXACT)]
-        ),
+        centre=jnp.concatenate([zeros, jnp.dot(factors, mean, precision=EXACT)]),
         tilt=zeros[:size],
         overrelaxation=overrelaxation,
+        change=change,
     )

@@ -138,7 +138,7 @@ class MixedGibbs(Kernel):
         )
         holds = (entries >= lower - give) & (entries <= upper + give)
         holds |= (gapped & (xp.abs(entries) <= give)) | xp.isfinite(multipliers)
-        outside = ~holds.all(axis=0)
+        outside = ~(holds & xp.isfinite(entries)).all(axis=0)
         if self.whole is not None:
             is_fraction = xp.abs(x - xp.round(x)) > share
             outside |= (is_fraction & xp.asarray(self.whole)[:, None]).any(axis=0)
@@ -220,7 +220,7 @@ class _Line:
 
     def __init__(self, kernel: MixedGibbs, block: Blocks, entries: Array, tilt: Tilt) -> None:
         def take(array: Array) -> Array:
-            return array.at[block.entries].get(mode="promise_in_bounds")
+            return jnp.asarray(array).at[block.entries].get(mode="promise_in_bounds")
 
         self.block, self.values, self.rates = block, take(entries), block.rates[..., None]
         self.lower, self.upper = take(kernel.lower)[..., None], take(kernel.upper)[..., None]

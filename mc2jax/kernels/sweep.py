@@ -3,15 +3,22 @@
 from collections.abc import Callable
 from typing import Generic, Literal, NamedTuple, Self, TypedDict, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 from mc2jax.geometry.polytope import Basis, Polytope, chord
 from mc2jax.geometry.starts import AnyArray, StartCheck, check_polytope
 from mc2jax.kernels.base import Kernel, State, pytree, static
 from mc2jax.random.base import exact_products
-from mc2jax.random.derivatives import no_derivative, not_differentiable, with_partials
+from mc2jax.random.derivatives import (
+    no_derivative,
+    not_differentiable,
+    unknown_slope,
+    with_partials,
+)
 
 BasisChoice = Literal["slack", "axes"] | Basis
 ADAPTS = "adaptation feeds the draws back into discrete choices"
@@ -99,7 +106,8 @@ class SweepKernel(Kernel):
         Each sweep starts from entries computed afresh, so rounding cannot build up in them.
         """
         swept, followers, tableau = self.basis
-        lower, upper = self.polytope.lower[followers], self.polytope.upper[followers]
+        lower, upper = (jnp.asarray(limits)[followers] for limits in self.polytope[1:])
+        entries = _unless_zeros_move(entries, tableau, lower, upper)
         if swept is None:
             above = jnp.full(len(tableau), jnp.inf, entries.dtype)
             below = -above
@@ -174,6 +182,35 @@ def under_ceiling(position: Array, ceiling: ArrayLike | None) -> Array:
     if ceiling is None:
         return position
     return no_derivative(position, "A sweep under a ceiling", "it refuses moves that pass it")
+
+
+@jax.custom_jvp
+def _unless_zeros_move(entries: Array, tableau: Array, lower: Array, upper: Array) -> Array:
+    """The entries, with NaN for the derivative by a rate of zero towards a limit.
+
+    A rate of ε matters only to chains within about ε of that limit, but to those it matters
+    greatly. No draw's derivative sees that effect on the law, so the number would be wrong.
+    """
+    return entries
+
+
+def _unless_zeros_move_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    entries, tableau, lower, upper = primals
+    d_entries, d_tableau, *_ = tangents
+    if isinstance(d_tableau, SymbolicZero):
+        return entries, d_entries
+    sizes = jnp.abs(tableau)
+    is_zero = sizes <= 16 * float(jnp.finfo(sizes.dtype).eps) * sizes.max(axis=0, keepdims=True)
+    is_limited = (jnp.isfinite(lower) | jnp.isfinite(upper))[None]
+    unknown = unknown_slope(jnp.where(is_zero & is_limited, d_tableau, 0)).sum()
+    if isinstance(d_entries, SymbolicZero):
+        return entries, jnp.full_like(entries, unknown)
+    return entries, d_entries + unknown
+
+
+_unless_zeros_move.defjvp(_unless_zeros_move_jvp, symbolic_zeros=True)
 
 
 # These clamps only undo rounding, so an entry on its limit moves as one just inside it does.

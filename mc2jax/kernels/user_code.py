@@ -13,6 +13,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from mc2jax.errors import InputError
+from mc2jax.random.derivatives import is_traced
 
 
 class _Program:
@@ -39,11 +40,16 @@ def as_it_is_now(function: Callable[..., Any], *examples: Any) -> Partial:
     """
     given = function if isinstance(function, Partial) else Partial(function)
     try:
-        lowered = jax.jit(lambda given, *rest: given(*rest)).lower(
-            Partial(_Program(given.func, object()), *given.args, **given.keywords), *examples
+        arguments = (
+            Partial(_Program(given.func, object()), *given.args, **given.keywords),
+            *examples,
         )
-        text = lowered.as_text()
-    except Exception:  # it holds tracers, or has a fault that its first real call will show
+        traced = jax.jit(lambda given, *rest: given(*rest)).trace(*arguments)
+        # Traced values in a closure become extra inputs, which the text does not tell apart.
+        has_more_inputs = len(traced.jaxpr.in_avals) > len(jax.tree.leaves(arguments))
+        holds_tracers = has_more_inputs or is_traced(traced.jaxpr.consts)
+        text = "callback" if holds_tracers else traced.lower().as_text()
+    except Exception:  # it has a fault that its first real call will show
         text = "callback"
     # A callback's text does not say what it calls.
     fingerprint = object() if "callback" in text else hashlib.sha256(text.encode()).digest()

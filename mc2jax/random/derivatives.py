@@ -38,6 +38,23 @@ batching.defvectorized(_barrier)
 ad.primitive_jvps[_barrier] = _refuse
 
 
+def _nan_unless_zero(tangent: Array) -> Array:
+    return jnp.where(tangent == 0, tangent, jnp.nan)
+
+
+_unknown_slope = Primitive("mc2jax_unknown_slope")
+_unknown_slope.def_impl(_nan_unless_zero)
+_unknown_slope.def_abstract_eval(lambda tangent: tangent)
+mlir.register_lowering(_unknown_slope, mlir.lower_fun(_nan_unless_zero, multiple_results=False))
+batching.defvectorized(_unknown_slope)
+ad.deflinear2(_unknown_slope, lambda cotangent, _: [cotangent * jnp.nan])
+
+
+def unknown_slope(tangent: Array) -> Array:
+    """For a derivative rule: the tangent times NaN, except that a zero tangent stays zero."""
+    return _unknown_slope.bind(tangent)
+
+
 def _behind_barrier(tree: T, message: str) -> T:
     def guard(leaf: object) -> object:
         if isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, jnp.floating):
