@@ -7,6 +7,7 @@ from scipy import stats
 from benchmarks.highs import load_highs
 from mc2jax import Problem
 from mc2jax.diagnostics import diagnose
+from tests.lowering import cuda_module, rounded_products
 
 FARMER = Problem(
     [143, 60], [[1, 1], [110, 30], [120, 210]], row_upper=[75, 4000, 15000], sense="max"
@@ -48,9 +49,16 @@ def assert_counts(counts, probabilities):
 
 
 def assert_lowers_for_cuda(function, *arguments):
-    exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
-    assert exported.platforms == ("cuda",)
-    assert "callback" not in exported.mlir_module()
+    """With no call back to the host, and no float32 product at default precision."""
+    module = cuda_module(function, *arguments)
+    assert "callback" not in module
+    assert not rounded_products(module), sorted(set(rounded_products(module)))
+
+
+def quick_jit(function, **options):
+    """`jax.jit` without LLVM's optimisations. It compiles several times faster, for small runs."""
+    unoptimised = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    return jax.jit(function, compiler_options=unoptimised, **options)
 
 
 def oracle(problem):

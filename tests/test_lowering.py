@@ -9,6 +9,7 @@ import pytest
 import mc2jax
 from mc2jax import Problem, Scenario, TwoStageProblem
 from mc2jax.examples import farmer
+from tests.lowering import rounded_products
 
 CHOICE = Problem([0, 0], [[1, 1]], 0, 1, upper=1, integrality=1)
 CUT = Problem([1, 1], hessian=[[0, -3], [-3, 0]], upper=1, integrality=1)
@@ -39,4 +40,6 @@ def test_it_lowers_with_the_arguments_of_a_real_call(name, monkeypatch):
     with pytest.raises(Lowered) as caught:
         CALLS[name]()
     assert caught.value.args[0].platforms == ("cuda",)
-    assert "callback" not in caught.value.args[0].mlir_module()
+    module = caught.value.args[0].mlir_module()
+    assert "callback" not in module
+    assert rounded_products(module) == []

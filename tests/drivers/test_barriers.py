@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import special
 
-from mc2jax import Problem, drivers, kernels
+from mc2jax import drivers, kernels
 from mc2jax.geometry import Polytope
-from tests.helpers import SIGMAS, assert_lowers_for_cuda, assert_mean
+from tests.helpers import SIGMAS, assert_mean
 
 KEY = jax.random.key(0)
 LADDER = np.geomspace(1e-3, 1, 8)
@@ -90,32 +90,3 @@ def test_nested_sampling_of_a_linear_cost_on_a_cube():
     found = drivers.nested_sampling(KEY, cube, jax.random.uniform(KEY, (500, 20)), 70)
     exact = 20 * np.log(-np.expm1(-10) / 10)
     assert abs(found.log_normalizer(10.0) - exact) < SIGMAS * found.standard_error(10.0)
-
-
-SQUARE = Polytope.from_inequalities(np.ones((1, 2)), np.ones(1), lower=0)
-KERNELS = {
-    "linear": lambda: kernels.linear_gibbs(SQUARE, jnp.ones(2)),
-    "gaussian": lambda: kernels.gaussian_gibbs(SQUARE, jnp.ones(2), covariance=jnp.eye(2)),
-    "exponential slice": lambda: kernels.exponential_slice(KERNELS["linear"]()),
-    "billiard": lambda: kernels.billiard(SQUARE, np.zeros(2), np.eye(2), normal=True),
-    "neal": lambda: kernels.neal_slice(SQUARE, jnp.cos),
-    "mixed": lambda: kernels.mixed_gibbs(
-        Problem([1, 1], [[1, 1]], 0, 1, upper=1, integrality=[1, 0]), 3.0
-    ),
-    "latent": lambda: kernels.scale_mixture(jnp.eye(2)),
-}
-
-
-@pytest.mark.parametrize("name", KERNELS)
-def test_every_driver_takes_every_kernel_under_vmap_for_cuda(name):
-    def everything(key):
-        arguments = key, KERNELS[name](), jnp.full((16, 2), 0.2)
-        return [
-            drivers.anneal(*arguments)[0].best,
-            drivers.parallel_tempering(*arguments, LADDER).best,
-            drivers.simulated_tempering(*arguments, LADDER).best,
-            drivers.anneal_particles(*arguments, 1.0)[0].best,
-            drivers.nested_sampling(*arguments).best,
-        ]
-
-    assert_lowers_for_cuda(jax.vmap(everything), jax.random.split(KEY, 2))

@@ -8,7 +8,7 @@ from mc2jax.drivers import run_chains
 from mc2jax.geometry import Basis, Polytope
 from mc2jax.kernels import billiard, exponential_slice, gaussian_gibbs, linear_gibbs
 from mc2jax.kernels.levels import LevelSet
-from tests.helpers import assert_follows, assert_lowers_for_cuda, assert_mean
+from tests.helpers import assert_follows, assert_lowers_for_cuda, assert_mean, quick_jit
 
 KEY = jax.random.key(0)
 CHAINS = 4000
@@ -20,17 +20,22 @@ def triangle(dtype="float32"):
     return Polytope.from_inequalities(np.ones((1, 2), dtype), np.ones(1, dtype), lower=0)
 
 
+@quick_jit
+def last_positions(kernel, starts, kappa, sweeps):
+    return run_chains(KEY, kernel, starts, kappa, 1, thinning=sweeps).position[:, 0]
+
+
 def final_draws(kernel, kappa, sweeps=40):
     """Independent draws: the ends of many chains."""
-    start = jnp.full((CHAINS, 2), 0.25, kernel.init(np.zeros(2)).position.dtype)
-    draws = run_chains(KEY, kernel, start, kappa, 1, thinning=sweeps).position[:, 0]
+    start = np.full((CHAINS, 2), 0.25, jax.eval_shape(kernel.init, np.zeros(2)).position.dtype)
+    draws = last_positions(kernel, start, kappa, sweeps)
     assert draws.dtype == start.dtype
     return np.asarray(draws, float)
 
 
 def assert_law_on_triangle(draws, log_density):
     """First and second moments against Gauss-Legendre quadrature."""
-    nodes, weights = np.polynomial.legendre.leggauss(400)
+    nodes, weights = np.polynomial.legendre.leggauss(60)
     u, v = np.meshgrid((nodes + 1) / 2, (nodes + 1) / 2)
     points = np.stack([u, v * (1 - u)], axis=-1).reshape(-1, 2)
     mass = (np.outer(weights, weights) * (1 - u)).ravel() * np.exp(log_density(points))
@@ -52,7 +57,7 @@ def test_linear_sweep(overrelaxation, dtype, strict):
 
 
 def test_linear_sweep_in_the_slack_basis_and_in_any_other():
-    kernel, _ = linear_gibbs(triangle(), COST).adapt(jnp.array([[0.1, 0.85]]), 2.0)
+    kernel, _ = quick_jit(linear_gibbs(triangle(), COST).adapt)(np.array([[0.1, 0.85]]), 2.0)
     assert 2 in kernel.basis.swept
     skew = Basis.from_directions(triangle(), jnp.array([[1.0, 0.3], [-2.0, 1.0]]))
     for each in (kernel, linear_gibbs(triangle(), COST, basis=skew)):

@@ -8,18 +8,15 @@ from mc2jax import Problem, solve
 from mc2jax.drivers import run_chains
 from mc2jax.geometry import Polytope
 from mc2jax.kernels import BaseDensity, expectation_maximization, neal_slice, scale_mixture
-from tests.helpers import assert_follows, assert_mean
+from tests.helpers import assert_follows, assert_mean, quick_jit
 
 KEY = jax.random.key(0)
 PLANE = Polytope.box(np.full(2, -np.inf), np.inf)
 
 
 def ends(kernel, kappa, start=(0.3, 0.3)):
-    return np.asarray(
-        run_chains(
-            KEY, kernel, jnp.tile(jnp.array(start), (3000, 1)), kappa, 1, thinning=60
-        ).position[:, 0]
-    )
+    run = quick_jit(lambda kernel, starts: run_chains(KEY, kernel, starts, kappa, 1, thinning=60))
+    return np.asarray(run(kernel, np.tile(start, (3000, 1))).position)[:, 0]
 
 
 @pytest.mark.parametrize(

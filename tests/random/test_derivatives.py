@@ -10,7 +10,7 @@ import pytest
 
 from mc2jax import random
 from mc2jax.errors import InputError
-from tests.helpers import assert_mean
+from tests.helpers import assert_mean, quick_jit
 from tests.random.laws import CASES, INF, LAWS
 
 KEY = jax.random.key(0)
@@ -65,7 +65,7 @@ def exact_quantile(law, probability, parameters):
 @cache
 @mp.workdps(130)
 def expected(law, name):
-    """Rows of arguments, the exact derivatives there, and the size that each would typically have."""
+    """Rows of arguments, the exact derivatives there, and each one's typical size."""
     mass, mean = LAWS[law]
     rows = []
     for case in cases_of(law):
@@ -105,7 +105,7 @@ def test_both_modes_match_mpmath(law, name, dtype, strict):
     arguments, slopes, sizes = expected(law, name)
     function = getattr(random, f"truncated_{law}_{name}")
 
-    @jax.jit
+    @quick_jit
     def both(columns):
         _, push = jax.linearize(function, *columns)
         ones = jnp.ones_like(columns[0])
@@ -129,7 +129,9 @@ def test_the_derivatives_of_draws_average_to_those_of_the_mean(law):
     fits = np.abs(slopes).max(axis=1) < 1e12
     columns = np.repeat(cases[fits].T[:, None], 4000, axis=1).astype(np.float32)
     draw = getattr(random, f"truncated_{law}")
-    found = np.asarray(jax.jit(jax.grad(lambda columns: draw(KEY, *columns).sum()))(columns), float)
+    found = np.asarray(
+        quick_jit(jax.grad(lambda columns: draw(KEY, *columns).sum()))(columns), float
+    )
     assert np.isfinite(found).all()
     # The ends' derivatives have heavy tails, so a standard error means little for them.
     assert_mean(found[0] / slopes[fits, 0] + np.linspace(-1e-4, 1e-4, 4000)[:, None], 1)
@@ -137,7 +139,7 @@ def test_the_derivatives_of_draws_average_to_those_of_the_mean(law):
 
 def test_edges():
     def slopes(function, *arguments):
-        return jax.jit(jax.grad(lambda values: function(*values)))(jnp.array(arguments))
+        return quick_jit(jax.grad(lambda values: function(*values)))(jnp.array(arguments))
 
     quantile = [[0, -1e9, 1, 2], [1, 1e9, 1, 2], [0.25, 3, 1, 1], [0.5, 1, 2, 1]]
     found = slopes(
@@ -155,13 +157,12 @@ def test_parameters_broadcast_and_an_infinite_limit_may_have_an_infinite_tangent
         upper = scale * jnp.array([[INF], [INF]])
         return random.truncated_exponential_mean(1 / scale, lower=jnp.zeros(3), upper=upper)
 
-    np.testing.assert_allclose(jax.jit(jax.jacfwd(mean))(2.0), np.ones((2, 3)), rtol=1e-5)
+    np.testing.assert_allclose(quick_jit(jax.jacfwd(mean))(2.0), np.ones((2, 3)), rtol=1e-5)
 
 
 def test_sums_of_exponentials_match_finite_differences(x64):
     totals = np.array([-1, 0.4, 1.7, INF])
 
-    @jax.jit
     def values(arguments):
         total, rates = totals + arguments[0], arguments[1:]
         return jnp.concatenate(
@@ -175,8 +176,9 @@ def test_sums_of_exponentials_match_finite_differences(x64):
 
     at = np.array([0, 2.0, 2.0, 7.0])
     steps = 1e-5 * np.eye(4)
-    differences = np.array([values(at + step) - values(at - step) for step in steps]).T / 2e-5
-    np.testing.assert_allclose(jax.jit(jax.jacrev(values))(at), differences, atol=1e-8)
+    run = quick_jit(values)
+    differences = np.array([run(at + step) - run(at - step) for step in steps]).T / 2e-5
+    np.testing.assert_allclose(quick_jit(jax.jacrev(values))(at), differences, atol=1e-8)
 
 
 def uniforms(key):
@@ -232,7 +234,7 @@ def test_a_stopped_gradient_makes_a_draw_a_constant():
     def function(a):
         return a * random.truncated_geometric(KEY, jax.lax.stop_gradient(a), 3, 3)
 
-    assert jax.jit(jax.grad(function))(1.0) == 3
+    assert quick_jit(jax.grad(function))(1.0) == 3
 
 
 @pytest.mark.parametrize("name", DIFFERENTIABLE)
