@@ -72,10 +72,7 @@ class AnnealingHistory(NamedTuple):
 
 
 def _new_starts(arguments: Arguments) -> ArrayLike | None:
-    start = arguments["start"]
-    if not isinstance(start, AnnealingState):
-        return start
-    return None if arguments["kernel"] is start.kernel else start.chains.position
+    return None if isinstance(arguments["start"], AnnealingState) else arguments["start"]
 
 
 @checks_starts(_new_starts)
@@ -99,7 +96,8 @@ def anneal(
     Args:
         key: A JAX random key.
         kernel: Any kernel.
-        start: Feasible positions of shape (chains, d), or a returned state to go on from.
+        start: Feasible positions of shape (chains, d), or a returned state to go on from. A state
+            is not checked again, so its chains must be inside `kernel`'s set.
         schedule: A function from the stage to κ, such as an Optax schedule. By default `Gated()`.
         num_stages: Stages to run.
         num_sweeps: Sweeps of each chain per stage.

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from mc2jax.errors import InputError
 from mc2jax.geometry.starts import AnyArray, StartCheck
 from mc2jax.kernels.base import Info, Kernel, State, pytree
 from mc2jax.random.derivatives import not_differentiable
@@ -50,6 +51,8 @@ def swap_rate(order: Array, dtype: DTypeLike) -> Array:
 
 def check_rungs(inner: Kernel, positions: AnyArray, rungs: int) -> StartCheck:
     """Check starts that each hold one position of `inner` per rung."""
+    if positions.shape[1] % rungs:
+        raise InputError(f"a start must hold {rungs} rungs, and {positions.shape[1]} values cannot")
     check = inner.check_starts(positions.reshape(len(positions) * rungs, -1))
     return check._replace(outside=check.outside.reshape(-1, rungs).any(axis=1))
 

@@ -7,6 +7,7 @@ from below whenever that one is feasible.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -21,7 +22,7 @@ from mc2jax.random.derivatives import not_differentiable
 class SofteningLadder(Kernel):
     """Rung r has the law exp(-κ · objective[r] · f - penalty[r] · V), with f <= ceilings[r].
 
-    A position is the rungs' positions one after another.
+    A position is the rungs' positions one after another. A step's `ceiling` holds the last rung.
     """
 
     inner: MixedGibbs
@@ -30,7 +31,10 @@ class SofteningLadder(Kernel):
     ceilings: Array | None
 
     def check_starts(self, positions: AnyArray) -> StartCheck:
-        return check_rungs(self.inner, positions, len(self.penalty))
+        check = check_rungs(self.inner, positions, len(self.penalty))
+        hard = self.inner.replace(multipliers=np.full(self.inner.multipliers.shape, np.inf))
+        last = hard.check_starts(positions[:, -len(hard.cost) :])
+        return StartCheck(check.outside | last.outside)
 
     def energy(self, position: Array) -> Array:
         return self.inner.objective(position[-len(self.inner.cost) :, None])[0]
@@ -39,11 +43,13 @@ class SofteningLadder(Kernel):
     def step(
         self, key: Array, state: State, kappa: ArrayLike, ceiling: ArrayLike | None = None
     ) -> tuple[State, Info]:
-        if ceiling is not None:
-            raise ValueError("a softening ladder has ceilings of its own")
         inner, rungs, keys = self.inner, len(self.penalty), jax.random.split(key, 3)
         x = state.position.reshape(rungs, -1).T
-        tilt = Tilt(self.objective * kappa, self.penalty, inner.multipliers[:, None], self.ceilings)
+        ceilings = self.ceilings
+        if ceiling is not None:
+            ceilings = jnp.full(rungs, jnp.inf, x.dtype) if ceilings is None else ceilings
+            ceilings = jnp.asarray(ceilings).at[-1].min(ceiling)
+        tilt = Tilt(self.objective * kappa, self.penalty, inner.multipliers[:, None], ceilings)
         x = inner.sweep(inner.uniforms(keys[2], x.dtype, rungs), inner.entries(x), tilt)[0][
             : len(x)
         ]
@@ -53,11 +59,9 @@ class SofteningLadder(Kernel):
             value = tilt.objective[rung] * objective[replica] + priced(
                 self.penalty[rung], violation[replica]
             )
-            return (
-                value
-                if self.ceilings is None
-                else jnp.where(objective[replica] > self.ceilings[rung], jnp.inf, value)
-            )
+            if ceilings is None:
+                return value
+            return jnp.where(objective[replica] > ceilings[rung], jnp.inf, value)
 
         def log_ratios(order: Array) -> Array:
             hot = jnp.arange(rungs - 1)

@@ -10,7 +10,7 @@ from mc2jax.drivers import anneal, estimate, run_chains, schedules
 from mc2jax.drivers.schedules import Gated
 from mc2jax.geometry import Polytope
 from mc2jax.kernels import gaussian_gibbs, linear_gibbs
-from tests.helpers import SIGMAS, assert_follows, assert_lowers_for_cuda
+from tests.helpers import SIGMAS, assert_follows, assert_lowers_for_cuda, quick_jit
 
 KEY = jax.random.key(0)
 ROWS = np.array([[1.0, 1.0], [110.0, 30.0], [120.0, 210.0]])
@@ -25,14 +25,17 @@ def run(schedule, kernel=None, chains=16, **options):
     return anneal(KEY, kernel or farmer(), jnp.ones((chains, 2)), schedule, **options)
 
 
+run_quickly = quick_jit(run, static_argnames="chains")
+
+
 def test_the_gap_at_a_vertex_is_gamma(x64):
-    state, _ = run(Gated(stop=1e3), chains=2000, num_stages=60)
+    state, _ = run_quickly(Gated(stop=1e3), chains=2000, num_stages=60)
     assert state.kappa == 1e3
     assert_follows(1e3 * (state.chains.energy - OPTIMUM), stats.gamma(2).cdf)
 
 
 def test_float32_reaches_its_own_precision(strict):
-    state, _ = run(Gated(stop=1e3))
+    state, _ = run_quickly(Gated(stop=1e3))
     assert state.best.energy.dtype == jnp.float32
     assert state.best.energy == pytest.approx(OPTIMUM, rel=1e-6)
 
@@ -43,7 +46,7 @@ def test_the_axes_jam_in_an_icicle_and_the_slack_basis_does_not(x64):
     )
     schedule = schedules.geometric(1.0, 1e6, 100)
     best = {
-        basis: anneal(
+        basis: quick_jit(anneal)(
             KEY, linear_gibbs(icicle, [-1.0, -1.0], basis=basis), jnp.full((16, 2), 0.01), schedule
         )[0].best.energy
         for basis in ("slack", "axes")
@@ -62,7 +65,9 @@ def test_schedules_set_kappa():
     ]
     for schedule, expected in cases:
         np.testing.assert_allclose([schedule(stage) for stage in stages], expected, rtol=1e-6)
-    _, history = run(optax.exponential_decay(1.0, 1, 3.0), num_stages=4, num_records=4)
+    _, history = quick_jit(
+        lambda: run(optax.exponential_decay(1.0, 1, 3.0), num_stages=4, num_records=4)
+    )()
     np.testing.assert_allclose(history.kappa, 3.0**stages, rtol=1e-6)
 
 
@@ -89,10 +94,10 @@ def test_vmap_matches_separate_runs_and_new_values_do_not_retrace(x64):
         np.geomspace(1e-3, 10, 30) * scales,
     )
     chex.clear_trace_counter()
-    single = jax.jit(chex.assert_max_traces(solve, n=1))
+    single = quick_jit(chex.assert_max_traces(solve, n=1))
     separate = [single(*(part[i] for part in batch)) for i in range(3)]
     for together, apart in zip(
-        jax.jit(jax.vmap(solve))(*batch), zip(*separate, strict=True), strict=True
+        quick_jit(jax.vmap(solve))(*batch), zip(*separate, strict=True), strict=True
     ):
         np.testing.assert_allclose(together, apart, rtol=1e-8)
 
@@ -110,11 +115,14 @@ def test_the_history_does_not_grow_with_the_stages():
 
 
 def test_estimators(x64):
-    state, _ = run(Gated(stop=0.005), chains=64, num_stages=60)
-    cold = estimate(KEY, state.kernel, state.chains.position, 0.5, 5)
+    state, _ = run_quickly(Gated(stop=0.005), chains=64, num_stages=60)
+    quick_estimate = quick_jit(estimate)
+    cold = quick_estimate(KEY, state.kernel, state.chains.position, 0.5, 5)
     assert cold.bias == 4
-    found = estimate(KEY, state.kernel, state.chains.position, 0.005, 400)
-    draws = run_chains(jax.random.key(1), state.kernel, state.chains.position, 0.005, 400)
+    found = quick_estimate(KEY, state.kernel, state.chains.position, 0.005, 400)
+    draws = quick_jit(run_chains, static_argnums=4)(
+        jax.random.key(1), state.kernel, state.chains.position, 0.005, 400
+    )
     plain = draws.energy.mean(axis=1)
     assert found.standard_error < plain.std() / 8
     assert abs(found.value - plain.mean()) < SIGMAS * np.hypot(

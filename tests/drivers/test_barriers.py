@@ -8,7 +8,7 @@ from scipy import special
 
 from mc2jax import drivers, kernels
 from mc2jax.geometry import Polytope
-from tests.helpers import SIGMAS, assert_mean
+from tests.helpers import SIGMAS, assert_mean, quick_jit
 
 KEY = jax.random.key(0)
 LADDER = np.geomspace(1e-3, 1, 8)
@@ -29,9 +29,13 @@ def uniform(key, count):
 
 
 def test_a_plain_chain_stays_trapped():
-    assert (drivers.run_chains(KEY, kernel(), jnp.full((8, 1), 3.0), 1.0, 2000).position > 0).all()
+    run = quick_jit(
+        lambda kernel: drivers.run_chains(KEY, kernel, jnp.full((8, 1), 3.0), 1.0, 2000)
+    )
+    assert (np.asarray(run(kernel()).position) > 0).all()
 
 
+@pytest.mark.slow
 def test_parallel_tempering():
     found = drivers.parallel_tempering(KEY, kernel(), jnp.full((32, 1), 3.0), LADDER)
     assert_mean((found.draws.position[..., 0] < 0).mean(axis=1), 0.8)
@@ -40,6 +44,7 @@ def test_parallel_tempering():
     assert found.ladder[-1] == 1 and not np.allclose(found.ladder, LADDER)
 
 
+@pytest.mark.slow
 def test_simulated_tempering():
     found = drivers.simulated_tempering(KEY, kernel(), jnp.full((64, 1), 3.0), LADDER, 4000)
     cold = found.rungs == len(LADDER) - 1
@@ -85,6 +90,7 @@ def test_nested_sampling_gives_every_kappa_from_one_run():
     np.testing.assert_allclose(best, -3, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_nested_sampling_of_a_linear_cost_on_a_cube():
     cube = kernels.linear_gibbs(Polytope.box(jnp.zeros(20), 1.0), jnp.ones(20))
     found = drivers.nested_sampling(KEY, cube, jax.random.uniform(KEY, (500, 20)), 70)

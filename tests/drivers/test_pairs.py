@@ -118,8 +118,7 @@ def test_a_kernels_products_keep_their_precision_on_a_gpu(name):
     def all_that_drivers_call(kernel, positions):
         def steps(position):
             state = kernel.init(position)
-            ceilings = [None, 1.0] if name in BUILDERS else [None]
-            return [kernel.step(KEY, state, 1.0, ceiling) for ceiling in ceilings]
+            return [kernel.step(KEY, state, 1.0, ceiling) for ceiling in (None, 1.0)]
 
         adapted, lag = kernel.adapt(positions, 1.0)
         return jax.vmap(steps)(positions), adapted.refresh(), lag, kernel.check_starts(positions)

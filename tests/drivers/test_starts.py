@@ -9,6 +9,7 @@ from mc2jax import Problem, drivers, kernels
 from mc2jax.errors import InputError
 from mc2jax.geometry import Polytope
 from mc2jax.kernels.levels import LevelSet
+from mc2jax.kernels.softening import SofteningLadder
 from tests.helpers import quick_jit
 from tests.kernels.catalogue import BUILDERS, SWITCH, kernel_named
 
@@ -100,16 +101,22 @@ def test_soft_rows_may_start_broken_but_integers_must_be_whole():
     assert semi.check_starts(np.array([[0], [1], [2.5]])).outside.tolist() == [0, 1, 0]
 
 
+def test_a_softening_ladders_rows_are_hard_on_its_last_rung_only():
+    ladder = SofteningLadder(kernels.mixed_gibbs(SWITCH, 3.0), np.ones(2), np.array([1, INF]), None)
+    starts = np.array([[1, 1, 0, 0], [0, 0, 1, 1], [2, 0, 0, 0]])
+    assert ladder.check_starts(starts).outside.tolist() == [0, 1, 1]
+
+
 def test_a_level_set_holds_its_starts():
     check = LevelSet(kernel_named("linear_gibbs"), 0.5).check_starts(np.array([[0.5, 0], [0.6, 0]]))
     assert check.outside.tolist() == [False, True]
 
 
-def test_a_run_that_goes_on_with_another_kernel_is_checked_against_it():
+def test_particles_that_go_on_with_another_kernel_are_checked_against_it():
     wide, narrow = (Still(gibbs([[1, 1]], [limit])) for limit in (2, 0.5))
-    state, _ = quick_jit(drivers.anneal)(KEY, wide, np.full((4, 2), 0.5))
+    particles, _ = quick_jit(drivers.anneal_particles)(KEY, wide, np.full((16, 2), 0.5), 1.0)
     with pytest.raises(InputError, match="outside"):
-        drivers.anneal(KEY, narrow, state)
+        drivers.anneal_particles(KEY, narrow, particles, 2.0)
 
 
 # Rows, limits, upper bounds, a start, and whether the set has an interior.
