@@ -106,7 +106,7 @@ def run_chains(
             state = repeat(kernel, jax.random.fold_in(chain.key, index), state, kappa, thinning)
             return state, state
 
-        return lax.scan(draw, chain.state, first_draw + jnp.arange(num_draws))[1]
+        return lax.scan(draw, chain.state, jnp.arange(num_draws) + first_draw)[1]
 
     states = init_chains(kernel, positions)
     chains = KeyedChain(chain_keys(key, len(states.energy)), states)

@@ -17,7 +17,7 @@ class _Sweeps(NamedTuple):
 
     kernel: Kernel
     kappa: ArrayLike
-    count: ArrayLike
+    num_sweeps: ArrayLike
     ceiling: ArrayLike | None
 
 
@@ -71,7 +71,7 @@ def advance(
     """Several sweeps of every chain."""
 
     def one(sweeps: _Sweeps, chain: KeyedChain) -> State:
-        return repeat(sweeps.kernel, *chain, sweeps.kappa, sweeps.count, sweeps.ceiling)
+        return repeat(sweeps.kernel, *chain, sweeps.kappa, sweeps.num_sweeps, sweeps.ceiling)
 
     sweeps = _Sweeps(kernel, kappa, num_sweeps, ceiling)
     chains = KeyedChain(chain_keys(key, len(states.energy)), states)

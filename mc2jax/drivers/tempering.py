@@ -1,6 +1,5 @@
 """Parallel and simulated tempering over a κ ladder."""
 
-from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -83,7 +82,7 @@ def parallel_tempering(
     key: Array,
     kernel: Kernel,
     positions: ArrayLike,
-    ladder: ArrayLike | Sequence[float],
+    ladder: ArrayLike,
     num_draws: int = 1000,
     *,
     num_warmup: ArrayLike = 500,
@@ -161,7 +160,8 @@ def parallel_tempering(
         return _Tuning(kernels, even_ladder(ladder, refusals) if tune else ladder, states), None
 
     rounds = jnp.arange(_TUNING_ROUNDS)
-    (kernels, ladder, states), _ = lax.scan(tuning_round, _Tuning(kernels, ladder, states), rounds)
+    tuned, _ = lax.scan(tuning_round, _Tuning(kernels, ladder, states), rounds)
+    kernels, ladder, states = tuned
 
     def draw(tally: _Tally, index: Array) -> tuple[_Tally, State]:
         states, heading, trips, rates, best = tally
@@ -240,7 +240,7 @@ def simulated_tempering(
     key: Array,
     kernel: Kernel,
     positions: ArrayLike,
-    ladder: ArrayLike | Sequence[float],
+    ladder: ArrayLike,
     num_draws: int = 1000,
     *,
     num_warmup: ArrayLike = 2000,

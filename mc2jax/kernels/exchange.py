@@ -54,7 +54,7 @@ def check_rungs(inner: Kernel, positions: AnyArray, rungs: int) -> StartCheck:
     if positions.shape[1] % rungs:
         raise InputError(f"a start must hold {rungs} rungs, and {positions.shape[1]} values cannot")
     check = inner.check_starts(positions.reshape(len(positions) * rungs, -1))
-    return check._replace(outside=check.outside.reshape(-1, rungs).any(axis=1))
+    return check._replace(outside=check.outside.reshape(-1, rungs).sum(axis=1) > 0)
 
 
 @pytree

@@ -114,7 +114,7 @@ class GaussianGibbs(SweepKernel):
                 accepted = rise <= room
                 step = jnp.where(accepted, step, 0)
                 room -= jnp.where(accepted, rise, 0)
-            if position is not None:
+            if position is not None and vector is not None:
                 position += jnp.where(accepted, step, 0) * vector
             return _Progress(room, position), step, accepted
 
@@ -217,5 +217,6 @@ def gaussian_gibbs(
         centre=jnp.concatenate([zeros, jnp.dot(factors, mean, precision=EXACT)]),
         tilt=zeros[:size],
         overrelaxation=overrelaxation,
+        convex=True,
         change=change,
     )

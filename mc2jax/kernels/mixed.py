@@ -229,7 +229,9 @@ class _Line:
         self.hard = jnp.isinf(self.multipliers) | jnp.isinf(tilt.penalty)[None, None]
         self.slope, self.bend = block.slope[:, None], block.bend[:, None]
         self.pull = (
-            0.0 if block.pulls is None else (block.pulls[..., None] * self.values).sum(axis=1)
+            jnp.zeros_like(self.slope)
+            if block.pulls is None
+            else (block.pulls[..., None] * self.values).sum(axis=1)
         )
         self.is_variable = (block.entries < len(kernel.cost))[..., None]
 

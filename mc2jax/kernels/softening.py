@@ -30,6 +30,9 @@ class SofteningLadder(Kernel):
     penalty: Array
     ceilings: Array | None
 
+    def init(self, position: ArrayLike, key: Array | None = None) -> State:
+        return super().init(jnp.asarray(position, self.inner.cost.dtype))
+
     def check_starts(self, positions: AnyArray) -> StartCheck:
         check = check_rungs(self.inner, positions, len(self.penalty))
         hard = self.inner.replace(multipliers=np.full(self.inner.multipliers.shape, np.inf))

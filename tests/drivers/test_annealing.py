@@ -18,7 +18,9 @@ LIMITS, COST, OPTIMUM = np.array([75.0, 4000.0, 15000.0]), np.array([-143.0, -60
 
 
 def farmer(cost=COST, limits=LIMITS, **options):
-    return linear_gibbs(Polytope.from_inequalities(ROWS, limits, lower=0), cost, **options)
+    # JAX remembers the dtype in which it traced an array, so each precision gets its own copies.
+    polytope = Polytope.from_inequalities(ROWS.copy(), limits.copy(), lower=0)
+    return linear_gibbs(polytope, cost.copy(), **options)
 
 
 def run(schedule, kernel=None, chains=16, **options):
@@ -40,6 +42,7 @@ def test_float32_reaches_its_own_precision(strict):
     assert state.best.energy == pytest.approx(OPTIMUM, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_axes_jam_in_an_icicle_and_the_slack_basis_does_not(x64):
     icicle = Polytope.from_inequalities(
         [[1.0, -0.999], [-1.0, 1.001], [-1.0, -1.0]], [1e-3, 1e-3, 0.0]

@@ -8,6 +8,7 @@ from mc2jax.geometry import Basis, Polytope
 from mc2jax.geometry.polytope import SWAP_GAIN, chord
 from mc2jax.presolve.reduction import reduce
 from mc2jax.presolve.redundancy import without_redundant_rows
+from tests.helpers import quick_jit
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -16,13 +17,15 @@ pytestmark = pytest.mark.usefixtures("x64")
 def test_pivots_reach_a_dominant_basis_with_the_right_tableau(shape):
     rng = np.random.default_rng(0)
     polytope = Polytope.from_inequalities(rng.normal(size=shape), np.ones(shape[0]))
-    weight = jnp.asarray(10 ** rng.uniform(-2, 2, sum(shape)))
-    basis = jax.jit(Basis.rebased)(Basis.axes(polytope), weight)
+    weight = 10 ** rng.uniform(-2, 2, sum(shape))
+    basis = jax.device_get(quick_jit(Basis.rebased)(Basis.axes(polytope), weight))
     scaled = basis.tableau * weight[basis.followers] / weight[basis.swept][:, None]
-    assert jnp.abs(scaled).max() <= SWAP_GAIN
-    fresh = Basis.from_entries(polytope, basis.swept, basis.followers)
+    assert np.abs(scaled).max() <= SWAP_GAIN
+    fresh = quick_jit(Basis.from_entries)(polytope, basis.swept, basis.followers)
     np.testing.assert_allclose(basis.tableau, fresh.tableau, atol=1e-10)
-    moves = Basis.from_directions(polytope, basis.directions()).tableau
+    moves = np.asarray(
+        quick_jit(lambda b: Basis.from_directions(polytope, b.directions()).tableau)(basis)
+    )
     np.testing.assert_allclose(moves[:, basis.swept], np.eye(shape[1]), atol=1e-10)
 
 

@@ -9,6 +9,7 @@ from mc2jax.geometry import Basis, Polytope
 from mc2jax.kernels import billiard, exponential_slice, gaussian_gibbs, linear_gibbs
 from mc2jax.kernels.levels import LevelSet
 from tests.helpers import assert_follows, assert_lowers_for_cuda, assert_mean, quick_jit
+from tests.kernels.catalogue import kernel_named
 
 KEY = jax.random.key(0)
 CHAINS = 4000
@@ -79,6 +80,7 @@ def test_the_check_rejects_a_slightly_wrong_law():
 
 
 @pytest.mark.parametrize("overrelaxation", [None, 0.5])
+@pytest.mark.slow
 def test_gaussian_sweep(overrelaxation, dtype, strict):
     kernel = gaussian_gibbs(
         triangle(dtype), MEAN, covariance=COVARIANCE, overrelaxation=overrelaxation
@@ -87,6 +89,7 @@ def test_gaussian_sweep(overrelaxation, dtype, strict):
     assert_law_on_triangle(final_draws(kernel, 0.7, 100), lambda x: -0.7 * quadratic(x, precision))
 
 
+@pytest.mark.slow
 def test_a_semidefinite_hessian_mixes_normal_and_exponential_conditionals():
     precision = np.diag([8.0, 0.0])
     kernel = gaussian_gibbs(
@@ -97,6 +100,7 @@ def test_a_semidefinite_hessian_mixes_normal_and_exponential_conditionals():
     )
 
 
+@pytest.mark.slow
 def test_negative_curvature():
     kernel = gaussian_gibbs(triangle(), MEAN, precision=np.diag([1.0, 2.0]))
     kernel = kernel.replace(curvature=-kernel.curvature, convex=False)
@@ -106,16 +110,25 @@ def test_negative_curvature():
 
 
 @pytest.mark.parametrize("most_bounces", [30, 2])
+@pytest.mark.slow
 def test_straight_flights_even_when_many_are_refused(most_bounces, dtype, strict):
     kernel = billiard(triangle(dtype), [0.2, 0.5], COVARIANCE / 9, most_bounces=most_bounces)
     assert_law_on_triangle(final_draws(kernel, 0.0, 100), lambda x: 0 * x[:, 0])
 
 
 @pytest.mark.parametrize("kappa", [0.0, 0.7, 3.0])
+@pytest.mark.slow
 def test_harmonic_flights_about_a_mean_outside_the_set(kappa, dtype, strict):
     kernel = billiard(triangle(dtype), MEAN, COVARIANCE, normal=True, duration=0.7, most_bounces=40)
     precision = np.linalg.inv(COVARIANCE)
     assert_law_on_triangle(final_draws(kernel, kappa), lambda x: -kappa * quadratic(x, precision))
+
+
+@pytest.mark.parametrize("name", ["gaussian_gibbs", "billiard"])
+def test_normal_kernels_in_brief(name):
+    assert_law_on_triangle(
+        final_draws(kernel_named(name), 2.0, 30), lambda x: -((x - COST) ** 2).sum(axis=1)
+    )
 
 
 def test_exponential_slice():
@@ -125,6 +138,7 @@ def test_exponential_slice():
     assert_law_on_triangle(final_draws(gaussian, 3.0), lambda x: -3 * quadratic(x, np.eye(2)))
 
 
+@pytest.mark.slow
 def test_a_level_set_of_a_quadratic_is_sampled_uniformly():
     plane = Polytope.box(jnp.full(2, -jnp.inf), jnp.inf)
     disc = LevelSet(gaussian_gibbs(plane, jnp.zeros(2), precision=jnp.eye(2)), 0.5)
@@ -144,7 +158,10 @@ def test_runs_inside_blackjax_and_lowers_for_cuda(make):
     from blackjax.util import run_inference_algorithm
 
     kernel, start = make(), jnp.array([0.2, 0.2])
-    _, (states, _) = run_inference_algorithm(KEY, kernel.bind(2.0), 50, initial_position=start)
+    run = quick_jit(
+        lambda x: run_inference_algorithm(KEY, kernel.bind(2.0), 50, initial_position=x)
+    )
+    _, (states, _) = jax.device_get(run(start))
     assert len(np.unique(states.position[:, 0])) == 50
     assert (states.position >= 0).all() and (states.position.sum(axis=1) <= 1).all()
     assert_lowers_for_cuda(lambda key, kernel: run_chains(key, kernel, start, 1.0, 3), KEY, kernel)

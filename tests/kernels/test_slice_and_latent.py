@@ -22,6 +22,7 @@ def ends(kernel, kappa, start=(0.3, 0.3)):
 @pytest.mark.parametrize(
     "energy", [lambda x: jnp.abs(x).sum(), jnp.abs], ids=["one slice", "a slice per term"]
 )
+@pytest.mark.slow
 def test_stepping_out_and_shrinking(energy, strict):
     assert_follows(ends(neal_slice(PLANE, energy), 2.0), stats.laplace(scale=0.5).cdf)
 
@@ -32,6 +33,7 @@ def test_leaps_inside_a_polytope_and_nan_as_infeasible():
     assert_follows(draws[:, 0], stats.beta(3, 2).cdf)
 
 
+@pytest.mark.slow
 def test_a_base_density():
     half_plane = Polytope.box(jnp.array([-jnp.inf, 0.0]), jnp.inf)
     base = BaseDensity(jnp.array([2.0, 0.0]), jnp.array([1.0, 0.0]), jnp.array([0.0, 3.0]))
@@ -53,6 +55,7 @@ def test_the_positive_part_form_of_the_pincus_example(x64):
     )
 
 
+@pytest.mark.slow
 def test_a_lasso_by_em_and_by_gibbs(x64):
     rng = np.random.default_rng(0)
     design = rng.normal(size=(20, 2)) @ [[1, 0.5], [0, 1]]
