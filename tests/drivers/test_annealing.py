@@ -81,6 +81,7 @@ def test_the_gate_waits_for_lagging_chains_but_not_for_ever():
     assert gate.advance(one, one, 7) == (pytest.approx(1.3), 0)
 
 
+@pytest.mark.slow
 def test_vmap_matches_separate_runs_and_new_values_do_not_retrace(x64):
     def solve(key, cost, limits, ladder):
         kernel = farmer(cost, limits)

@@ -69,7 +69,7 @@ SWEEPS = {
 
 
 @pytest.mark.parametrize(
-    "name", [next(iter(SWEEPS)), *(pytest.param(name, marks=slow) for name in list(SWEEPS)[1:])]
+    "name", [*list(SWEEPS)[:2], *(pytest.param(name, marks=slow) for name in list(SWEEPS)[2:])]
 )
 def test_both_modes_match_finite_differences_by_every_input(name, x64):
     at, unravel = ravel_pytree(MODEL)
@@ -110,6 +110,7 @@ U, V = (axis.ravel() for axis in np.meshgrid((NODES + 1) / 2, (NODES + 1) / 2))
 AREAS = np.outer(WEIGHTS, WEIGHTS).ravel()
 
 
+@pytest.mark.slow
 def test_a_normal_chain_matches_quadrature_where_eigenvalues_repeat(strict):
     def parts(p, xp):
         return p[:2], xp.array([[p[2], p[3]], [p[3], p[4]]])

@@ -98,6 +98,7 @@ def test_a_dense_row_and_column_do_not_blow_up_the_padding():
     assert sum(group.rates.size for group in kernel.groups) < 4 * matrix.nnz
 
 
+@pytest.mark.slow
 def test_the_block_move_finds_a_knapsacks_optimum_and_lowers_for_cuda():
     problem = Problem([-5, -4, -3], [[4, 3, 2]], row_upper=5, upper=1, integrality=1)
     search = NeighbourhoodSearch(problem, start_run())

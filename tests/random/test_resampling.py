@@ -29,6 +29,7 @@ def test_unbiased_with_the_least_squared_error(dtype):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
 def test_survivors_are_distinct_and_weighted_by_the_water_line(seed):
     rng = np.random.default_rng(seed)
     weights = np.exp(seed * rng.normal(size=100_000)) * (rng.random(100_000) < 0.7)

@@ -5,10 +5,13 @@ import pytest
 from scipy import integrate, stats
 
 from mc2jax import random
-from tests.helpers import assert_follows, assert_lowers_for_cuda, assert_mean
+from tests.helpers import assert_follows, assert_lowers_for_cuda, assert_mean, quick_jit
 
 pytestmark = pytest.mark.usefixtures("x64")
 KEY = jax.random.key(0)
+METHODS = ["exponentials", "uniform", "gamma", "projected"]
+simplex_exponential = quick_jit(random.simplex_exponential, static_argnames=("shape", "method"))
+two_variable_exponential = quick_jit(random.two_variable_exponential, static_argnames="shape")
 
 
 def exact_mass(rates):
@@ -22,10 +25,12 @@ def exact_mean(rates, j):
     return float(exact_mass([*rates, rates[j]]) / exact_mass(rates))
 
 
-@pytest.mark.parametrize("method", ["auto", "exponentials", "uniform", "gamma", "projected"])
+@pytest.mark.parametrize(
+    "method", ["auto", *(pytest.param(method, marks=pytest.mark.slow) for method in METHODS)]
+)
 @pytest.mark.parametrize("rates", [[2.0, 2.0, 2.0], [3.0, -2.0, 0.5], [9.0, 7.0, 12.0], [4.0]])
 def test_each_method_has_the_exact_law(method, rates):
-    draws = np.asarray(random.simplex_exponential(KEY, rates, 20_000, method=method))
+    draws = np.asarray(simplex_exponential(KEY, rates, 20_000, method=method))
     assert_mean(draws, [exact_mean(rates, j) for j in range(len(rates))])
     assert_follows(
         draws[:2000].sum(axis=1), lambda y: np.asarray(random.simplex_exponential_sum_cdf(y, rates))
@@ -33,6 +38,7 @@ def test_each_method_has_the_exact_law(method, rates):
 
 
 @pytest.mark.parametrize("method", ["auto", "uniform"])
+@pytest.mark.slow
 def test_rates_that_defeat_kents_methods_still_finish(method):
     rates = [0.0] * 15 + [1e6] * 15
     draws = np.asarray(random.simplex_exponential(KEY, rates, 2000, method=method))
@@ -40,7 +46,7 @@ def test_rates_that_defeat_kents_methods_still_finish(method):
 
 
 def test_nan_rates_give_nan_at_once():
-    assert np.isnan(random.simplex_exponential(KEY, [np.nan], 3)).all()
+    assert np.isnan(simplex_exponential(KEY, [np.nan], 3)).all()
 
 
 @pytest.mark.parametrize(
@@ -87,7 +93,7 @@ def test_two_variable_factorisation(rates):
 
         return integrate.dblquad(integrand, 0, 1.5, 0, lambda x: (3 - 2 * x) / 4)[0]
 
-    draws = np.asarray(random.two_variable_exponential(KEY, rates, [2.0, 4.0], 3.0, 20_000))
+    draws = np.asarray(two_variable_exponential(KEY, rates, [2.0, 4.0], 3.0, 20_000))
     for weight in (lambda x, y: x, lambda x, y: y, lambda x, y: x * y):
         assert_mean(weight(*draws.T), integral(weight) / integral(lambda x, y: 1))
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from mc2jax import random
-from tests.helpers import assert_follows, assert_lowers_for_cuda, assert_mean
+from tests.helpers import assert_follows, assert_lowers_for_cuda, assert_mean, quick_jit
 from tests.random.laws import CASES, EXPONENTIALS, INF, LAWS, exponential_mass, normal_mean
 
 
@@ -55,6 +55,7 @@ def test_exponential_quantile_is_relatively_exact_for_tiny_probabilities(case, x
         ((1000, INF), 1000.000999998, 9.99994e-7),
     ],
 )
+@pytest.mark.slow
 def test_normal_tail_moments(ends, mean, variance, dtype):
     parameters = np.array([0, 1, *ends], dtype)
     draws = np.asarray(random.truncated_normal(jax.random.key(1), *parameters, (100_000,)), float)
@@ -62,6 +63,7 @@ def test_normal_tail_moments(ends, mean, variance, dtype):
     assert_mean((draws - mean) ** 2, variance)
 
 
+@pytest.mark.slow
 def test_many_draws_at_once_equal_the_same_draws_in_parts(dtype):
     probability = np.linspace(0.001, 0.999, 100_000).astype(dtype)
     for last in (3, 50):
@@ -94,6 +96,7 @@ def test_a_steep_rise_to_one_lands_on_one(dtype):
 
 
 @pytest.mark.parametrize("law", LAWS)
+@pytest.mark.slow
 def test_random_intervals_give_points_inside(law, dtype):
     rng = np.random.default_rng(5)
     size = 20_000
@@ -113,8 +116,8 @@ def test_broadcasting_under_jit_and_vmap_and_for_cuda():
         return exponential + random.truncated_normal(key, 0, 1, lower, upper)
 
     keys, lowers = jax.random.split(jax.random.key(6), 5), jnp.linspace(-1, 1, 15).reshape(5, 3)
-    batch = jax.jit(jax.vmap(both))(keys, lowers)
-    np.testing.assert_allclose(batch[2], both(keys[2], lowers[2]), rtol=1e-5)
+    batch = quick_jit(jax.vmap(both))(keys, lowers)
+    np.testing.assert_allclose(batch[2], quick_jit(both)(keys[2], lowers[2]), rtol=1e-5)
     assert_lowers_for_cuda(both, keys[0], lowers[0])
     with pytest.raises(ValueError, match="do not broadcast"):
         random.truncated_normal(keys[0], jnp.zeros((2, 3)), 1, 0, 1, (3,))
