@@ -5,7 +5,7 @@ to carry a square. Sweeping those rows is the paper's whitening. As κ grows, ti
 them and enter the basis, so the same pivots lead from whitening to the slack basis.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,28 @@ from jax.typing import ArrayLike
 
 from mc2jax.geometry.polytope import EXACT, Basis, Polytope
 from mc2jax.kernels.base import Info, State, pytree, static
-from mc2jax.kernels.sweep import BasisChoice, SweepKernel, sweep_fields
-from mc2jax.random import exponential, normal
-from mc2jax.random.base import chex, open_uniform, overrelax
+from mc2jax.kernels.precision_change import PrecisionChange, precision_change
+from mc2jax.kernels.sweep import BasisChoice, SweepKernel, sweep_fields, under_ceiling
+from mc2jax.random.base import chex, open_uniform
+from mc2jax.random.conditional import draw_conditional
+from mc2jax.random.derivatives import is_traced
+
+
+class _Direction(NamedTuple):
+    """An update's uniform, the energy's slope and curvature, and the base density's slope."""
+
+    uniform: Array
+    slope: Array
+    bend: Array
+    tilt: Array
+    vector: Array | None
+
+
+class _Progress(NamedTuple):
+    """What is left under the ceiling, if there is one, and the position, if `change` needs it."""
+
+    room: Array | None
+    position: Array | None
 
 
 @pytree
@@ -24,6 +43,7 @@ class GaussianGibbs(SweepKernel):
     """The energy is `cost @ x + curvature @ (entries - centre) ** 2 / 2`.
 
     `convex` promises that no curvature is negative, which saves a normal draw per update.
+    `change` carries the derivative by the matrix that the kernel was built from, if it was traced.
     """
 
     cost: Array
@@ -32,10 +52,14 @@ class GaussianGibbs(SweepKernel):
     tilt: Array
     overrelaxation: ArrayLike | None
     convex: bool = static(True)
+    change: PrecisionChange | None = None
+
+    differentiable = True
 
     def energy(self, position: Array) -> Array:
         offset = self.polytope.entries(position) - self.centre
-        return jnp.sum(self.cost * position) + 0.5 * jnp.sum(self.curvature * offset**2)
+        energy = jnp.sum(self.cost * position) + 0.5 * jnp.sum(self.curvature * offset**2)
+        return energy if self.change is None else energy + self.change.energy(position)
 
     def stiffness(self, kappa: Array) -> Array:
         return kappa * jnp.abs(self.curvature)
@@ -62,49 +86,46 @@ class GaussianGibbs(SweepKernel):
             # exp(+at²/2) is the mean of exp(√a·w·t) over a normal w. Given w, it is exponential.
             key, latent_key = jax.random.split(key)
             latent = jax.random.normal(latent_key, (size,), dtype)
-            tilts -= jnp.sqrt(kappa * jnp.maximum(-bends, 0)) * latent
+            concave = bends < 0
+            tilts -= jnp.where(concave, jnp.sqrt(jnp.where(concave, kappa * -bends, 1)), 0) * latent
 
         def update(
-            room: Any, datum: Any, low: Array, high: Array, values: Array, rates: Array
-        ) -> Any:
-            uniform, slope, bend, tilt = datum
+            progress: _Progress,
+            direction: _Direction,
+            low: Array,
+            high: Array,
+            values: Array,
+            rates: Array,
+        ) -> tuple[_Progress, Array, Array]:
+            room, position = progress
+            uniform, slope, bend, tilt, vector = direction
             slope += jnp.sum(rates * curvature * (values - centre))
+            if self.change is not None:
+                assert position is not None and vector is not None
+                slope += self.change.slope(position, vector)
+                bend += self.change.bend(vector)
             if room is not None:
                 low, high = below_ceiling(jnp.maximum(room, 0), slope, bend, low, high)
             law = kappa * slope + tilt, kappa * bend, low, high
             step = draw_conditional(uniform, *law, self.overrelaxation)
+            accepted = jnp.isfinite(step)
             if room is not None:
                 rise = step * (slope + 0.5 * bend * step)
-                step = jnp.where(rise <= room, step, 0)
-                room -= jnp.where(rise <= room, rise, 0)
-            return room, step, None
+                accepted = rise <= room
+                step = jnp.where(accepted, step, 0)
+                room -= jnp.where(accepted, rise, 0)
+            if position is not None and vector is not None:
+                position += jnp.where(accepted, step, 0) * vector
+            return _Progress(room, position), step, accepted
 
-        data = (open_uniform(key, (size,), dtype), slopes, bends, tilts)
+        vectors = None if self.change is None else self.basis.directions().T
+        data = _Direction(open_uniform(key, (size,), dtype), slopes, bends, tilts, vectors)
         room = None if ceiling is None else jnp.asarray(ceiling, dtype) - state.energy
-        position, _ = self.sweep(entries, update, data, room)
+        start = _Progress(room, None if self.change is None else state.position)
+        position, accepted = self.sweep(entries, update, data, start)
+        position = under_ceiling(position, ceiling)
         energy = self.energy(position)
-        return State(position, energy), Info(energy)
-
-
-def draw_conditional(
-    uniform: Array,
-    rate: Array,
-    precision: Array,
-    low: Array,
-    high: Array,
-    overrelaxation: ArrayLike | None = None,
-) -> Array:
-    """From exp(-rate·t - precision·t²/2) on [low, high]: normal if curved, else exponential."""
-    info = jnp.finfo(rate.dtype)
-    curved = precision > jnp.maximum(rate**2 * float(info.eps) ** 2, float(info.tiny) ** 0.5)
-    law = (-rate / precision, jax.lax.rsqrt(precision), low, high)
-    if overrelaxation is not None:
-        zero = jnp.zeros_like(rate)
-        flat_here = exponential.truncated_exponential_cdf(zero, rate, low, high)
-        here = jnp.where(curved, normal.truncated_normal_cdf(zero, *law), flat_here)
-        uniform = overrelax(here, uniform, overrelaxation)
-    flat_step = exponential.from_uniform(uniform, rate, low, high)
-    return jnp.where(curved, normal.truncated_normal_quantile(uniform, *law), flat_step)
+        return State(position, energy), Info(energy, acceptance=accepted.mean(dtype=dtype))
 
 
 def below_ceiling(
@@ -133,6 +154,7 @@ def gaussian_gibbs(
 
     The energy is (x - mean)'P(x - mean)/2 + c'x. The kernel starts in the whitened coordinates
     Qx with QΣQ' = I. Being pure, it cannot check its matrix; `sample_truncated_normal` does.
+    Its draws can be differentiated by κ, the mean, the matrix, the cost and the polytope.
 
     Args:
         polytope: The feasible set. Chains must start inside it.
@@ -142,25 +164,37 @@ def gaussian_gibbs(
         cost: c, shape (d,).
         basis: "slack" starts whitened and takes in tight rows when a driver adapts the kernel.
             "axes" stays whitened, as in the paper. A `Basis` of `polytope` is used as it is.
-        overrelaxation: As for `linear_gibbs`.
+        overrelaxation: None draws each conditional afresh. A spread in (0, 2] moves to the
+            mirror quantile, give or take half the spread; 0.5 is a good choice.
+
+    Returns:
+        The kernel, in the polytope's dtype.
+
+    Raises:
+        ValueError: Both matrices are given or neither is, or `basis` is none of those.
+        AssertionError: The matrix has the wrong shape.
 
     Example:
         >>> orthant = Polytope.box(jnp.zeros(2), jnp.inf)
-        >>> kernel = gaussian_gibbs(orthant, [-1.0, 1.0], covariance=[[1.0, 0.9], [0.9, 1.0]])
-        >>> state, _ = kernel.step(jax.random.key(0), kernel.init([1.0, 1.0]), 1.0)
-        >>> bool((state.position >= 0).all())
-        True
+        >>> kernel = jax.jit(gaussian_gibbs)(orthant, [-1.0, 1.0], covariance=jnp.eye(2))
+        >>> float(kernel.init([2.0, 5.0]).energy)
+        12.5
     """
     if (covariance is None) == (precision is None):
         raise ValueError("give exactly one of covariance and precision")
     dtype, (rows, size) = polytope.matrix.dtype, polytope.matrix.shape
-    matrix = jnp.asarray(covariance if precision is None else precision, dtype)
+    given = jnp.asarray(covariance if precision is None else precision, dtype)
+    matrix, mean = jax.lax.stop_gradient(given), jnp.asarray(mean, dtype)
     chex.assert_shape(matrix, (size, size))
     # A unit diagonal keeps small eigenvalues from drowning in the variables' units.
     unit = jnp.sqrt(jnp.where(matrix.diagonal() > 0, matrix.diagonal(), 1))
     values, vectors = jnp.linalg.eigh(matrix / jnp.outer(unit, unit))
     unit, values = (1 / unit, 1 / values) if precision is None else (unit, jnp.maximum(values, 0))
     factors = vectors.T * unit[None, :]
+
+    change = None
+    if is_traced(given):
+        change = precision_change(given, mean, factors, values, is_covariance=precision is None)
 
     endless = jnp.full(size, jnp.inf, dtype)
     extended = Polytope(
@@ -180,9 +214,9 @@ def gaussian_gibbs(
         **fields,
         cost=zeros[:size] if cost is None else jnp.asarray(cost, dtype),
         curvature=jnp.concatenate([zeros, values]),
-        centre=jnp.concatenate(
-            [zeros, jnp.dot(factors, jnp.asarray(mean, dtype), precision=EXACT)]
-        ),
+        centre=jnp.concatenate([zeros, jnp.dot(factors, mean, precision=EXACT)]),
         tilt=zeros[:size],
         overrelaxation=overrelaxation,
+        convex=True,
+        change=change,
     )

@@ -6,6 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from mc2jax.random.base import Shape, broadcast_floats
+from mc2jax.random.derivatives import not_differentiable
 from mc2jax.random.exponential import (
     from_uniform,
     truncated_exponential,
@@ -13,13 +14,31 @@ from mc2jax.random.exponential import (
 )
 
 
+@not_differentiable("truncated_geometric", "its draws are whole numbers")
 def truncated_geometric(
     key: Array, rate: ArrayLike, lower: ArrayLike, upper: ArrayLike, shape: Shape = None
 ) -> Array:
-    """Draw a whole number in [lower, upper] with chance in proportion to exp(-rate * k).
+    """Draw a whole number k in [lower, upper] with probability proportional to exp(-rate * k).
 
-    It is the floor of a truncated exponential, so a wide range costs nothing. The result is a
-    float, and the ends may be infinite where the law decays.
+    It is the floor of a truncated exponential, so a wide range costs nothing.
+
+    Args:
+        key: A JAX random key.
+        rate: Of any sign, or zero.
+        lower: The interval's start. It may be -inf if the rate is negative.
+        upper: Its end. It may be inf if the rate is positive.
+        shape: The shape of the result. By default it is the parameters' broadcast shape.
+
+    Returns:
+        Independent draws, as floats of the parameters' dtype. A draw is NaN where the interval
+        holds no whole number or the law has infinite mass.
+
+    Raises:
+        ValueError: The parameters do not broadcast to `shape`.
+
+    Example:
+        >>> truncated_geometric(jax.random.key(0), 50.0, 2.5, jnp.inf, (3,)).tolist()
+        [3.0, 3.0, 3.0]
     """
     rate, lower, upper = broadcast_floats(rate, lower, upper)
     lower, upper = jnp.ceil(lower), jnp.floor(upper)
@@ -40,6 +59,7 @@ def piece_log_masses(
     return jnp.where(lower < upper, integral - cell, -jnp.inf)
 
 
+@not_differentiable("A piecewise draw", "it jumps from piece to piece")
 def choose_piece(uniform: Array, log_masses: Array) -> Array:
     """An index along the first axis, by inverting the CDF."""
     reached = jnp.cumsum(jax.nn.softmax(log_masses, axis=0), axis=0)
@@ -49,5 +69,6 @@ def choose_piece(uniform: Array, log_masses: Array) -> Array:
 def within_piece(
     uniform: Array, rate: Array, lower: Array, upper: Array, whole: ArrayLike
 ) -> Array:
+    """The quantile of one piece at `uniform`, rounded down where the piece is `whole`."""
     t = from_uniform(uniform, rate, lower, upper)
     return jnp.where(whole, jnp.minimum(jnp.floor(t), upper - 1), t)

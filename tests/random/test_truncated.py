@@ -5,54 +5,8 @@ import numpy as np
 import pytest
 
 from mc2jax import random
-from tests.helpers import assert_follows, assert_lowers_for_cuda, assert_mean
-
-mp.mp.dps = 80
-INF = np.inf
-EXPONENTIALS = [
-    *[(rate, 0, 1) for rate in (0, 1e-9, -1e-9, 1e9, 0.2, -0.3, 5, -40)],
-    *[(-1e9, -1, 0), (1, 0, 1e-9), (2, 1, INF), (-2, -INF, 1), (1e-20, 0, INF)],
-]
-NORMALS = [
-    *[(0, 1, *ends) for ends in [(5.5, 1e6), (-1e6, -5.5), (9, INF), (1000, INF), (-INF, INF)]],
-    *[
-        (0, 1, *ends)
-        for ends in [(-1, 2), (-INF, 0.5), (7.9, 8.3), (8.1, 9), (29.9, INF), (30.1, 30.2)]
-    ],
-    *[(0, 1, *ends) for ends in [(-1e-9, 2e-9), (0, 0.0099), (0, 0.011), (0, 0.099), (0, 0.11)]],
-    *[
-        (1.1, 0.005, -1, 1),
-        (-1e6, 1, 0, INF),
-        (5, 1, 0, 1e-10),
-        (-50, 1, 0, 1e-12),
-        (-7, 1, 0, 0.01),
-    ],
-]
-
-
-def exponential_mass(rate, lower, upper):
-    return upper - lower if rate == 0 else (mp.exp(-rate * lower) - mp.exp(-rate * upper)) / rate
-
-
-def exponential_mean(rate, lower, upper):
-    if rate == 0:
-        return (lower + upper) / 2
-    ends = [0 if mp.isinf(x) else (x + 1 / rate) * mp.exp(-rate * x) for x in (lower, upper)]
-    return (ends[0] - ends[1]) / rate / exponential_mass(rate, lower, upper)
-
-
-def normal_mass(mean, scale, lower, upper):
-    a, b = (lower - mean) / scale, (upper - mean) / scale
-    return mp.ncdf(-a) - mp.ncdf(-b) if a > 0 else mp.ncdf(b) - mp.ncdf(a)
-
-
-def normal_mean(mean, scale, lower, upper):
-    drop = mp.npdf(lower, mean, scale) - mp.npdf(upper, mean, scale)
-    return mean + scale**2 * drop / normal_mass(mean, scale, lower, upper)
-
-
-LAWS = {"exponential": (exponential_mass, exponential_mean), "normal": (normal_mass, normal_mean)}
-CASES = [("exponential", case) for case in EXPONENTIALS] + [("normal", case) for case in NORMALS]
+from tests.helpers import assert_follows, assert_lowers_for_cuda, assert_mean, quick_jit
+from tests.random.laws import CASES, EXPONENTIALS, INF, LAWS, exponential_mass, normal_mean
 
 
 @pytest.mark.parametrize(("law", "case"), CASES, ids=str)
@@ -101,6 +55,7 @@ def test_exponential_quantile_is_relatively_exact_for_tiny_probabilities(case, x
         ((1000, INF), 1000.000999998, 9.99994e-7),
     ],
 )
+@pytest.mark.slow
 def test_normal_tail_moments(ends, mean, variance, dtype):
     parameters = np.array([0, 1, *ends], dtype)
     draws = np.asarray(random.truncated_normal(jax.random.key(1), *parameters, (100_000,)), float)
@@ -108,6 +63,7 @@ def test_normal_tail_moments(ends, mean, variance, dtype):
     assert_mean((draws - mean) ** 2, variance)
 
 
+@pytest.mark.slow
 def test_many_draws_at_once_equal_the_same_draws_in_parts(dtype):
     probability = np.linspace(0.001, 0.999, 100_000).astype(dtype)
     for last in (3, 50):
@@ -140,6 +96,7 @@ def test_a_steep_rise_to_one_lands_on_one(dtype):
 
 
 @pytest.mark.parametrize("law", LAWS)
+@pytest.mark.slow
 def test_random_intervals_give_points_inside(law, dtype):
     rng = np.random.default_rng(5)
     size = 20_000
@@ -159,8 +116,8 @@ def test_broadcasting_under_jit_and_vmap_and_for_cuda():
         return exponential + random.truncated_normal(key, 0, 1, lower, upper)
 
     keys, lowers = jax.random.split(jax.random.key(6), 5), jnp.linspace(-1, 1, 15).reshape(5, 3)
-    batch = jax.jit(jax.vmap(both))(keys, lowers)
-    np.testing.assert_allclose(batch[2], both(keys[2], lowers[2]), rtol=1e-5)
+    batch = quick_jit(jax.vmap(both))(keys, lowers)
+    np.testing.assert_allclose(batch[2], quick_jit(both)(keys[2], lowers[2]), rtol=1e-5)
     assert_lowers_for_cuda(both, keys[0], lowers[0])
     with pytest.raises(ValueError, match="do not broadcast"):
         random.truncated_normal(keys[0], jnp.zeros((2, 3)), 1, 0, 1, (3,))
