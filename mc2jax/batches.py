@@ -52,9 +52,10 @@ class BatchResult:
 
     Example:
         >>> import mc2jax
-        >>> batch = mc2jax.solve_batch(Problem([1.0], [[1.0]], upper=3), row_lower=[[1.0], [4.0]])
-        >>> [str(status) for status in batch.status], batch[0].objective
-        (['optimal', 'infeasible'], 1.0)
+        >>> farm = Problem([143, 60], [[1, 1], [110, 30]], row_upper=[75, 4000], sense="max")
+        >>> batch = mc2jax.solve_batch(farm, cost=[[50, 60], [np.nan, 60]])
+        >>> [str(status) for status in batch.status], batch[0].values, batch.refused
+        (['optimal', 'no_solution'], {'x0': 0.0, 'x1': 75.0}, {1: 'cost[0] is NaN'})
     """
 
     status: NDArray[np.object_]

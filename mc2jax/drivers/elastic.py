@@ -17,10 +17,10 @@ from mc2jax.drivers.lockstep import for_any_item
 from mc2jax.geometry.corners import is_swept, named_point, swept_of
 from mc2jax.geometry.polytope import EXACT, Basis, Polytope, pivot
 from mc2jax.geometry.program import Minimisation
-from mc2jax.kernels.gaussian import draw_conditional
 from mc2jax.kernels.linear import linear_gibbs
 from mc2jax.random import exponential
 from mc2jax.random.base import open_uniform
+from mc2jax.random.conditional import draw_conditional
 
 # κ rises between these, in units of a typical slope times a typical entry at the start.
 _FIRST_KAPPA, _LAST_KAPPA = 1e3, 1e6

@@ -19,6 +19,7 @@ from mc2jax.drivers.program_search import (
 from mc2jax.drivers.statuses import INFEASIBLE, OPTIMAL, UNBOUNDED, statuses
 from mc2jax.geometry.polytope import EXACT
 from mc2jax.geometry.program import Program, as_arrays, as_minimisation
+from mc2jax.random.derivatives import first_order_only, no_derivative
 from mc2jax.result import Status
 
 
@@ -28,7 +29,7 @@ class Solution:
     """What `solve_program` found, as a pytree. Under `vmap` every array gains a leading axis.
 
     Only `objective` has a derivative. Reading `x`, `duals`, `reduced_costs` or `ray` under `grad`
-    or `jvp` raises `TypeError`; to use them as constants, read `lax.stop_gradient(solution).x`.
+    or `jvp` raises `InputError`. For constants, read `lax.stop_gradient(solution).x`.
 
     Attributes:
         code: The status as a number: 0 optimal, 1 feasible, 2 infeasible, 3 unbounded, 4 none.
@@ -182,7 +183,7 @@ def _by_duals(
     unknown = jnp.where(is_flat, 0, jnp.full_like(value, jnp.nan))
     # A second derivative would need those of x and the multipliers.
     x, multipliers = (
-        jnp.where(optimal, _without_derivative(_tied_to(vector, value)), unknown)
+        jnp.where(optimal, first_order_only(_tied_to(vector, value)), unknown)
         for vector in (x, multipliers)
     )
     given = as_minimisation(lax.stop_gradient(program)).polytope
@@ -212,14 +213,6 @@ def _unknown_change(
     return _tied_to(*primals), jnp.full_like(primals[0], jnp.nan) * tangents[1]
 
 
-@jax.custom_jvp
 def _without_derivative(vector: Array) -> Array:
-    return vector
-
-
-@_without_derivative.defjvp
-def _refuse(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    raise TypeError(
-        "only the objective of solve_program has a derivative, and only a first one. "
-        "To use x or the duals as constants, read them from lax.stop_gradient(solution)"
-    )
+    reason = "only the objective has a derivative; read the rest from stop_gradient(solution)"
+    return no_derivative(vector, "This part of a Solution", reason)

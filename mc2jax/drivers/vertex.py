@@ -17,6 +17,7 @@ from mc2jax.geometry.corners import named_point
 from mc2jax.geometry.polytope import EXACT, Basis, Polytope
 from mc2jax.kernels.base import State
 from mc2jax.kernels.linear import linear_gibbs
+from mc2jax.random.derivatives import not_differentiable
 
 # One chain's lag is noisy, and only its basis matters, so it may fall far behind.
 _LAG = 3.0
@@ -44,6 +45,7 @@ class _Chain(NamedTuple):
     best: Vertex
 
 
+@not_differentiable("anneal_to_vertex", "it pivots; use the objective of solve_program")
 @jax.jit
 def anneal_to_vertex(
     key: Array,

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from mc2jax import Problem
+from mc2jax import InputError, Problem
 from mc2jax.drivers import anneal_to_vertex, map_blocks
 from mc2jax.geometry import Polytope
 from tests.helpers import assert_lowers_for_cuda, oracle
@@ -47,3 +47,13 @@ def test_a_run_that_is_cut_short_says_so_and_all_of_it_lowers_for_cuda():
     found = jax.vmap(lambda program: solve(program, max_stages=1))(batch)
     assert found.certified.mean() < 0.2 and (found.stages == 1).all()
     assert_lowers_for_cuda(lambda batch: map_blocks(solve, batch), jax.tree.map(jnp.array, batch))
+
+
+def test_it_refuses_a_derivative():
+    triangle = Polytope.from_inequalities([[1.0, 1.0]], [1.0], lower=0.0)
+
+    def energy(cost):
+        return anneal_to_vertex(jax.random.key(0), triangle, cost, [0.3, 0.3]).energy
+
+    with pytest.raises(InputError, match="solve_program"):
+        jax.eval_shape(jax.jacfwd(energy), np.ones(2))
