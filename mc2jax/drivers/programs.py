@@ -19,8 +19,10 @@ from mc2jax.drivers.program_search import (
 from mc2jax.drivers.statuses import INFEASIBLE, OPTIMAL, UNBOUNDED, statuses
 from mc2jax.geometry.polytope import EXACT
 from mc2jax.geometry.program import Program, as_arrays, as_minimisation
-from mc2jax.random.derivatives import first_order_only, no_derivative
+from mc2jax.random.derivatives import no_derivative
 from mc2jax.result import Status
+
+_ONLY_ONCE = "The slope of solve_program", "only the objective itself has a derivative"
 
 
 @jax.tree_util.register_dataclass
@@ -181,9 +183,8 @@ def _by_duals(
     program, _, multipliers, x, optimal, is_flat = primals
     value, change = _optimal_value(*primals), tangents[0]
     unknown = jnp.where(is_flat, 0, jnp.full_like(value, jnp.nan))
-    # A second derivative would need those of x and the multipliers.
     x, multipliers = (
-        jnp.where(optimal, first_order_only(_tied_to(vector, value)), unknown)
+        jnp.where(optimal, no_derivative(_tied_to(vector, value), *_ONLY_ONCE), unknown)
         for vector in (x, multipliers)
     )
     given = as_minimisation(lax.stop_gradient(program)).polytope

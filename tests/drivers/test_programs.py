@@ -133,7 +133,7 @@ def test_nothing_else_differentiates():
         jax.grad(lambda b: jax.jit(farm)(b).reduced_costs[0]),
         jax.hessian(lambda b: farm(b).objective),
     ):
-        with pytest.raises(InputError, match="only the objective|second|first"):
+        with pytest.raises(InputError, match="only the objective"):
             jax.eval_shape(function, limits)
 
 

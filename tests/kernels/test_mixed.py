@@ -8,16 +8,22 @@ from scipy import sparse, stats
 from mc2jax import Problem, random
 from mc2jax.drivers import run_chains
 from mc2jax.kernels import exponential_slice, mixed_gibbs
-from tests.helpers import assert_counts, assert_follows, assert_mean
+from mc2jax.kernels.levels import LevelSet
+from mc2jax.kernels.softening import SofteningLadder
+from tests.helpers import (
+    assert_counts,
+    assert_follows,
+    assert_mean,
+    quick_jit,
+)
 
 pytestmark = pytest.mark.usefixtures("x64")
 KEY = jax.random.key(0)
 
 
 def ends(kernel, start, kappa):
-    return np.asarray(
-        run_chains(KEY, kernel, np.tile(start, (6000, 1)), kappa, 1, thinning=40).position[:, 0]
-    )
+    run = quick_jit(lambda kernel, starts: run_chains(KEY, kernel, starts, kappa, 1, thinning=40))
+    return np.asarray(run(kernel, np.tile(start, (6000, 1))).position)[:, 0]
 
 
 def test_truncated_geometric():
@@ -28,6 +34,7 @@ def test_truncated_geometric():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda kernel: kernel, exponential_slice], ids=["gibbs", "slice"])
 def test_binaries_and_integers_with_soft_and_hard_rows_and_a_quadratic(wrap):
     hessian = np.array([[0, 1, -0.5], [1, -0.4, 0.3], [-0.5, 0.3, 0.6]])
@@ -51,6 +58,16 @@ def test_binaries_and_integers_with_soft_and_hard_rows_and_a_quadratic(wrap):
     counts = (draws[:, None] == points).all(axis=2).sum(axis=0)
     assert counts.sum() == len(draws)
     assert_counts(counts, np.exp(-0.6 * energy))
+
+
+def test_a_softening_ladder_keeps_its_last_rung_under_a_ceiling():
+    inner = mixed_gibbs(
+        Problem([1, 2, 3], [[1, 1, 1]], 1, 1, upper=1, integrality=1), 1.0, num_pairs=0
+    )
+    ladder = SofteningLadder(inner, np.ones(2), np.array([0.5, np.inf]), None)
+    draws = ends(LevelSet(ladder, 2.5), [1, 0, 0] * 2, 0.3)[:, 3:]
+    assert (draws.sum(axis=1) == 1).all() and not draws[:, 2].any()
+    assert_counts(draws[:, :2].sum(axis=0), np.exp([-0.3, -0.6]))
 
 
 def test_a_wide_range_is_not_enumerated():
