@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from mc2jax.geometry.starts import AnyArray, StartCheck, tolerance
 from mc2jax.kernels.base import Info, Kernel, State, pytree
 from mc2jax.random.base import open_uniform
+from mc2jax.random.derivatives import not_differentiable
 
 
 @pytree
@@ -22,6 +24,9 @@ class Wrapper(Kernel):
 
     def init(self, position: ArrayLike, key: Array | None = None) -> State:
         return self.inner.init(position)
+
+    def check_starts(self, positions: AnyArray) -> StartCheck:
+        return self.inner.check_starts(positions)
 
     def adapt(self, positions: Array, kappa: ArrayLike) -> tuple[Self, Array]:
         inner, lag = self.inner.adapt(positions, kappa)
@@ -37,6 +42,10 @@ class LevelSet(Wrapper):
 
     level: ArrayLike
 
+    def check_starts(self, positions: AnyArray) -> StartCheck:
+        check = self.inner.check_starts(positions)
+        return check._replace(outside=check.outside | _is_above(self, positions))
+
     def step(
         self, key: Array, state: State, kappa: ArrayLike, ceiling: ArrayLike | None = None
     ) -> tuple[State, Info]:
@@ -44,10 +53,19 @@ class LevelSet(Wrapper):
         return self.inner.step(key, state, kappa, level)
 
 
+@jax.jit
+def _is_above(kernel: LevelSet, positions: Array) -> Array:
+    energies = jax.vmap(kernel.init)(positions).energy
+    # The energy's terms may be far larger than their sum.
+    give = 100 * tolerance(energies, positions) * (1 + jnp.abs(kernel.level))
+    return energies > (kernel.level + give).astype(energies.dtype)
+
+
 @pytree
 class ExponentialSlice(Wrapper):
-    """See `exponential_slice`."""
+    """The kernel of `exponential_slice`: each step draws a level and sweeps below it."""
 
+    @not_differentiable("exponential_slice", "it refuses moves that leave the slice")
     def step(
         self, key: Array, state: State, kappa: ArrayLike, ceiling: ArrayLike | None = None
     ) -> tuple[State, Info]:
@@ -61,8 +79,22 @@ class ExponentialSlice(Wrapper):
 
 
 def exponential_slice(kernel: Kernel) -> ExponentialSlice:
-    """The exponential slice sampler: y = f(x) + Exp(κ), then a sweep at κ = 0 on {f <= y}.
+    """Make a slice sampler from a kernel: y = f(x) + Exp(κ), then a sweep at κ = 0 on {f <= y}.
 
     With `linear_gibbs` the slice is one more row of the polytope, and every draw is exact.
+
+    Args:
+        kernel: Any kernel that honours a `ceiling`.
+
+    Returns:
+        A kernel with the same energy and law.
+
+    Example:
+        >>> from mc2jax import geometry, kernels
+        >>> segment = geometry.Polytope.box([0.0], 1.0)
+        >>> kernel = exponential_slice(kernels.linear_gibbs(segment, [2.0]))
+        >>> state, _ = jax.jit(kernel.step)(jax.random.key(0), kernel.init([0.25]), 1e6)
+        >>> bool(state.energy < 0.501)
+        True
     """
     return ExponentialSlice(kernel)

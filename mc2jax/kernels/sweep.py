@@ -1,19 +1,67 @@
 """What the Gibbs kernels on a polytope share: the sweep, and the fit of its basis."""
 
 from collections.abc import Callable
-from typing import Any, Literal, Self
+from typing import Generic, Literal, NamedTuple, Self, TypedDict, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 from mc2jax.geometry.polytope import Basis, Polytope, chord
+from mc2jax.geometry.starts import AnyArray, StartCheck, check_polytope
 from mc2jax.kernels.base import Kernel, State, pytree, static
+from mc2jax.random.base import exact_products
+from mc2jax.random.derivatives import (
+    no_derivative,
+    not_differentiable,
+    unknown_slope,
+    with_partials,
+)
 
 BasisChoice = Literal["slack", "axes"] | Basis
+ADAPTS = "adaptation feeds the draws back into discrete choices"
+Carry = TypeVar("Carry")
+Data = TypeVar("Data")
+Product = TypeVar("Product")
 # (carry, this direction's data, chord's ends, followers' values, their rates) to
 # (carry, step, by-product).
-Update = Callable[[Any, Any, Array, Array, Array, Array], tuple[Any, Array, Any]]
+Update = Callable[[Carry, Data, Array, Array, Array, Array], tuple[Carry, Array, Product]]
+
+
+class SweepFields(TypedDict):
+    """The fields that every `SweepKernel` has."""
+
+    polytope: Polytope
+    basis: Basis
+    slack: Array
+    adaptive: bool
+
+
+class _Progress(NamedTuple, Generic[Carry]):
+    """The followers' values part of the way through a sweep, and what its updates pass on."""
+
+    values: Array
+    carry: Carry
+
+
+class _Direction(NamedTuple, Generic[Data]):
+    """A direction's rates, how far its own entry may move, and its share of the update's data."""
+
+    rates: Array
+    low: Array
+    high: Array
+    data: Data
+
+
+class _Iterate(NamedTuple):
+    """A step of conjugate gradients. `total` is the quadratic form so far."""
+
+    total: Array
+    residual: Array
+    direction: Array
+    norm: Array
 
 
 @pytree
@@ -35,6 +83,9 @@ class SweepKernel(Kernel):
     def init(self, position: ArrayLike, key: Array | None = None) -> State:
         return super().init(jnp.asarray(position, self.slack.dtype))
 
+    def check_starts(self, positions: AnyArray) -> StartCheck:
+        return check_polytope(self.polytope, positions)
+
     def gradient(self, position: Array, kappa: Array) -> Array | None:
         """The gradient of minus the log density over the entries, if it is known."""
         return None
@@ -44,32 +95,39 @@ class SweepKernel(Kernel):
         return 0.0
 
     def sweep(
-        self, entries: Array, update: Update, data: Any, carry: Any = None
-    ) -> tuple[Array, Any]:
+        self,
+        entries: Array,
+        update: Update[Carry, Data, Product],
+        data: Data,
+        carry: Carry = None,  # type: ignore[assignment]
+    ) -> tuple[Array, Product]:
         """Update each direction in turn. Returns the new position and the by-products.
 
         Each sweep starts from entries computed afresh, so rounding cannot build up in them.
         """
         swept, followers, tableau = self.basis
-        lower, upper = self.polytope.lower[followers], self.polytope.upper[followers]
+        lower, upper = (jnp.asarray(limits)[followers] for limits in self.polytope[1:])
+        entries = _unless_zeros_move(entries, tableau, lower, upper)
         if swept is None:
             above = jnp.full(len(tableau), jnp.inf, entries.dtype)
             below = -above
         else:
-            below = jnp.minimum(self.polytope.lower - entries, 0)[swept]
-            above = jnp.maximum(self.polytope.upper - entries, 0)[swept]
+            below = _at_most_zero(self.polytope.lower - entries)[swept]
+            above = _at_least_zero(self.polytope.upper - entries)[swept]
 
-        def along(state: tuple[Array, Any], direction: Any) -> tuple[Any, Any]:
-            (values, carry), (rates, own_low, own_high, datum) = state, direction
+        def along(
+            progress: _Progress[Carry], direction: _Direction[Data]
+        ) -> tuple[_Progress[Carry], tuple[Array, Product]]:
+            values, rates = progress.values, direction.rates
             low, high = chord(values, rates, lower, upper)
-            low, high = jnp.maximum(low, own_low), jnp.minimum(high, own_high)
-            carry, step, product = update(carry, datum, low, high, values, rates)
+            low, high = jnp.maximum(low, direction.low), jnp.minimum(high, direction.high)
+            carry, step, product = update(progress.carry, direction.data, low, high, values, rates)
             # An improper conditional has no draw, and the chain stays.
             step = jnp.where(jnp.isfinite(step), step, 0)
-            return (values + step * rates, carry), (step, product)
+            return _Progress(values + step * rates, carry), (step, product)
 
         (values, _), (steps, products) = lax.scan(
-            along, (entries[followers], carry), (tableau, below, above, data)
+            along, _Progress(entries[followers], carry), _Direction(tableau, below, above, data)
         )
         if swept is not None:
             order = jnp.concatenate([swept, followers])
@@ -77,6 +135,7 @@ class SweepKernel(Kernel):
             values = jnp.concatenate([entries[swept] + steps, values])[place[: len(swept)]]
         return values[: self.polytope.dimension], products
 
+    @not_differentiable("Kernel.adapt", ADAPTS)
     def adapt(self, positions: Array, kappa: ArrayLike) -> tuple[Self, Array]:
         """Move to the slack basis of the chains' mean, and measure their lag.
 
@@ -106,7 +165,7 @@ class SweepKernel(Kernel):
         return self.replace(basis=Basis(swept, followers, tableau))
 
 
-def sweep_fields(polytope: Polytope, basis: BasisChoice) -> dict[str, Any]:
+def sweep_fields(polytope: Polytope, basis: BasisChoice) -> SweepFields:
     """The fields of a new `SweepKernel`. The slack basis starts from the axes."""
     if isinstance(basis, str) and basis not in ("slack", "axes"):
         raise ValueError(f"basis must be 'slack', 'axes' or a Basis, not {basis!r}")
@@ -118,6 +177,54 @@ def sweep_fields(polytope: Polytope, basis: BasisChoice) -> dict[str, Any]:
     }
 
 
+def under_ceiling(position: Array, ceiling: ArrayLike | None) -> Array:
+    """The end of a sweep, which has no derivative if the sweep had a ceiling."""
+    if ceiling is None:
+        return position
+    return no_derivative(position, "A sweep under a ceiling", "it refuses moves that pass it")
+
+
+@jax.custom_jvp
+def _unless_zeros_move(entries: Array, tableau: Array, lower: Array, upper: Array) -> Array:
+    """The entries, with NaN for the derivative by a rate of zero towards a limit.
+
+    A rate of ε matters only to chains within about ε of that limit, but to those it matters
+    greatly. No draw's derivative sees that effect on the law, so the number would be wrong.
+    """
+    return entries
+
+
+def _unless_zeros_move_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    entries, tableau, lower, upper = primals
+    d_entries, d_tableau, *_ = tangents
+    if isinstance(d_tableau, SymbolicZero):
+        return entries, d_entries
+    sizes = jnp.abs(tableau)
+    is_zero = sizes <= 16 * float(jnp.finfo(sizes.dtype).eps) * sizes.max(axis=0, keepdims=True)
+    is_limited = (jnp.isfinite(lower) | jnp.isfinite(upper))[None]
+    unknown = unknown_slope(jnp.where(is_zero & is_limited, d_tableau, 0)).sum()
+    if isinstance(d_entries, SymbolicZero):
+        return entries, jnp.full_like(entries, unknown)
+    return entries, d_entries + unknown
+
+
+_unless_zeros_move.defjvp(_unless_zeros_move_jvp, symbolic_zeros=True)
+
+
+# These clamps only undo rounding, so an entry on its limit moves as one just inside it does.
+@with_partials(lambda room: [jnp.ones_like(room)])
+def _at_most_zero(room: Array) -> Array:
+    return jnp.minimum(room, 0)
+
+
+@with_partials(lambda room: [jnp.ones_like(room)])
+def _at_least_zero(room: Array) -> Array:
+    return jnp.maximum(room, 0)
+
+
+@exact_products
 def _lag(basis: Basis, weight: Array, gradient: Array) -> Array:
     """√(g'(W'W)⁻¹g / d) for the weighted normals W, by a few conjugate-gradient steps.
 
@@ -128,15 +235,15 @@ def _lag(basis: Basis, weight: Array, gradient: Array) -> Array:
     diagonal = own + jnp.square(basis.tableau) @ squared
     residual = basis.derivative(gradient)
 
-    def iterate(_: int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        total, residual, direction, norm = carry
+    def iterate(_: int, now: _Iterate) -> _Iterate:
+        total, residual, direction, norm = now
         image = own * direction + basis.tableau @ (squared * (direction @ basis.tableau))
         length = jnp.where(norm > 0, norm / (direction @ image), 0)
         residual = residual - length * image
         new_norm = residual @ (residual / diagonal)
         direction = residual / diagonal + jnp.where(norm > 0, new_norm / norm, 0) * direction
-        return total + length * norm, residual, direction, new_norm
+        return _Iterate(total + length * norm, residual, direction, new_norm)
 
     norm = residual @ (residual / diagonal)
-    start = (jnp.zeros_like(norm), residual, residual / diagonal, norm)
-    return jnp.sqrt(lax.fori_loop(0, 6, iterate, start)[0] / len(residual))
+    start = _Iterate(jnp.zeros_like(norm), residual, residual / diagonal, norm)
+    return jnp.sqrt(lax.fori_loop(0, 6, iterate, start).total / len(residual))

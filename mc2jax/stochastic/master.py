@@ -7,6 +7,7 @@ from scipy import sparse
 
 from mc2jax.optimize.continuous.annealer import solve_continuous
 from mc2jax.optimize.continuous.cooling import PaddedShapes
+from mc2jax.optimize.integer.packing import TreeShapes
 from mc2jax.optimize.integer.search import solve_integer
 from mc2jax.problem import Floats, Problem
 from mc2jax.result import Result
@@ -18,11 +19,15 @@ _MOST_CUTS = 200
 
 
 def solve_model(
-    problem: Problem, run: RunContext, shapes: PaddedShapes | None = None
+    problem: Problem,
+    run: RunContext,
+    shapes: PaddedShapes | None = None,
+    tree_shapes: TreeShapes | None = None,
 ) -> Iterator[Result]:
     """Yield ever better results for a model of one stage, with or without integers."""
-    solver = solve_integer if problem.integrality.any() else solve_continuous
-    return solver(problem, run, shapes=shapes)
+    if problem.integrality.any():
+        return solve_integer(problem, run, shapes=shapes, tree_shapes=tree_shapes)
+    return solve_continuous(problem, run, shapes=shapes)
 
 
 class Master:
@@ -39,6 +44,8 @@ class Master:
     ) -> None:
         self.copies, self.weights = copies, weights
         self._recourse, self._run, self._shapes = recourse, run, shapes
+        # Later models have more cuts, and should still fit the first one's program.
+        self._tree_shapes = TreeShapes(headroom=3)
         first, size = problem.first_stage(), problem.num_first
         is_first = is_first_stage_cost(problem)
         change = np.bincount(problem.law.columns[is_first], weights @ copies[:, is_first], size)
@@ -92,7 +99,7 @@ class Master:
             self._slopes, self._intercepts = self._slopes[kept], self._intercepts[kept]
         model = self.model(centre, radius)
         model = model.replace(integrality=None) if relaxed else model
-        *_, result = solve_model(model, self._run, self._shapes)
+        *_, result = solve_model(model, self._run, self._shapes, self._tree_shapes)
         return result
 
     def descend(
