@@ -5,7 +5,18 @@ from pathlib import Path
 
 import click
 
-from benchmarks import batches, kernels, minimising, reading, report, sampling, solving, stochastic
+from benchmarks import (
+    batches,
+    devices,
+    kernels,
+    minimising,
+    reading,
+    report,
+    sampling,
+    solving,
+    stochastic,
+    workflows,
+)
 from benchmarks.harness import Settings
 
 SUITES = {
@@ -16,6 +27,7 @@ SUITES = {
         *(batches.variants, batches.growth, batches.division),
         *(solving.lp, solving.startup, solving.qp, minimising.functions),
         *(solving.mip, solving.mip2017, solving.knapsack, solving.qubo, solving.generated),
+        *(workflows.ladder, workflows.near_optimal, devices.device),
         *(stochastic.smps, stochastic.copies, reading.reading),
     )
 }
@@ -34,8 +46,8 @@ def main(
     suites: tuple[str, ...], data: Path | None, only: tuple[str, ...], quick: bool, keep_peers: bool
 ) -> None:
     """Run SUITES, or all of them. Each case has a process of its own."""
-    if data is None and not quick:
-        raise click.UsageError("give --data DIR, or --quick")
+    if data is None and not quick and suites != ("device",):
+        raise click.UsageError("give --data DIR, or --quick, or run only the suite `device`")
     if only and len(suites) != 1:
         raise click.UsageError("--only needs exactly one suite")
     for name in suites or (QUICK if quick else SUITES):
@@ -45,6 +57,7 @@ def main(
             rows.append(row)
             if not quick:
                 report.save(name, rows, keep_others=bool(only))
+        click.echo(report.table(rows))
     if not quick:
         report.publish()
 

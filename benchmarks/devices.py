@@ -1,0 +1,90 @@
+"""One table of throughputs on whatever device JAX finds. It needs no data and no peers."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+import mc2jax
+from benchmarks.batches import varied
+from benchmarks.harness import Record, Rows, Settings, best_seconds, job, short
+from benchmarks.models import load
+from mc2jax import drivers
+from mc2jax.examples import REFINERY
+
+# A size grows eightfold until one call takes this long, so each device is measured near its best.
+_LONG_ENOUGH = 0.4
+
+
+def _saturated(
+    call_for: Callable[[int], Callable[[], object]], first: int, most: int
+) -> tuple[int, float]:
+    """The size with the best rate, and that rate."""
+    rates, size = {}, first
+    while size <= most:
+        seconds = best_seconds(call_for(size), 2)
+        rates[size] = size / seconds
+        size = 8 * size if seconds < _LONG_ENOUGH else 2 * most
+    return max(rates.items(), key=lambda item: item[1])
+
+
+def sweeps(name: str, precision: str) -> Record:
+    with jax.enable_x64(precision == "float64"):
+        model = mc2jax.prepare(load(name, Path()))
+        kernel, key = model.kernel(), jax.random.key(0)
+
+        def call_for(chains: int) -> Callable[[], object]:
+            starts, mesh = model.starts(chains), Mesh(np.array(jax.devices()), ("chains",))
+            return lambda: jax.block_until_ready(
+                drivers.run_chains(key, kernel, starts, 1.0, 1, thinning=50, mesh=mesh)
+            )
+
+        chains, rate = _saturated(call_for, 64 * jax.device_count(), 2**17)
+    return {"size": f"{chains} chains", "per second": short(50 * rate), "of": "sweeps"}
+
+
+def effective_draws(name: str, precision: str) -> Record:
+    samples = mc2jax.sample(load(name, Path()), precision=precision)
+    rate = min(samples.ess_min, samples.ess_tail_min) / samples.seconds["sampling"]
+    return {"size": f"{len(samples.draws)} chains", "per second": short(rate), "of": "ESS"}
+
+
+def programs(name: str, precision: str) -> Record:
+    problem = mc2jax.read(REFINERY)
+
+    def call_for(count: int) -> Callable[[], object]:
+        fields = varied(problem, count)
+        return lambda: mc2jax.solve_batch(problem, **fields, precision=precision)
+
+    count, rate = _saturated(call_for, 1000, 512_000)
+    return {"size": f"{count} items", "per second": short(rate), "of": "checked programs"}
+
+
+def leaves(name: str, precision: str) -> Record:
+    problem = load(name, Path())
+    count = mc2jax.count(problem).value
+    rate = count / best_seconds(lambda: mc2jax.count(problem), 1)
+    return {"size": f"{count:.0f} solutions", "per second": short(rate), "of": "solutions counted"}
+
+
+def on_this_device(name: str, precision: str) -> Record:
+    kind = f"{jax.device_count()} × {jax.devices()[0].device_kind}"
+    return _WORK[name](name, precision) | {"device": kind}
+
+
+_WORK = {
+    "packing:100": sweeps,
+    "simplex:50": effective_draws,
+    "refinery": programs,
+    "queens:10": leaves,
+}
+
+
+def device(settings: Settings) -> Rows:
+    for name in settings.chosen(_WORK):
+        for precision in ("float64",) if _WORK[name] is leaves else ("float32", "float64"):
+            found = job(on_this_device, name, precision)
+            row = {"model": name, "precision": precision}
+            yield row | {key: found[key] for key in ("device", "size", "per second", "of", "MB")}
