@@ -29,7 +29,7 @@ def run_chains(key, kernel, starts, hot):
 
 def estimate(key, kernel, starts, hot):
     found = drivers.estimate(key, kernel, starts, hot, 10)
-    return found.value, found.mean[None]
+    return found.value, found.best[None]
 
 
 def anneal(key, kernel, starts, hot):
