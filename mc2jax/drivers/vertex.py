@@ -11,13 +11,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from mc2jax.drivers.guards import lowerable
 from mc2jax.drivers.proofs import term_sizes, usable_duals
 from mc2jax.drivers.schedules import Gated
 from mc2jax.geometry.corners import named_point
-from mc2jax.geometry.polytope import EXACT, Basis, Polytope
-from mc2jax.kernels.base import State
+from mc2jax.geometry.polytope import Basis, Polytope
+from mc2jax.kernels.base import State, require_starts
 from mc2jax.kernels.linear import linear_gibbs
-from mc2jax.random.derivatives import not_differentiable
+from mc2jax.random.base import EXACT
+from mc2jax.random.derivatives import is_traced, not_differentiable
 
 # One chain's lag is noisy, and only its basis matters, so it may fall far behind.
 _LAG = 3.0
@@ -45,8 +47,8 @@ class _Chain(NamedTuple):
     best: Vertex
 
 
+@lowerable()
 @not_differentiable("anneal_to_vertex", "it pivots; use the objective of solve_program")
-@jax.jit
 def anneal_to_vertex(
     key: Array,
     polytope: Polytope,
@@ -73,6 +75,10 @@ def anneal_to_vertex(
     Returns:
         A `Vertex`: the best point, its energy, a bound, its duals, and whether they agree.
 
+    Raises:
+        InputError: The start is outside, or the set has no interior. Under `jit` or `vmap`
+            only `certified` tells a good result from a bad one.
+
     Example:
         >>> triangle = Polytope.from_inequalities([[1.0, 1.0]], [1.0], lower=0.0)
         >>> solve = lambda cost: anneal_to_vertex(jax.random.key(0), triangle, cost, [0.3, 0.3])
@@ -80,6 +86,20 @@ def anneal_to_vertex(
         >>> [round(float(value), 3) for value in found.energy], bool(found.certified.all())
         ([-2.0, -3.0], True)
     """
+    if not is_traced((key, polytope, cost, start)):
+        require_starts(linear_gibbs(polytope), start)
+    return _anneal(key, polytope, cost, start, tolerance, max_stages)
+
+
+@jax.jit
+def _anneal(
+    key: Array,
+    polytope: Polytope,
+    cost: ArrayLike,
+    start: ArrayLike,
+    tolerance: ArrayLike,
+    max_stages: ArrayLike,
+) -> Vertex:
     kernel, dtype, size = linear_gibbs(polytope, cost), polytope.matrix.dtype, polytope.dimension
     cost, start = jnp.asarray(cost, dtype), jnp.asarray(start, dtype)
     gradient, largest = jnp.pad(cost, (0, len(polytope.matrix))), jnp.abs(cost).max()

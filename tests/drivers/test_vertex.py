@@ -57,3 +57,9 @@ def test_it_refuses_a_derivative():
 
     with pytest.raises(InputError, match="solve_program"):
         jax.eval_shape(jax.jacfwd(energy), np.ones(2))
+
+
+def test_a_start_outside_is_refused():
+    triangle = Polytope.from_inequalities([[1.0, 1.0]], [1.0], lower=0.0)
+    with pytest.raises(InputError, match="prepare"):
+        anneal_to_vertex(jax.random.key(0), triangle, [1.0, 2.0], [2.0, 2.0])
