@@ -11,10 +11,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from mc2jax.drivers.guards import lowerable
+from mc2jax.drivers.proofs import term_sizes, usable_duals
 from mc2jax.drivers.schedules import Gated
-from mc2jax.geometry.polytope import EXACT, Basis, Polytope
-from mc2jax.kernels.base import State
+from mc2jax.geometry.corners import named_point
+from mc2jax.geometry.polytope import Basis, Polytope
+from mc2jax.kernels.base import State, require_starts
 from mc2jax.kernels.linear import linear_gibbs
+from mc2jax.random.base import EXACT
+from mc2jax.random.derivatives import is_traced, not_differentiable
 
 # One chain's lag is noisy, and only its basis matters, so it may fall far behind.
 _LAG = 3.0
@@ -42,7 +47,8 @@ class _Chain(NamedTuple):
     best: Vertex
 
 
-@jax.jit
+@lowerable()
+@not_differentiable("anneal_to_vertex", "it pivots; use the objective of solve_program")
 def anneal_to_vertex(
     key: Array,
     polytope: Polytope,
@@ -55,7 +61,8 @@ def anneal_to_vertex(
     """Minimise `cost @ x` on a small polytope, and stop as soon as a bound proves it.
 
     It neither scales the model nor refactorises its basis, so it suits well-scaled models of up to
-    some tens of variables. Give any that end without `certified` to `mc2jax.solve`.
+    some tens of variables. `solve_program` needs no start, takes equalities and badly scaled
+    models, and has a derivative.
 
     Args:
         key: A JAX random key. A batch may share one.
@@ -65,6 +72,13 @@ def anneal_to_vertex(
         tolerance: Of the gap, relative to the energy or to a thousandth of the largest cost.
         max_stages: The most sweeps. Under `vmap` all problems wait for the slowest.
 
+    Returns:
+        A `Vertex`: the best point, its energy, a bound, its duals, and whether they agree.
+
+    Raises:
+        InputError: The start is outside, or the set has no interior. Under `jit` or `vmap`
+            only `certified` tells a good result from a bad one.
+
     Example:
         >>> triangle = Polytope.from_inequalities([[1.0, 1.0]], [1.0], lower=0.0)
         >>> solve = lambda cost: anneal_to_vertex(jax.random.key(0), triangle, cost, [0.3, 0.3])
@@ -72,6 +86,20 @@ def anneal_to_vertex(
         >>> [round(float(value), 3) for value in found.energy], bool(found.certified.all())
         ([-2.0, -3.0], True)
     """
+    if not is_traced((key, polytope, cost, start)):
+        require_starts(linear_gibbs(polytope), start)
+    return _anneal(key, polytope, cost, start, tolerance, max_stages)
+
+
+@jax.jit
+def _anneal(
+    key: Array,
+    polytope: Polytope,
+    cost: ArrayLike,
+    start: ArrayLike,
+    tolerance: ArrayLike,
+    max_stages: ArrayLike,
+) -> Vertex:
     kernel, dtype, size = linear_gibbs(polytope, cost), polytope.matrix.dtype, polytope.dimension
     cost, start = jnp.asarray(cost, dtype), jnp.asarray(start, dtype)
     gradient, largest = jnp.pad(cost, (0, len(polytope.matrix))), jnp.abs(cost).max()
@@ -120,25 +148,20 @@ def _corner(polytope: Polytope, basis: Basis, position: Array, slopes: Array) ->
     below, above = ((limit - entries)[basis.swept] for limit in (polytope.lower, polytope.upper))
     steps = jnp.where(slopes > 0, below, above)
     steps = jnp.where(jnp.isfinite(steps) & (slopes != 0), steps, 0)
-    moves = jnp.zeros_like(entries).at[basis.swept].set(steps)
-    moves = moves.at[basis.followers].set(jnp.dot(steps, basis.tableau, precision=EXACT))
-    return position + moves[: len(position)]
+    return position + named_point(basis, steps)[: len(position)]
 
 
 def _holds(polytope: Polytope, point: Array) -> Array:
     entries = polytope.entries(point)
-    sizes = jnp.concatenate([jnp.abs(point), jnp.abs(polytope.matrix) @ jnp.abs(point)])
-    give = _rounding(point) * jnp.maximum(sizes, jnp.abs(point).max())
+    give = _rounding(point) * jnp.maximum(term_sizes(polytope, point), jnp.abs(point).max())
     return ((entries >= polytope.lower - give) & (entries <= polytope.upper + give)).all()
 
 
 def _bound(polytope: Polytope, cost: Array, duals: Array, near: Array) -> tuple[Array, Array]:
     """The duals that point at a limit, and the bound on the energy that they prove."""
-    size = len(cost)
-    aims = jnp.where(duals > 0, polytope.lower[size:], polytope.upper[size:])
-    duals = jnp.where(jnp.isinf(aims), 0, duals)
+    size, duals = len(cost), usable_duals(polytope, duals)
     reduced = cost - jnp.dot(duals, polytope.matrix, precision=EXACT)
-    terms = jnp.abs(cost) + jnp.abs(duals) @ jnp.abs(polytope.matrix)
+    terms = jnp.abs(cost) + jnp.dot(jnp.abs(duals), jnp.abs(polytope.matrix), precision=EXACT)
     multipliers = jnp.concatenate([reduced, duals])
     limits = jnp.where(multipliers > 0, polytope.lower, polytope.upper)
     # A reduced cost that is only rounding is priced where the chain is, not at a far limit.

@@ -16,7 +16,8 @@ from jax.typing import ArrayLike
 from mc2jax.geometry.polytope import Polytope
 from mc2jax.kernels.base import Info, Kernel, State, pytree
 from mc2jax.kernels.slice import neal_slice
-from mc2jax.random.base import chex, common_floats, open_uniform
+from mc2jax.random.base import chex, common_floats, exact_products, open_uniform
+from mc2jax.random.derivatives import not_differentiable
 
 
 @pytree
@@ -30,10 +31,12 @@ class ScaleMixture(Kernel):
     cost: Array
     constant: Array
 
+    @exact_products
     def energy(self, position: Array) -> Array:
         smooth = position @ (0.5 * self.hessian @ position + self.cost) + self.constant
         return smooth + self.weights @ jnp.abs(self.rows @ position - self.offsets)
 
+    @not_differentiable("scale_mixture", "each latent draw chooses between two roots")
     def step(
         self, key: Array, state: State, kappa: ArrayLike, ceiling: ArrayLike | None = None
     ) -> tuple[State, Info]:
@@ -56,12 +59,14 @@ class ScaleMixture(Kernel):
         state = self.init(mean + noise / jnp.sqrt(kappa))
         return state, Info(state.energy)
 
+    @exact_products
     def _sizes(self, position: Array) -> Array:
         """|u|, kept off zero, where its precision would be infinite."""
         scale = jnp.abs(self.rows) @ jnp.abs(position) + jnp.abs(self.offsets)
         least = float(jnp.finfo(position.dtype).eps) ** 0.75 * (scale + 1e-3)
         return jnp.maximum(jnp.abs(self.rows @ position - self.offsets), least)
 
+    @exact_products
     def _normal_given(self, sizes: Array) -> tuple[Array, Array]:
         """The mean of x, and the Cholesky factor of its precision over κ, for ω = κw / sizes."""
         scaled = self.rows * (self.weights / sizes)[:, None]
@@ -69,6 +74,7 @@ class ScaleMixture(Kernel):
         return cho_solve((factor, True), self.offsets @ scaled - self.cost), factor
 
 
+@exact_products
 def scale_mixture(
     rows: ArrayLike,
     offsets: ArrayLike = 0.0,
@@ -82,15 +88,22 @@ def scale_mixture(
 
     Args:
         rows: Shape (k, d).
-        offsets, weights: Shape (k,), or scalars. Weights must not be negative.
+        offsets: Shape (k,), or a scalar.
+        weights: w, shape (k,) or a scalar, not negative.
         hinge: Per term, whether φ is max(u, 0) instead of |u|. A steep hinge is a soft limit.
-        hessian: H, positive semidefinite, shape (d, d).
-        cost: c, shape (d,).
+        hessian: H, positive semidefinite, shape (d, d). A scalar multiplies the identity.
+        cost: c, shape (d,), or a scalar.
+
+    Returns:
+        A kernel on the whole space, in the arguments' dtype.
+
+    Raises:
+        AssertionError: `rows` is not a matrix.
 
     Example:
-        >>> median = scale_mixture(jnp.ones((3, 1)), jnp.array([1.0, 2.0, 9.0]))
-        >>> round(float(expectation_maximization(median, jnp.zeros(1)).position[0]), 3)
-        2.0
+        >>> distances = jax.jit(scale_mixture)(jnp.ones((3, 1)), jnp.array([1.0, 2.0, 9.0]))
+        >>> float(jax.jit(distances.energy)(jnp.zeros(1)))
+        12.0
     """
     rows, offsets, weights, hessian, cost = common_floats(rows, offsets, weights, hessian, cost)
     chex.assert_rank(rows, 2)
@@ -104,10 +117,28 @@ def scale_mixture(
 
 
 @partial(jax.jit, static_argnames="num_steps")
+@not_differentiable("expectation_maximization", "its steps are singular where a term is zero")
 def expectation_maximization(
     kernel: ScaleMixture, position: ArrayLike, num_steps: int = 500
 ) -> State:
-    """Minimise a `scale_mixture` energy: put each ω at its mean, then x at its mode, and repeat."""
+    """Minimise the energy of a `scale_mixture` kernel by EM.
+
+    Each step puts every latent precision at its mean given x, and then x at its mode.
+
+    Args:
+        kernel: From `scale_mixture`.
+        position: The start, shape (d,).
+        num_steps: How many steps. There is no test of convergence.
+
+    Returns:
+        The last position, shape (d,), and its energy.
+
+    Example:
+        >>> distances = jax.jit(scale_mixture)(jnp.ones((3, 1)), jnp.array([1.0, 2.0, 9.0]))
+        >>> median = expectation_maximization(distances, jnp.zeros(1)).position
+        >>> round(float(median[0]), 3)
+        2.0
+    """
 
     def step(position: Array, sizes: Array | None) -> tuple[Array, None]:
         sizes = kernel._sizes(position) if sizes is None else sizes

@@ -1,18 +1,34 @@
 """What the exact draws share: argument handling, uniforms and over-relaxation."""
 
-from collections.abc import Sequence
-from typing import Any
+import functools
+from collections.abc import Callable, Sequence
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import lazy_loader
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
 
 # It loads a test framework, which a command that checks no shapes should not wait for.
 chex = lazy_loader.load("chex")
 Shape = int | Sequence[int] | None
+# By default a GPU rounds the factors of a float32 product to TensorFloat-32, about three digits.
+EXACT = lax.Precision.HIGHEST
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def exact_products(function: Callable[P, T]) -> Callable[P, T]:
+    """Give every `@` in a function the precision `EXACT`."""
+
+    @functools.wraps(function)
+    def exact(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return exact
 
 
 def common_floats(*values: ArrayLike) -> list[Array]:
@@ -32,7 +48,7 @@ def as_shape(shape: Shape) -> tuple[int, ...]:
     return (int(shape),) if isinstance(shape, int | np.integer) else tuple(shape or ())
 
 
-def open_uniform(key: Array, shape: Sequence[int], dtype: Any) -> Array:
+def open_uniform(key: Array, shape: Sequence[int], dtype: DTypeLike) -> Array:
     """Uniforms that are never 0 or 1, whose quantiles would be infinite."""
     return jax.random.uniform(key, shape, dtype) + float(jnp.finfo(dtype).eps) / 2
 

@@ -8,23 +8,21 @@ from mc2jax import Problem, solve
 from mc2jax.drivers import run_chains
 from mc2jax.geometry import Polytope
 from mc2jax.kernels import BaseDensity, expectation_maximization, neal_slice, scale_mixture
-from tests.helpers import assert_follows, assert_mean
+from tests.helpers import assert_follows, assert_mean, quick_jit
 
 KEY = jax.random.key(0)
 PLANE = Polytope.box(np.full(2, -np.inf), np.inf)
 
 
 def ends(kernel, kappa, start=(0.3, 0.3)):
-    return np.asarray(
-        run_chains(
-            KEY, kernel, jnp.tile(jnp.array(start), (3000, 1)), kappa, 1, thinning=60
-        ).position[:, 0]
-    )
+    run = quick_jit(lambda kernel, starts: run_chains(KEY, kernel, starts, kappa, 1, thinning=60))
+    return np.asarray(run(kernel, np.tile(start, (3000, 1))).position)[:, 0]
 
 
 @pytest.mark.parametrize(
     "energy", [lambda x: jnp.abs(x).sum(), jnp.abs], ids=["one slice", "a slice per term"]
 )
+@pytest.mark.slow
 def test_stepping_out_and_shrinking(energy, strict):
     assert_follows(ends(neal_slice(PLANE, energy), 2.0), stats.laplace(scale=0.5).cdf)
 
@@ -35,6 +33,7 @@ def test_leaps_inside_a_polytope_and_nan_as_infeasible():
     assert_follows(draws[:, 0], stats.beta(3, 2).cdf)
 
 
+@pytest.mark.slow
 def test_a_base_density():
     half_plane = Polytope.box(jnp.array([-jnp.inf, 0.0]), jnp.inf)
     base = BaseDensity(jnp.array([2.0, 0.0]), jnp.array([1.0, 0.0]), jnp.array([0.0, 3.0]))
@@ -56,6 +55,7 @@ def test_the_positive_part_form_of_the_pincus_example(x64):
     )
 
 
+@pytest.mark.slow
 def test_a_lasso_by_em_and_by_gibbs(x64):
     rng = np.random.default_rng(0)
     design = rng.normal(size=(20, 2)) @ [[1, 0.5], [0, 1]]
