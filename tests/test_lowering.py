@@ -12,7 +12,10 @@ from mc2jax.examples import farmer
 from tests.lowering import rounded_products
 
 CHOICE = Problem([0, 0], [[1, 1]], 0, 1, upper=1, integrality=1)
-CUT = Problem([1, 1], hessian=[[0, -3], [-3, 0]], upper=1, integrality=1)
+# Too large a quadratic for the tree, so that it goes to the sweeps.
+CUT = Problem(
+    np.ones(101), hessian=-3 * (np.eye(101, k=1) + np.eye(101, k=-1)), upper=1, integrality=1
+)
 STAGES = TwoStageProblem.from_stages(
     Problem([1.0]), Problem([2.0], [[1]], 0), [[1]], [Scenario(right_side=[d]) for d in (1, 2)]
 )

@@ -24,8 +24,9 @@ from mc2jax.runtime.context import RunContext
 from mc2jax.runtime.side_by_side import side_by_side
 from mc2jax.runtime.tree_costs import tree_costs_for
 
-# The tree has this many rounds to itself on a model this small, which spares a compilation.
-_FEW_VARIABLES, _HEAD_START = 60, 4
+# On a small model the tree has its first rounds to itself, as it will often finish in them, and
+# no round ends before the other search has compiled.
+_SMALL_TABLEAU, _HEAD_START = 20_000, 3
 # On a larger quadratic, the tree's bounds are too weak to prove anything.
 _LARGEST_QUADRATIC = 100
 # A search that is not ahead gets this share of the turns that it would get if it were.
@@ -126,7 +127,9 @@ class Team:
         problem, tree = self._incumbent.problem, self.tree
         if tree is None:
             return {"sweeps": 1}
-        if len(self._model.cost) <= _FEW_VARIABLES and self._rounds < _HEAD_START:
+        size = len(self._model.cost)
+        height = len(self._model.rows.lower) + (0 if problem.hessian is None else 4 * size)
+        if height * size <= _SMALL_TABLEAU and self._rounds < _HEAD_START:
             return {"tree": 1}
         shares = {"tree": 1 if tree.is_lively else _BEHIND / 2}
         if tree.root is not None and problem.hessian is None and tree.root.model.whole.any():
