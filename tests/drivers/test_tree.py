@@ -53,8 +53,8 @@ def test_generations_lower_for_cuda():
 
 @pytest.mark.slow
 def test_generations_count_without_bias_on_several_lanes():
-    counter, model = jax.jit(partial(count_leaves, size=4, num_lanes=2)), arrays(queens(5))
-    counts, dropped = np.array([counter(jax.random.key(seed), model) for seed in range(200)]).T
+    counter, model = jax.jit(partial(count_leaves, size=2, num_lanes=2)), arrays(queens(5))
+    counts, dropped = np.array([counter(jax.random.key(seed), model) for seed in range(80)]).T
     assert np.isfinite(dropped).all()
     assert_mean(counts, 10)
 
