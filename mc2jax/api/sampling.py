@@ -14,17 +14,17 @@ from mc2jax.errors import InputError, require_count, require_positive
 from mc2jax.geometry.lift import Lift
 from mc2jax.io.checkpoints import Checkpoint
 from mc2jax.io.files import PathLike
-from mc2jax.ladders import Ladder, Station, sensitivity
+from mc2jax.ladders import Ladder, Sensitivity, Station, sensitivity
 from mc2jax.presolve.reduction import require_dense_size
 from mc2jax.presolve.squares import normal_as_energy
 from mc2jax.problem import Problem, as_vector
 from mc2jax.runtime.context import RunContext, start_run
 from mc2jax.samples import Samples
-from mc2jax.sampling.collecting import Collector, Request, collect
+from mc2jax.sampling.collecting import Collector, Request, Sampler, collect
 from mc2jax.sampling.continuous import continuous_sampler
-from mc2jax.sampling.frozen import FrozenSampler
-from mc2jax.sampling.integer import integer_samplers
+from mc2jax.sampling.frozen import FrozenSampler, Remarks
 from mc2jax.sampling.ladder import ladder_samplers
+from mc2jax.sampling.routes import integer_samplers
 from mc2jax.sampling.targets import Target
 
 
@@ -47,6 +47,7 @@ class SampleSettings(TypedDict, total=False):
 class _AllSettings(SampleSettings, total=False):
     within: float | None
     margin: float | None
+    over: str | None
     precision: str
 
 
@@ -71,6 +72,7 @@ def sample(
     *,
     within: float | None = None,
     margin: float | None = None,
+    over: str | None = None,
     target_ess: float | None = None,
     thinning: int | None = None,
     overrelaxation: float | None = None,
@@ -83,6 +85,9 @@ def sample(
 ) -> Samples | Ladder:
     """Draw from a model's feasible set: uniformly, from exp(-κ f), or near the optimum.
 
+    For a model with integers, the draws come from a complete list of its solutions if one can be
+    made. Otherwise they come from chains, or from weighted leaves of a tree if chains do not mix.
+
     Args:
         problem: From `read` or `Problem`.
         kappa: 0 is uniform. Larger values favour better objectives, in either sense. A sequence
@@ -92,6 +97,10 @@ def sample(
         seed: Without a time limit, the same seed gives the same draws.
         within: Draw uniformly from all solutions within this fraction of the optimum.
         margin: The same with an absolute margin. Given both, the wider one counts.
+        over: For a mixed model. By default a pattern of the integers weighs as much as the volume
+            that it leaves the continuous variables, so a switch that is off is never drawn. With
+            "integers" all patterns weigh alike, or by exp(-κ f) at their best completions, and
+            the continuous part is then drawn given the pattern.
         target_ess: In place of `draws`, go on until every variable has this bulk and tail ESS and
             R-hat is at most 1.01.
         thinning: Sweeps per draw. By default warm-up chooses.
@@ -136,22 +145,45 @@ def sample(
         progress,
     )
     targets = [
-        Target(value, within, margin) for value in as_vector("kappa", kappa, finite=True).tolist()
+        Target(value, within, margin, over=over) for value in as_vector("kappa", kappa, finite=True).tolist()
     ]
     if not targets:
         raise InputError("kappa is empty")
+    if over is not None and not problem.integrality.any():
+        raise InputError("over needs a model with integers")
     is_ladder, stations = np.ndim(kappa) > 0, list[Station]()
 
-    def warm_up(run: RunContext, chains: int) -> list[FrozenSampler]:
+    def warm_up(run: RunContext, request: Request) -> Sequence[Sampler]:
         if problem.integrality.any():
-            return integer_samplers(problem, targets, run, chains)
-        kappas = [target.kappa for target in targets]
+            return integer_samplers(problem, targets, run, request)
+        kappas, chains = [target.kappa for target in targets], request.chains
         if len(set(kappas)) > 1:
             return ladder_samplers(problem, kappas, run, chains, overrelaxation or 0.5, stations)
         return [continuous_sampler(problem, targets[0], run, chains, overrelaxation)] * len(kappas)
 
-    rungs = _draw(problem, targets, options, warm_up, is_ladder=is_ladder)
-    return Ladder(rungs, sensitivity(problem, rungs, stations)) if is_ladder else rungs[0]
+    rungs, remarks = _draw(problem, targets, options, warm_up, is_ladder=is_ladder)
+    if not is_ladder:
+        return rungs[0]
+    return Ladder(rungs, _from_tree(sensitivity(problem, rungs, stations), problem, rungs, remarks))
+
+
+def _from_tree(
+    table: Sensitivity, problem: Problem, rungs: list[Samples], remarks: list[Remarks]
+) -> Sensitivity:
+    """The table with the leaves' own errors, and with log Z as the tree summed it, if it did."""
+    spreads = np.array([problem.objective(rung.draws).std() for rung in rungs])
+    limits = np.array([rung.ess_limit or np.inf for rung in rungs])
+    table = table._replace(objective_error=np.hypot(table.objective_error, spreads / limits**0.5))
+    if all(remark.log_normalizer for remark in remarks):
+        logs, errors = np.array([remark.log_normalizer for remark in remarks]).T
+        least = np.argmin(table.kappa)
+        errors = np.hypot(errors, errors[least]) * (table.kappa > table.kappa[least])
+        return table._replace(log_normalizer=logs - logs[least], normalizer_error=errors)
+    if np.isfinite(limits).any() or any(remark.law for remark in remarks):
+        # Reweighting would overstate what resampled leaves are worth, or sum another law.
+        unknown = np.where(table.kappa > table.kappa.min(), np.nan, 0)
+        return table._replace(log_normalizer=unknown, normalizer_error=unknown)
+    return table
 
 
 @one_call
@@ -202,7 +234,7 @@ def sample_truncated_normal(
     problem = problem.with_rows(fixed, fixed @ centre, fixed @ centre)
     options, target = _Options(precision=dtype, **settings), Target(1.0)
 
-    def warm_up(run: RunContext, chains: int) -> list[FrozenSampler]:
+    def warm_up(run: RunContext, request: Request) -> list[FrozenSampler]:
         # A large mean would lose its digits in `hessian @ centre`, so the chains work from near it.
         shift = np.clip(centre, problem.lower, problem.upper)
         limits = np.array([problem.row_lower, problem.row_upper]) - problem.matrix @ shift
@@ -214,10 +246,11 @@ def sample_truncated_normal(
             lower=problem.lower - shift,
             upper=problem.upper - shift,
         )
-        sampler = continuous_sampler(centred, target, run, chains, options.overrelaxation)
+        sampler = continuous_sampler(centred, target, run, request.chains, options.overrelaxation)
         return [sampler._replace(lift=Lift(sampler.lift.origin + shift, sampler.lift.matrix))]
 
-    return _draw(problem, [target], options, warm_up, is_ladder=False)[0]
+    (samples,), _ = _draw(problem, [target], options, warm_up, is_ladder=False)
+    return samples
 
 
 class _Options(NamedTuple):
@@ -252,10 +285,10 @@ def _draw(
     problem: Problem,
     targets: list[Target],
     options: _Options,
-    warm_up: Callable[[RunContext, int], list[FrozenSampler]],
+    warm_up: Callable[[RunContext, Request], Sequence[Sampler]],
     *,
     is_ladder: bool,
-) -> list[Samples]:
+) -> tuple[list[Samples], list[Remarks]]:
     """Check the options, open any checkpoints, and collect the draws of each target."""
     for target in targets:
         target.check()
@@ -290,4 +323,5 @@ def _draw(
     collectors = [
         Collector(problem, target.kappa, request, run, checkpoint(target)) for target in targets
     ]
-    return collect(collectors, lambda: warm_up(run, chains), run)
+    rungs = collect(collectors, lambda: warm_up(run, request), run)
+    return rungs, [collector.remarks for collector in collectors if collector.kept.count]

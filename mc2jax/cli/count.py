@@ -17,26 +17,33 @@ from mc2jax.tables import as_text
 @click.option("--optimal", is_flag=True, help="Count the optimal solutions only.")
 @click.option("--within", type=float, metavar="FRACTION", help="Count those this near the optimum.")
 @click.option("--margin", type=float, help="The same, in the objective's units.")
-@click.option("--particles", default=2048, show_default=True, help="More give a smaller error.")
+@click.option("--particles", default=2048, show_default=True, help="More give a smaller error, or an exact count.")
 @with_session
 def count(session: Session, file: Path, **options: Any) -> int:
-    """Estimate how many solutions the integer model in FILE has."""
+    """Count the integer solutions of the model in FILE: exactly, or else by an estimate."""
     from mc2jax.io.solutions import finite_or_none
 
     problem, counter = session.read(file), mc2jax.count
     settings = session.settings()
     if settings.pop("precision") != "float64":
         warnings.warn("--precision has no effect on a count", mc2jax.ModelWarning, stacklevel=1)
-    found = counter(problem, **options, **settings)
-    low, high = found.interval()
+    with warnings.catch_warnings(record=True) as caught:
+        found = counter(problem, **options, **settings)
+    for warning in caught:
+        warnings.warn(warning.message, stacklevel=1)
+    is_trusted = not any(warning.category is mc2jax.MixingWarning for warning in caught)
+    is_exact, (low, high) = found.standard_error == 0, found.interval()
     figures = {"count": found.value, "low": low, "high": high, "log_count": found.log_value}
     figures |= {"standard_error": found.standard_error, "seconds": session.elapsed}
-    size = (
-        f"{found.value:.4g}"
-        if found.value < math.inf
-        else f"10^{found.log_value / math.log(10):.2f}"
-    )
-    rows = [("solutions", size), ("relative error", f"{found.standard_error:.1%}")]
-    rows += [("within 3 errors", f"{low:.4g} to {high:.4g}")] * (high < math.inf)
-    session.show({name: finite_or_none(value) for name, value in figures.items()}, as_text([rows]))
+    record = {name: finite_or_none(value) for name, value in figures.items()}
+    if is_exact:
+        rows = [("solutions", f"{found.value:.0f}, exactly")]
+    else:
+        size = f"{found.value:.4g}"
+        if found.value == math.inf:
+            size = f"10^{found.log_value / math.log(10):.2f}"
+        rows = [("solutions", f"about {size}" + ", not to be trusted" * (not is_trusted))]
+        rows += [("relative error", f"{found.standard_error:.1%}")] * (found.standard_error < 10)
+        rows += [("within 3 errors", f"{low:.4g} to {high:.4g}")] * (high < math.inf)
+    session.show(record | {"exact": is_exact, "trusted": is_trusted}, as_text([rows]))
     return 0 if found.value else 1

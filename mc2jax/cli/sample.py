@@ -29,6 +29,11 @@ def _ladder(_context: Any, _option: Any, text: str) -> Any:
 )
 @click.option("--within", type=float, metavar="FRACTION", help="Draw this near the optimum.")
 @click.option("--margin", type=float, help="The same, in the objective's units.")
+@click.option(
+    "--over",
+    type=click.Choice(["integers"]),
+    help="Weigh each pattern of the integers alike, whatever room it leaves the other variables.",
+)
 @click.option("--draws", default=1000, show_default=True, help="Draws per chain.")
 @click.option("--chains", type=int, help="How many chains: 64, or more on an accelerator.")
 @click.option("--target-ess", type=float, help="In place of --draws, go on to this ESS.")
@@ -62,6 +67,7 @@ def sample(session: Session, file: Path, plot: Path | None, **options: Any) -> i
     records = [
         {name: finite_or_none(getattr(samples, name)) for name in figures}
         | {name: getattr(samples, name) for name in ("mixed", "thinning", "seconds", "notes")}
+        | {"source": samples.source, "ess_limit": samples.ess_limit}
         for samples in rungs
     ]
     if not isinstance(found, mc2jax.Ladder):

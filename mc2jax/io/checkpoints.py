@@ -2,7 +2,7 @@
 
 The folder `OUTPUT.checkpoint` holds `draws.bin`, to which chunks are appended, and `state.npz`,
 which is replaced atomically and says how much of `draws.bin` counts. Version 2 added checksums of
-both, and the thinning.
+both, the thinning, and samplers of patterns.
 """
 
 import hashlib
@@ -25,6 +25,7 @@ from mc2jax.io.files import replacing, require_version, require_writable
 from mc2jax.io.frozen_samplers import decode, encode, require_sound
 from mc2jax.problem import Floats, Problem
 from mc2jax.samples import Samples
+from mc2jax.sampling.collecting import Sampler
 from mc2jax.sampling.frozen import FrozenSampler
 
 _VERSION = 2
@@ -59,17 +60,17 @@ class Checkpoint:
         self._identity = {"model": _fingerprint(problem), "settings": settings}
         self._shape = settings["chains"], problem.num_variables
         self._count, self._chunk, self._checksum, self._saved_at = 0, 1, 0, -np.inf
-        self._sampler: FrozenSampler | None = None
+        self._sampler: Sampler | None = None
         if resume and self._state.exists():
             self._load()
         elif self._state.exists():
             message = f"starting afresh; resuming would have gone on from {self._folder}"
             warnings.warn(message, ModelWarning, stacklevel=2)
 
-    def saved(self) -> tuple[FrozenSampler, Iterator[Floats]] | None:
+    def saved(self) -> tuple[Sampler, Iterator[Floats]] | None:
         return None if self._sampler is None else (self._sampler, self._chunks())
 
-    def append(self, draws: Floats, sampler: FrozenSampler) -> None:
+    def append(self, draws: Floats, sampler: Sampler) -> None:
         if not self._writes:
             return
         data = np.ascontiguousarray(draws, "<f8").data
@@ -152,7 +153,7 @@ class Checkpoint:
         except _DAMAGE:
             raise InputError(f"{self._folder} is damaged; start afresh without resuming") from None
 
-    def _require_sound_draws(self, sampler: FrozenSampler, checksum: int | None) -> None:
+    def _require_sound_draws(self, sampler: Sampler, checksum: int | None) -> None:
         """The draws must be whole and feasible, and end where the chains stand."""
         if not 0 < self._bytes(self._count) <= self._spool.stat().st_size:
             raise ValueError("the draws are cut off")
@@ -160,7 +161,9 @@ class Checkpoint:
             self._checksum = zlib.crc32(draws.data, self._checksum)
             if self._problem.max_violation(draws) > FEASIBILITY_TOLERANCE:
                 raise ValueError("a draw is infeasible")
-        last = sampler.lift.restore(sampler.positions)
+        last = draws[:, -1]
+        if isinstance(sampler, FrozenSampler):
+            last = sampler.lift.restore(sampler.positions)
         if checksum not in (None, self._checksum) or not np.allclose(draws[:, -1], last, atol=1e-6):
             raise ValueError("the draws have changed")
 
@@ -168,7 +171,8 @@ class Checkpoint:
         if about["model"] != self._identity["model"]:
             raise InputError(f"{self._folder} is a checkpoint of another model")
         settings: Any = self._identity["settings"]
-        for name, value in about["settings"].items():
+        # A setting that is newer than the checkpoint was not given then.
+        for name, value in (dict.fromkeys(settings) | about["settings"]).items():
             if settings[name] != value:
                 raise InputError(
                     f"{self._folder} was made with {name} {value}, not {settings[name]}"

@@ -17,12 +17,18 @@ from mc2jax.kernels.linear import LinearGibbs
 from mc2jax.kernels.mixed import MixedGibbs, Triples
 from mc2jax.kernels.moves import Blocks
 from mc2jax.kernels.softening import SofteningLadder
-from mc2jax.sampling.frozen import FrozenSampler
+from mc2jax.sampling.collecting import Sampler
+from mc2jax.sampling.completions import CompletionChains
+from mc2jax.sampling.frozen import FrozenSampler, Remarks
+from mc2jax.sampling.patterns import PatternSampler
 
 # All that a checkpoint may build, under the names that it stores. Those names and the classes'
 # fields are part of the format; the classes' own names are not.
 _TYPES: dict[str, Any] = {
     "Plan": FrozenSampler,
+    "PatternSampler": PatternSampler,
+    "CompletionChains": CompletionChains,
+    "Remarks": Remarks,
     "Lift": Lift,
     "Polytope": Polytope,
     "Basis": Basis,
@@ -40,7 +46,7 @@ _STORED_NAMES = {kind: name for name, kind in _TYPES.items()}
 
 def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     """A JSON description of a sampler, whose arrays go into `arrays`."""
-    if value is None or type(value) in (bool, int, float):
+    if value is None or type(value) in (bool, int, float, str):
         return value
     if type(value) is tuple:
         return [encode(part, arrays) for part in value]
@@ -77,8 +83,11 @@ def decode(node: Any, arrays: Mapping[str, np.ndarray]) -> Any:
     return _TYPES[node["type"]](**fields)
 
 
-def require_sound(sampler: FrozenSampler) -> None:
+def require_sound(sampler: Sampler) -> None:
     """Raise `ValueError` for an index or a shape that would make the sampler read nonsense."""
+    if isinstance(sampler, PatternSampler):
+        _require_sound_patterns(sampler)
+        return
     sampler.lift.matrix.check_format(full_check=True)
     if sampler.lift.matrix.shape != (len(sampler.lift.origin), sampler.positions.shape[1]):
         raise ValueError("the positions do not fit the lift")
@@ -100,3 +109,17 @@ def require_sound(sampler: FrozenSampler) -> None:
         ranges += [(kernel.hessian.rows, size), (kernel.hessian.columns, size)]
         if any(((indices < 0) | (indices >= end)).any() for indices, end in ranges):
             raise ValueError("an index is out of range")
+
+
+def _require_sound_patterns(sampler: PatternSampler) -> None:
+    shares, moving, set_of = sampler.shares, sampler.completions, sampler.set_of
+    if len(shares) != len(sampler.points) or not np.isclose(np.abs(shares).sum(), 1):
+        raise ValueError("the probabilities do not fit the patterns")
+    if moving is None or set_of is None:
+        return
+    moving.lifts.check_format(full_check=True)
+    _, sets, size = moving.positions.shape
+    if moving.lifts.shape != (sets * size, sampler.points.shape[1]):
+        raise ValueError("the positions do not fit the lifts")
+    if len(set_of) != len(shares) or ((set_of < 0) | (set_of >= sets)).any():
+        raise ValueError("an index is out of range")

@@ -10,15 +10,18 @@ import numpy as np
 
 from mc2jax.certificates import checked_draws
 from mc2jax.diagnostics import RHAT_LIMIT
-from mc2jax.errors import InputError, MixingWarning, NoDrawsError, require_count, require_positive
+from mc2jax.errors import InputError, MixingWarning, ModelWarning, NoDrawsError, require_count, require_positive
 from mc2jax.problem import Floats, Problem
 from mc2jax.runtime.context import RunContext
 from mc2jax.runtime.costs import CostModel
 from mc2jax.runtime.supervisor import supervise
 from mc2jax.runtime.warning import warn_caller
 from mc2jax.samples import Samples
-from mc2jax.sampling.frozen import FrozenSampler, side_by_side
+from mc2jax.sampling.frozen import FrozenSampler, Remarks, side_by_side
+from mc2jax.sampling.patterns import PatternSampler
 from mc2jax.stopping import stop_if_asked
+
+Sampler = FrozenSampler | PatternSampler
 
 MAX_VALUES_IN_MEMORY = 2**29
 # When draws stream to a file, memory keeps about this many values, or 1,000 draws per chain.
@@ -50,10 +53,10 @@ class Request(NamedTuple):
 class Store(Protocol):
     """Where draws go as they come. `io.checkpoints` has the one that outlives a crash."""
 
-    def saved(self) -> tuple[FrozenSampler, Iterator[Floats]] | None:
+    def saved(self) -> tuple[Sampler, Iterator[Floats]] | None:
         """The sampler to go on from, and the draws so far in chunks."""
 
-    def append(self, draws: Floats, sampler: FrozenSampler) -> None: ...
+    def append(self, draws: Floats, sampler: Sampler) -> None: ...
 
     def finish(self, samples: Samples, *, complete: bool) -> None: ...
 
@@ -92,15 +95,20 @@ class Collector:
                 _MOST_DRAWS_FOR_A_TARGET, MAX_VALUES_IN_MEMORY // (1 if store else width)
             )
         self.level: float | None = None
+        self.remarks = Remarks()
         self.thinning, self.violation, self.next_check, self.reached = 1, 0.0, 100, False
         self._latest: Samples | None = None
         # Held while a chunk is stored, so that an interrupted caller sees whole chunks only.
         self.lock = threading.Lock()
 
-    def begin(self, sampler: FrozenSampler, earlier: Iterable[Floats]) -> range:
+    def begin(self, sampler: Sampler, earlier: Iterable[Floats]) -> range:
         """Take in the draws of a checkpoint, and return the numbers of those still wanted."""
         assert sampler.thinning is not None
-        self.level, self.thinning = sampler.level, sampler.thinning
+        self.level, self.thinning, self.remarks = sampler.level, sampler.thinning, sampler.remarks
+        target, limit = self.request.target_ess, self.remarks.ess_limit
+        if target is not None and limit is not None and limit < 1.1 * target:
+            # No number of draws would reach it.
+            self.most = min(self.most, max(100, math.ceil(10 * limit / self.request.chains)))
         with self.lock:
             for draws in earlier:
                 self._keep(draws, self.problem.max_violation(draws))
@@ -108,11 +116,15 @@ class Collector:
 
     def add(self, sampler: FrozenSampler, positions: np.ndarray) -> None:
         """Check and store a chunk of shape (chains, draws, d)."""
-        draws, violation = checked_draws(self.problem, sampler.lift.restore(positions))
+        self.add_draws(sampler._replace(positions=positions[:, -1]), sampler.lift.restore(positions))
+
+    def add_draws(self, sampler: Sampler, draws: Floats) -> None:
+        """The same for a chunk in the model's variables, and the sampler that goes on from it."""
+        draws, violation = checked_draws(self.problem, draws)
         with self.lock:
             stop_if_asked()
             if self.store:
-                self.store.append(draws, sampler._replace(positions=positions[:, -1]))
+                self.store.append(draws, sampler)
             self._keep(draws, violation)
 
     def finish(self, stopped: str | None) -> Samples:
@@ -127,8 +139,11 @@ class Collector:
                 vars(samples)["diagnostics"] = self._latest.diagnostics
             if self.store:
                 # The file has every draw, even when memory keeps only some.
-                in_file = dataclasses.replace(samples, thinning=self.thinning, notes=tuple(notes))
+                all_notes = (*self.remarks.notes, *notes)
+                in_file = dataclasses.replace(samples, thinning=self.thinning, notes=all_notes)
                 self.store.finish(in_file, complete=is_complete)
+        for message in self.remarks.notes:
+            warn_caller(message, ModelWarning)
         for message in filter(None, [*notes, samples.advice]):
             warn_caller(message, MixingWarning)
         return samples
@@ -158,13 +173,16 @@ class Collector:
             self.thinning * kept.stride,
             self.violation,
             self.run.stopwatch.seconds(),
-            notes,
+            (*self.remarks.notes, *notes),
+            self.remarks.law,
+            self.remarks.source,
+            self.remarks.ess_limit,
         )
 
 
 def collect(
     collectors: Sequence[Collector],
-    warm_up: Callable[[], Sequence[FrozenSampler]],
+    warm_up: Callable[[], Sequence[Sampler]],
     run: RunContext,
 ) -> list[Samples]:
     """Warm up a sampler for each collector, and draw from them side by side.
@@ -183,7 +201,7 @@ def collect(
 
 def _draw(
     collectors: Sequence[Collector],
-    warm_up: Callable[[], Sequence[FrozenSampler]],
+    warm_up: Callable[[], Sequence[Sampler]],
     run: RunContext,
 ) -> Iterator[None]:
     saved = [collector.store.saved() if collector.store else None for collector in collectors]
@@ -191,20 +209,34 @@ def _draw(
     run.stopwatch.begin("sampling")
     starts = [found or (fresh[rung], iter(())) for rung, found in enumerate(saved)]
     wanted = [collector.begin(*start) for collector, start in zip(collectors, starts, strict=True)]
-    samplers = [sampler for sampler, _ in starts]
-    for rung, positions in side_by_side(samplers, wanted, run, lambda at: collectors[at].reached):
-        collectors[rung].add(samplers[rung], positions)
+    samplers = dict(enumerate(sampler for sampler, _ in starts))
+    listed = {rung: one for rung, one in samplers.items() if isinstance(one, PatternSampler)}
+    while rungs := [rung for rung in listed if wanted[rung] and not collectors[rung].reached]:
+        for rung in rungs:
+            listed[rung], draws = listed[rung].next_chunk(run, wanted[rung].start)
+            collectors[rung].add_draws(listed[rung], draws[:, : len(wanted[rung])])
+            wanted[rung] = wanted[rung][draws.shape[1] :]
+            yield
+    chained = {rung: one for rung, one in samplers.items() if isinstance(one, FrozenSampler)}
+    rungs = list(chained)
+    chunks = side_by_side(
+        list(chained.values()),
+        [wanted[rung] for rung in rungs],
+        run,
+        lambda at: collectors[rungs[at]].reached,
+    )
+    for at, positions in chunks:
+        collectors[rungs[at]].add(chained[rungs[at]], positions)
         yield
 
 
-def _with_thinning(
-    samplers: Sequence[FrozenSampler], request: Request, costs: CostModel
-) -> list[FrozenSampler]:
-    """Each with its own thinning, and all with one chunk length."""
+def _with_thinning(samplers: Sequence[Sampler], request: Request, costs: CostModel) -> list[Sampler]:
+    """Each with its own thinning, and all chains with one chunk length."""
     draws = request.draws if request.target_ess is None else 1000
-    thinned = [
-        sampler._replace(thinning=request.thinning or sampler.automatic_thinning(draws, costs))
-        for sampler in samplers
+    thinned = [sampler.with_thinning(request.thinning, draws, costs) for sampler in samplers]
+    chained = [sampler for sampler in thinned if isinstance(sampler, FrozenSampler)]
+    length = min((sampler.chunk_for(sampler.thinning or 1, costs) for sampler in chained), default=1)
+    return [
+        sampler._replace(chunk_length=length) if isinstance(sampler, FrozenSampler) else sampler
+        for sampler in thinned
     ]
-    length = min(sampler.chunk_for(sampler.thinning or 1, costs) for sampler in thinned)
-    return [sampler._replace(chunk_length=length) for sampler in thinned]

@@ -1,101 +1,130 @@
-"""Counts solutions by splitting.
-
-Particles start uniform on the variables' box, whose size is known. Rows are soft, and as their
-penalty rises the particles that break them least are split and the others dropped. The count is
-the box's size, times the normaliser that they carry, times the share that are solutions.
-"""
+"""Counts the patterns of a model's integers: by listing them, by weighted leaves, or by splitting."""
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
-import jax
 import numpy as np
+from scipy import sparse
 
-from mc2jax.drivers.particles import anneal_particles
 from mc2jax.errors import InputError, NoDrawsError
 from mc2jax.incumbent import Infeasible
-from mc2jax.kernels.mixed import mixed_gibbs
-from mc2jax.presolve.feasibility import find_feasible
-from mc2jax.presolve.integers import (
-    energy_unit,
-    relaxation,
-    require_divisible,
-    row_units,
-    tightened,
-    with_implied_bounds,
-    with_switches,
-)
+from mc2jax.optimize.integer.tree import fits
+from mc2jax.presolve import highs
+from mc2jax.presolve.feasibility import as_system, find_feasible
+from mc2jax.presolve.integers import relaxation, require_divisible, with_implied_bounds
+from mc2jax.presolve.squares import as_squares
 from mc2jax.problem import INTEGER, Problem
-from mc2jax.result import LogEstimate
+from mc2jax.result import LogEstimate, Status
 from mc2jax.runtime.context import RunContext
-from mc2jax.sampling.integer import solved_target
+from mc2jax.sampling.census import MOST_ERROR, Effort, take_census
+from mc2jax.sampling.integer import held_to_level
+from mc2jax.sampling.splitting import count_by_splitting
+from mc2jax.sampling.survey import SECOND, Survey, continuous_variables
 from mc2jax.sampling.targets import Target
-from mc2jax.stopping import stop_if_asked
 
-_ISLANDS, _MOST_STAGES = 32, 2000
+_PASSES, _USUAL_PARTICLES = 10, 2048
+_LISTING_WORK, _WEIGHING_WORK = 20 * SECOND, 20 * SECOND
+# An unbiased estimate is this many times too large at most once in so many runs.
+_IMPLAUSIBLE = 50
+
+
+class Count(NamedTuple):
+    """An estimate, why it cannot be trusted if so, and what the user should know of the level."""
+
+    estimate: LogEstimate
+    doubt: str = ""
+    level_doubts: tuple[str, ...] = ()
 
 
 def count_solutions(
-    problem: Problem, target: Target, run: RunContext, count: int
-) -> Iterator[LogEstimate]:
-    for at in np.flatnonzero(
-        (problem.integrality & INTEGER == 0) & (problem.lower < problem.upper)
-    )[:1]:
-        raise InputError(f"{problem.names[at]} is continuous, so the solutions cannot be counted")
-    try:
-        require_divisible(problem)
-        find_feasible(relaxation(problem))
-    except Infeasible:
-        yield LogEstimate(-math.inf, 0.0)
-        return
-    model, level = problem.without_objective(), None
-    if target.is_near_optimal:
-        solved = solved_target(problem, target, run)
-        level = solved.level
-        model = solved.problem if solved.has_quadratic_level else solved.problem.without_objective()
-    model = with_implied_bounds(model)
-    for at in np.flatnonzero(~(model.upper - model.lower < 2**52))[:1]:
-        raise InputError(f"no finite range follows for {problem.names[at]}; give it bounds")
-    model = tightened(with_switches(model))
-    sizes = model.upper - model.lower + 1
+    problem: Problem, target: Target, run: RunContext, particles: int
+) -> Iterator[Count]:
+    """Yield ever better counts.
 
-    unit, is_quadratic = energy_unit(model), model.hessian is not None
-    kernel = mixed_gibbs(
-        model, (10 * unit if is_quadratic else 1) / row_units(model), seed=run.seed
-    )
-    count = -(-count // _ISLANDS) * _ISLANDS
-    particles = model.lower + np.random.default_rng(run.seed).integers(
-        sizes.astype(int), size=(count, len(sizes))
-    )
-    kappa = 0.0
-    for _ in range(_MOST_STAGES):
-        goal = max(2 * kappa, 1 / unit)
-        found, _ = anneal_particles(
-            run.key(5),
-            kernel,
-            particles,
-            goal,
-            children=4,
-            ess_fraction=0.7,
-            islands=_ISLANDS,
-            max_stages=1,
-            mesh=run.mesh_for(count),
-        )
-        particles = found = jax.device_get(found)
-        kappa, (x, energy) = float(found.kappa), found.states
-        entries = model.entries(x)
-        is_solution = ((entries >= kernel.lower) & (entries <= kernel.upper)).all(axis=1)
-        if is_quadratic:
-            is_solution &= model.sign * (model.objective(x) - level) <= 0
-        stop_if_asked()
-        run.report(f"splitting, least violation {energy.min():.3g}", 2 * is_solution.mean())
-        if is_solution.mean() > 0.5 or kappa * unit > 1e9:
-            break
-    if not is_solution.any():
+    Raises:
+        InputError: There are infinitely many, or the model is mixed and too large for the tree.
+        NoDrawsError: No solution was found, and none was ruled out.
+    """
+    survey = Survey(problem if target.is_near_optimal else problem.without_objective(), target, run)
+    if _is_infeasible(survey):
+        yield Count(LogEstimate(-math.inf, 0.0))
+        return
+    if target.is_near_optimal and survey.best is None and not fits(survey.problem):
+        raise NoDrawsError(survey.found.message)
+    if survey.best is not None or not target.is_near_optimal:
+        _require_finite(held_to_level(survey.problem, survey.level))
+    may_split, latest = not continuous_variables(problem).any(), None
+    if fits(survey.problem) or not may_split:
+        scale = particles / _USUAL_PARTICLES
+        effort = Effort(particles, _PASSES, scale * _LISTING_WORK, max(scale, 1) * _WEIGHING_WORK)
+        budget = run.budget.part(0.7 if may_split else 1)
+        for census in take_census(survey, 0.0, effort, budget, keeps_points=False):
+            if census.is_complete or not census.is_empty:
+                yield (latest := Count(census.total(), census.doubt(), survey.doubts))
+    if latest is not None and not latest.doubt:
+        return
+    if may_split and (survey.best is not None or not target.is_near_optimal):
+        latest = _by_splitting(survey, particles, latest)
+    if latest is None:
         raise NoDrawsError("No particle reached a solution. There may be none; try more particles.")
-    logs = np.where(is_solution, found.log_weights.ravel() + kappa * energy, -np.inf)
-    islands = np.exp(logs - logs.max()).reshape(_ISLANDS, -1).sum(axis=1)
-    error = islands.std(ddof=1) / islands.mean() / math.sqrt(_ISLANDS)
-    yield LogEstimate(
-        float(np.log(sizes).sum() + logs.max() + np.log(islands.mean())), float(error)
-    )
+    yield latest
+
+
+def _is_infeasible(survey: Survey) -> bool:
+    """Whether quick checks, or the search for an optimum if one is needed, prove it."""
+    try:
+        require_divisible(survey.problem)
+        find_feasible(relaxation(survey.problem))
+    except Infeasible:
+        return True
+    if survey.target.is_near_optimal:
+        *_, found = survey.search()
+        return found.status == Status.INFEASIBLE
+    return False
+
+
+def _require_finite(model: Problem) -> None:
+    """Refuse a model whose integers can move without end. Any objective that it has is limited."""
+    relaxed, whole = relaxation(model), model.integrality & INTEGER > 0
+    implied = with_implied_bounds(relaxed)
+    is_open = whole & np.isinf(implied.upper - implied.lower)
+    if not is_open.any():
+        return
+    cone = highs.recession_cone(as_system(relaxed))
+    if model.hessian is not None:
+        squares = as_squares(model.sign * model.hessian, model.num_variables)
+        if squares.is_convex:
+            cone = highs.recession_cone(as_system(relaxed), squares.normals())
+            slope = sparse.csr_array(model.sign * model.cost[None])
+            cone = cone.with_rows(slope, np.array([-np.inf]), np.zeros(1))
+    # Any direction that moves an integer changes this mix of them, one way or the other.
+    mix = is_open * np.random.default_rng(0).uniform(1, 2, len(is_open))
+    for side in (1, -1):
+        direction = highs.falling_direction(cone, side * mix)
+        if direction is not None:
+            name = model.names[int(np.argmax(np.abs(direction) * is_open))]
+            raise InputError(
+                f"no finite range follows for {name}, so if there are any solutions there are "
+                "infinitely many; give it bounds"
+            )
+
+
+def _by_splitting(survey: Survey, particles: int, by_tree: Count | None) -> Count | None:
+    """The splitting estimate, unless the tree's doubtful one is better."""
+    model = held_to_level(survey.problem, survey.level)
+    level = None if model.hessian is None else survey.problem.sign * survey.most_energy
+    model = model.without_objective() if level is None else model
+    estimate = count_by_splitting(model, level, survey.run, particles)
+    if estimate is None:
+        return by_tree
+    doubt = ""
+    if estimate.standard_error > MOST_ERROR:
+        doubt = f"its islands of particles disagree, with an error of {estimate.standard_error:.0%}"
+    if by_tree is not None:
+        # Both err mostly by missing solutions, so of two doubtful estimates the larger is kept.
+        excess = by_tree.estimate.log_value - estimate.log_value
+        allowed = 3 * (estimate.standard_error + by_tree.estimate.standard_error)
+        if excess > (0 if doubt else min(allowed, math.log(_IMPLAUSIBLE))):
+            return by_tree
+    return Count(estimate, doubt, survey.doubts)

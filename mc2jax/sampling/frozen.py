@@ -18,6 +18,25 @@ from mc2jax.runtime.costs import CostModel
 from mc2jax.stopping import stop_if_asked
 
 
+class Remarks(NamedTuple):
+    """What a sampler knows of its draws that they do not show. See `Samples` for the first four.
+
+    Attributes:
+        log_normalizer: log Z and its standard error, where the tree has summed it.
+    """
+
+    law: str = ""
+    source: str = "chains"
+    ess_limit: float | None = None
+    notes: tuple[str, ...] = ()
+    log_normalizer: tuple[float, ...] | None = None
+
+    def limited_to(self, effective: float) -> "Remarks":
+        """With one more source of error, which alone would leave that many effective draws."""
+        noise = 1 / effective + (1 / self.ess_limit if self.ess_limit else 0)
+        return self._replace(ess_limit=float(1 / noise))
+
+
 class FrozenSampler(NamedTuple):
     """Chains of `kernel` at `kappa`, and the way back from their positions.
 
@@ -37,6 +56,7 @@ class FrozenSampler(NamedTuple):
     level: float | None = None
     thinning: int | None = None
     chunk_length: int | None = None
+    remarks: Remarks = Remarks()
 
     def automatic_thinning(self, draws: int, costs: CostModel) -> int:
         """Enough sweeps per draw for R-hat to pass, within a fixed amount of work."""
@@ -44,6 +64,9 @@ class FrozenSampler(NamedTuple):
         affordable = costs.most_sampling / (self.sweep_work * len(self.positions) * draws)
         # It is odd, because two over-relaxed sweeps nearly undo each other.
         return int(min(wanted, affordable)) | 1
+
+    def with_thinning(self, thinning: int | None, draws: int, costs: CostModel) -> "FrozenSampler":
+        return self._replace(thinning=thinning or self.automatic_thinning(draws, costs))
 
     def chunk_for(self, thinning: int, costs: CostModel) -> int:
         """How many draws to take between two looks at the clock."""

@@ -1,4 +1,4 @@
-"""From a model with integers and a target to a warmed-up sampler."""
+"""From a model with integers and a target to warmed-up chains."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -19,7 +19,7 @@ from mc2jax.presolve.substitution import Substituted, without_continuous_equalit
 from mc2jax.problem import Floats, Problem
 from mc2jax.runtime.context import RunContext
 from mc2jax.sampling.frozen import FrozenSampler
-from mc2jax.sampling.pilots import PILOT_DRAWS, settled
+from mc2jax.sampling.pilots import PILOT_DRAWS, Pilot, frozen, lengthening_pilots
 from mc2jax.sampling.targets import Target
 
 _RUNGS = 8
@@ -49,32 +49,54 @@ def solved_target(problem: Problem, target: Target, run: RunContext) -> IntegerT
     level = target.level(problem, found) if target.is_near_optimal else None
     if found.x is None:
         raise NoDrawsError(found.message)
-    if level is None:
-        return IntegerTarget(problem, found.x, None)
-    level += problem.sign * 1e-12 * max(1.0, abs(level))
-    is_linear = problem.hessian is None
-    return IntegerTarget(at_least_as_good(problem, level) if is_linear else problem, found.x, level)
+    return IntegerTarget(held_to_level(problem, level), found.x, _loosened(problem, level))
 
 
-def integer_samplers(
-    problem: Problem, targets: Sequence[Target], run: RunContext, chains: int
-) -> list[FrozenSampler]:
-    """A sampler for each target. They differ only in κ, and share one search for a start."""
-    solved = solved_target(problem, targets[0], run)
-    kappas = [target.kappa for target in targets]
-    if not any(kappas) and not solved.has_quadratic_level:
-        solved = solved._replace(problem=solved.problem.without_objective())
-    require_proper(solved.problem, level_set=all(kappas) or solved.has_quadratic_level)
-    run.stopwatch.begin("warmup")
-    model = substituted(solved.problem)
-    prepared = prepare_integer(model, solved.solution, 1 / row_units(model.problem), run.seed)
-    level = solved.level if solved.has_quadratic_level else None
-    samplers = []
-    for kappa in kappas:
-        streams = itertools.count(100)
-        sampler = softening_sampler(model.problem, prepared, kappa, level, run, chains, streams)
-        samplers.append(settled(sampler, run, streams, 128)._replace(level=solved.level))
-    return samplers
+def held_to_level(problem: Problem, level: float | None) -> Problem:
+    """A linear model with its level as one more row. A quadratic one stays as it is."""
+    loose = _loosened(problem, level)
+    if loose is None or problem.hessian is not None:
+        return problem
+    return at_least_as_good(problem, loose)
+
+
+def _loosened(problem: Problem, level: float | None) -> float | None:
+    return None if level is None else level + problem.sign * 1e-12 * max(1.0, abs(level))
+
+
+class Chains:
+    """A model made ready for chains at any of `kappas`, which start at `starts`, shape (k, n)."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        level: float | None,
+        starts: Floats,
+        kappas: Sequence[float],
+        run: RunContext,
+    ) -> None:
+        self._level, self._run = _loosened(problem, level), run
+        self._ceiling = None if problem.hessian is None else self._level
+        held = held_to_level(problem, level)
+        is_uniform = not any(kappas) and self._ceiling is None
+        run.stopwatch.begin("warmup")
+        self._model = model = substituted(held.without_objective() if is_uniform else held)
+        self._prepared = prepare_integer(model, starts[0], 1 / row_units(model.problem), run.seed)
+        self._starts = starts[:, model.kept]
+
+    def warmed_up(self, kappa: float, chains: int) -> tuple[FrozenSampler, bool]:
+        """The sampler, and whether its chains mixed in the last pilot."""
+        run, streams = self._run, itertools.count(100)
+        starts = self._starts[np.arange(chains) % len(self._starts)]
+        sampler = softening_sampler(
+            self._model.problem, self._prepared, kappa, self._ceiling, run, chains, streams, starts
+        )
+
+        def continued(pilot: Pilot | None) -> FrozenSampler:
+            return sampler if pilot is None else frozen(sampler, pilot)
+
+        _, pilot = lengthening_pilots(continued, run, streams, 128)
+        return frozen(sampler, pilot)._replace(level=self._level), pilot.is_resolved
 
 
 def require_proper(problem: Problem, *, level_set: bool) -> None:
@@ -101,8 +123,12 @@ def softening_sampler(
     run: RunContext,
     chains: int,
     streams: Iterator[int],
+    starts: Floats | None = None,
 ) -> FrozenSampler:
-    """Stiffen a softening ladder by pilot runs. `level` limits a quadratic objective."""
+    """Stiffen a softening ladder by pilot runs. `level` limits a quadratic objective.
+
+    The chains begin at `starts`, shape (chains, d), or else all at the prepared model's start.
+    """
     inner, size, unit = prepared.own_kernel, problem.num_variables, energy_unit(problem)
     assert isinstance(inner, MixedGibbs) and isinstance(prepared.lift, Lift)
     ceilings = None
@@ -119,7 +145,8 @@ def softening_sampler(
 
     lift = prepared.lift.padded(before=(_RUNGS - 1) * size)
     work = run.costs.sparse_entry * _RUNGS * (inner.work + 100)
-    sampler = FrozenSampler(ladder(2), 1.0, np.tile(prepared.start, (chains, _RUNGS)), lift, work)
+    starts = np.tile(prepared.start, (chains, 1)) if starts is None else starts
+    sampler = FrozenSampler(ladder(2), 1.0, np.tile(starts, _RUNGS), lift, work)
     for stiffness in 2 * 1.6 ** np.arange(16):
         sampler = sampler._replace(kernel=ladder(stiffness))
         draws = sampler.draws(run, next(streams), 2, PILOT_DRAWS)

@@ -9,12 +9,16 @@ from mc2jax.result import Result, Status
 
 
 class Target(NamedTuple):
-    """exp(-κ f), or the uniform law on the solutions near the optimum or as good as `limit`."""
+    """exp(-κ f), or the uniform law on the solutions near the optimum or as good as `limit`.
+
+    With `over="integers"` that law is on the integers' patterns, each at its best completion.
+    """
 
     kappa: float = 0.0
     within: float | None = None
     margin: float | None = None
     limit: float | None = None
+    over: str | None = None
 
     @property
     def is_near_optimal(self) -> bool:
@@ -25,6 +29,8 @@ class Target(NamedTuple):
             require_positive(name, getattr(self, name), or_zero=True)
         if self.kappa and self.is_near_optimal:
             raise InputError("give kappa, or within and margin, but not both")
+        if self.over is not None and not (isinstance(self.over, str) and self.over == "integers"):
+            raise InputError(f"over must be 'integers' or None, not {self.over!r}")
         if self.limit is not None:
             as_vector("level", self.limit, 1, finite=True)
             if self.within is not None or self.margin is not None:
@@ -42,11 +48,21 @@ class Target(NamedTuple):
             raise InputError(f"there is no optimum to be near. {best.message}")
         if best.objective is None:
             raise NoDrawsError(best.message)
-        if best.status != Status.OPTIMAL:
-            message = f"measuring from {best.objective:.10g}, which is not proved optimal"
+        for message in self.doubts(best.objective, is_proved=best.status == Status.OPTIMAL):
             warnings.warn(message, ModelWarning, stacklevel=2)
-        if self.within and self.margin is None and abs(best.objective) < 1e-9:
-            message = "the optimum is 0, so any fraction of it is too: give an absolute margin"
-            warnings.warn(message, ModelWarning, stacklevel=2)
-        room = max((self.within or 0) * abs(best.objective), self.margin or 0)
-        return best.objective + problem.sign * room
+        return self.level_from(problem, best.objective)
+
+    def level_from(self, problem: Problem, optimum: float) -> float:
+        """The level, if this is the best objective value."""
+        if self.limit is not None:
+            return self.limit
+        return optimum + problem.sign * max((self.within or 0) * abs(optimum), self.margin or 0)
+
+    def doubts(self, optimum: float, *, is_proved: bool) -> tuple[str, ...]:
+        """Why a level measured from this value may not be the one that the user meant."""
+        doubts = []
+        if not is_proved:
+            doubts.append(f"measuring from {optimum:.10g}, which is not proved optimal")
+        if self.within and self.margin is None and abs(optimum) < 1e-9:
+            doubts.append("the optimum is 0, so any fraction of it is too: give an absolute margin")
+        return tuple(doubts)

@@ -1,0 +1,38 @@
+"""`mc2jax solutions`."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import click
+
+from mc2jax.cli.common import FILE, Session, with_session
+from mc2jax.errors import ModelWarning
+
+
+@click.command()
+@click.argument("file", type=FILE)
+@click.option("--within", type=float, metavar="FRACTION", help="List those this near the optimum.")
+@click.option("--margin", type=float, help="The same, in the objective's units.")
+@click.option("--limit", default=100_000, show_default=True, help="Keep only so many of the best.")
+@click.option("--output", type=FILE, help="Write the list to an .npz or .csv file.")
+@with_session
+def solutions(session: Session, file: Path, **options: Any) -> int:
+    """List the distinct integer solutions of the model in FILE, best first."""
+    from mc2jax.api import listing
+
+    problem, settings = session.read(file), session.settings()
+    if settings.pop("precision") != "float64":
+        warnings.warn("--precision has no effect on a list", ModelWarning, stacklevel=1)
+    found = listing.solutions(problem, **options, **settings)
+    record = {
+        "count": len(found),
+        "complete": found.complete,
+        "level": found.level,
+        "best": float(found.objective[0]) if len(found) else None,
+        "worst": float(found.objective[-1]) if len(found) else None,
+        "message": found.message,
+        "seconds": session.elapsed,
+    }
+    session.show(record, found.summary())
+    return 0 if len(found) else 1
