@@ -21,7 +21,6 @@ from mc2jax.kernels.base import Kernel
 from mc2jax.kernels.gaussian import GaussianGibbs
 from mc2jax.kernels.levels import LevelSet
 from mc2jax.kernels.linear import LinearGibbs
-from mc2jax.presolve.feasibility import at_least_as_good
 from mc2jax.presolve.prepared import prepare_reduced
 from mc2jax.presolve.reduction import reduce
 from mc2jax.problem import SEMICONTINUOUS, Floats, Indices, Mask, Problem
@@ -57,6 +56,11 @@ class MixedModel:
         self.free = free = continuous_variables(problem)
         self._rows = np.flatnonzero(abs(problem.matrix) @ free)
         self._matrix = problem.matrix[self._rows]
+        # The last row is the energy, for a linear model's level.
+        energy = sparse.csr_array(problem.sign * problem.cost[None])
+        self._free_rows = sparse.vstack([self._matrix, energy], format="csr")[:, free]
+        self._hessian = None if problem.hessian is None else problem.hessian[free][:, free]
+        self._is_priced = bool(problem.cost[free].any())
         self._is_gapped = (problem.integrality[free] >= SEMICONTINUOUS) & (
             (problem.lower > 0) | (problem.upper < 0)
         )[free]
@@ -71,49 +75,54 @@ class MixedModel:
         traits = [(self._matrix @ fixed.T).T, self.switched_off(points)]
         if problem.hessian is not None:
             traits.append((problem.hessian[np.flatnonzero(self.free)] @ fixed.T).T)
-        if self._level is not None and (problem.hessian is not None or problem.cost[self.free].any()):
+        if self._level is not None and (problem.hessian is not None or self._is_priced):
             traits.append(problem.objective(fixed)[:, None])
         return distinct_rows(np.hstack(traits))
 
     def completions(self, x: Floats) -> CompletionSet:
         """For the pattern of `x`, which must be its best completion."""
-        model, best = self._given(x), x[self.free]
-        if not self._kappa and self._level is None:
-            return _centred(model.without_objective(), best, 0.0)
-        objective, size = float(model.objective(best)), len(best)
-        if self._level is None:
-            # Under e⁻³⁰ of a log-concave law lies past this. The row puts the centre near the mass.
-            room = (size + 8 * math.sqrt(size) + 30) / self._kappa
-        else:
-            room = model.sign * (self._level - objective)
-            rounding = 1e-9 * max(abs(objective), certificates.yardstick(self.problem, objective))
-            room *= room > 2 * rounding
-        if model.hessian is None:
-            if model.cost.any():
-                model = at_least_as_good(model, objective + model.sign * room)
-            return _centred(model if self._kappa else model.without_objective(), best, self._kappa)
+        best, room = x[self.free], self._room(x)
+        if room is None or self.problem.hessian is None:
+            return _centred(self._given(x, room), best, self._kappa)
+        model = self._given(x, None)
         if not room:
             # All optima of a convex quadratic share its gradient.
-            rows = sparse.vstack([model.hessian, sparse.csr_array(model.cost[None])])
-            face = model.with_rows(rows, rows @ best, rows @ best)
-            return _centred(face.without_objective(), best, 0.0)
+            rows = sparse.csr_array(model.cost[None])
+            rows = rows if model.hessian is None else sparse.vstack([model.hessian, rows])
+            return _centred(model.with_rows(rows, rows @ best, rows @ best), best, 0.0)
         if self._level is None:
-            return _near_best(model, best, size / self._kappa, self._kappa, None)
-        return _near_best(model, best, room, (size + 1) / room, self._level)
+            return _near_best(model, best, len(best) / self._kappa, self._kappa, None)
+        return _near_best(model, best, room, (len(best) + 1) / room, self._level)
 
-    def _given(self, x: Floats) -> Problem:
-        """The model in the continuous variables alone. Its objective is that of the whole point."""
-        problem, free = self.problem, np.flatnonzero(self.free)
-        fixed, is_off = x * ~self.free, self.switched_off(x)
+    def _room(self, x: Floats) -> float | None:
+        """How much worse than `x` a completion may be, or None if the law ignores the objective."""
+        if self._level is None:
+            # Under e⁻³⁰ of a log-concave law lies past this. As a row, it centres the set's mass.
+            size = int(self.free.sum())
+            return (size + 8 * math.sqrt(size) + 30) / self._kappa if self._kappa else None
+        objective = float(self.problem.objective(x))
+        room = self.problem.sign * (self._level - objective)
+        rounding = 2e-9 * max(abs(objective), certificates.yardstick(self.problem, objective))
+        return room if room > rounding else 0.0
+
+    def _given(self, x: Floats, room: float | None) -> Problem:
+        """The model in the continuous variables alone. Its objective is that of the whole point.
+
+        A linear objective may be worse than at `x` by `room`.
+        """
+        problem, free = self.problem, self.free
+        fixed, is_off = x * ~free, self.switched_off(x)
         moved = self._matrix @ fixed
+        most = np.inf if room is None else problem.sign * problem.cost[free] @ x[free] + room
+        is_used = bool(self._kappa) or (self._level is not None and problem.hessian is not None)
         return Problem(
-            problem.gradient(fixed)[free],
-            self._matrix[:, free],
-            problem.row_lower[self._rows] - moved,
-            problem.row_upper[self._rows] - moved,
+            problem.gradient(fixed)[free] * is_used,
+            self._free_rows,
+            np.append(problem.row_lower[self._rows] - moved, -np.inf),
+            np.append(problem.row_upper[self._rows] - moved, most if self._is_priced else np.inf),
             np.where(is_off, 0, problem.lower[free]),
             np.where(is_off, 0, problem.upper[free]),
-            hessian=None if problem.hessian is None else problem.hessian[free][:, free],
+            hessian=self._hessian if is_used else None,
             sense=problem.sense,
             constant=problem.objective(fixed),
         )
@@ -240,7 +249,7 @@ def _stacked(
     rows, size = np.max([reduction.matrix.shape for reduction in reductions], axis=0).tolist()
     rows, size = -(-max(rows, 1) // 8) * 8, -(-size // 4) * 4
     is_flat = not any(law.kappa for law in laws)
-    is_curved = any(reduction.curvature.any() for reduction in reductions)
+    is_curved = not is_flat and any(reduction.curvature.any() for reduction in reductions)
     has_level = any(law.level is not None for law in laws)
     is_convex = all(reduction.squares.is_convex for reduction in reductions)
     kernels, lifts, positions = [], [], np.zeros((len(starts[0]), len(laws), size))

@@ -12,7 +12,7 @@ import numpy as np
 
 from mc2jax import certificates
 from mc2jax.errors import InputError
-from mc2jax.optimize.integer.promises import Promise
+from mc2jax.optimize.integer.promises import Promise, Prospects
 from mc2jax.optimize.integer.search import solve_integer
 from mc2jax.optimize.integer.tree import Leaves, ParticleTree
 from mc2jax.problem import INTEGER, Floats, Mask, Problem
@@ -156,8 +156,13 @@ class Descent:
         ceiling: float,
         stream: int,
     ) -> None:
-        self._survey, self._tree = survey, tree
-        self._pass = tree.start(size, promise, (survey.run.seed, stream))
+        self._survey, self._tree, self._has_overflowed = survey, tree, False
+
+        def noted(children: Prospects) -> Floats:
+            self._has_overflowed = True
+            return promise(children)
+
+        self._pass = tree.start(size, noted, (survey.run.seed, stream))
         self.size, self.ceiling, self.work = min(size, tree.largest_size), ceiling, 0.0
 
     @property
@@ -170,8 +175,8 @@ class Descent:
 
     @property
     def has_lost_weight(self) -> bool:
-        """Whether its leaves' weights leave out solutions other than by chance."""
-        return self._pass.has_lost_weight or not self._reaches(self.ceiling)
+        """Whether it is known to have left out solutions other than by water-filling."""
+        return (self.has_dropped and not self._has_overflowed) or not self._reaches(self.ceiling)
 
     @property
     def is_complete(self) -> bool:
