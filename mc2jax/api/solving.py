@@ -33,6 +33,7 @@ def solve(
     time_limit: float | None = None,
     *,
     start: ArrayLike | Mapping[str, float] | None = None,
+    gap: float = 0.0,
     chains: int | None = None,
     basis: BasisName = "slack",
     recourse: Method = "auto",
@@ -41,7 +42,10 @@ def solve(
     precision: str = "float64",
     progress: bool = False,
 ) -> Result:
-    """Find a model's optimum by annealing, and check it.
+    """Find a model's optimum, and check it.
+
+    A continuous model is annealed until a certificate closes the gap. One with integers goes to a
+    tree of water-filled particles, beside two other searches, until the tree proves a point best.
 
     Args:
         problem: From `read`, `Problem` or `TwoStageProblem.from_stages`.
@@ -50,7 +54,10 @@ def solve(
             far is returned.
         start: A known solution, as an array or by name, where missing names are 0. The result is
             never worse. One that is infeasible is set aside with a warning.
-        chains: How many to run. The default depends on the kind of model.
+        gap: With integers, stop once the result's `gap` is at most this, such as 0.01. The status
+            is then `feasible`, unless the point happens to be proved optimal.
+        chains: How many to run. The default depends on the kind of model. With integers it is
+            the number that sweep, if the tree has not finished by then.
         basis: "slack", or "axes" for the paper's sampler, which jams on most real models.
         recourse: For two stages, "dual" anneals the recourse duals and "equivalent" the
             deterministic equivalent. "auto" takes the equivalent when it is small.
@@ -59,6 +66,12 @@ def solve(
         precision: "float32" runs the chains in single precision. Checks stay in float64.
         progress: Show a bar on standard error.
 
+    Returns:
+        A `Result`. Its status is `optimal`, `infeasible` or `unbounded` only with a checked proof.
+
+    Raises:
+        InputError: If an argument is invalid, or a continuous model is too large for a tableau.
+
     Example:
         >>> rows = [[1, 1], [110, 30], [120, 210]]
         >>> result = solve(Problem([143, 60], rows, row_upper=[75, 4000, 15000], sense="max"))
@@ -66,13 +79,18 @@ def solve(
         optimal 6315.625 [21.875 53.125]
     """
     run = start_run(seed, time_limit, device=device, precision=precision, progress=progress)
+    gap = float(as_vector("gap", gap, 1, finite=True)[0])
+    if gap < 0:
+        raise InputError(f"gap must not be negative, not {gap:g}")
     if isinstance(problem, TwoStageProblem):
         require_count("copies", 1 if copies is None else copies)
         if recourse not in ("auto", "dual", "equivalent") or start is not None:
             raise InputError(
                 "a two-stage model takes no start, and recourse 'auto', 'dual' or 'equivalent'"
             )
-        warn_unused("a two-stage model", chains=chains is not None, basis=basis != "slack")
+        warn_unused(
+            "a two-stage model", gap=gap > 0, chains=chains is not None, basis=basis != "slack"
+        )
         return best_result(run, solve_two_stage(problem, run, recourse, copies))
     require_problem(problem)
     require_count("chains", 2 if chains is None else chains, minimum=2)
@@ -84,7 +102,8 @@ def solve(
         warn_unused(
             "a model with integers", basis=basis != "slack", precision=precision != "float64"
         )
-        return best_result(run, solve_integer(problem, run, chains=chains, start=known))
+        return best_result(run, solve_integer(problem, run, chains=chains, start=known, gap=gap))
+    warn_unused("a model without integers", gap=gap > 0)
     require_dense_size(problem)
     return best_result(run, solve_continuous(problem, run, chains=chains, basis=basis, start=known))
 
@@ -105,10 +124,29 @@ def linprog(
     x0: ArrayLike | None = None,
     **settings: Any,
 ) -> Result:
-    """Minimise `c @ x` with `A_ub @ x <= b_ub` and `A_eq @ x == b_eq`, as SciPy's `linprog` does.
+    """Minimise `c @ x` with `A_ub @ x <= b_ub` and `A_eq @ x == b_eq`.
 
-    `method` is accepted so that SciPy calls run unchanged; the method is always annealing. Of
-    `options`, `time_limit` and `disp` apply. Other keywords go to `solve`.
+    The arguments are those of SciPy's `linprog`, but the result is that of `solve`. For SciPy's
+    own kind of result, use `mc2jax.scipy.linprog`.
+
+    Args:
+        c: The costs, shape (n,).
+        A_ub, b_ub: The inequalities, shapes (m, n) and (m,). The matrix may be sparse.
+        A_eq, b_eq: The equalities, likewise.
+        bounds: One (low, high) pair, a pair for each variable, or `scipy.optimize.Bounds`. None
+            in a pair is no limit.
+        integrality: Shape (n,): 0 continuous, 1 integer, 2 semi-continuous, 3 semi-integer.
+        seed: Without a time limit, the same seed gives the same answer.
+        method: Accepted and ignored, as the model decides the method.
+        options: `time_limit` in seconds, and `disp` for a progress bar. Others give a warning.
+        x0: A known solution, shape (n,).
+        **settings: Passed to `solve`.
+
+    Returns:
+        A `Result`.
+
+    Raises:
+        InputError: If an array has the wrong shape, or holds NaN.
 
     Example:
         >>> linprog([-1, -2], A_ub=[[1, 1]], b_ub=[4], bounds=(0, 3)).x.round(9)
@@ -145,6 +183,12 @@ def estimate(
         chains: How many chains to average.
         sweeps: How many sweeps to average at the last κ.
         seed: The random seed.
+
+    Returns:
+        The `Estimates` at the last κ, in the model's own variables and sense.
+
+    Raises:
+        InputError: If the model has integers, or a count or κ is not positive.
 
     Example:
         >>> pincus = Problem([3, 2], [[1, 2]], 4, 4, sense="max")

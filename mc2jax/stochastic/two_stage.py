@@ -50,7 +50,7 @@ def solve_two_stage(
     if method == "auto" and copies is None and law.size <= MAX_LISTED:
         elements = (m + law.size * (core.num_rows - m)) * (n + law.size * (core.num_variables - n))
         # Past its size limit the equivalent is refused, and with integers it is searched poorly.
-        largest = run.costs.most_for_block_moves if core.integrality.any() else MAX_DENSE_ELEMENTS
+        largest = run.costs.most_for_tree if core.integrality.any() else MAX_DENSE_ELEMENTS
         seconds = law.size**2 * problem.stage_elements * run.costs.annealing_seconds_per_element
         if elements <= largest and seconds < 0.5 * run.budget.planned:
             return by_equivalent(problem, run)
