@@ -13,7 +13,7 @@ from scipy import stats
 import mc2jax
 from benchmarks.harness import Record, Rows, Settings, job, label, short
 from benchmarks.highs import load_highs
-from benchmarks.models import binary, load, queens
+from benchmarks.models import binary, load
 from mc2jax import Problem
 
 _LIMIT = 30.0
@@ -113,7 +113,6 @@ def _known_counts(data: Path) -> dict[str, tuple[Problem, int]]:
         "knapsack": _knapsack(),
         "six shares of 40": (shares, math.comb(45, 5)),
         "p0033": (load("mip/p0033.mps.gz", data), 10_746),
-        "queens:10": (queens(10), 724),
     }
 
 
@@ -137,8 +136,7 @@ def coverage(settings: Settings) -> Rows:
     """How often three errors hold the count, with too few particles to list the solutions."""
     for name in settings.chosen(_known_counts(settings.data)):
         found = job(covered, name, settings.data)
-        seconds = short(found.pop("process") / _SEEDS, 2)
-        yield {"problem": name} | found | {"s each": seconds}
+        yield {"problem": name} | {key: found[key] for key in found if key not in ("process", "MB")}
 
 
 def drawn(name: str, data: str) -> Record:

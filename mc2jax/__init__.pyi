@@ -7,6 +7,7 @@ from . import plots as plots
 from . import random as random
 from .api.functions import minimize as minimize
 from .api.functions import sample_function as sample_function
+from .api.listing import solutions as solutions
 from .api.measuring import count as count
 from .api.measuring import log_normalizer as log_normalizer
 from .api.preparing import prepare as prepare
@@ -33,6 +34,7 @@ from .presolve.prepared import PreparedModel as PreparedModel
 from .problem import Problem as Problem
 from .result import LogEstimate as LogEstimate
 from .result import Result as Result
+from .result import Solutions as Solutions
 from .result import Status as Status
 from .samples import Samples as Samples
 from .scenarios import Scenario as Scenario

@@ -5,6 +5,8 @@ import enum
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from mc2jax.problem import Floats, Problem
 from mc2jax.samples import Samples
 from mc2jax.tables import Block, as_html, as_text
@@ -69,6 +71,79 @@ class Pool(NamedTuple):
     objective: Floats
 
 
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Solutions:
+    """Distinct integer solutions, best first, from `mc2jax.solutions`. Its length is their number.
+
+    Attributes:
+        x: Shape (k, n). Each is checked against the model, and has its best continuous part.
+        objective: Shape (k,), in the model's own sense.
+        complete: Whether it is proved that these are all the solutions that were asked for.
+        names: The variables' names.
+        level: With a margin, the objective value that no solution is worse than.
+        message: What is known of any solutions that are missing, and what to try.
+        seconds: Wall time, compilation included.
+
+    Example:
+        >>> found = Solutions(np.eye(2), np.array([3.0, 4.0]), True, ("north", "south"))
+        >>> len(found), found["south"]
+        (2, array([0., 1.]))
+    """
+
+    x: Floats
+    objective: Floats
+    complete: bool
+    names: tuple[str, ...]
+    level: float | None = None
+    message: str = ""
+    seconds: float = 0.0
+
+    def __len__(self) -> int:
+        return len(self.objective)
+
+    def __getitem__(self, name: str) -> Floats:
+        """One variable's value in each solution, shape (k,)."""
+        if name not in self.names:
+            raise KeyError(name)
+        return self.x[:, self.names.index(name)]
+
+    def summary(self, limit: int = 20) -> str:
+        """Describe the list, and how its first solutions differ from the best.
+
+        Args:
+            limit: The most solutions to show.
+
+        Returns:
+            Plain text in aligned columns.
+
+        Example:
+            >>> found = Solutions(np.eye(2), np.array([3.0, 4.0]), True, ("north", "south"))
+            >>> found.summary().splitlines()[-1]
+            '2  4          north = 0, south = 1'
+        """
+        return as_text(self._blocks(limit))
+
+    def __repr__(self) -> str:
+        return self.summary(limit=10)
+
+    def _repr_html_(self) -> str:
+        return as_html(self._blocks(20))
+
+    def _blocks(self, limit: int) -> list[Block]:
+        figures = [("solutions", f"{len(self):,}"), ("complete", "yes" if self.complete else "no")]
+        if self.level is not None:
+            figures.append(("level", f"{self.level:.10g}"))
+        figures.append(("seconds", f"{self.seconds:.2f}"))
+        table = [("", "objective", "the best's non-zeros, then changes from the best")]
+        for number, x in enumerate(self.x[:limit]):
+            shown = np.flatnonzero(~np.isclose(x, self.x[0] if number else 0, 1e-9, 1e-9))
+            terms = ", ".join(f"{self.names[j]} = {x[j]:.6g}" for j in shown[:5])
+            terms += f" and {len(shown) - 5} more" * (len(shown) > 5)
+            table.append((str(number + 1), f"{self.objective[number]:.10g}", terms))
+        more = f"({len(self) - limit:,} more)" * (len(self) > limit)
+        return [figures, self.message, table if len(self) else "", more]
+
+
 class LogEstimate(NamedTuple):
     """An estimate of a positive quantity, such as a count or a volume, by its logarithm.
 
@@ -87,7 +162,12 @@ class LogEstimate(NamedTuple):
     @property
     def value(self) -> float:
         """The quantity itself, or infinity if it is too large for a float."""
-        return math.exp(self.log_value) if self.log_value < 709 else math.inf
+        if self.log_value >= 709:
+            return math.inf
+        value = math.exp(self.log_value)
+        # An exact count gets back the digits that the logarithm lost.
+        is_whole = self.standard_error == 0 and math.isclose(value, round(value), rel_tol=1e-14)
+        return float(round(value)) if is_whole else value
 
     def interval(self, sigmas: float = 3.0) -> tuple[float, float]:
         """Form a confidence interval for the quantity, symmetric on the log scale.

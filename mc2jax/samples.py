@@ -29,6 +29,10 @@ class Samples:
         seconds: Time spent on `prepare`, `compile`, `warmup` and `sampling`.
         notes: What else the sampler has to say, such as why it stopped early.
         law: The law in words, where κ and the level do not say it.
+        source: What the draws come from: "chains", or for a model with integers a complete "list"
+            of its solutions or the "weighted leaves" of a tree.
+        ess_limit: The most that any number of draws from that source would be worth, if there is
+            such a limit. The diagnostics allow for it.
 
     Example:
         >>> draws = np.random.default_rng(0).uniform(size=(4, 500, 2)) * [1, 0]
@@ -50,11 +54,19 @@ class Samples:
     seconds: dict[str, float] = dataclasses.field(default_factory=dict)
     notes: tuple[str, ...] = ()
     law: str = ""
+    source: str = "chains"
+    ess_limit: float | None = None
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
         """Bulk and tail ESS, R-hat and the standard error of each variable."""
-        return diagnose(self.draws)
+        found = diagnose(self.draws)
+        if self.ess_limit is None:
+            return found
+        # The source's own error adds to that of resampling it.
+        bulk, tail = (1 / (1 / ess + 1 / self.ess_limit) for ess in found[:2])
+        spread = self.draws.std(axis=(0, 1)) / self.ess_limit**0.5
+        return Diagnostics(bulk, tail, found.rhat, np.hypot(found.standard_error, spread))
 
     @property
     def mean(self) -> Floats:
@@ -100,6 +112,9 @@ class Samples:
     @property
     def mixed(self) -> bool:
         """Whether R-hat is at most 1.01 and both kinds of ESS are at least 400, everywhere."""
+        if self.source != "chains" and self.draws.shape[1] >= 4 and np.isnan(self.ess_min):
+            # No chain is stuck: the law itself is all but a single point.
+            return (self.ess_limit or np.inf) >= ESS_FLOOR
         return self.rhat_max <= RHAT_LIMIT and min(self.ess_min, self.ess_tail_min) >= ESS_FLOOR
 
     @property
@@ -109,6 +124,11 @@ class Samples:
             return ""
         if self.draws.shape[1] < 4:
             return "There are too few draws to tell whether the chains have mixed. Ask for more."
+        if self.ess_limit is not None and self.ess_limit < ESS_FLOOR:
+            return (
+                f"The draws repeat what is worth only about {self.ess_limit:.0f} independent ones, "
+                "so more draws will not help. Try a narrower margin, or more time."
+            )
         if np.isnan(self.ess_min):
             return "All draws are the same point: it is the only one, or the chains cannot move."
         if self.rhat_max <= RHAT_LIMIT:
@@ -177,6 +197,9 @@ class Samples:
             ("law", law),
             ("draws", f"{chains} chains of {length}, thinning {self.thinning}"),
         ]
+        if self.source != "chains":
+            worth = f", worth about {self.ess_limit:.3g} draws" if self.ess_limit else ""
+            figures += [("source", self.source.replace("list", "a complete list") + worth)]
         if not np.isnan(self.ess_min):
             figures += [("least ESS", f"{self.ess_min:.0f} bulk, {self.ess_tail_min:.0f} tail")]
             figures += [("worst R-hat", f"{self.rhat_max:.4f}")]

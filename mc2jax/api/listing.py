@@ -80,7 +80,9 @@ def solutions(
     outcome = supervise(run, list_solutions(problem, target, run, limit))
     stopped = "Stopped at the time limit." * (run.budget.remaining <= 0)
     listing = outcome.last or Listing(problem, limit)
-    found = listing.solutions("Interrupted." if outcome.interrupted else stopped, run.budget.elapsed)
+    found = listing.solutions(
+        "Interrupted." if outcome.interrupted else stopped, run.budget.elapsed
+    )
     if output is not None and jax.process_index() == 0:
         write_listing(found, Path(output))
     for message in listing.doubts:

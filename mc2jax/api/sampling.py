@@ -145,7 +145,8 @@ def sample(
         progress,
     )
     targets = [
-        Target(value, within, margin, over=over) for value in as_vector("kappa", kappa, finite=True).tolist()
+        Target(value, within, margin, over=over)
+        for value in as_vector("kappa", kappa, finite=True).tolist()
     ]
     if not targets:
         raise InputError("kappa is empty")

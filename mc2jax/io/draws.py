@@ -51,7 +51,9 @@ def stream_draws(samples: Samples, path: Path, length: int, blocks: Iterable[Flo
             for block in blocks:
                 writer.writerows(block.tolist())
         return
-    described = (*_DESCRIBED, "law") if samples.law else _DESCRIBED
+    described: tuple[str, ...] = (*_DESCRIBED, "law") if samples.law else _DESCRIBED
+    if samples.source != "chains":
+        described += ("source", "ess_limit")
     about = json.dumps({name: getattr(samples, name) for name in described})
     fields = {"format_version": _VERSION, "names": samples.names, "about": about}
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:

@@ -10,7 +10,14 @@ import numpy as np
 
 from mc2jax.certificates import checked_draws
 from mc2jax.diagnostics import RHAT_LIMIT
-from mc2jax.errors import InputError, MixingWarning, ModelWarning, NoDrawsError, require_count, require_positive
+from mc2jax.errors import (
+    InputError,
+    MixingWarning,
+    ModelWarning,
+    NoDrawsError,
+    require_count,
+    require_positive,
+)
 from mc2jax.problem import Floats, Problem
 from mc2jax.runtime.context import RunContext
 from mc2jax.runtime.costs import CostModel
@@ -116,7 +123,9 @@ class Collector:
 
     def add(self, sampler: FrozenSampler, positions: np.ndarray) -> None:
         """Check and store a chunk of shape (chains, draws, d)."""
-        self.add_draws(sampler._replace(positions=positions[:, -1]), sampler.lift.restore(positions))
+        self.add_draws(
+            sampler._replace(positions=positions[:, -1]), sampler.lift.restore(positions)
+        )
 
     def add_draws(self, sampler: Sampler, draws: Floats) -> None:
         """The same for a chunk in the model's variables, and the sampler that goes on from it."""
@@ -230,12 +239,16 @@ def _draw(
         yield
 
 
-def _with_thinning(samplers: Sequence[Sampler], request: Request, costs: CostModel) -> list[Sampler]:
+def _with_thinning(
+    samplers: Sequence[Sampler], request: Request, costs: CostModel
+) -> list[Sampler]:
     """Each with its own thinning, and all chains with one chunk length."""
     draws = request.draws if request.target_ess is None else 1000
     thinned = [sampler.with_thinning(request.thinning, draws, costs) for sampler in samplers]
     chained = [sampler for sampler in thinned if isinstance(sampler, FrozenSampler)]
-    length = min((sampler.chunk_for(sampler.thinning or 1, costs) for sampler in chained), default=1)
+    length = min(
+        (sampler.chunk_for(sampler.thinning or 1, costs) for sampler in chained), default=1
+    )
     return [
         sampler._replace(chunk_length=length) if isinstance(sampler, FrozenSampler) else sampler
         for sampler in thinned

@@ -197,7 +197,9 @@ class CompletionChains(NamedTuple):
 
 def chunk_length(sweep_work: float, chains: int, run: RunContext) -> int:
     """Draws per chain between two looks at the clock, at a usual thinning."""
-    return next((n for n in (50, 10) if 16 * n * chains * sweep_work <= run.costs.sampling_chunk), 1)
+    return next(
+        (n for n in (50, 10) if 16 * n * chains * sweep_work <= run.costs.sampling_chunk), 1
+    )
 
 
 def warmed_up(
@@ -265,7 +267,9 @@ def _stacked(
         kernels.append(kernel)
         lifts.append(prepared.lift.matrix.T)  # type: ignore[union-attr]
         positions[:, number, : law.reduction.dimension] = starts[number]
-    placing = sparse.eye_array(model.problem.num_variables, format="csr")[np.flatnonzero(model.free)]
+    placing = sparse.eye_array(model.problem.num_variables, format="csr")[
+        np.flatnonzero(model.free)
+    ]
     draw = run.costs.quadratic_draw if is_curved else run.costs.linear_draw
     return CompletionChains(
         jax.tree.map(lambda *parts: np.stack(parts), *kernels),

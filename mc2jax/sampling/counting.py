@@ -1,4 +1,4 @@
-"""Counts the patterns of a model's integers: by listing them, by weighted leaves, or by splitting."""
+"""Counts the patterns of a model's integers: by a list, by weighted leaves, or by splitting."""
 
 import math
 from collections.abc import Iterator
@@ -24,7 +24,7 @@ from mc2jax.sampling.survey import SECOND, Survey, continuous_variables
 from mc2jax.sampling.targets import Target
 
 _PASSES, _USUAL_PARTICLES = 10, 2048
-_LISTING_WORK, _WEIGHING_WORK = 20 * SECOND, 20 * SECOND
+_LISTING_WORK, _WEIGHING_WORK = 20 * SECOND, 10 * SECOND
 # An unbiased estimate is this many times too large at most once in so many runs.
 _IMPLAUSIBLE = 50
 

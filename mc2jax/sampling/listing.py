@@ -61,7 +61,9 @@ class Listing(NamedTuple):
         x, objective, _ = self.best()
         is_cut = len(x) > self.limit
         if self.is_proved and is_cut:
-            message = f"There are more than the limit of {self.limit:,}, and none left out is better."
+            message = (
+                f"There are more than the limit of {self.limit:,}, and none left out is better."
+            )
         elif self.is_proved:
             message = "These are all the solutions." if len(x) else "The model is infeasible."
         else:

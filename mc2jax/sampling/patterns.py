@@ -122,7 +122,12 @@ def _effective_at_best(
 
 
 def pattern_sampler(
-    problem: Problem, law: PatternLaw, kappa: float, level: float | None, run: RunContext, chains: int
+    problem: Problem,
+    law: PatternLaw,
+    kappa: float,
+    level: float | None,
+    run: RunContext,
+    chains: int,
 ) -> PatternSampler:
     """Prepare the completions of the law's patterns, or of as many as time and memory allow."""
     model = MixedModel(problem, kappa, level)

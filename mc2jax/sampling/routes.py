@@ -1,4 +1,4 @@
-"""Chooses how to draw from a model with integers: from a list, from weighted leaves or by chains."""
+"""Chooses how to draw from a model with integers: from a list, weighted leaves or chains."""
 
 import math
 from collections.abc import Sequence
@@ -66,7 +66,12 @@ class _Router:
     """One survey of the model, shared by all the values of κ."""
 
     def __init__(
-        self, problem: Problem, target: Target, kappas: list[float], run: RunContext, request: Request
+        self,
+        problem: Problem,
+        target: Target,
+        kappas: list[float],
+        run: RunContext,
+        request: Request,
     ) -> None:
         self._problem, self._kappas, self._run, self._request = problem, kappas, run, request
         self.survey = survey = Survey(problem, target, run)
@@ -136,7 +141,9 @@ class _Router:
         left_out = f"{np.count_nonzero(~has_volume)} of the {len(points)} patterns of the integers"
         left_out += "" if is_all else " that were examined"
         if not has_volume[0] and (survey.target.is_near_optimal or any(self._kappas)):
-            left_out += ", the optimum's among them" if survey.is_proved else ", the best among them"
+            left_out += (
+                ", the optimum's among them" if survey.is_proved else ", the best among them"
+            )
         note = (
             f"The draws leave out {left_out}. Such a pattern leaves the continuous variables no "
             f"volume, as when a switch is off. {_ADVICE}"
@@ -152,16 +159,24 @@ class _Router:
         if census is not None and census.is_complete:
             self._complete = census
             if census.is_empty:
-                raise NoDrawsError("The model is infeasible: no pattern of the integers is a solution.")
-        return None if census is None or census.is_empty else pattern_law(self.survey, census, kappa)
+                raise NoDrawsError(
+                    "The model is infeasible: no pattern of the integers is a solution."
+                )
+        return (
+            None if census is None or census.is_empty else pattern_law(self.survey, census, kappa)
+        )
 
     def _is_enough(self, law: PatternLaw | None) -> bool:
         """Whether the leaves are worth about as much as the draws that are wanted."""
         request = self._request
-        wanted = 4 * request.target_ess if request.target_ess else request.chains * request.draws / 2
+        wanted = (
+            4 * request.target_ess if request.target_ess else request.chains * request.draws / 2
+        )
         return law is not None and (law.remarks.ess_limit or math.inf) >= wanted
 
-    def _chains_if_better(self, law: PatternLaw | None, kappa: float, budget: Budget) -> Sampler | None:
+    def _chains_if_better(
+        self, law: PatternLaw | None, kappa: float, budget: Budget
+    ) -> Sampler | None:
         """Chains that start from the leaves, unless they mix too slowly to improve on them."""
         count = self._request.chains
         if law is None:

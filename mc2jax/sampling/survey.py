@@ -12,7 +12,7 @@ import numpy as np
 
 from mc2jax import certificates
 from mc2jax.errors import InputError
-from mc2jax.optimize.integer.promises import Promise, Prospects
+from mc2jax.optimize.integer.promises import Promise
 from mc2jax.optimize.integer.search import solve_integer
 from mc2jax.optimize.integer.tree import Leaves, ParticleTree
 from mc2jax.problem import INTEGER, Floats, Mask, Problem
@@ -24,8 +24,6 @@ from mc2jax.stopping import stop_if_asked
 
 # The tree counts its work in about a nanosecond of one CPU core.
 SECOND = 1e9
-# What it does not count: solving a leaf as a linear or a quadratic model of its own.
-_LINEAR_LEAF, _QUADRATIC_LEAF = 0.02 * SECOND, 0.3 * SECOND
 
 
 def continuous_variables(problem: Problem) -> Mask:
@@ -156,13 +154,8 @@ class Descent:
         ceiling: float,
         stream: int,
     ) -> None:
-        self._survey, self._tree, self._has_overflowed = survey, tree, False
-
-        def noted(children: Prospects) -> Floats:
-            self._has_overflowed = True
-            return promise(children)
-
-        self._pass = tree.start(size, noted, (survey.run.seed, stream))
+        self._survey, self._tree = survey, tree
+        self._pass = tree.start(size, promise, (survey.run.seed, stream))
         self.size, self.ceiling, self.work = min(size, tree.largest_size), ceiling, 0.0
 
     @property
@@ -175,8 +168,8 @@ class Descent:
 
     @property
     def has_lost_weight(self) -> bool:
-        """Whether it is known to have left out solutions other than by water-filling."""
-        return (self.has_dropped and not self._has_overflowed) or not self._reaches(self.ceiling)
+        """Whether it has left out solutions other than by water-filling."""
+        return self._pass.has_lost_weight or not self._reaches(self.ceiling)
 
     @property
     def is_complete(self) -> bool:
@@ -193,13 +186,12 @@ class Descent:
             InputError: A pattern has no best continuous part.
         """
         survey, descent, enough = self._survey, self._pass, self.work + work
-        leaf_work = _LINEAR_LEAF if survey.problem.hessian is None else _QUADRATIC_LEAF
         while not descent.is_done and self.work < enough and budget.remaining > 0:
             stop_if_asked()
             descent.most_energy = min(descent.most_energy, survey.most_energy, self.ceiling)
-            self.work += leaf_work * descent.is_exhausted - self._tree.work
+            before = self._tree.work
             leaves = descent.advance()
-            self.work += self._tree.work
+            self.work += self._tree.work - before
             if descent.unbounded is not None:
                 raise InputError(f"the model is unbounded. {descent.unbounded.message}")
             survey.offer(leaves)

@@ -42,7 +42,7 @@ class Volumes:
         return self._model.completions(x).dimension + off >= self.dimension
 
     def search(self, run: RunContext) -> Floats | None:
-        """A solution that is clear of every limit that those directions can leave, if one is found."""
+        """Look for a solution that is clear of every limit that those directions can leave."""
         model = self._held
         moving = self._model.free & (model.integrality == 0)
         rates = np.linalg.norm(self._normals[:, moving] @ self._directions(moving), axis=1)

@@ -1,0 +1,145 @@
+"""Lists and counts, against enumeration and closed forms."""
+
+import csv
+import json
+import math
+
+import numpy as np
+import pytest
+
+import mc2jax
+from benchmarks.models import binary, queens
+from mc2jax import InputError, MixingWarning, Problem
+from mc2jax.optimize.integer.tree import Leaves
+from mc2jax.sampling import counting, survey
+from mc2jax.sampling.census import Census
+from tests.integer_models import KINDS, enumerated, pattern_of, random_mip
+
+BITS = binary(2.0 ** np.arange(12))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("seed", range(3))
+def test_lists_and_counts_match_enumeration(kind, seed):
+    problem, twin = random_mip(seed, kind)
+    known = enumerated(twin)
+    found = mc2jax.solutions(problem)
+    listed = {
+        pattern_of(problem, x): value for x, value in zip(found.x, found.objective, strict=True)
+    }
+    assert found.complete and len(found) == len(known) and listed == pytest.approx(known, abs=1e-5)
+    assert (np.diff(problem.sign * found.objective) >= 0).all()
+    assert mc2jax.count(problem).value == len(known)
+    energies = problem.sign * np.array(list(known.values()))
+    near = mc2jax.solutions(problem, margin=2.01)
+    assert near.complete and len(near) == (energies <= energies.min(initial=np.inf) + 2.01).sum()
+
+
+def test_a_limit_keeps_the_best():
+    found = mc2jax.solutions(BITS, limit=20)
+    assert found.objective.tolist() == list(range(20)) and not found.complete
+    assert mc2jax.solutions(BITS, margin=19, limit=20).complete
+    endless = mc2jax.solutions(Problem([1], integrality=1), limit=5)
+    assert endless["x0"].tolist() == [0, 1, 2, 3, 4] and not endless.complete
+
+
+@pytest.mark.parametrize("within", [0.5, 2.0])
+def test_a_pass_corrects_and_proves_a_wrong_optimum(within, monkeypatch):
+    problem = BITS.replace(constant=-10)
+    guess = mc2jax.Result(mc2jax.Status.FEASIBLE, x=np.eye(12)[3], objective=-2.0)
+    monkeypatch.setattr(survey, "solve_integer", lambda *_: iter([guess]))
+    found = mc2jax.solutions(problem, within=within)
+    assert found.complete and found.objective.tolist() == list(range(-10, int(10 * within) - 9))
+
+
+def test_an_interrupted_list_keeps_its_solutions(monkeypatch, tmp_path):
+    offer = survey.Survey.offer
+
+    def interrupted(self, leaves):
+        if self.best is not None:
+            raise KeyboardInterrupt
+        offer(self, leaves)
+
+    monkeypatch.setattr(survey.Survey, "offer", interrupted)
+    found = mc2jax.solutions(BITS, output=tmp_path / "list.npz")
+    assert 0 < len(found) < 4096 and not found.complete and "Interrupted" in found.message
+    with np.load(tmp_path / "list.npz") as stored:
+        assert (stored["format_version"], stored["complete"]) == (1, False)
+        np.testing.assert_array_equal(stored["x"], found.x)
+
+
+def test_names_stay_text(tmp_path):
+    problem = binary([1, 2, 4], names=["=cmd()", "<b>", "objective"])
+    found = mc2jax.solutions(problem, output=tmp_path / "list.csv")
+    rows = list(csv.reader((tmp_path / "list.csv").read_text().splitlines()))
+    assert rows[0] == ["objective_", "'=cmd()", "<b>", "objective"] and len(rows) == 9
+    assert "<b>" not in found._repr_html_() and "<b> = 1" in repr(found)
+
+
+def test_the_commands(cli, tmp_path):
+    path = tmp_path / "pick.lp"
+    path.write_text("max\n 3 a + 3 b + c\nst\n a + b + c <= 1\nbinary\n a b c\nend\n")
+    listed = json.loads(cli("solutions", path, "--within", 0.1, "--json")[1])
+    assert (listed["count"], listed["complete"], listed["best"]) == (2, True, 3)
+    counted = json.loads(cli("count", path, "--json")[1])
+    assert (counted["count"], counted["low"], counted["exact"]) == (4, 4, True)
+    assert cli("solutions", path, "--output", tmp_path / "list.txt")[0] == 2
+
+
+def test_what_cannot_be_listed_or_counted_is_refused():
+    for function in (mc2jax.solutions, mc2jax.count):
+        with pytest.raises(InputError, match="continuous"):
+            function(Problem([1.0], upper=1))
+    with pytest.raises(InputError, match="infinitely many"):
+        mc2jax.count(Problem([1, 1], [[1, -1]], 0, 0, integrality=1))
+    with pytest.raises(InputError, match="limit"):
+        mc2jax.solutions(BITS, limit=0)
+
+
+def test_a_quadratic_level_bounds_free_integers():
+    bowl = Problem([0, 0], lower=-np.inf, hessian=2 * np.eye(2), integrality=1)
+    assert mc2jax.count(bowl, margin=25).value == 81
+
+
+@pytest.mark.slow
+def test_small_counts_are_whole_numbers():
+    eye, ones = np.eye(4), np.ones((1, 4))
+    lines = [
+        np.kron(np.kron(a, b), c)
+        for a, b, c in ((eye, eye, ones), (eye, ones, eye), (ones, eye, eye))
+    ]
+    latin = mc2jax.count(binary(np.zeros(64), np.vstack(lines), 1, 1), seed=3)
+    assert (latin.value, latin.interval()) == (576, (576, 576))
+    assert mc2jax.count(queens(8)).value == 92
+
+
+@pytest.mark.slow
+def test_estimates_cover_the_count():
+    shares = Problem(np.zeros(6), np.ones((1, 6)), 40, 40, integrality=1)
+    for seed in range(3):
+        found = mc2jax.count(shares, particles=256, seed=seed)
+        assert 0 < found.standard_error < 0.1
+        assert found.interval()[0] < math.comb(45, 5) < found.interval()[1]
+
+
+@pytest.mark.slow
+def test_splitting_counts_what_the_tree_cannot_hold(monkeypatch):
+    monkeypatch.setattr(counting, "fits", lambda _: False)
+    low, high = mc2jax.count(
+        Problem(np.zeros(3), [[1, 1, 1]], row_upper=1e6, integrality=1)
+    ).interval()
+    assert low < math.comb(10**6 + 3, 3) < high < 2 * low
+
+
+@pytest.mark.slow
+def test_passes_that_disagree_warn():
+    weights = np.append(np.random.default_rng(0).integers(1, 100, 30), 1)
+    mixed = Problem(np.zeros(31), [weights], row_upper=400, upper=1, integrality=[1] * 30 + [0])
+    with pytest.warns(MixingWarning, match="cannot be trusted"):
+        mc2jax.count(mixed, particles=64)
+
+
+def test_a_few_heavy_leaves_are_not_trusted_though_passes_agree():
+    heavy = Leaves(np.zeros((2, 0)), np.zeros(2), np.log([1e6, 2]))
+    census = Census((heavy,) * 10, 1.0)
+    assert "10 effective leaves" in census.doubt() and census.total().standard_error > 0.09
