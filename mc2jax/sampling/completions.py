@@ -169,7 +169,12 @@ class CompletionChains(NamedTuple):
     is_resolved: bool = True
 
     def visited(
-        self, run: RunContext, key: jax.Array, visits: Indices, thinning: int, width: int
+        self,
+        run: RunContext,
+        key: jax.Array | np.ndarray,
+        visits: Indices,
+        thinning: int,
+        width: int,
     ) -> tuple["CompletionChains", Floats]:
         """The chains after `visits`, shape (G, M), taken `width` at a time, and their draws."""
         lanes, count = visits.shape

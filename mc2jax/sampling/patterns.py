@@ -56,8 +56,8 @@ class PatternSampler(NamedTuple):
         affordable = costs.most_sampling / (moving.sweep_work * total)
         thinning = thinning or int(min(moving.sweeps_per_draw, affordable)) | 1
         # Visits to one set are far apart in a chain, where the diagnostics miss their correlation.
-        worth = moving.positions[..., 0].size * moving.is_resolved
-        worth += total * thinning / moving.sweeps_per_draw * moving.is_resolved
+        worth = moving.positions[..., 0].size + total * thinning / moving.sweeps_per_draw
+        worth *= moving.is_resolved
         remarks = self.remarks if worth > total / 2 else self.remarks.limited_to(max(worth, 1))
         return self._replace(thinning=thinning, remarks=remarks)
 
@@ -90,7 +90,7 @@ def pattern_law(survey: Survey, census: Census, kappa: float) -> PatternLaw:
         remarks = remarks._replace(notes=(note,))
     if not census.doubt(kappa) and effective > 50:
         remarks = remarks._replace(log_normalizer=tuple(total))
-    return PatternLaw(leaves.x[first], np.bincount(pattern, shares), remarks)
+    return PatternLaw(leaves.x[first], np.bincount(pattern, shares).astype(float), remarks)
 
 
 def _effective_between(census: Census, shares: Floats) -> float:
@@ -148,7 +148,8 @@ def pattern_sampler(
         return PatternSampler(law.points, law.shares, chains, level, law.remarks, length)
 
     run.stopwatch.begin("warmup")
-    moving, origins = warmed_up(model, sets, np.bincount(set_of, law.shares), run, chains)
+    set_shares = np.bincount(set_of, law.shares).astype(float)
+    moving, origins = warmed_up(model, sets, set_shares, run, chains)
     points, remarks = law.points.copy(), law.remarks
     points[:, model.free] = origins[set_of]
     if not moving.is_resolved:

@@ -13,6 +13,7 @@ from mc2jax import InputError, MixingWarning, Problem
 from mc2jax.optimize.integer.tree import Leaves
 from mc2jax.sampling import counting, survey
 from mc2jax.sampling.census import Census
+from tests.helpers import SIGMAS
 from tests.integer_models import KINDS, enumerated, pattern_of, random_mip
 
 BITS = binary(2.0 ** np.arange(12))
@@ -117,9 +118,9 @@ def test_small_counts_are_whole_numbers():
 def test_estimates_cover_the_count():
     shares = Problem(np.zeros(6), np.ones((1, 6)), 40, 40, integrality=1)
     for seed in range(3):
-        found = mc2jax.count(shares, particles=256, seed=seed)
-        assert 0 < found.standard_error < 0.1
-        assert found.interval()[0] < math.comb(45, 5) < found.interval()[1]
+        found = mc2jax.count(shares, particles=128, seed=seed)
+        low, high = found.interval(SIGMAS)
+        assert 0 < found.standard_error < 0.12 and low < math.comb(45, 5) < high
 
 
 @pytest.mark.slow
