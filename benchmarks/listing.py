@@ -48,6 +48,9 @@ def scip(name: str, data: str, within: float | None) -> Record:
         return model
 
     problem, started = load(name, Path(data)), time.monotonic()
+    if not problem.integrality.all():
+        # With continuous variables its count changed with the presolve settings.
+        return {"count": None, "complete": True, "seconds": None}
     if within is not None:
         model = model_of(problem)
         model.optimize()
@@ -94,7 +97,7 @@ def counting(settings: Settings) -> Rows:
         }
 
 
-def _with_status(record: Record) -> int | str:
+def _with_status(record: Record) -> int | str | None:
     return record["count"] if record["complete"] else f"{record['count']}, unfinished"
 
 

@@ -66,6 +66,11 @@ class Listing(NamedTuple):
             )
         elif self.is_proved:
             message = "These are all the solutions." if len(x) else "The model is infeasible."
+        elif not len(x):
+            message = (
+                f"{stopped or 'The tree is too large to finish.'} No solution was found, and none "
+                "was ruled out. Try a longer time limit or another seed."
+            )
         else:
             more = f"are more than the limit of {self.limit:,}" if is_cut else "may be more"
             message = (
