@@ -4,9 +4,12 @@ from collections.abc import Callable
 from pathlib import Path
 
 from mc2jax.errors import InputError
+from mc2jax.io.cobra_json import read_cobra_json
+from mc2jax.io.cobra_mat import read_cobra_mat
 from mc2jax.io.files import PathLike
 from mc2jax.io.lp import read_lp
 from mc2jax.io.mps import read_mps
+from mc2jax.io.sbml import read_sbml
 from mc2jax.io.smps import read_smps
 from mc2jax.problem import Problem
 from mc2jax.scenarios import TwoStageProblem
@@ -16,11 +19,14 @@ _READERS: dict[str, Callable[[Path], Problem | TwoStageProblem]] = {
     ".qps": read_mps,
     ".lp": read_lp,
     **dict.fromkeys((".cor", ".core", ".smps"), read_smps),
+    **dict.fromkeys((".xml", ".sbml"), read_sbml),
+    ".json": read_cobra_json,
+    ".mat": read_cobra_mat,
 }
 
 
 def read(path: PathLike) -> Problem | TwoStageProblem:
-    """Read a model from an MPS, LP or SMPS file.
+    """Read a model from an MPS, LP or SMPS file, or a metabolic model as COBRApy reads it.
 
     Where the file could mean two things, a `ModelWarning` or an error names the line.
 
@@ -28,8 +34,10 @@ def read(path: PathLike) -> Problem | TwoStageProblem:
         path: Its suffix picks the format, and may be followed by `.gz`.
 
     Returns:
-        A `Problem` for `.mps`, `.qps` or `.lp`. A `TwoStageProblem` for an SMPS core file (`.cor`,
-        `.core`) with its time and stochastics files beside it, or for an `.smps` list of all three.
+        A `Problem` for `.mps`, `.qps` or `.lp`, and for SBML with the fbc package (`.xml`,
+        `.sbml`), COBRA `.json` or COBRA `.mat`, whose variables are the reactions' fluxes. A
+        `TwoStageProblem` for an SMPS core file (`.cor`, `.core`) with its time and stochastics
+        files beside it, or for an `.smps` list of all three.
 
     Raises:
         InputError: The file is missing, damaged or too large, or uses a feature that is not

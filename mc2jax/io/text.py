@@ -47,21 +47,51 @@ def warn_at(path: Path, line: int, message: str) -> None:
     warnings.warn(f"{path}, line {line}: {message}", ModelWarning, stacklevel=3)
 
 
-class TextFile:
-    """A file that is known to hold text, and is decoded as it is read."""
+class PackedFile:
+    """A file that may be gzipped, and is known to be within the size limit either way."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
         with self._reading():
             if path.stat().st_size > MAX_FILE_BYTES:
-                raise _too_large(f"{path} is too large")
+                raise too_large(f"{path} is too large")
             # A pipe can be read only once.
             self._held = None if path.is_file() else _start_of(path)
             with self._open() as file:
-                declared = _declared_encoding(file.read(4))
                 while file.read(_BLOCK):
                     if file.tell() > MAX_FILE_BYTES:
-                        raise _too_large(f"{path} is too large once unpacked")
+                        raise too_large(f"{path} is too large once unpacked")
+
+    def read(self, size: int = -1) -> bytes:
+        """The first bytes of the contents, or all of them."""
+        with self._reading(), self._open() as file:
+            return file.read(size)
+
+    @contextlib.contextmanager
+    def _open(self) -> Iterator[BinaryIO | gzip.GzipFile]:
+        with self._path.open("rb") if self._held is None else io.BytesIO(self._held) as file:
+            is_packed = file.read(2) == b"\x1f\x8b"
+            file.seek(0)
+            yield gzip.GzipFile(fileobj=file) if is_packed else file
+
+    @contextlib.contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except EOFError:
+            raise InputError(f"{self._path} is cut off: its gzip data ends early") from None
+        except (gzip.BadGzipFile, zlib.error) as error:
+            raise InputError(f"{self._path} holds damaged gzip data: {error}") from None
+        except OSError as error:
+            raise InputError(f"cannot read {self._path}: {error.strerror}") from None
+
+
+class TextFile(PackedFile):
+    """A file that is known to hold text, and is decoded as it is read."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        declared = _declared_encoding(self.read(4))
         for self._encoding in [declared] if declared else ["utf-8", "cp1252", "latin-1"]:
             try:
                 is_binary = any("\0" in block for block in self.blocks())
@@ -90,24 +120,6 @@ class TextFile:
             block.removesuffix("\n").split("\n") for block in self.blocks()
         )
 
-    @contextlib.contextmanager
-    def _open(self) -> Iterator[BinaryIO | gzip.GzipFile]:
-        with self._path.open("rb") if self._held is None else io.BytesIO(self._held) as file:
-            is_packed = file.read(2) == b"\x1f\x8b"
-            file.seek(0)
-            yield gzip.GzipFile(fileobj=file) if is_packed else file
-
-    @contextlib.contextmanager
-    def _reading(self) -> Iterator[None]:
-        try:
-            yield
-        except EOFError:
-            raise InputError(f"{self._path} is cut off: its gzip data ends early") from None
-        except (gzip.BadGzipFile, zlib.error) as error:
-            raise InputError(f"{self._path} holds damaged gzip data: {error}") from None
-        except OSError as error:
-            raise InputError(f"cannot read {self._path}: {error.strerror}") from None
-
 
 def parse_number(token: str, *, finite: bool = True) -> float:
     """A number as model files write it, Fortran's 1.0D3 included."""
@@ -135,7 +147,7 @@ def is_number(token: str) -> bool:
     return True
 
 
-def _too_large(fault: str) -> InputError:
+def too_large(fault: str) -> InputError:
     return InputError(f"{fault}: the limit is {MAX_FILE_BYTES // 2**20} MiB")
 
 

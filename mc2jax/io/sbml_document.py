@@ -1,0 +1,172 @@
+"""Streams an SBML file through expat, and keeps only the elements that make the model."""
+
+import dataclasses
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+from xml.parsers import expat
+
+from mc2jax.errors import InputError
+from mc2jax.io.networks import require_room
+from mc2jax.io.text import LineError, TextFile, located, parse_number
+
+MAX_DEPTH = 1000
+
+_FBC = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/fbc/version(\d+)")
+
+
+class Element(NamedTuple):
+    """An element's line, and its attributes without their namespaces."""
+
+    line: int
+    tag: str
+    attributes: dict[str, str]
+
+    def text(self, name: str) -> str:
+        value = self.attributes.get(name, "").strip()
+        if not value:
+            raise Fault(self, f"<{self.tag}> has no {name}")
+        return value
+
+    def number(self, name: str, *, finite: bool = True) -> float:
+        try:
+            return parse_number(self.text(name), finite=finite)
+        except LineError as error:
+            raise Fault(self, f"in the {name} of <{self.tag}>, {error}") from None
+
+    def is_set(self, name: str) -> bool:
+        return self.attributes.get(name, "").strip() in ("true", "1")
+
+
+class Fault(Exception):
+    """Something wrong with an element. The reader adds the file's name."""
+
+    def __init__(self, element: Element, message: str) -> None:
+        super().__init__(message)
+        self.line = element.line
+
+
+@dataclasses.dataclass
+class Group:
+    """An element with the terms inside it: a reaction or an objective."""
+
+    head: Element
+    terms: list[Element] = dataclasses.field(default_factory=list)
+
+
+class Document:
+    """The elements of a file that bear on the model."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.name, self.active_objective = path, "", ""
+        self.fbc_version: int | None = None
+        self.species: list[Element] = []
+        self.parameters: dict[str, Element] = {}
+        self.flux_bounds: list[Element] = []
+        self.computed: dict[str, Element] = {}
+        self.reactions: list[Group] = []
+        self.objectives: list[Group] = []
+        self.constraints: list[Element] = []
+        self._open: list[str] = []
+        self._terms = self._names = 0
+        self._keepers = self._keepers_by_place()
+        self._parser = expat.ParserCreate(namespace_separator=" ")
+        self._parser.StartElementHandler = self._start
+        self._parser.EndElementHandler = lambda _: self._open.pop()
+        self._parser.StartNamespaceDeclHandler = self._note_namespace
+        self._parser.StartDoctypeDeclHandler = self._refuse_doctype
+        self._parse()
+
+    def _parse(self) -> None:
+        try:
+            for block in TextFile(self.path).blocks():
+                self._parser.Parse(block, False)
+            self._parser.Parse("", True)
+        except expat.ExpatError as error:
+            fault = f"the XML is cut off or damaged: {expat.ErrorString(error.code)}"
+            raise located(self.path, error.lineno, fault) from None
+
+    def _keepers_by_place(self) -> dict[str, Callable[[Element], None]]:
+        """What to do with an element, by the tags that lead to it from <model>."""
+
+        def term_of(groups: list[Group]) -> Callable[[Element], None]:
+            return lambda element: groups[-1].terms.append(element)
+
+        def new(groups: list[Group]) -> Callable[[Element], None]:
+            return lambda element: groups.append(Group(element))
+
+        def by(name: str, elements: dict[str, Element]) -> Callable[[Element], None]:
+            return lambda element: elements.update({element.text(name): element})
+
+        reaction, objective = "listOfReactions/reaction", "listOfObjectives/objective"
+        return {
+            "": self._note_model,
+            "listOfSpecies/species": self.species.append,
+            "listOfParameters/parameter": by("id", self.parameters),
+            "listOfInitialAssignments/initialAssignment": by("symbol", self.computed),
+            "listOfRules/assignmentRule": by("variable", self.computed),
+            "listOfFluxBounds/fluxBound": self.flux_bounds.append,
+            reaction: new(self.reactions),
+            f"{reaction}/listOfReactants/speciesReference": self._add_species_reference,
+            f"{reaction}/listOfProducts/speciesReference": self._add_species_reference,
+            "listOfObjectives": self._note_objectives,
+            objective: new(self.objectives),
+            f"{objective}/listOfFluxObjectives/fluxObjective": term_of(self.objectives),
+            f"{objective}/listOfFluxes/fluxObjective": term_of(self.objectives),
+            "listOfUserDefinedConstraints/userDefinedConstraint": self.constraints.append,
+            "listOfSubmodels/submodel": self._refuse_submodel,
+        }
+
+    def _start(self, name: str, attributes: dict[str, str]) -> None:
+        tag, line = name.rpartition(" ")[2], self._parser.CurrentLineNumber
+        self._open.append(tag)
+        depth = len(self._open)
+        if depth == 1:
+            self._require_fbc(tag)
+        elif depth > MAX_DEPTH:
+            raise located(self.path, line, f"elements are nested more than {MAX_DEPTH:,} deep")
+        elif depth <= 6 and self._open[1] == "model":
+            keep = self._keepers.get("/".join(self._open[2:]))
+            if keep is not None:
+                plain = {key.rpartition(" ")[2]: value for key, value in attributes.items()}
+                keep(Element(line, tag, plain))
+                self._terms += depth == 6
+                self._names += tag in ("species", "reaction")
+                require_room(self.path, max(self._names, len(self.parameters)), self._terms)
+
+    def _note_namespace(self, _prefix: str | None, uri: str | None) -> None:
+        if found := _FBC.fullmatch(uri or ""):
+            self.fbc_version = self.fbc_version or int(found[1])
+
+    def _require_fbc(self, root: str) -> None:
+        if root != "sbml":
+            raise InputError(f"{self.path} is not SBML: its XML starts with <{root[:40]}>")
+        if self.fbc_version is None:
+            raise InputError(
+                f"{self.path} is SBML without the fbc package, which holds the flux bounds and the "
+                "objective. If it is an older COBRA model, load it with COBRApy, and save it "
+                "again or pass it to mc2jax.from_cobra"
+            )
+        if not 1 <= self.fbc_version <= 3:
+            raise InputError(f"{self.path} has fbc version {self.fbc_version}; mc2jax reads 1 to 3")
+
+    def _refuse_doctype(
+        self, _name: str, system: str | None, _public: str | None, has_rules: int
+    ) -> None:
+        """Entities can be declared only there. They could fill the memory, or name other files."""
+        if has_rules or system:
+            fault = "a DOCTYPE that may declare XML entities is refused. SBML needs none"
+            raise located(self.path, self._parser.CurrentLineNumber, fault)
+
+    def _refuse_submodel(self, element: Element) -> None:
+        raise Fault(element, "submodels (the comp package) are not supported. Flatten the model")
+
+    def _note_model(self, element: Element) -> None:
+        self.name = element.attributes.get("id", "")
+
+    def _note_objectives(self, element: Element) -> None:
+        self.active_objective = element.attributes.get("activeObjective", "").strip()
+
+    def _add_species_reference(self, element: Element) -> None:
+        self.reactions[-1].terms.append(element._replace(tag=self._open[-2]))
