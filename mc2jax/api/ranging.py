@@ -1,0 +1,103 @@
+"""One call from a model to the ranges of its variables."""
+
+import numpy as np
+
+from mc2jax.api.arguments import one_call, require_problem
+from mc2jax.api.quantities import Over, quantities_of
+from mc2jax.errors import ModelWarning, NoDrawsError
+from mc2jax.intervals import Ranges
+from mc2jax.problem import Problem
+from mc2jax.runtime.context import start_run
+from mc2jax.runtime.supervisor import supervise
+from mc2jax.runtime.warning import warn_caller
+from mc2jax.sampling.ranging import Ends, find_ends
+from mc2jax.sampling.targets import Target
+
+
+@one_call
+def ranges(
+    problem: Problem,
+    within: float | None = None,
+    *,
+    margin: float | None = None,
+    level: float | None = None,
+    over: Over | None = None,
+    seed: int = 0,
+    time_limit: float | None = None,
+    device: str | None = None,
+    precision: str = "float64",
+    progress: bool = False,
+) -> Ranges:
+    """Find how far each variable can move, on the feasible set or near the optimum.
+
+    For a metabolic model this is flux variability analysis. The work is sparse, and each end is
+    checked against the model as given.
+
+    Args:
+        problem: From `read`, `from_cobra` or `Problem`.
+        within: Keep to the solutions within this fraction of the optimum, which is found first.
+        margin: The same with an absolute margin. Given both, the wider one counts.
+        level: In place of those, the worst objective value to allow. No optimum is looked for, so
+            the model may be of any size.
+        over: What to find the ranges of; by default every variable. A name, a pattern with `*`
+            and `?`, a dictionary of named combinations, or a list of these. A combination is
+            weights by name or pattern, names or patterns to add up, or weights of shape (n,).
+        seed: For the search for the optimum.
+        time_limit: Seconds for the whole call. At the limit, or on Ctrl-C, the ends so far are
+            returned, and the rest are marked as not proved.
+        device: Where that search runs: "cpu", "gpu" or "tpu". By default JAX's own choice.
+        precision: "float32" runs its chains in single precision. The ranges stay in float64.
+        progress: Show a bar on standard error.
+
+    Returns:
+        `Ranges`. If an end is not proved, a `ModelWarning` says why.
+
+    Raises:
+        InputError: An argument is wrong or a name fits no variable. Or the set is to be near the
+            optimum, and the objective is quadratic or unbounded, or the model is too large to
+            solve without `level`.
+        NoDrawsError: The set is empty, or the time limit came before its first point.
+
+    Example:
+        >>> supply = Problem([2, 3], [[1, 1]], row_lower=10, names=["wind", "gas"])
+        >>> found = ranges(supply, level=24, over=["gas", {"total": "*"}])
+        >>> found.names, found.lower, found.upper
+        (('gas', 'total'), array([ 0., 10.]), array([ 4., 12.]))
+    """
+    run = start_run(seed, time_limit, device=device, precision=precision, progress=progress)
+    require_problem(problem)
+    target = Target(0.0, within, margin, level)
+    target.check()
+    names, weights = quantities_of(problem, over)
+    outcome = supervise(run, find_ends(problem, target, Ends(weights), run))
+    if outcome.last is None:
+        if outcome.interrupted:
+            raise KeyboardInterrupt
+        advice = " If the optimum is known, give level." if level is None and within else ""
+        raise NoDrawsError(f"Stopped at the time limit before the first range.{advice}")
+    ends = outcome.last
+    # Work may still be winding down. It sets values before proofs, so these are read in reverse.
+    lower_proved, upper_proved = np.split(ends.is_proved.copy(), 2)
+    lower, negated_upper = np.split(ends.least.copy(), 2)
+    # The ends of a quantity that cannot move may cross by rounding. Adding 0 turns -0 into 0.
+    lower, upper = np.sort([lower, -negated_upper], axis=0) + 0.0
+    message = ""
+    if unproved := int((~lower_proved).sum() + (~upper_proved).sum()):
+        stopped = "Interrupted." if outcome.interrupted else "Stopped at the time limit."
+        message = (
+            f"{ends.doubt if outcome.finished else stopped} Of the {2 * len(names):,} ends, "
+            f"{unproved:,} are not proved: solutions reach them, but others may go further."
+        )
+        warn_caller(message, ModelWarning)
+    at_optimum = None if ends.optimum is None else weights @ ends.optimum + 0.0
+    return Ranges(
+        names,
+        lower,
+        upper,
+        lower_proved,
+        upper_proved,
+        ends.level,
+        at_optimum,
+        message,
+        run.budget.elapsed,
+    )

@@ -1,0 +1,52 @@
+"""`mc2jax ranges`."""
+
+from pathlib import Path
+
+import click
+
+import mc2jax
+from mc2jax.cli.common import FILE, Session, with_session
+
+
+@click.command()
+@click.argument("file", type=FILE)
+@click.option("--within", type=float, metavar="FRACTION", help="Stay this near the optimum.")
+@click.option("--margin", type=float, help="The same, in the objective's units.")
+@click.option("--level", type=float, metavar="V", help="Or allow no objective worse than V.")
+@click.option(
+    "--over",
+    multiple=True,
+    metavar="NAME",
+    help="A variable, or a pattern such as '*_nom.*'. May be repeated. By default all.",
+)
+@with_session
+def ranges(
+    session: Session,
+    file: Path,
+    within: float | None,
+    margin: float | None,
+    level: float | None,
+    over: tuple[str, ...],
+) -> int:
+    """Find the least and the greatest value of each variable of the model in FILE."""
+    from mc2jax.io.solutions import finite_or_none
+
+    problem, find = session.read(file), mc2jax.ranges
+    settings = session.settings()
+    found = find(problem, within, margin=margin, level=level, over=over or None, **settings)
+    ends, unproved = {}, {}
+    for i, name in enumerate(found.names):
+        ends[name] = [finite_or_none(found.lower[i]), finite_or_none(found.upper[i])]
+        sides = {"low": found.lower_proved[i], "high": found.upper_proved[i]}
+        if not all(sides.values()):
+            unproved[name] = [side for side, is_proved in sides.items() if not is_proved]
+    record = {
+        "ranges": ends,
+        "proved": found.proved,
+        "unproved": unproved,
+        "level": found.level,
+        "message": found.message,
+        "seconds": session.elapsed,
+    }
+    session.show(record, found.summary())
+    return 0

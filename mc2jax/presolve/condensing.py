@@ -1,0 +1,127 @@
+"""A smaller sparse system with the same points, and the way back for points and multipliers.
+
+An equality with one or two variables fixes one of them, or ties it to the other. Any other row
+with a single variable is a bound. Metabolic networks are full of the first kind, and PyPSA writes
+every bound as the second.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
+
+from mc2jax.presolve.system import System
+from mc2jax.problem import Floats, Indices
+from mc2jax.stopping import stop_if_asked
+
+# A sum this small beside its terms is taken for 0.
+_CANCELLED = 1e-14
+
+
+class Condensed:
+    """A system in fewer variables z, from which `x = origin + lift @ z`.
+
+    Attributes:
+        system: The set of z.
+        origin: Shape (n,).
+        lift: Shape (n, d), with at most one element in each row.
+    """
+
+    def __init__(self, given: System, rounds: int = 50) -> None:
+        """Each round eliminates what the last laid bare. With none, only bounds are gathered."""
+        size = given.size
+        is_fixed = given.lower[:size] == given.upper[:size]
+        self._normals = given.normals()
+        self._transposed = self._normals.T.tocsr()
+        self._kept = np.flatnonzero(~is_fixed)
+        self.origin = np.where(is_fixed, given.lower[:size], 0.0)
+        self.lift = sparse.eye_array(size, format="csr")[:, self._kept]
+        # Each of these entries is an equality that was solved for the variable beside it.
+        self._solved_entries: list[int] = []
+        self._solved_variables: list[int] = []
+        for _ in range(rounds):
+            stop_if_asked()
+            if not self._eliminate(given):
+                break
+        pivots = self._normals[self._solved_entries][:, self._solved_variables]
+        self._pivots = linalg.splu(pivots.T.tocsc()) if self._solved_entries else None
+        self.system = self._gather_bounds(given)
+        self._lowering = self.lift.T.tocsr()
+
+    def cost(self, form: Floats) -> Floats:
+        """The coefficients of `form @ x` in z."""
+        return self._lowering @ form
+
+    def restore(self, z: Floats) -> Floats:
+        return self.origin + self.lift @ z
+
+    def restore_duals(self, cost: Floats, reduced_costs: Floats, duals: Floats) -> Floats:
+        """The given rows' multipliers for `cost @ x`, from those of z's bounds and rows."""
+        multipliers = np.zeros(self._normals.shape[0])
+        multipliers[self._rows] = duals
+        sources = np.where(reduced_costs > 0, *self._bound_entries)
+        multipliers[sources] = reduced_costs / self._rates[sources]
+        if self._pivots is not None:
+            unpriced = (cost - self._transposed @ multipliers)[self._solved_variables]
+            multipliers[self._solved_entries] = self._pivots.solve(unpriced)
+        return multipliers[len(cost) :]
+
+    def _entries_in_z(self, given: System) -> System:
+        """Every entry of the given system as a row over z. There are no bounds yet."""
+        matrix = self._normals @ self.lift
+        terms = abs(self._normals) @ abs(self.lift)
+        matrix = sparse.csr_array(matrix * (abs(matrix) > _CANCELLED * terms))
+        matrix.eliminate_zeros()
+        moved = self._normals @ self.origin
+        return System(matrix, given.lower - moved, given.upper - moved)
+
+    def _eliminate(self, given: System) -> bool:
+        """Solve short equalities that do not depend on each other. False if there are none."""
+        matrix, lower, upper = self._entries_in_z(given)
+        counts, size = np.diff(matrix.indptr), matrix.shape[1]
+        short = np.flatnonzero((lower == upper) & (counts >= 1) & (counts <= 2))
+        is_gone, is_followed = np.zeros(size, bool), np.zeros(size, bool)
+        leader, factor, shift = np.arange(size), np.ones(size), np.zeros(size)
+        for entry in short[np.argsort(counts[short], kind="stable")]:
+            span = slice(matrix.indptr[entry], matrix.indptr[entry + 1])
+            # The larger coefficient is the pivot, so that errors do not grow.
+            order = np.argsort(-np.abs(matrix.data[span]), kind="stable")
+            columns, values = matrix.indices[span][order], matrix.data[span][order]
+            gone = columns[0]
+            if is_gone[columns].any() or is_followed[gone]:
+                continue
+            is_gone[gone], is_followed[columns[-1]], leader[gone] = True, True, columns[-1]
+            factor[gone] = -values[1] / values[0] if len(values) == 2 else 0.0
+            shift[gone] = lower[entry] / values[0]
+            self._solved_entries.append(entry)
+            self._solved_variables.append(self._kept[gone])
+        step = sparse.csr_array((factor, (np.arange(size), leader)), shape=(size, size))
+        self.origin = self.restore(shift)
+        self.lift = sparse.csr_array(self.lift @ step[:, np.flatnonzero(~is_gone)])
+        self._kept = self._kept[~is_gone]
+        return bool(is_gone.any())
+
+    def _gather_bounds(self, given: System) -> System:
+        """Each z takes its bounds from the tightest of the entries that follow it alone."""
+        matrix, lower, upper = self._entries_in_z(given)
+        counts = np.diff(matrix.indptr)
+        self._rows, single = np.flatnonzero(counts > 1), np.flatnonzero(counts == 1)
+        columns, rates = matrix.indices[matrix.indptr[single]], matrix.data[matrix.indptr[single]]
+        self._rates = np.ones(len(counts))
+        self._rates[single] = rates
+        floors = np.where(rates > 0, lower[single], upper[single]) / rates
+        ceilings = np.where(rates > 0, upper[single], lower[single]) / rates
+        highest, lowest = _least_of_each(columns, -floors), _least_of_each(columns, ceilings)
+        self._bound_entries = single[highest], single[lowest]
+        # Bounds may cross by rounding. If by more, no point will pass its check.
+        floor, ceiling = np.minimum(floors[highest], ceilings[lowest]), ceilings[lowest]
+        return System(
+            matrix[self._rows],
+            np.append(floor, lower[self._rows]),
+            np.append(ceiling, upper[self._rows]),
+        )
+
+
+def _least_of_each(groups: Indices, values: Floats) -> Indices:
+    """Where each group has its least value, in the order of the groups."""
+    order = np.lexsort((values, groups))
+    return order[np.unique(groups[order], return_index=True)[1]]
