@@ -13,6 +13,7 @@ from .api.listing import solutions as solutions
 from .api.measuring import count as count
 from .api.measuring import log_normalizer as log_normalizer
 from .api.preparing import prepare as prepare
+from .api.ranging import ranges as ranges
 from .api.sampling import sample as sample
 from .api.sampling import sample_truncated_normal as sample_truncated_normal
 from .api.solving import estimate as estimate
@@ -27,6 +28,8 @@ from .errors import InputError as InputError
 from .errors import MixingWarning as MixingWarning
 from .errors import ModelWarning as ModelWarning
 from .errors import NoDrawsError as NoDrawsError
+from .intervals import Ranges as Ranges
+from .io.cobrapy import from_cobra as from_cobra
 from .io.draws import read_draws as read_draws
 from .io.draws import write_draws as write_draws
 from .io.models import read as read

@@ -14,6 +14,7 @@ from mc2jax.cli.common import configure_jax
 from mc2jax.cli.count import count
 from mc2jax.cli.example import example
 from mc2jax.cli.memory import OUT_OF_MEMORY, is_out_of_memory, watch_if_limited
+from mc2jax.cli.ranges import ranges
 from mc2jax.cli.sample import sample
 from mc2jax.cli.solutions import solutions
 from mc2jax.cli.solve import solve
@@ -22,7 +23,7 @@ from mc2jax.tables import printable
 
 
 @click.group(
-    commands=[solve, solutions, sample, count, example],
+    commands=[solve, solutions, sample, count, ranges, example],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="mc2jax")
