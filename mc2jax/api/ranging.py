@@ -1,15 +1,22 @@
 """One call from a model to the ranges of its variables."""
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 
 from mc2jax.api.arguments import one_call, require_problem
+from mc2jax.api.listing import solutions
 from mc2jax.api.quantities import Over, quantities_of
-from mc2jax.errors import ModelWarning, NoDrawsError
+from mc2jax.errors import InputError, ModelWarning, NoDrawsError
 from mc2jax.intervals import Ranges
+from mc2jax.presolve.feasibility import at_least_as_good
 from mc2jax.problem import Problem
-from mc2jax.runtime.context import start_run
-from mc2jax.runtime.supervisor import supervise
+from mc2jax.result import Solutions
+from mc2jax.runtime.context import RunContext, start_run
+from mc2jax.runtime.supervisor import Outcome, supervise
 from mc2jax.runtime.warning import warn_caller
+from mc2jax.sampling.integer_ranging import take_in, widen_by_pattern
 from mc2jax.sampling.ranging import Ends, find_ends
 from mc2jax.sampling.targets import Target
 
@@ -31,7 +38,8 @@ def ranges(
     """Find how far each variable can move, on the feasible set or near the optimum.
 
     For a metabolic model this is flux variability analysis. The work is sparse, and each end is
-    checked against the model as given.
+    checked against the model as given. With integers, the ranges are over the solutions that
+    `solutions` lists, and are proved if that list is complete.
 
     Args:
         problem: From `read`, `from_cobra` or `Problem`.
@@ -69,7 +77,16 @@ def ranges(
     target = Target(0.0, within, margin, level)
     target.check()
     names, weights = quantities_of(problem, over)
-    outcome = supervise(run, find_ends(problem, target, Ends(weights), run))
+    if problem.hessian is not None and target.is_near_optimal:
+        raise InputError(
+            "ranges near the optimum need a linear objective, as a quadratic one cuts out a curved "
+            "set. Leave out within, margin and level for ranges over the whole feasible set"
+        )
+    if problem.integrality.any():
+        lister = functools.partial(solutions, seed=seed, device=device, progress=progress)
+        outcome = _over_solutions(problem, target, Ends(weights), run, lister)
+    else:
+        outcome = supervise(run, find_ends(problem, target, Ends(weights), run))
     if outcome.last is None:
         if outcome.interrupted:
             raise KeyboardInterrupt
@@ -101,3 +118,27 @@ def ranges(
         message,
         run.budget.elapsed,
     )
+
+
+def _over_solutions(
+    problem: Problem, target: Target, ends: Ends, run: RunContext, lister: Callable[..., Solutions]
+) -> Outcome[Ends]:
+    """List the solutions in most of the time, and move their continuous variables in the rest."""
+    listing_time = run.budget.part(0.7).limit
+    if target.is_near_optimal and target.limit is None:
+        listed = lister(
+            problem, within=target.within, margin=target.margin, time_limit=listing_time
+        )
+        ends.level, ends.optimum = listed.level, next(iter(listed.x), None)
+    else:
+        good = problem if target.limit is None else at_least_as_good(problem, target.limit)
+        listed = lister(good.without_objective(), time_limit=listing_time)
+        ends.level = target.limit
+    if not len(listed):
+        raise NoDrawsError(f"No solution was found. {listed.message}")
+    take_in(ends, problem, listed)
+    if listed.message.startswith("Interrupted"):
+        return Outcome(ends, interrupted=True)
+    outcome = supervise(run, widen_by_pattern(ends, problem, listed, run))
+    outcome.last = ends
+    return outcome

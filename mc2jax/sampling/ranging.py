@@ -78,17 +78,12 @@ class Ends:
 
 
 def find_ends(problem: Problem, target: Target, ends: Ends, run: RunContext) -> Iterator[Ends]:
-    """Fill in `ends`, and yield it whenever it has changed.
+    """Fill in `ends` for a continuous model, and yield it whenever it has changed.
 
     Raises:
-        InputError: The objective is quadratic, unbounded, or too large a task for our solver.
+        InputError: The model is unbounded, or too large for our solver.
         NoDrawsError: The set is empty.
     """
-    if problem.integrality.any():
-        raise InputError(
-            "ranges need a model without integers. For those of its relaxation, which may be "
-            "wider, pass problem.replace(integrality=None)"
-        )
     ends.level, ends.optimum = _level_and_optimum(problem, target, run)
     good = problem if ends.level is None else at_least_as_good(problem, ends.level)
     try:
@@ -131,11 +126,6 @@ def _level_and_optimum(
 ) -> tuple[float | None, Floats | None]:
     if not target.is_near_optimal:
         return None, None
-    if problem.hessian is not None:
-        raise InputError(
-            "ranges near the optimum need a linear objective, as a quadratic one cuts out a curved "
-            "set. Leave out within, margin and level for ranges over the whole feasible set"
-        )
     if target.limit is not None:
         return target.limit, None
     try:
