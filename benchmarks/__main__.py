@@ -9,7 +9,9 @@ from benchmarks import (
     batches,
     devices,
     kernels,
+    listing,
     minimising,
+    ranges,
     reading,
     report,
     sampling,
@@ -27,6 +29,7 @@ SUITES = {
         *(batches.variants, batches.growth, batches.division),
         *(solving.lp, solving.startup, solving.qp, minimising.functions),
         *(solving.mip, solving.mip2017, solving.knapsack, solving.qubo, solving.generated),
+        *(listing.counting, listing.coverage, listing.patterns, ranges.ranges),
         *(workflows.ladder, workflows.near_optimal, devices.device),
         *(stochastic.smps, stochastic.copies, reading.reading),
     )

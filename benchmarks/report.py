@@ -11,7 +11,7 @@ from benchmarks.harness import CORES, Record
 RESULTS = Path(__file__).parent / "results"
 DOCS = Path(__file__).parent.parent / "docs"
 _PACKAGES = {"jax", "numpy", "scipy", "highspy", "arviz"}
-_PACKAGES |= {"hopsy", "polytopewalk", "cobra", "tmg-hmc", "mpax", "dwave-samplers"}
+_PACKAGES |= {"hopsy", "polytopewalk", "cobra", "tmg-hmc", "mpax", "dwave-samplers", "pyscipopt"}
 
 
 def saved_rows(suite: str) -> list[Record]:

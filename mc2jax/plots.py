@@ -14,12 +14,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mc2jax.errors import InputError
+from mc2jax.intervals import Ranges
 from mc2jax.io.files import replacing, require_writable
 from mc2jax.ladders import Ladder
-from mc2jax.problem import Floats, Problem
+from mc2jax.problem import Problem
 from mc2jax.result import Result
 from mc2jax.samples import Samples
 from mc2jax.tables import printable
+from mc2jax.validation import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,7 +29,7 @@ if TYPE_CHECKING:
 
     from mc2jax.drivers.tempering import ParallelTempering
 
-__all__ = ["convergence", "marginals", "region", "sensitivity", "swap_rates", "traces"]
+__all__ = ["convergence", "marginals", "ranges", "region", "sensitivity", "swap_rates", "traces"]
 
 
 def _new_figure(size: tuple[float, float]) -> Figure:
@@ -296,3 +298,86 @@ def swap_rates(tempering: ParallelTempering, axes: Axes | None = None) -> Axes:
         axes.set_xscale("log")
     axes.set(xlabel="κ", ylabel="swap rate", ylim=(0, 1))
     return axes
+
+
+def ranges(
+    found: Ranges,
+    samples: Samples | None = None,
+    names: Sequence[str] | None = None,
+    axes: Axes | None = None,
+) -> Axes:
+    """Plot each range as a bar, with the draws' quantiles and the optimum inside it.
+
+    Each bar has its own scale, with its ends written beside it. An arrow marks an end that is
+    infinite or not proved.
+
+    Args:
+        found: From `mc2jax.ranges`. The optimum is shown if that call looked for it.
+        samples: Draws from the same set. Their 5%, 50% and 95% quantiles are shown for each name
+            that they have.
+        names: The ranges to show. By default the first 30 that are more than a point.
+        axes: Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: A name has no range, or Matplotlib, from the `plot` extra, is not installed.
+
+    Example:
+        >>> import mc2jax
+        >>> found = mc2jax.ranges(mc2jax.Problem([1], upper=4, names=["wind"]))
+        >>> [label.get_text() for label in ranges(found).get_yticklabels()]
+        ['wind']
+    """
+    is_wide = ~np.isclose(found.lower, found.upper, rtol=1e-9, atol=1e-9)
+    wide = [name for name, shown in zip(found.names, is_wide, strict=True) if shown]
+    names = names or (wide or found.names)[:30]
+    axes = axes or _new_figure((7, 1.1 + 0.3 * len(names))).subplots()
+    for row, name in enumerate(names):
+        if name not in found.names:
+            raise InputError(f"there is no range of {name!r}")
+        has_draws = samples is not None and name in samples.names
+        draws = samples[name] if samples is not None and has_draws else None
+        _range_bar(axes, row, found, found.names.index(name), draws)
+    axes.set_yticks(range(len(names)), [_label(name) for name in names])
+    axes.set(xlim=(-0.22, 1.22), ylim=(len(names) - 0.5, -0.5), xticks=[])
+    axes.tick_params(left=False)
+    axes.spines[:].set_visible(False)
+    handles, labels = axes.get_legend_handles_labels()
+    legend = dict(zip(labels, handles, strict=True))
+    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
+    axes.legend(legend.values(), legend.keys(), ncols=4, frameon=False, fontsize="small", **place)
+    return axes
+
+
+def _range_bar(axes: Axes, row: int, found: Ranges, at: int, draws: np.ndarray | None) -> None:
+    ends = np.array([found.lower[at], found.upper[at]])
+    quantiles = np.zeros(0) if draws is None else np.quantile(draws, (0.05, 0.5, 0.95))
+    optimum = np.zeros(0) if found.at_optimum is None else found.at_optimum[[at]]
+    known = np.concatenate([ends[np.isfinite(ends)], quantiles, optimum])
+    low, high = (known.min(), known.max()) if known.size else (0.0, 0.0)
+    # An infinite end gets some room past all that is known.
+    room = (high - low) / 4 or 1.0
+    low, high = low - room * np.isinf(ends[0]), high + room * np.isinf(ends[1])
+
+    def placed(values: np.ndarray) -> np.ndarray:
+        return (values - low) / (high - low) if high > low else np.full(len(values), 0.5)
+
+    left, right = placed(ends.clip(low, high))
+    axes.barh(row, right - left, 0.6, left, color="0.85", label="range")
+    if quantiles.size:
+        first, median, last = placed(quantiles)
+        axes.barh(row, last - first, 0.6, first, color="C0", label="5% to 95% of draws")
+        axes.plot(median, row, "|", color="black", markersize=12, label="median")
+    if optimum.size:
+        axes.plot(placed(optimum), row, "D", color="C1", markersize=5, label="optimum")
+    sides = (
+        (ends[0], found.lower_proved[at], left, "<", -0.03, "right"),
+        (ends[1], found.upper_proved[at], right, ">", 1.03, "left"),
+    )
+    for value, is_proved, edge, arrow, beside, align in sides:
+        text = f"{round(value, 9) + 0.0:.5g}".replace("inf", "∞") + ("" if is_proved else " ?")
+        axes.text(beside, row, text, ha=align, va="center", fontsize="small")
+        if np.isinf(value) or not is_proved:
+            axes.plot(edge, row, arrow, color="0.4")

@@ -21,7 +21,7 @@ STAGES = TwoStageProblem.from_stages(
 )
 CALLS = {
     "stochastic.one_stage:run_copies": lambda: farmer.solve(20),
-    "stochastic.portfolio:_sweeps": lambda: mc2jax.optimize_portfolio([0.1, 0.1], np.eye(2)),
+    "stochastic.portfolio:_run_chunk": lambda: mc2jax.optimize_portfolio([0.1, 0.1], np.eye(2)),
     "stochastic.recourse:_anneal_batch": lambda: mc2jax.solve(STAGES, recourse="dual"),
     "optimize.integer.sweeping:_chunk": lambda: mc2jax.solve(CUT),
     "sampling.frozen:run_chains": lambda: mc2jax.sample(CHOICE),

@@ -6,7 +6,10 @@ from matplotlib import pyplot
 
 import mc2jax
 from mc2jax import plots
+from mc2jax.errors import InputError
 from mc2jax.examples import REFINERY
+from mc2jax.intervals import Ranges
+from mc2jax.samples import Samples
 from tests.helpers import FARMER
 
 
@@ -43,3 +46,19 @@ def test_swap_rates():
 def test_commands_save_figures(command, cli, tmp_path):
     assert cli(*command, "--plot", tmp_path / "figure.png")[0] == 0
     assert pyplot.imread(tmp_path / "figure.png").std() > 0
+
+
+def test_a_range_holds_its_quantiles_and_its_optimum():
+    lower, upper = np.array([10.0, 0, 3]), np.array([30, np.inf, 3])
+    proved = np.array([True, False, True])
+    found = Ranges(
+        ("$a$", "b", "fixed"), lower, upper, proved, np.ones(3, bool), 1.0, np.add(lower, [5, 1, 0])
+    )
+    axes = plots.ranges(found, Samples(np.linspace(18, 22, 101).reshape(1, -1, 1), ("$a$",)))
+    assert [label.get_text() for label in axes.get_yticklabels()] == [r"\$a\$", "b"]
+    assert [text.get_text() for text in axes.texts] == ["10", "30", "0 ?", "∞"]
+    draws = axes.patches[1]
+    assert (draws.get_x(), draws.get_width()) == pytest.approx((0.41, 0.18))
+    assert axes.lines[1].get_xdata() == pytest.approx([0.25])
+    with pytest.raises(InputError, match="no range of 'c'"):
+        plots.ranges(found, names=["c"])

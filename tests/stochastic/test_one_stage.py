@@ -111,8 +111,10 @@ def test_baselines_respect_a_budget(method):
     def run(key):
         return method(
             key,
-            lambda returns, x: -jnp.exp(-AVERSION * returns @ x),
-            lambda key, _: jax.random.multivariate_normal(key, MEAN, COVARIANCE),
+            lambda returns, x: -jnp.exp(-AVERSION * (returns * x).sum()),
+            lambda key, _: (
+                MEAN + (np.linalg.cholesky(COVARIANCE) * jax.random.normal(key, (2,))).sum(1)
+            ),
             Polytope.from_inequalities([[1.0, 1.0]], [1.0], lower=0),
             jnp.zeros(2),
             num_steps=400,
