@@ -114,7 +114,7 @@ def for_jax(model: PreparedModel, problem: Problem, dtype: DTypeLike) -> Prepare
 
     def on_device(values: np.ndarray) -> Array:
         return jnp.asarray(
-            values, dtype if jnp.issubdtype(np.result_type(values), np.floating) else None
+            values, dtype if jnp.issubdtype(jnp.result_type(values), np.floating) else None
         )
 
     signed = dataclasses.replace(model, lift=lift.for_jax(dtype), sign=problem.sign)
