@@ -12,6 +12,23 @@ from mc2jax.problem import Problem
 
 
 @dataclasses.dataclass(frozen=True)
+class TreeCosts:
+    """What the particle tree's work costs, in about a nanosecond of one CPU core."""
+
+    # One call of a compiled program from the host, and compiling the tree for a new shape.
+    call: float = 6e5
+    compilation: float = 2.5e9
+    # The most for one call, for one child's pivots, and for one search's turn in `solve`.
+    chunk: float = 5e7
+    child: float = 2e8
+    turn: float = 2.5e8
+    # Tableaus that a device works on side by side, and the memory for them and for a frontier.
+    lanes_per_device: int = 1
+    lane_bytes: float = 1e9
+    frontier_bytes: float = 4e8
+
+
+@dataclasses.dataclass(frozen=True)
 class CostModel:
     """The defaults were measured on two cores of an x86 server."""
 
@@ -48,6 +65,7 @@ class CostModel:
     # Rows times columns up to which the tree suits an equivalent, and up to which it needs seconds.
     most_for_tree: int = 2_000_000
     quick_for_tree: int = 250_000
+    tree: TreeCosts = TreeCosts()
 
     def chains_for(self, values_per_chain: int) -> int:
         """The default chains of a sampler: 64, or as many more as keep its draws within 1 GiB."""
@@ -80,6 +98,7 @@ _ACCELERATOR = CostModel(
     annealing_chunk=3e10,
     most_pilot=6e12,
     most_sampling=1e14,
+    tree=TreeCosts(lanes_per_device=256),
 )
 
 

@@ -15,7 +15,6 @@ from mc2jax.optimize.integer.packing import Shape, pack
 from mc2jax.presolve.tightening import Presolved
 from mc2jax.problem import Floats, Indices, Mask
 from mc2jax.runtime.context import RunContext
-from mc2jax.runtime.tree_costs import tree_costs_for
 from mc2jax.stopping import stop_if_asked
 
 
@@ -65,7 +64,7 @@ class Expander:
     ) -> None:
         self.model, self.shape, self._num_integers = model, shape, int(model.whole.sum())
         platform = run.devices[0].platform
-        self._costs, self._program = tree_costs_for(platform), driver.programs_for(platform).expand
+        self._costs, self._program = run.costs.tree, driver.programs_for(platform).expand
         self._packed = pack(model, shape, run.seed)
         self._arrays = jax.device_put(self._packed.arrays)
         devices = len(run.devices) if jax.process_count() == 1 else jax.device_count()

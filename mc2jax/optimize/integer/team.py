@@ -22,7 +22,6 @@ from mc2jax.problem import INTEGER, Floats
 from mc2jax.result import Result
 from mc2jax.runtime.context import RunContext
 from mc2jax.runtime.side_by_side import side_by_side
-from mc2jax.runtime.tree_costs import tree_costs_for
 
 # On a small model the tree has its first rounds to itself, as it will often finish in them, and
 # no round ends before the other search has compiled.
@@ -59,7 +58,7 @@ class Team:
         problem = incumbent.problem
         self._incumbent, self._run, self._chains, self._shapes = incumbent, run, chains, shapes
         self._is_mixed = not (problem.integrality & INTEGER).all()
-        self.needs_finish, self._costs = False, tree_costs_for(run.devices[0].platform)
+        self.needs_finish, self._costs = False, run.costs.tree
         self.tree: TreeSearch | None = None
         if fits(problem) and (problem.hessian is None or len(problem.cost) <= _LARGEST_QUADRATIC):
             model = presolve(problem)

@@ -23,7 +23,6 @@ from mc2jax.presolve.tightening import Presolved, presolve
 from mc2jax.problem import INTEGER, Floats, Mask, Problem
 from mc2jax.result import Result, Status
 from mc2jax.runtime.context import RunContext
-from mc2jax.runtime.tree_costs import tree_costs_for
 
 # Water-filling is compiled for only these numbers of children.
 _PADDED_COUNTS = (2**11, 2**16, 2**21)
@@ -83,7 +82,7 @@ class ParticleTree:
                 f"the model is too large for the tree, whose tableau may have "
                 f"{MAX_DENSE_ELEMENTS:,} elements (rows times variables)"
             )
-        self.problem, self.run, self.costs = problem, run, tree_costs_for(run.devices[0].platform)
+        self.problem, self.run, self.costs = problem, run, run.costs.tree
         self.shapes, self.annealer_shapes = shapes or TreeShapes(), PaddedShapes()
         self.most_energy, self._other_work = math.inf, 0.0
         if level is not None:
