@@ -12,7 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from mc2jax.drivers import proofs
 from mc2jax.drivers.elastic import anneal_elastic
-from mc2jax.drivers.finishing import corner, finish
+from mc2jax.drivers.pivot_rounds import corner, finish
 from mc2jax.drivers.pivoting import broken_sides
 from mc2jax.drivers.statuses import INFEASIBLE, NO_SOLUTION, OPTIMAL, UNBOUNDED
 from mc2jax.geometry import corners

@@ -21,9 +21,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
 from mc2jax.drivers.mapping import replicated, sharded
+from mc2jax.geometry.dual_simplex import Vertex
 from mc2jax.geometry.lift import on_host
 from mc2jax.geometry.loops import as_one_kernel, one_kernel_options, put, take
-from mc2jax.geometry.simplex import Vertex
 from mc2jax.kernels.boxes.bounding import Relaxation, bound_box
 from mc2jax.kernels.boxes.branching import PseudoCosts, Split, choose_split
 from mc2jax.kernels.boxes.model import Box, BoxModel

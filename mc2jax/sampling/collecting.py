@@ -24,7 +24,7 @@ from mc2jax.runtime.costs import CostModel
 from mc2jax.runtime.supervisor import supervise
 from mc2jax.runtime.warning import warn_caller
 from mc2jax.samples import Samples
-from mc2jax.sampling.frozen import FrozenSampler, Remarks, side_by_side
+from mc2jax.sampling.frozen import FrozenSampler, Remarks, chunks_in_step
 from mc2jax.sampling.patterns import PatternSampler
 from mc2jax.stopping import stop_if_asked
 
@@ -228,7 +228,7 @@ def _draw(
             yield
     chained = {rung: one for rung, one in samplers.items() if isinstance(one, FrozenSampler)}
     rungs = list(chained)
-    chunks = side_by_side(
+    chunks = chunks_in_step(
         list(chained.values()),
         [wanted[rung] for rung in rungs],
         run,

@@ -76,7 +76,7 @@ class FrozenSampler(NamedTuple):
     def draws(self, run: RunContext, stream: int, thinning: int, count: int) -> Floats:
         """That many draws from where the chains stand, shape (chains, count, d)."""
         sampler = self._replace(thinning=thinning, chunk_length=self.chunk_for(thinning, run.costs))
-        chunks = side_by_side([sampler], [range(count)], run, stream=stream)
+        chunks = chunks_in_step([sampler], [range(count)], run, stream=stream)
         return np.concatenate([chunk for _, chunk in chunks], axis=1, dtype=float)
 
 
@@ -90,7 +90,7 @@ class _Rung(NamedTuple):
     first_draw: int
 
 
-def side_by_side(
+def chunks_in_step(
     samplers: Sequence[FrozenSampler],
     wanted: Sequence[range],
     run: RunContext,

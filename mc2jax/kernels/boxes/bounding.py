@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mc2jax.geometry import simplex
+from mc2jax.geometry import dual_simplex
+from mc2jax.geometry.dual_simplex import Limits, Vertex
 from mc2jax.geometry.loops import when
 from mc2jax.geometry.polytope import EXACT
-from mc2jax.geometry.simplex import Limits, Vertex
 from mc2jax.kernels.boxes.model import Box, BoxModel, Curvature
 from mc2jax.kernels.boxes.propagation import propagate
 
@@ -98,7 +98,7 @@ def bound_box(
         )
         is_stale = (last.number == 1) | (model.curvature is not None)
         vertex = when(is_stale, lambda old: old.refreshed(steering), vertex)
-        vertex, (status, multipliers) = simplex.dual_simplex(
+        vertex, (status, multipliers) = dual_simplex.dual_simplex(
             vertex,
             limits,
             jnp.where(is_first, cutoff, jnp.inf),
@@ -108,10 +108,10 @@ def bound_box(
         bound, slope, drift = _judged(model, box, plane, steering, multipliers, status)
         drift = jnp.maximum(drift, _primal_drift(model, vertex.entries))
         drift = jnp.where(jnp.isnan(drift), jnp.inf, drift)
-        is_unproved = (status == simplex.BLOCKED) | (status == simplex.PAST_LEVEL)
+        is_unproved = (status == dual_simplex.BLOCKED) | (status == dual_simplex.PAST_LEVEL)
         allowed = jnp.where(began > relaxation.paid_at, _SLIGHT_DRIFT, _GRAVE_DRIFT)
         goes_on = (drift > allowed) | (is_first & is_unproved)
-        goes_on &= (bound <= level) & (bound < jnp.inf) & (status != simplex.UNFINISHED)
+        goes_on &= (bound <= level) & (bound < jnp.inf) & (status != dual_simplex.UNFINISHED)
         number = last.number + 1
         bound = jnp.where(bound > last.bound, bound, last.bound)
         return _Attempt(vertex, status, bound, slope, drift, number, goes_on & (number < 3))
@@ -120,7 +120,7 @@ def bound_box(
     number = jnp.where(is_new, 2, 0).astype(jnp.int32)
     skips = is_empty | is_point
     start = _Attempt(
-        vertex, jnp.int32(simplex.SOLVED), unknown, 0 * model.cost, unknown, number, ~skips
+        vertex, jnp.int32(dual_simplex.SOLVED), unknown, 0 * model.cost, unknown, number, ~skips
     )
     last = lax.while_loop(lambda last: last.goes_on, attempt, start)
 
@@ -135,7 +135,7 @@ def bound_box(
     box = Box(*(jnp.where(is_single, new, old) for new, old in zip(narrowed, box, strict=True)))
     bound = jnp.where(is_empty | (bound > level), jnp.inf, bound)
     is_leaf = (is_fixed | ~model.whole).all()
-    bounded = Bounded(box, bound, x, last.status == simplex.SOLVED, is_leaf)
+    bounded = Bounded(box, bound, x, last.status == dual_simplex.SOLVED, is_leaf)
     return Relaxation(vertex, paid_at), bounded
 
 
@@ -162,7 +162,7 @@ def _judged(
     model: BoxModel, box: Box, plane: _Plane, steering: Array, multipliers: Array, status: Array
 ) -> tuple[Array, Array, Array]:
     """The bound that the rows' multipliers prove, its slope, and how far the tableau is off."""
-    size, is_blocked = len(model.cost), status == simplex.BLOCKED
+    size, is_blocked = len(model.cost), status == dual_simplex.BLOCKED
     duals = multipliers[size:]
     weights = jnp.concatenate([-duals, duals, jnp.zeros(1)])
     limits = model.side_limits(jnp.full((), jnp.inf))

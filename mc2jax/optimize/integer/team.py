@@ -8,7 +8,7 @@ import numpy as np
 from mc2jax.incumbent import Incumbent
 from mc2jax.optimize.continuous.annealer import solve_continuous
 from mc2jax.optimize.continuous.cooling import PaddedShapes
-from mc2jax.optimize.integer.levels import Levels
+from mc2jax.optimize.integer.cutoffs import Levels
 from mc2jax.optimize.integer.neighbourhoods import NeighbourhoodSearch
 from mc2jax.optimize.integer.packing import Shape, TreeShapes
 from mc2jax.optimize.integer.pool import fill_pool
