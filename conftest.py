@@ -13,12 +13,16 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
 
-# The examples that compile a whole solver of their own. Each has quick tests elsewhere.
+# The examples that compile a whole solver of their own.
 SLOW_DOCTESTS = {
     "mc2jax.api.functions.minimize",
     "mc2jax.api.functions.sample_function",
+    "mc2jax.api.measuring.log_normalizer",
     "mc2jax.api.stochastic.maximize_expectation",
     "mc2jax.api.stochastic.sample_decisions",
+    "mc2jax.drivers.particles.Particles",
+    "mc2jax.drivers.programs.Solution",
+    "mc2jax.drivers.tempering.ParallelTempering",
     "mc2jax.examples.farmer.solve",
 }
 

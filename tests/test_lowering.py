@@ -11,7 +11,8 @@ from mc2jax import Problem, Scenario, TwoStageProblem
 from mc2jax.examples import farmer
 from tests.lowering import rounded_products
 
-CHOICE = Problem([0, 0], [[1, 1]], 0, 1, upper=1, integrality=1)
+# A mixed model, whose draws come from chains and not from a list.
+CHOICE = Problem([0, 0], [[1, 1]], 0, 1.5, upper=1, integrality=[1, 0])
 # Too large a quadratic for the tree, so that it goes to the sweeps.
 CUT = Problem(
     np.ones(101), hessian=-3 * (np.eye(101, k=1) + np.eye(101, k=-1)), upper=1, integrality=1

@@ -43,6 +43,7 @@ def test_swap_rates():
         ["example", "pincus"],
     ],
 )
+@pytest.mark.slow
 def test_commands_save_figures(command, cli, tmp_path):
     assert cli(*command, "--plot", tmp_path / "figure.png")[0] == 0
     assert pyplot.imread(tmp_path / "figure.png").std() > 0

@@ -34,6 +34,7 @@ def problems():
     return [awkward(seed, sense="max") for seed in range(100)]
 
 
+@pytest.mark.slow
 def test_every_field_may_vary(problems):
     fields = stacked(problems)
     fields["matrix"] = [sparse.csr_array(matrix) for matrix in fields["matrix"]]

@@ -42,6 +42,7 @@ def everywhere(name, value):
     ],
     ids=lambda setting: setting[0],
 )
+@pytest.mark.slow
 def test_a_global_setting_changes_no_answer(setting):
     plain = mc2jax.sample(FARMER, kappa=0.01).draws
     with everywhere(*setting):

@@ -38,6 +38,7 @@ def test_a_traced_cost_in_the_models_own_variables_and_sense():
     assert_lowers_for_cuda(draws, model, 2.0, costs[0])
 
 
+@pytest.mark.slow
 def test_a_model_file_is_tempered_over_ladders_and_costs(x64):
     problem = mc2jax.read(REFINERY)
     model, rng = mc2jax.prepare(problem), np.random.default_rng(0)

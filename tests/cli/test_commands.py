@@ -85,6 +85,7 @@ def test_a_run_killed_again_and_again_gives_the_draws_of_an_unbroken_one(tmp_pat
     np.testing.assert_array_equal(broken.draws, whole.draws)
 
 
+@pytest.mark.slow
 def test_sample_a_ladder(cli, tmp_path):
     code, out, _ = cli(
         "sample", REFINERY, "--kappa", "0,0.5", "--json", "--output", tmp_path / "d.npz"
@@ -136,6 +137,7 @@ def test_reading_counts_against_the_time_limit(cli, monkeypatch):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
 @pytest.mark.parametrize("megabytes", [400, 1000])
+@pytest.mark.slow
 def test_running_out_of_memory_gets_one_line(megabytes):
     command = f"ulimit -v {1024 * megabytes}; exec {shlex.quote(sys.executable)} -m mc2jax"
     arguments = f"sample {shlex.quote(str(REFINERY))} --chains 20000"

@@ -71,6 +71,7 @@ SWEEPS = {
 @pytest.mark.parametrize(
     "name", [*list(SWEEPS)[:2], *(pytest.param(name, marks=slow) for name in list(SWEEPS)[2:])]
 )
+@pytest.mark.slow
 def test_both_modes_match_finite_differences_by_every_input(name, x64):
     at, unravel = ravel_pytree(MODEL)
 
@@ -167,6 +168,7 @@ def test_a_derivative_by_a_zero_coefficient_is_nan_and_spoils_no_other():
     np.testing.assert_allclose(forward, reverse, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_step_far_into_a_tail_in_float32():
     def position(p, key):
         kernel = kernels.linear_gibbs(Polytope.box(p[:1], jnp.inf), p[1:])
@@ -254,8 +256,8 @@ def test_every_public_function_is_in_a_table():
     modules = kernels, drivers
     names = {name for m in modules for name in m.__all__ if callable(getattr(m, name))}
     functions = {name for name in names if name.islower()} - {"pytree"}
-    # `anneal_to_vertex` takes a polytope and no kernel, and has tests of its own.
-    assert functions - DIFFERENTIABLE - set(REFUSED) <= {"anneal_to_vertex"}
+    # These take a model and no kernel, and have tests of their own.
+    assert functions - DIFFERENTIABLE - set(REFUSED) <= {"anneal_to_vertex", "solve_program"}
 
 
 @pytest.mark.parametrize("name", REFUSED)

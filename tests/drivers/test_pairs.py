@@ -98,6 +98,7 @@ def test_the_pair_finds_the_mean_energy(driver, name):
 
 
 @pytest.mark.parametrize("driver", DRIVERS)
+@pytest.mark.slow
 def test_a_drivers_products_keep_their_precision_on_a_gpu(driver):
     def run(key, kernel, starts):
         return driver(key, kernel, starts, 0.0)[1]

@@ -175,6 +175,7 @@ def acceptance(kernel, start, ceiling=None):
     return quick_jit(jax.vmap(step))(jax.random.split(KEY, 200))
 
 
+@pytest.mark.slow
 def test_acceptance_counts_the_moves_that_were_refused():
     square = Polytope.box(np.zeros(2), 1.0)
     concave = kernel_named("gaussian_gibbs")

@@ -25,6 +25,7 @@ def programs(dtype, count=150):
     return tuple(part.astype(dtype) for part in parts)
 
 
+@pytest.mark.slow
 def test_a_batch_is_certified_exactly_where_an_optimum_exists(dtype, strict):
     batch = programs(dtype)
     found = jax.device_get(map_blocks(solve, batch, size=40))

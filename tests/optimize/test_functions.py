@@ -21,6 +21,7 @@ def test_all_four_minima_of_himmelblaus_function():
     np.testing.assert_allclose(sorted(result.pool.x.tolist()), minima, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_linear_and_nonlinear_equalities_without_bounds():
     constraints = [LinearConstraint([[1, -1, 0]], 0, 0), NonlinearConstraint(lambda x: x @ x, 3, 3)]
     result = mc2jax.minimize(jnp.sum, [(None, None)] * 3, constraints)
@@ -59,6 +60,7 @@ def test_bad_arguments(arguments, message):
         mc2jax.minimize(*arguments)
 
 
+@pytest.mark.slow
 def test_sampling_two_modes_inside_a_hard_nonlinear_constraint():
     def energy(x):
         return -jnp.logaddexp(jnp.log(3) - 50 * (x[0] + 3) ** 2, -50 * (x[0] - 3) ** 2)

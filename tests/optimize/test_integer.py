@@ -137,6 +137,7 @@ def test_draws_match_enumeration(problem, law):
     assert_counts(counts, np.exp(-law.get("kappa", 0) * energy))
 
 
+@pytest.mark.slow
 def test_a_mixed_set_with_an_equality_weighs_each_slice_by_its_length(tmp_path):
     problem = Problem(
         [0, 0, 0], [[1, 1, -1]], 1, 1, upper=[np.inf, np.inf, 2], integrality=[0, 0, 1]

@@ -101,6 +101,7 @@ def test_a_budget_is_kept_to_the_last_unit():
     assert mc2jax.solve(problem).objective == 10
 
 
+@pytest.mark.slow
 def test_draws_keep_a_big_m_row():
     problem = Problem([0, 0], [[1, 1e12]], row_upper=1e12 + 1, upper=[3, 1], integrality=[0, 1])
     samples = mc2jax.sample(problem)
@@ -115,6 +116,7 @@ def test_a_semi_continuous_variable_has_no_hidden_limit(least):
         mc2jax.count(problem.replace(integrality=3))
 
 
+@pytest.mark.slow
 def test_a_concave_objective_reaches_a_far_row():
     problem = Problem([0, 0], [[1, 1]], row_upper=1e7, hessian=-np.diag([2.0, 1.0]))
     np.testing.assert_allclose(mc2jax.solve(problem).x, [1e7, 0], atol=1e-2)

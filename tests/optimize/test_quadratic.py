@@ -42,6 +42,7 @@ def test_a_flat_falling_direction_is_unbounded():
     np.testing.assert_allclose(result.ray, [1, 1])
 
 
+@pytest.mark.slow
 def test_a_concave_objective_finds_the_best_corner_but_is_never_optimal():
     rng = np.random.default_rng(1)
     root = rng.normal(size=(8, 8))
@@ -53,6 +54,7 @@ def test_a_concave_objective_finds_the_best_corner_but_is_never_optimal():
     assert result.objective == pytest.approx(problem.objective(corners).min())
 
 
+@pytest.mark.slow
 def test_negative_curvature_along_a_ray_is_unbounded():
     assert (
         mc2jax.solve(Problem([1, 0], upper=[np.inf, 1], hessian=-np.eye(2))).status == "unbounded"

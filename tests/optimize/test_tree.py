@@ -50,6 +50,7 @@ def test_a_pass_that_drops_nothing_lists_every_solution(kind):
 
 
 @pytest.mark.parametrize("is_convex", [True, False])
+@pytest.mark.slow
 def test_quadratic_objectives_are_listed_within_a_level(is_convex):
     for seed in range(6):
         problem, _ = random_mip(seed, "pure")

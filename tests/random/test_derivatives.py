@@ -101,6 +101,7 @@ def expected(law, name):
 
 @pytest.mark.parametrize("name", ["quantile", "cdf", "log_normalizer", "mean"])
 @pytest.mark.parametrize("law", LAWS)
+@pytest.mark.slow
 def test_both_modes_match_mpmath(law, name, dtype, strict):
     arguments, slopes, sizes = expected(law, name)
     function = getattr(random, f"truncated_{law}_{name}")

@@ -17,6 +17,7 @@ from tests.released.models import CHECKPOINTED, FARM, SIZES, STORED
 RELEASED = json.loads((STORED / "interface.json").read_text("utf-8"))
 # This default is now left to the device, and on a CPU it is still 64.
 BY_DEVICE = ("chains", "64", "None")
+LONG = ("quadratic", "level", "billiard")
 BEST = {"=wheat": 21.875, "barley, é": 53.125}
 
 
@@ -92,7 +93,9 @@ def test_pickles_open():
     assert isinstance(objects["estimates"], mc2jax.Estimates)
 
 
-@pytest.mark.parametrize("name", CHECKPOINTED)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in LONG)) for name in CHECKPOINTED]
+)
 @pytest.mark.filterwarnings("ignore::mc2jax.MixingWarning")
 def test_half_finished_checkpoints_resume(name, tmp_path):
     problem, law = CHECKPOINTED[name]

@@ -47,6 +47,7 @@ def test_awkward_sets(problem, laws):
             assert samples.constants[name] == law
 
 
+@pytest.mark.slow
 def test_a_million_sweeps_do_not_drift_from_the_plane():
     samples = mc2jax.sample(Problem([0] * 3, [[1, 1, 1]], 1, 1), chains=2, thinning=1000)
     np.testing.assert_allclose(samples.draws.sum(axis=2), 1, rtol=0, atol=1e-14)
@@ -87,6 +88,7 @@ def test_within_zero_is_the_optimal_face():
     assert_chains_follow(samples["x0"], uniform(0, 1))
 
 
+@pytest.mark.slow
 def test_near_optimal_draws_of_a_quadratic_fill_its_ellipse():
     problem = Problem([0, 0], lower=[0, -INF], hessian=[[2, 1], [1, 3]])
     samples = mc2jax.sample(problem, margin=0.01)
@@ -98,6 +100,7 @@ def test_near_optimal_draws_of_a_quadratic_fill_its_ellipse():
         mc2jax.sample(problem, within=0.01)
 
 
+@pytest.mark.slow
 def test_a_non_convex_objective_has_a_valid_kernel():
     def density(x):
         return np.exp(3 * x**2 - x)
@@ -107,6 +110,7 @@ def test_a_non_convex_objective_has_a_valid_kernel():
     assert_chain_mean(samples.draws, mean)
 
 
+@pytest.mark.slow
 def test_a_dense_symmetric_body_is_whitened_and_centred():
     rows = np.random.default_rng(0).normal(size=(100, 30)) * np.geomspace(1, 1e3, 30)
     draws = mc2jax.sample(Problem(np.zeros(30), rows, -1, 1, lower=-INF)).draws
@@ -136,6 +140,7 @@ def test_a_progress_bar_does_not_change_the_draws():
     np.testing.assert_array_equal(plain, shown)
 
 
+@pytest.mark.slow
 def test_a_planning_model_keeps_its_names():
     problem = mc2jax.read(REFINERY)
     samples = mc2jax.sample(problem, within=0.01)

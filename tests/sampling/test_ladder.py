@@ -81,6 +81,7 @@ def test_ctrl_c_stops_all_rungs_and_resuming_gives_an_unbroken_ladder(tmp_path, 
     assert np.isnan(resumed.sensitivity.log_normalizer[2]) and "hardly overlap" in repr(resumed)
 
 
+@pytest.mark.slow
 def test_with_an_accelerators_costs_thousands_of_chains_run_in_one_program(monkeypatch):
     program, calls = frozen._run_rungs, []
 

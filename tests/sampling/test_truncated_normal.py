@@ -28,6 +28,7 @@ def test_more_rows_than_variables_against_rejection():
     assert_chain_mean(draws.prod(axis=2), exact.prod(axis=1).mean())
 
 
+@pytest.mark.slow
 def test_an_equality_conditions_and_a_singular_covariance_confines():
     on_line = sample_truncated_normal([0, 0], np.eye(2), A_eq=[[1, 1]], b_eq=[2], bounds=(0, None))
     assert_chains_follow(on_line["x0"], stats.truncnorm(-(2**0.5), 2**0.5, 1, 0.5**0.5).cdf)
@@ -57,6 +58,7 @@ def smooth(points, others):
 GRID = np.linspace(0, 1, 16)
 
 
+@pytest.mark.slow
 def test_a_far_mean_does_not_change_the_law():
     covariance, rng = smooth(GRID, GRID), np.random.default_rng(0)
     exact = rng.multivariate_normal(0 * GRID, covariance, 4_000_000, method="eigh")
@@ -67,6 +69,7 @@ def test_a_far_mean_does_not_change_the_law():
 
 
 @pytest.mark.parametrize("values", [[0.4, 0.1, 0.9], [0.4, 0.0, 0.9]])
+@pytest.mark.slow
 def test_a_posterior_covariance_with_exact_observations(values):
     seen = GRID[[0, 7, 15]]
     gain = np.linalg.solve(smooth(seen, seen), smooth(seen, GRID))

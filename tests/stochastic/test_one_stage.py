@@ -29,6 +29,7 @@ REFERENCE = {
 }
 
 
+@pytest.mark.slow
 def test_the_marginal_and_its_normaliser(x64):
     grid = np.linspace(0, 15_000 / 210, 200_001)
     most = ((np.append(75, OMEGA) - np.outer(grid, farmer.ROWS[:, 1])) / farmer.ROWS[:, 0]).min(
@@ -41,6 +42,7 @@ def test_the_marginal_and_its_normaliser(x64):
 
 
 @pytest.mark.parametrize("form", ["direct", "slice"])
+@pytest.mark.slow
 def test_the_gibbs_forms_have_a_gamma_gap(form, x64):
     keys = jax.random.split(KEY, 500)
     ends = jax.vmap(lambda key: farmer.recourse_draws(key, 75.0, OMEGA, 0.02, form, 2000)[-1])(keys)
@@ -107,6 +109,7 @@ def test_bad_portfolios():
 
 
 @pytest.mark.parametrize("method", [mc2jax.sample_average, mc2jax.robbins_monro])
+@pytest.mark.slow
 def test_baselines_respect_a_budget(method):
     def run(key):
         return method(
@@ -129,6 +132,7 @@ def test_baselines_respect_a_budget(method):
     assert_lowers_for_cuda(run, KEY)
 
 
+@pytest.mark.slow
 def test_a_utility_that_is_sometimes_nan_has_a_finite_value_and_j_is_not_called_kappa():
     def utility(omega, x):
         return jnp.where(omega < 0.1, jnp.nan, 2 - (x[0] - 0.5) ** 2)
