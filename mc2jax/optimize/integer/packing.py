@@ -13,7 +13,7 @@ from mc2jax.geometry.lift import on_host
 from mc2jax.kernels.boxes.model import BoxModel, Curvature, Slices
 from mc2jax.presolve.tightening import Presolved, Rows, row_reduce
 from mc2jax.problem import Floats, Indices, Mask
-from mc2jax.runtime.tree_costs import TreeCosts
+from mc2jax.runtime.costs import TreeCosts
 
 _SLICE_WIDTH = 4
 _LARGEST_FOR_CUTS = 1_000_000
