@@ -346,8 +346,15 @@ def ranges(
     axes.spines[:].set_visible(False)
     handles, labels = axes.get_legend_handles_labels()
     legend = dict(zip(labels, handles, strict=True))
-    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
-    axes.legend(legend.values(), legend.keys(), ncols=4, frameon=False, fontsize="small", **place)
+    axes.legend(
+        legend.values(),
+        legend.keys(),
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=4,
+        frameon=False,
+        fontsize="small",
+    )
     return axes
 
 
