@@ -1,6 +1,7 @@
 """Suites that solve model files and generated models, beside HiGHS and dwave-samplers."""
 
 import csv
+import functools
 import sys
 import tempfile
 import time
@@ -105,6 +106,10 @@ def startup(settings: Settings) -> Rows:
             yield row | {"MB": found["MB"]}
 
 
+# A run saves its suite after every row, so the earlier rows are read once, before the first.
+_rows_before_this_run = functools.cache(saved_rows)
+
+
 def _search(
     settings: Settings,
     suite: str,
@@ -126,7 +131,7 @@ def _search(
         "process s": short(ours["process"]),
         "MB": ours["MB"],
     }
-    for saved in saved_rows(suite) if settings.keep_peers else ():
+    for saved in _rows_before_this_run(suite) if settings.keep_peers else ():
         if saved["model"] == row["model"]:
             return row | {column: saved[column] for column in ("peer", "peer s")}
     theirs = job(peer, name, settings.data, limit)
