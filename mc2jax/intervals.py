@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mc2jax.problem import Floats, Mask
-from mc2jax.tables import Block, as_html, as_text
+from mc2jax.tables import Block, as_html, as_text, import_pandas
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -67,10 +67,7 @@ class Ranges:
         Raises:
             ImportError: pandas is not installed.
         """
-        try:
-            import pandas
-        except ImportError:
-            raise ImportError("to_pandas needs pandas: install the `pandas` extra") from None
+        pandas = import_pandas()
         fields = ("lower", "upper", "lower_proved", "upper_proved", "at_optimum")
         columns = {name: getattr(self, name) for name in fields if getattr(self, name) is not None}
         return pandas.DataFrame(columns, index=pandas.Index(self.names, name="name"))

@@ -9,10 +9,16 @@ from numpy.typing import ArrayLike
 
 from mc2jax.diagnostics import ESS_FLOOR, RHAT_LIMIT, Diagnostics, diagnose
 from mc2jax.problem import Floats
-from mc2jax.tables import Block, as_html, as_text
+from mc2jax.tables import Block, as_html, as_text, import_pandas
 
 if TYPE_CHECKING:
     from arviz import InferenceData
+    from pandas import DataFrame
+
+_NOT_RANGES = (
+    "Quantiles say what is typical, and a variable can often go far beyond them. `ranges` gives "
+    "how far, and `alternatives` gives whole plans that go there."
+)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -33,6 +39,8 @@ class Samples:
             of its solutions or the "weighted leaves" of a tree.
         ess_limit: The most that any number of draws from that source would be worth, if there is
             such a limit. The diagnostics allow for it.
+        capped: With `cap`, the variables whose draws depend on its value: those that it boxes, and
+            those that move with them.
 
     Example:
         >>> draws = np.random.default_rng(0).uniform(size=(4, 500, 2)) * [1, 0]
@@ -56,6 +64,7 @@ class Samples:
     law: str = ""
     source: str = "chains"
     ess_limit: float | None = None
+    capped: tuple[str, ...] = ()
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
@@ -167,6 +176,26 @@ class Samples:
         data = posterior if arviz.__version__.startswith("0.") else {"posterior": posterior}
         return arviz.from_dict(data, coords={"name": list(self.names)}, dims={"x": ["name"]})
 
+    def to_pandas(self) -> "DataFrame":
+        """Convert the draws to a table.
+
+        Returns:
+            A column for each variable, and a row for each draw, indexed by `chain` and `draw`.
+
+        Raises:
+            ImportError: pandas is not installed.
+
+        Example:
+            >>> table = Samples(np.zeros((2, 10, 1)), ("wheat",)).to_pandas()
+            >>> table["wheat"].shape, list(table.index.names)
+            ((20,), ['chain', 'draw'])
+        """
+        pandas, (chains, length, size) = import_pandas(), self.draws.shape
+        index = pandas.MultiIndex.from_product(
+            [range(chains), range(length)], names=["chain", "draw"]
+        )
+        return pandas.DataFrame(self.draws.reshape(-1, size), index, self.names, copy=True)
+
     def summary(self, limit: int = 40) -> str:
         """Describe the law, the diagnostics, and each variable's mean and quantiles.
 
@@ -222,6 +251,7 @@ class Samples:
             self.advice,
             table if varying else "",
             f"({len(varying) - limit} more)" if len(varying) > limit else "",
+            _NOT_RANGES if varying else "",
             [("same in all draws", "value"), *same[:limit]] if same else "",
             f"({len(same) - limit} more)" if len(same) > limit else "",
         ]

@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Sequence
+from types import ModuleType
 
 import numpy as np
 
@@ -44,3 +45,19 @@ def leading_terms(names: tuple[str, ...], vector: np.ndarray, limit: int = 5) ->
     order = [i for i in np.argsort(-np.abs(scaled), kind="stable") if abs(scaled[i]) > 1e-9]
     listed = ", ".join(f"{names[i]} {scaled[i]:+.3g}" for i in order[:limit])
     return listed + f" and {len(order) - limit} more" * (len(order) > limit)
+
+
+def some_names(names: Sequence[str], is_meant: np.ndarray, limit: int = 5) -> str:
+    """The first few of the marked names, and how many more there are."""
+    meant = np.flatnonzero(is_meant)
+    listed = ", ".join(names[i] for i in meant[:limit])
+    return listed + f" and {len(meant) - limit} more" * (len(meant) > limit)
+
+
+def import_pandas() -> ModuleType:
+    """pandas is optional, and slow to load."""
+    try:
+        import pandas
+    except ImportError:
+        raise ImportError("to_pandas needs pandas: install the `pandas` extra") from None
+    return pandas
