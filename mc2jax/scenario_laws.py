@@ -1,8 +1,8 @@
-"""The laws of a two-stage model's random data."""
+"""The laws of a stochastic model's random data."""
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -62,6 +62,12 @@ class Law:
         """The number of scenarios."""
         sizes = (len(f.changes) if isinstance(f, Table) else math.inf for f in self.factors)
         return math.inf if self.sampler else math.prod(map(float, sizes))
+
+    def stages(self, column_starts: Sequence[int], row_starts: Sequence[int]) -> Indices:
+        """Each element's stage: that of its row, or for a cost that of its column."""
+        of_row = np.searchsorted(row_starts, self.rows, side="right")
+        of_column = np.searchsorted(column_starts, self.columns, side="right")
+        return np.where(self.rows == COST, of_column, of_row) - 1
 
     def listed(self) -> tuple[Floats, Floats]:
         """Every scenario and its probability. The caller checks `size` first."""

@@ -20,7 +20,9 @@ from mc2jax.result import Result
 from mc2jax.runtime.context import start_run
 from mc2jax.runtime.supervisor import best_result, last_of
 from mc2jax.sampling.estimators import annealed_estimates
+from mc2jax.scenario_trees import MultiStageProblem
 from mc2jax.scenarios import TwoStageProblem
+from mc2jax.stochastic.equivalent import solve_multi_stage
 from mc2jax.stochastic.two_stage import Method, solve_two_stage
 
 _OPTIONS = ("time_limit", "disp")
@@ -28,7 +30,7 @@ _OPTIONS = ("time_limit", "disp")
 
 @one_call
 def solve(
-    problem: Problem | TwoStageProblem,
+    problem: Problem | TwoStageProblem | MultiStageProblem,
     seed: int = 0,
     time_limit: float | None = None,
     *,
@@ -70,7 +72,7 @@ def solve(
         A `Result`. Its status is `optimal`, `infeasible` or `unbounded` only with a checked proof.
 
     Raises:
-        InputError: If an argument is invalid, or a continuous model is too large for a tableau.
+        InputError: If an argument is invalid, or a continuous model or a tree is too large.
 
     Example:
         >>> rows = [[1, 1], [110, 30], [120, 210]]
@@ -92,6 +94,17 @@ def solve(
             "a two-stage model", gap=gap > 0, chains=chains is not None, basis=basis != "slack"
         )
         return best_result(run, solve_two_stage(problem, run, recourse, copies))
+    if isinstance(problem, MultiStageProblem):
+        if start is not None or recourse not in ("auto", "equivalent"):
+            raise InputError("a multi-stage model takes no start, and is solved by its equivalent")
+        warn_unused(
+            "a multi-stage model",
+            gap=gap > 0 and not problem.core.integrality.any(),
+            chains=chains is not None,
+            basis=basis != "slack",
+            copies=copies is not None,
+        )
+        return best_result(run, solve_multi_stage(problem, run, gap))
     require_problem(problem)
     require_count("chains", 2 if chains is None else chains, minimum=2)
     if basis not in ("slack", "axes"):

@@ -12,9 +12,10 @@ from mc2jax.io.mps import read_mps
 from mc2jax.io.sbml import read_sbml
 from mc2jax.io.smps import read_smps
 from mc2jax.problem import Problem
+from mc2jax.scenario_trees import MultiStageProblem
 from mc2jax.scenarios import TwoStageProblem
 
-_READERS: dict[str, Callable[[Path], Problem | TwoStageProblem]] = {
+_READERS: dict[str, Callable[[Path], Problem | TwoStageProblem | MultiStageProblem]] = {
     ".mps": read_mps,
     ".qps": read_mps,
     ".lp": read_lp,
@@ -25,7 +26,7 @@ _READERS: dict[str, Callable[[Path], Problem | TwoStageProblem]] = {
 }
 
 
-def read(path: PathLike) -> Problem | TwoStageProblem:
+def read(path: PathLike) -> Problem | TwoStageProblem | MultiStageProblem:
     """Read a model from an MPS, LP or SMPS file, or a metabolic model as COBRApy reads it.
 
     Where the file could mean two things, a `ModelWarning` or an error names the line.
@@ -37,7 +38,8 @@ def read(path: PathLike) -> Problem | TwoStageProblem:
         A `Problem` for `.mps`, `.qps` or `.lp`, and for SBML with the fbc package (`.xml`,
         `.sbml`), COBRA `.json` or COBRA `.mat`, whose variables are the reactions' fluxes. A
         `TwoStageProblem` for an SMPS core file (`.cor`, `.core`) with its time and stochastics
-        files beside it, or for an `.smps` list of all three.
+        files beside it, or for an `.smps` list of all three; with more than two periods, a
+        `MultiStageProblem`.
 
     Raises:
         InputError: The file is missing, damaged or too large, or uses a feature that is not

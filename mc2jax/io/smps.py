@@ -1,12 +1,13 @@
-"""Reads two-stage SMPS models: a core file, a time file and a stochastics file."""
+"""Reads SMPS models: a core file, a time file and a stochastics file."""
 
 from collections.abc import Callable
 from pathlib import Path
 
 from mc2jax.errors import InputError
 from mc2jax.io.mps import MpsParser, parse_mps
-from mc2jax.io.stochastics import Stochastics, known_row
+from mc2jax.io.stochastics import Periods, Stochastics, known_row
 from mc2jax.io.text import LineError, TextFile, located
+from mc2jax.scenario_trees import MultiStageProblem
 from mc2jax.scenarios import TwoStageProblem
 
 _SUFFIXES = {
@@ -17,24 +18,28 @@ _SUFFIXES = {
 _HEADERS = {"TIME", "STOCH", "NAME", "PERIODS", "INDEP", "BLOCKS", "SCENARIOS"}
 
 
-def read_smps(path: Path) -> TwoStageProblem:
+def read_smps(path: Path) -> TwoStageProblem | MultiStageProblem:
     """From the core file, whose companions lie beside it, or from an `.smps` list of all three."""
     core_path, time_path, stochastics_path = _three_files(path)
     parser = parse_mps(core_path)
     if any(parser.model.hessian.values):
-        raise InputError(f"{core_path}: a two-stage model must have a linear objective")
-    size, rows = _read_time(time_path, parser)
-    stochastics = Stochastics(stochastics_path, parser, rows)
+        raise InputError(f"{core_path}: a model with stages must have a linear objective")
+    periods = _read_time(time_path, parser)
+    stochastics = Stochastics(stochastics_path, parser, periods)
     _each_line(stochastics_path, parser, stochastics.header, stochastics.line)
     law = stochastics.law()  # first, as it fills in the core's placeholders
     core = parser.build()
-    late = core.matrix[:rows, size:].tocoo()
-    if late.nnz:
-        row, column = core.row_names[late.row[0]], core.names[size + late.col[0]]
-        raise InputError(
-            f"{time_path}: first-stage row {row!r} holds second-stage column {column!r}"
-        )
-    return TwoStageProblem(core, size, rows, law)
+    for name, size, rows in list(zip(*periods, strict=True))[1:]:
+        late = core.matrix[:rows, size:].tocoo()
+        if late.nnz:
+            row, column = core.row_names[late.row[0]], core.names[size + late.col[0]]
+            raise InputError(
+                f"{time_path}: row {row!r} comes before period {name!r}, but holds column "
+                f"{column!r}, which does not"
+            )
+    if len(periods.names) == 2:
+        return TwoStageProblem(core, periods.columns[1], periods.rows[1], law)
+    return MultiStageProblem(core, periods.columns, periods.rows, law, stochastics.branches(law))
 
 
 def _plain(name: str) -> Path:
@@ -100,9 +105,10 @@ def _each_line(
         raise InputError(f"{path} is cut off: it has no ENDATA line")
 
 
-def _read_time(path: Path, parser: MpsParser) -> tuple[int, int]:
-    """The second stage's first column and first row."""
-    starts: list[tuple[int, int]] = []
+def _read_time(path: Path, parser: MpsParser) -> Periods:
+    names: list[str] = []
+    columns: list[int] = []
+    rows: list[int] = []
 
     def header(fields: list[str]) -> None:
         if fields[0] not in ("TIME", "NAME", "PERIODS") or fields[:2] == ["PERIODS", "EXPLICIT"]:
@@ -111,14 +117,16 @@ def _read_time(path: Path, parser: MpsParser) -> tuple[int, int]:
     def period(fields: list[str], _: int) -> None:
         if len(fields) != 3:
             raise LineError("a period needs a column, a row and a name")
-        if len(starts) == 2:
-            raise LineError(f"{fields[2]!r} is a third stage; only two stages are supported")
         column, row = parser.known_column(fields[0]), known_row(parser, fields[1])
-        if starts and (column <= starts[0][0] or row < max(starts[0][1], 0)):
-            raise LineError("the second stage must start after the first, in the core file's order")
-        starts.append((column, row))
+        if names and (column <= columns[-1] or row < max(rows[-1], 0)):
+            raise LineError("each period must start after the last, in the core file's order")
+        names.append(fields[2].strip("'"))
+        if len(names) > 2 and len(set(names)) < len(names):
+            raise LineError("two periods have the same name")
+        columns.append(column)
+        rows.append(row)
 
     _each_line(path, parser, header, period)
-    if len(starts) < 2:
-        raise InputError(f"{path} must name two periods, not {len(starts)}")
-    return starts[1]
+    if len(names) < 2:
+        raise InputError(f"{path} must name at least two periods, not {len(names)}")
+    return Periods(tuple(names), (0, *columns[1:]), (0, *rows[1:]))

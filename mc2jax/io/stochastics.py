@@ -1,17 +1,19 @@
 """Reads the stochastics file of an SMPS model into a `Law`."""
 
+import bisect
 import dataclasses
 import math
 from collections.abc import Hashable
 from decimal import Decimal
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from mc2jax.io import builder
 from mc2jax.io.mps import OBJECTIVE, UNUSED, MpsParser
 from mc2jax.io.text import LineError, is_number, located, parse_number, warn_at
-from mc2jax.problem import INFINITE, Floats
+from mc2jax.problem import INFINITE, Floats, Indices
 from mc2jax.scenarios import COST, RIGHT_SIDE, Continuous, Law, Table
 
 Element = tuple[int, int]
@@ -32,6 +34,38 @@ def known_row(core: MpsParser, name: str) -> int:
     return COST if row == OBJECTIVE else row
 
 
+class Periods(NamedTuple):
+    """The stages that a time file gives: their names, first columns and first rows."""
+
+    names: tuple[str, ...]
+    columns: tuple[int, ...]
+    rows: tuple[int, ...]
+
+    def named(self, name: str) -> int:
+        """A period's number. With only two, all that is random is in the second."""
+        if len(self.names) == 2:
+            return 1
+        name = name.strip("'")
+        alike = [known for known in self.names if known.upper() == name.upper()]
+        if not alike:
+            raise LineError(f"unknown period {name[:40]!r}; the time file must name it")
+        return max(1, self.names.index(name if name in alike else alike[0]))
+
+    def of_row(self, row: int) -> int:
+        return bisect.bisect(self.rows, row) - 1
+
+    def of_column(self, column: int) -> int:
+        return bisect.bisect(self.columns, column) - 1
+
+
+class _Branch(NamedTuple):
+    """Where an outcome leaves its parent, which is None for the root. The period may be unsaid."""
+
+    parent: int | None
+    period: int | None
+    line: int
+
+
 @dataclasses.dataclass
 class _Outcomes:
     """A discrete factor as the file gives it."""
@@ -40,12 +74,16 @@ class _Outcomes:
     line: int
     values: list[dict[Element, float]] = dataclasses.field(default_factory=list)
     probabilities: list[str] = dataclasses.field(default_factory=list)
+    branches: list[_Branch] = dataclasses.field(default_factory=list)
 
-    def add(self, probability: str, values: dict[Element, float]) -> dict[Element, float]:
+    def add(
+        self, probability: str, values: dict[Element, float], branch: _Branch
+    ) -> dict[Element, float]:
         if not 0 <= parse_number(probability) <= 1:
             raise LineError(f"{probability} is not a probability")
         self.probabilities.append(probability)
         self.values.append(values)
+        self.branches.append(branch)
         return values
 
     def weights(self, path: Path) -> Floats:
@@ -72,8 +110,8 @@ class _Outcomes:
 class Stochastics:
     """Takes the file line by line. It holds the values themselves until `law` is called."""
 
-    def __init__(self, path: Path, core: MpsParser, first_rows: int) -> None:
-        self._path, self._core, self._first_rows = path, core, first_rows
+    def __init__(self, path: Path, core: MpsParser, periods: Periods) -> None:
+        self._path, self._core, self._periods = path, core, periods
         model = core.model
         self._matrix = model.matrix.to_sparse((len(model.row_names), len(model.columns)))
         self._side_names = {"RHS", *map(str.upper, core.right_side_names)}
@@ -83,7 +121,7 @@ class Stochastics:
         self._owners: dict[Element, Hashable] = {}
         self._sources: dict[Element, tuple[int, str]] = {}
         self._bases: dict[Element, float] = {}
-        self._scenarios: dict[str, dict[Element, float]] = {"ROOT": {}}
+        self._scenarios: dict[str, int] = {}
         self._owner: Hashable = None
         self._outcome: dict[Element, float] | None = None
         self._stated: set[Element] = set()
@@ -109,7 +147,8 @@ class Stochastics:
             self._independent(fields, number)
         elif (self._section, word) == ("BLOCKS", "BL") and len(fields) in (3, 4) and not is_entry:
             block = self._tables.setdefault(fields[1], _Outcomes(f"block {fields[1]!r}", number))
-            self._open(fields[1], fields[-1], block.values[0] if block.values else {})
+            branch = self._branch(None, fields[2:-1], number)
+            self._open(fields[1], fields[-1], block.values[0] if block.values else {}, branch)
         elif (
             (self._section, word) == ("SCENARIOS", "SC") and len(fields) in (4, 5) and not is_entry
         ):
@@ -134,18 +173,25 @@ class Stochastics:
             raise LineError(f"unknown parent scenario {parent[:40]!r}")
         if name in self._scenarios and name != "ROOT":
             raise LineError(f"scenario {name[:40]!r} is declared twice")
-        self._tables.setdefault((), _Outcomes("the scenarios", number))
-        self._scenarios[name] = self._open((), fields[3], self._scenarios.get(parent, {}))
+        table = self._tables.setdefault((), _Outcomes("the scenarios", number))
+        branch = self._branch(self._scenarios.get(parent), fields[4:], number)
+        if branch.period is None and len(self._periods.names) > 2:
+            raise LineError(f"scenario {name[:40]!r} needs the period in which it branches")
+        self._scenarios[name] = len(table.values)
+        inherited = {} if branch.parent is None else table.values[branch.parent]
+        self._open((), fields[3], inherited, branch)
+
+    def _branch(self, parent: int | None, period: list[str], line: int) -> _Branch:
+        return _Branch(parent, self._periods.named(period[0]) if period else None, line)
 
     def _open(
-        self, owner: Hashable, probability: str, inherited: dict[Element, float]
-    ) -> dict[Element, float]:
+        self, owner: Hashable, probability: str, inherited: dict[Element, float], branch: _Branch
+    ) -> None:
         self._inherited += len(inherited)
         if self._inherited > builder.MAX_NONZEROS:
             raise LineError(_too_many())
         self._owner, self._stated = owner, set()
-        self._outcome = self._tables[owner].add(probability, dict(inherited))
-        return self._outcome
+        self._outcome = self._tables[owner].add(probability, dict(inherited), branch)
 
     def _restated_bound(self, fields: list[str]) -> None:
         model, kind = self._core.model, fields[0].upper()
@@ -165,7 +211,7 @@ class Stochastics:
             value = self._value(element, fields[2])
             if self._claim(element, element, [value], number, label):
                 table = self._tables.setdefault(element, _Outcomes(label, number))
-                table.add(fields[-1], {element: value})
+                table.add(fields[-1], {element: value}, self._branch(None, fields[3:-1], number))
             return
         first, second = parse_number(fields[2]), parse_number(fields[-1])
         is_normal = self._kind == "NORMAL"
@@ -189,10 +235,13 @@ class Stochastics:
         self, element: Element, owner: Hashable, values: list[float], line: int, label: str
     ) -> bool:
         """Give the element to a factor. First-stage data may only repeat the core's value."""
-        if element == (COST, RIGHT_SIDE) or 0 <= element[0] < self._first_rows:
+        if element == (COST, RIGHT_SIDE) or 0 <= element[0] < self._periods.rows[1]:
             if all(math.isclose(value, self._base(element), rel_tol=1e-9) for value in values):
                 return False
             raise LineError(f"{label} is known in the first stage, and cannot be random")
+        row, column = element
+        if row != COST and self._periods.of_column(column) > self._periods.of_row(row):
+            raise LineError(f"{label} puts a column in a row of an earlier period")
         if self._owners.setdefault(element, owner) != owner:
             raise LineError(f"{label} already has another law")
         self._sources.setdefault(element, (line, label))
@@ -265,6 +314,38 @@ class Stochastics:
             factors.append(Table(indices, changes, weights[weights > 0]))
         rows, columns = np.array(list(place), np.intp).reshape(-1, 2).T
         return Law(rows, columns, tuple(factors))
+
+    def branches(self, law: Law) -> tuple[Indices, ...]:
+        """For each of the law's tables, the node that each outcome is at in each period."""
+        stages = law.stages(self._periods.columns, self._periods.rows)
+        labels = [self._sources[element][1] for element in self._owners]
+        tables = [factor for factor in law.factors if isinstance(factor, Table)]
+        found = []
+        for given, table in zip(self._tables.values(), tables, strict=True):
+            kept = np.flatnonzero([parse_number(text) for text in given.probabilities])
+            needed = stages[table.elements]
+            nodes = self._nodes(given, max(1, needed.min(initial=len(self._periods.names))))[kept]
+            # A cost may become known after its decision, which then goes by its mean.
+            needed = np.where(law.rows[table.elements] == COST, -1, needed)
+            for period, name in enumerate(self._periods.names):
+                _, first, node = np.unique(nodes[:, period], return_index=True, return_inverse=True)
+                nodes[:, period], changes = node, table.changes[:, needed == period]
+                for outcome, at in np.argwhere(changes != changes[first[node]])[:1]:
+                    label = labels[table.elements[needed == period][at]]
+                    message = f"{label} is needed in period {name!r}, before this outcome is known"
+                    raise located(self._path, given.branches[kept[outcome]].line, message)
+            found.append(nodes)
+        return tuple(found)
+
+    def _nodes(self, table: _Outcomes, first_needed: int) -> Indices:
+        """An outcome shares its parent's nodes until its own period. The root's are -1."""
+        nodes = np.full((len(table.branches), len(self._periods.names)), -1)
+        stated = [branch.period for branch in table.branches if branch.period]
+        for outcome, (parent, period, _) in enumerate(table.branches):
+            if parent is not None:
+                nodes[outcome] = nodes[parent]
+            nodes[outcome, period or min(stated, default=first_needed) :] = outcome
+        return nodes
 
 
 def _unlimited(value: float) -> float:

@@ -1,16 +1,18 @@
-"""Solves a two-stage program whose scenarios are listed as one deterministic model."""
+"""Solves a stochastic program whose scenarios are listed as one deterministic model."""
 
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
+from mc2jax.errors import InputError
 from mc2jax.incumbent import Incumbent
 from mc2jax.optimize.integer.search import solve_integer
 from mc2jax.presolve.reduction import dense_elements, require_dense_size
 from mc2jax.problem import Floats, Problem
 from mc2jax.result import Result
 from mc2jax.runtime.context import RunContext
+from mc2jax.scenario_trees import MultiStageProblem
 from mc2jax.scenarios import TwoStageProblem, with_first_stage_fixed
 from mc2jax.stochastic.master import solve_model
 
@@ -32,17 +34,36 @@ def by_equivalent(problem: TwoStageProblem, run: RunContext) -> Iterator[Result]
     is_large = model.integrality.any() and dense_elements(model) > run.costs.most_for_tree
     results = _in_steps(problem, model, run) if is_large else solve_model(model, run)
     for result in results:
-        yield result.replace(
-            x=None if result.x is None else result.x[:size],
-            names=problem.names,
-            row_names=(),
-            interval=None if result.objective is None else (result.objective, result.objective),
-            surrogate=model,
-            duals=None,
-            reduced_costs=None,
-            ray=None,
-            pool=None,
-        )
+        yield _of_first_stage(result, problem.names, model)
+
+
+def solve_multi_stage(problem: MultiStageProblem, run: RunContext, gap: float) -> Iterator[Result]:
+    """Yield ever better first-stage results from the equivalent of the scenario tree."""
+    model = problem.equivalent()
+    if model.integrality.any():
+        results = solve_integer(model, run, gap=gap)
+    else:
+        try:
+            require_dense_size(model)
+        except InputError as error:
+            raise InputError(f"with its {problem.law.size:.6g} scenarios, {error}") from None
+        results = solve_model(model, run)
+    return (_of_first_stage(result, problem.names, model) for result in results)
+
+
+def _of_first_stage(result: Result, names: tuple[str, ...], model: Problem) -> Result:
+    """An equivalent's result, cut down to the variables that are chosen now."""
+    return result.replace(
+        x=None if result.x is None else result.x[: len(names)],
+        names=names,
+        row_names=(),
+        interval=None if result.objective is None else (result.objective, result.objective),
+        surrogate=model,
+        duals=None,
+        reduced_costs=None,
+        ray=None,
+        pool=None,
+    )
 
 
 def _in_steps(problem: TwoStageProblem, model: Problem, run: RunContext) -> Iterator[Result]:

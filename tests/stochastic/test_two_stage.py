@@ -184,7 +184,12 @@ def test_a_list_file_a_normal_law_and_integer_recourse(write):
 @pytest.mark.parametrize(
     ("suffix", "old", "new", "message"),
     [
-        ("tim", "ENDATA", " y demand THREE\nENDATA", r"news.tim, line 5: .*only two stages"),
+        (
+            "tim",
+            "ENDATA",
+            " y demand THREE\nENDATA",
+            r"news.tim, line 5: each period must start after",
+        ),
         ("sto", "B demand 40", "B demnd 40", r"news.sto, line 5: unknown row 'demnd'"),
         ("sto", "B demand 40", "z demand 40", r"line 5: unknown column 'z'"),
         ("sto", "0.5", "0.4", r"news.sto, line 3: .*sum to 0.9"),
