@@ -3,13 +3,16 @@
 import dataclasses
 import enum
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from mc2jax.problem import Floats, Problem
 from mc2jax.samples import Samples
-from mc2jax.tables import Block, as_html, as_text
+from mc2jax.tables import Block, as_html, as_text, import_pandas
+
+if TYPE_CHECKING:
+    from pandas import DataFrame, Series
 
 
 class Status(enum.StrEnum):
@@ -106,6 +109,25 @@ class Solutions:
         if name not in self.names:
             raise KeyError(name)
         return self.x[:, self.names.index(name)]
+
+    def to_pandas(self) -> "DataFrame":
+        """Convert the solutions to a table.
+
+        Returns:
+            A column for each variable, and a row for each solution, best first. The index holds
+            `rank`, from 1 up, and `objective`.
+
+        Raises:
+            ImportError: pandas is not installed.
+
+        Example:
+            >>> found = Solutions(np.eye(2), np.array([3.0, 4.0]), True, ("north", "south"))
+            >>> found.to_pandas()["south"].to_dict()
+            {(1, 3.0): 0.0, (2, 4.0): 1.0}
+        """
+        pandas, ranks = import_pandas(), range(1, len(self) + 1)
+        index = pandas.MultiIndex.from_arrays([ranks, self.objective], names=["rank", "objective"])
+        return pandas.DataFrame(self.x, index, self.names, copy=True)
 
     def summary(self, limit: int = 20) -> str:
         """Describe the list, and how its first solutions differ from the best.
@@ -265,6 +287,22 @@ class Result:
     def values(self) -> dict[str, float]:
         """The values of `x` by variable name. Empty if there is no point."""
         return {} if self.x is None else dict(zip(self.names, self.x.tolist(), strict=True))
+
+    def to_pandas(self) -> "Series":
+        """Convert the point to a labelled column.
+
+        Returns:
+            The values of `x` by variable name. It is empty if there is no point.
+
+        Raises:
+            ImportError: pandas is not installed.
+
+        Example:
+            >>> result = Result(Status.FEASIBLE, x=np.array([3.0, 0.0]), names=("wheat", "barley"))
+            >>> result.to_pandas().to_dict()
+            {'wheat': 3.0, 'barley': 0.0}
+        """
+        return import_pandas().Series(self.values, dtype=float, name="x")
 
     def replace(self, **changes: Any) -> "Result":
         """Copy the result with some fields changed. Nothing is checked again.
