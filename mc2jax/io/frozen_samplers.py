@@ -12,6 +12,7 @@ from mc2jax.geometry.lift import Lift
 from mc2jax.geometry.polytope import Basis, Polytope
 from mc2jax.kernels.billiard import Billiard
 from mc2jax.kernels.gaussian import GaussianGibbs
+from mc2jax.kernels.lanes import LaneKernel
 from mc2jax.kernels.levels import LevelSet
 from mc2jax.kernels.linear import LinearGibbs
 from mc2jax.kernels.mixed import MixedGibbs, Triples
@@ -98,6 +99,8 @@ def require_sound(sampler: Sampler) -> None:
         if isinstance(sampler.kernel, LevelSet | SofteningLadder)
         else sampler.kernel
     )
+    if isinstance(kernel, LaneKernel):
+        kernel.require_sound(sampler.positions.shape[1])
     if isinstance(kernel, LinearGibbs | GaussianGibbs):
         order = np.concatenate([part for part in kernel.basis[:2] if part is not None])
         if not np.array_equal(np.sort(order), np.arange(len(kernel.polytope.lower))):

@@ -9,8 +9,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
+from mc2jax.presolve.bounds import GatheredBounds
 from mc2jax.presolve.system import System
-from mc2jax.problem import Floats, Indices
+from mc2jax.problem import Floats
 from mc2jax.stopping import stop_if_asked
 
 # A sum this small beside its terms is taken for 0.
@@ -44,7 +45,8 @@ class Condensed:
                 break
         pivots = self._normals[self._solved_entries][:, self._solved_variables]
         self._pivots = linalg.splu(pivots.T.tocsc()) if self._solved_entries else None
-        self.system = self._gather_bounds(given)
+        self._bounds = GatheredBounds(self._entries_in_z(given))
+        self.system = self._bounds.system
         self._lowering = self.lift.T.tocsr()
 
     def cost(self, form: Floats) -> Floats:
@@ -56,10 +58,7 @@ class Condensed:
 
     def restore_duals(self, cost: Floats, reduced_costs: Floats, duals: Floats) -> Floats:
         """The given rows' multipliers for `cost @ x`, from those of z's bounds and rows."""
-        multipliers = np.zeros(self._normals.shape[0])
-        multipliers[self._rows] = duals
-        sources = np.where(reduced_costs > 0, *self._bound_entries)
-        multipliers[sources] = reduced_costs / self._rates[sources]
+        multipliers = self._bounds.restore_multipliers(reduced_costs, duals)
         if self._pivots is not None:
             unpriced = (cost - self._transposed @ multipliers)[self._solved_variables]
             multipliers[self._solved_entries] = self._pivots.solve(unpriced)
@@ -99,29 +98,3 @@ class Condensed:
         self.lift = sparse.csr_array(self.lift @ step[:, np.flatnonzero(~is_gone)])
         self._kept = self._kept[~is_gone]
         return bool(is_gone.any())
-
-    def _gather_bounds(self, given: System) -> System:
-        """Each z takes its bounds from the tightest of the entries that follow it alone."""
-        matrix, lower, upper = self._entries_in_z(given)
-        counts = np.diff(matrix.indptr)
-        self._rows, single = np.flatnonzero(counts > 1), np.flatnonzero(counts == 1)
-        columns, rates = matrix.indices[matrix.indptr[single]], matrix.data[matrix.indptr[single]]
-        self._rates = np.ones(len(counts))
-        self._rates[single] = rates
-        floors = np.where(rates > 0, lower[single], upper[single]) / rates
-        ceilings = np.where(rates > 0, upper[single], lower[single]) / rates
-        highest, lowest = _least_of_each(columns, -floors), _least_of_each(columns, ceilings)
-        self._bound_entries = single[highest], single[lowest]
-        # Bounds may cross by rounding. If by more, no point will pass its check.
-        floor, ceiling = np.minimum(floors[highest], ceilings[lowest]), ceilings[lowest]
-        return System(
-            matrix[self._rows],
-            np.append(floor, lower[self._rows]),
-            np.append(ceiling, upper[self._rows]),
-        )
-
-
-def _least_of_each(groups: Indices, values: Floats) -> Indices:
-    """Where each group has its least value, in the order of the groups."""
-    order = np.lexsort((values, groups))
-    return order[np.unique(groups[order], return_index=True)[1]]

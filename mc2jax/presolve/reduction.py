@@ -10,6 +10,7 @@ from mc2jax.errors import InputError
 from mc2jax.geometry.lift import Lift, on_host
 from mc2jax.geometry.polytope import Polytope
 from mc2jax.presolve import highs
+from mc2jax.presolve.bounds import GatheredBounds
 from mc2jax.presolve.feasibility import as_system, find_feasible
 from mc2jax.presolve.interior import find_interior
 from mc2jax.presolve.squares import Squares, as_squares
@@ -21,6 +22,10 @@ from mc2jax.tables import leading_terms
 MAX_DENSE_ELEMENTS = 20_000_000
 
 
+class ImproperLaw(InputError):
+    """A law has infinite mass, as its set never ends in some direction."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Reduction:
     """A model in coordinates z, which `lift` takes back to its variables.
@@ -29,7 +34,8 @@ class Reduction:
     `cost @ z` plus half the sum of `curvature` times the squared entries.
 
     Attributes:
-        system: The model's own limits, with the Hessian's factors as free rows at the end.
+        bounds: The model's own limits, once rows with a single variable have become bounds.
+        system: Those limits, with the Hessian's factors as free rows at the end.
         source, unit: For each entry of the polytope, its index in `system` and its size there.
         held: Independent entries of `system` that stay fixed.
         axes: Variables of the model that are coordinates of its affine hull.
@@ -39,6 +45,7 @@ class Reduction:
 
     problem: Problem
     squares: Squares
+    bounds: GatheredBounds
     system: System
     lift: Lift
     matrix: Floats
@@ -132,18 +139,30 @@ def require_dense_size(problem: Problem) -> None:
         )
 
 
+def require_size(problem: Problem) -> None:
+    """Refuse a model that `reduce` has no room for. Rows that become bounds do not count."""
+    require_dense_size(
+        Problem(
+            problem.cost,
+            GatheredBounds.of(as_system(problem)).system.matrix,
+            hessian=problem.hessian,
+        )
+    )
+
+
 def reduce(problem: Problem, feasible: Floats | None = None) -> Reduction:
     """Prepare a model for the Gibbs kernels, from a feasible point if one is known."""
-    require_dense_size(problem)
+    require_size(problem)
     size = problem.num_variables
     feasible = find_feasible(problem) if feasible is None else feasible
     squares = as_squares(None if problem.hessian is None else problem.sign * problem.hessian, size)
     endless = np.full(squares.factors.shape[0], np.inf)
-    system = as_system(problem).with_rows(squares.factors, -endless, endless)
-    curvature = np.insert(squares.curvature, size, np.zeros(problem.num_rows))
+    bounds = GatheredBounds.of(as_system(problem))
+    system = bounds.system.with_rows(squares.factors, -endless, endless)
+    curvature = np.insert(squares.curvature, size, np.zeros(bounds.system.matrix.shape[0]))
 
     # The Hessian's rows take no part in the scaling, which is for the limits' sake.
-    _, unit = as_system(problem).equilibrated()
+    _, unit = bounds.system.equilibrated()
     unit = np.append(unit, abs(squares.factors) @ unit[:size])
     interior = find_interior(system.in_units(unit), feasible / unit[:size])
 
@@ -160,11 +179,12 @@ def reduce(problem: Problem, feasible: Floats | None = None) -> Reduction:
     tableau.keep(np.ones(len(tilt), bool), matters)
     source = np.append(tableau.swept, tableau.followers)
     origin = interior.x * unit[:size]
-    for limit, side in ((problem.lower, 1), (problem.upper, -1)):
+    for limit, side in ((system.lower[:size], 1), (system.upper[:size], -1)):
         origin = np.where(interior.opening.pinned[:size] == side, limit, origin)
     return Reduction(
         problem=problem,
         squares=squares,
+        bounds=bounds,
         system=system,
         lift=Lift(origin, sparse.csr_array(lift)),
         matrix=tableau.rates.T,
@@ -185,7 +205,7 @@ def endless_direction(reduction: Reduction, *, level_set: bool) -> Floats | None
     """A direction in which the feasible set, or its level sets, never end."""
     problem = reduction.problem
     flat = reduction.squares.normals() if level_set else None
-    cone = highs.recession_cone(as_system(problem), flat)
+    cone = highs.recession_cone(reduction.bounds.system, flat)
     if level_set:
         cost = sparse.csr_array(problem.sign * problem.cost[None])
         cone = cone.with_rows(cost, np.array([-np.inf]), np.zeros(1))
@@ -217,4 +237,4 @@ def proper_reduction(problem: Problem, feasible: Floats | None, *, level_set: bo
     else:
         why = "the uniform law is improper: the set is unbounded"
     along = leading_terms(problem.names, direction)
-    raise InputError(f"{why} in the direction {along}. Add a limit that stops it.")
+    raise ImproperLaw(f"{why} in the direction {along}. Add a limit that stops it.")

@@ -68,6 +68,14 @@ def normal_as_energy(size: int, covariance: Any, precision: Any) -> tuple[Floats
     return root @ root.T, np.where(np.abs(still) > 1e-14, still, 0).T / unit
 
 
+def covariance_root(size: int, covariance: Any) -> Floats:
+    """R, of shape (size, rank), such that R R' is the covariance."""
+    matrix = as_symmetric("covariance", covariance, size).toarray()
+    values, vectors, unit = _semidefinite_eigenpairs("covariance", matrix)
+    real = values > 0
+    return vectors[:, real] * np.sqrt(values[real]) * unit[:, None]
+
+
 def _semidefinite_eigenpairs(name: str, matrix: Floats) -> tuple[Floats, Floats, Floats]:
     """`scaled_eigenpairs` of a matrix that may be indefinite by rounding, as a posterior's is."""
     diagonal = matrix.diagonal()

@@ -10,8 +10,10 @@ from jax import Array
 from jax.sharding import Mesh
 
 from mc2jax.drivers.chains import run_chains
+from mc2jax.drivers.lanes import run_lanes
 from mc2jax.geometry.lift import Lift
 from mc2jax.kernels.base import Kernel
+from mc2jax.kernels.lanes import LaneKernel
 from mc2jax.problem import Floats
 from mc2jax.runtime.context import RunContext
 from mc2jax.runtime.costs import CostModel
@@ -130,8 +132,8 @@ def _launch(
     stream: int,
     positions: list[np.ndarray],
     left: list[range],
-) -> Array | list[Array] | None:
-    """Start the next chunk of each sampler, if any wants one. The others make no sweeps."""
+) -> Array | list[Array | np.ndarray] | None:
+    """Start the next chunk of each sampler, if any wants one. The others stay where they are."""
     if not any(left):
         return None
     rungs = [
@@ -142,14 +144,22 @@ def _launch(
     ]
     key, length = run.key(stream), samplers[0].chunk_length or 1
     mesh = run.mesh_for(len(positions[0]), 50 * samplers[0].sweep_work)
-    if len(rungs) == 1 or not run.costs.vectorises_rungs:
+    is_lanes = isinstance(samplers[0].kernel, LaneKernel)
+    if len(rungs) == 1 or is_lanes or not run.costs.vectorises_rungs:
         # A CPU is kept busy by one rung, so the pilots' own program takes them in turn.
-        return [_run_rung(key, rung, length, mesh) for rung in rungs]
+        return [
+            _run_rung(key, rung, length, mesh) if draws else rung.positions[:, None]
+            for rung, draws in zip(rungs, left, strict=True)
+        ]
     return _run_rungs(key, jax.tree.map(lambda *leaves: np.stack(leaves), *rungs), length, mesh)
 
 
 def _run_rung(key: Array, rung: _Rung, length: int, mesh: Mesh | None) -> Array:
     settings = {"thinning": rung.thinning, "first_draw": rung.first_draw}
+    if isinstance(rung.kernel, LaneKernel):
+        return run_lanes(
+            key, rung.kernel, rung.positions, rung.kappa, length, mesh=mesh, **settings
+        )
     return run_chains(
         key, rung.kernel, rung.positions, rung.kappa, length, mesh=mesh, **settings
     ).position

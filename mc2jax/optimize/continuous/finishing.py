@@ -186,6 +186,7 @@ class Finish:
         # of it gives those duals the right sign and changes nothing else.
         wrong = (reduction.pinned * duals < 0) & (reduction.pinned * reduction.proof > 0)
         duals += reduction.proof * (-duals[wrong] / reduction.proof[wrong]).max(initial=0)
-        rows = duals[size : size + problem.num_rows]
+        kept = len(reduction.bounds.system.lower)
+        rows = reduction.bounds.restore_multipliers(duals[:size], duals[size:kept])[size:]
         rows[np.abs(rows) < 1e-15 * np.abs(duals).max()] = 0
         return np.clip(x, problem.lower, problem.upper), problem.sign * rows
