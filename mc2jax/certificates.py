@@ -120,9 +120,14 @@ def checked_draws(problem: Problem, draws: Floats) -> tuple[Floats, float]:
         np.clip(draws, *limits, out=draws)
         if violation > 1e3 * _ROUNDING:
             violation = problem.max_violation(draws)
+    require_feasible_draws(violation)
+    return draws, violation
+
+
+def require_feasible_draws(violation: float) -> None:
+    """Raise `NoDrawsError` if the draws' worst breach is more than the tolerance."""
     if violation > FEASIBILITY_TOLERANCE:
         raise NoDrawsError(
             f"a draw breaks the model's limits by {violation:.2g}; "
             "use float64, or try rescaling the model"
         )
-    return draws, violation

@@ -1,6 +1,6 @@
 """Measures how far points are from meeting a model's constraints."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -49,6 +49,27 @@ def with_fixed_terms_moved(problem: Constraints) -> tuple[sparse.csr_array, Floa
     return matrix, lower, upper
 
 
+class Limits(NamedTuple):
+    """A continuous model's rows, and its entries' limits with the scale of a breach of each."""
+
+    matrix: sparse.csr_array
+    lower: Floats
+    upper: Floats
+    below: Floats
+    above: Floats
+
+
+def continuous_limits(problem: Constraints) -> Limits:
+    """What `worst_breach` checks in a model without integers, for a check on a device."""
+    fixed = _is_fixed(problem)
+    matrix = _without_columns(problem.matrix, fixed)
+    matrix.eliminate_zeros()
+    row_lower, row_upper = _row_limits(problem, np.where(fixed, problem.lower, 0)[:, None])
+    lower, upper = np.append(problem.lower, row_lower), np.append(problem.upper, row_upper)
+    floor = np.append(np.ones(len(fixed)), _row_floors(problem.matrix))
+    return Limits(matrix, lower, upper, _scale(lower, np.inf, floor), _scale(upper, np.inf, floor))
+
+
 def _is_fixed(problem: Constraints) -> Mask:
     return (problem.lower == problem.upper) & (problem.integrality < SEMICONTINUOUS)
 
@@ -81,15 +102,11 @@ def _bound_violation(problem: Constraints, points: Floats, cap: float) -> float:
 
 
 def _row_violation(problem: Constraints, points: Floats, cap: float) -> float:
-    matrix, lower, upper = problem.matrix, problem.row_lower, problem.row_upper
-    if not len(lower):
+    matrix = problem.matrix
+    if not matrix.shape[0]:
         return 0.0
-    largest, filled = np.ones(len(lower)), np.diff(matrix.indptr) > 0
-    largest[filled] = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1][filled])
-    floor = np.clip(largest, 1e-300, 1)
     whole, fixed = problem.integrality & INTEGER > 0, _is_fixed(problem)
-    moving = matrix.copy()
-    moving.data[(whole | fixed)[matrix.indices]] = 0
+    moving = _without_columns(matrix, whole | fixed)
     is_dense = len(points) > 100 and 20 * matrix.nnz > np.prod(matrix.shape)
     least = most = (moving.toarray() if is_dense else moving) @ points.T
     if whole.any():
@@ -99,14 +116,33 @@ def _row_violation(problem: Constraints, points: Floats, cap: float) -> float:
         known = np.zeros((len(fixed), 1))
         least, most = least.min(axis=1, keepdims=True), most.max(axis=1, keepdims=True)
     known[fixed] = problem.lower[fixed, None]
-    limits = np.array([lower, upper])[:, :, None]
-    if known.any():
-        # Sums of whole numbers are exact. Other terms bring their rounding into the limit.
-        inexact, fractional = abs(matrix), (known != known.round()).any(axis=1)
-        inexact.data *= fractional[matrix.indices] | (matrix.data != matrix.data.round())
-        rounding = 4 * _EPSILON * (inexact @ np.abs(known))
-        limits = limits - matrix @ known + np.array([-rounding, rounding])
-    return float(_breach(least, most, limits[0], limits[1], cap, floor[:, None]).max())
+    lower, upper = _row_limits(problem, known)
+    return float(_breach(least, most, lower, upper, cap, _row_floors(matrix)[:, None]).max())
+
+
+def _without_columns(matrix: sparse.csr_array, dropped: Mask) -> sparse.csr_array:
+    kept = matrix.copy()
+    kept.data[dropped[matrix.indices]] = 0
+    return kept
+
+
+def _row_floors(matrix: sparse.csr_array) -> Floats:
+    """The least scale of each row's breach: its largest coefficient, up to 1."""
+    largest, filled = np.ones(matrix.shape[0]), np.diff(matrix.indptr) > 0
+    largest[filled] = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1][filled])
+    return np.clip(largest, 1e-300, 1)
+
+
+def _row_limits(problem: Constraints, known: Floats) -> Floats:
+    """The lower and upper limits, less the terms of known values, shape (variables, points)."""
+    matrix, limits = problem.matrix, np.array([problem.row_lower, problem.row_upper])[:, :, None]
+    if not known.any():
+        return limits
+    # Sums of whole numbers are exact. Other terms bring their rounding into the limit.
+    inexact, fractional = abs(matrix), (known != known.round()).any(axis=1)
+    inexact.data *= fractional[matrix.indices] | (matrix.data != matrix.data.round())
+    rounding = 4 * _EPSILON * (inexact @ np.abs(known))
+    return limits - matrix @ known + np.array([-rounding, rounding])
 
 
 def _breach(
@@ -117,6 +153,10 @@ def _breach(
     cap: float,
     floor: Floats | float = 1.0,
 ) -> Floats:
-    sizes = (np.where(np.isinf(limit), 1, np.abs(limit)) for limit in (lower, upper))
-    below, above = (np.clip(size, floor, np.maximum(cap, 1e-5 * size)) for size in sizes)
+    below, above = _scale(lower, cap, floor), _scale(upper, cap, floor)
     return np.maximum((lower - least) / below, (most - upper) / above)
+
+
+def _scale(limit: Floats, cap: float, floor: Floats | float) -> Floats:
+    size = np.where(np.isinf(limit), 1, np.abs(limit))
+    return np.clip(size, floor, np.maximum(cap, 1e-5 * size))

@@ -1,79 +1,142 @@
-"""Runs the chains of a `LaneKernel`."""
+"""Runs a block of chains of a `LaneSweep`, and restores and checks each draw as it comes."""
 
-from collections.abc import Callable
-from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh
-from jax.typing import ArrayLike
+from scipy import sparse
 
-from mc2jax.drivers.mapping import replicated, sharded
-from mc2jax.geometry.loops import as_one_kernel, one_kernel_options
-from mc2jax.kernels.lanes import LaneKernel
+from mc2jax.geometry.lift import Lift, on_host
+from mc2jax.geometry.loops import take
+from mc2jax.geometry.terms import Terms, pad_rows, repeat, row_of, with_row
+from mc2jax.kernels.lanes import Block, LaneSweep
 from mc2jax.random.counters import Noise
+from mc2jax.violation import Limits
 
 
-class _Shared(NamedTuple):
+class Readout(NamedTuple):
+    """The way from positions to checked draws, in float64 and with standard shapes.
+
+    Attributes:
+        lift, origin: The variables, from the coordinates.
+        rows: The model's own rows, from the variables.
+        bounds, row_limits: For each, its two limits and the reciprocals of their scales.
+    """
+
+    num_variables: Array
+    num_rows: Array
+    lift: Terms
+    origin: Array
+    bounds: Array
+    rows: Terms
+    row_limits: Array
+
+    @classmethod
+    def of(cls, lift: Lift, limits: Limits | None = None) -> "Readout":
+        """On the host. Without limits nothing is checked, except that draws are finite."""
+        size = len(lift.origin)
+        if limits is None:
+            endless, ones = np.full(size, np.inf), np.ones(size)
+            limits = Limits(sparse.csr_array((0, size)), -endless, endless, ones, ones)
+        table = np.column_stack([limits.lower, limits.upper, 1 / limits.below, 1 / limits.above])
+        return cls(
+            on_host(np.array(size, np.uint32)),
+            on_host(np.array(len(table) - size, np.uint32)),
+            Terms.of(sparse.csr_array(lift.matrix), float).padded(),
+            pad_rows(lift.origin.astype(float)),
+            pad_rows(table[:size]),
+            Terms.of(limits.matrix, float).padded(),
+            pad_rows(table[size:]),
+        )
+
+
+class Stretch(NamedTuple):
+    """Which draws a block is to take. All are uint32, but for κ."""
+
     key: Array
-    kernel: LaneKernel
-    kappa: ArrayLike
-    thinning: ArrayLike
-    first_draw: ArrayLike
+    first_chain: Array
+    first_draw: Array
+    num_draws: Array
+    thinning: Array
+    kappa: Array
 
 
-class _Chains(NamedTuple):
-    numbers: Array
-    positions: Array
+class Record(NamedTuple):
+    """What a block has drawn.
+
+    Attributes:
+        draws: Shape (lanes, width). Each chain's draws lie one after another from the start.
+        trimmed: For each lane, the worst breach of a bound, which was then taken off the draw.
+        breach: The worst breach of a row by the draws as they are returned.
+        variables: The latest draw, with shape (padded variables, lanes).
+    """
+
+    draws: Array
+    trimmed: Array
+    breach: Array
+    variables: Array
 
 
-def run_lanes(
-    key: Array,
-    kernel: LaneKernel,
-    positions: ArrayLike,
-    kappa: ArrayLike,
-    num_draws: int,
-    *,
-    thinning: ArrayLike = 1,
-    first_draw: ArrayLike = 0,
-    mesh: Mesh | None = None,
-) -> Array:
-    """Draws of shape (chains, num_draws, d), as from `run_chains`. `key` is two uint32 words."""
-    device = jax.config.values["jax_default_device"] or jax.default_backend()
-    platform = getattr(device, "platform", device)
-    shared = _Shared(key, kernel, kappa, thinning, first_draw)
-    is_one_routine = kernel.is_one_routine and one_kernel_options(platform) is not None
-    return _program(is_one_routine)(shared, positions, num_draws, mesh)
+def run_block(
+    sweep: LaneSweep, readout: Readout, entries: Array, stretch: Stretch, width: int
+) -> tuple[Array, Record]:
+    """The chains' next entries, and their draws.
+
+    A draw depends on the key, on its own and its chain's number, and on the draw before it. So
+    neither the split into blocks nor that into stretches changes it.
+
+    Args:
+        entries: Shape (padded entries, lanes). Only the coordinates are read.
+        width: At least the number of draws times the number of variables.
+    """
+    lanes = entries.shape[1]
+    chains = stretch.first_chain + jnp.arange(lanes, dtype=np.uint32)
+    noise = Noise((stretch.key[0], stretch.key[1]), chains)
+
+    def draw(number: Array, state: tuple[Block, Record]) -> tuple[Block, Record]:
+        def one_sweep(index: Array, block: Block) -> Block:
+            return sweep.sweep(noise.at(stretch.first_draw + number, index), block, stretch.kappa)
+
+        block, record = state
+        block = block._replace(entries=sweep.with_fresh_rows(block.entries))
+        block = repeat(stretch.thinning, one_sweep, block)
+        return block, _recorded(readout, record, block.entries, number)
+
+    block = Block(entries, jnp.zeros(entries.shape, np.complex64))
+    shapes = (lanes, width), (1, lanes), (1, lanes), (len(readout.origin), lanes)
+    record = Record(*(jnp.zeros(shape, np.float64) for shape in shapes))
+    block, record = repeat(stretch.num_draws, draw, (block, record))
+    return block.entries, record
 
 
-@cache
-def _program(is_one_routine: bool) -> Callable[..., Array]:
-    def run(shared: _Shared, positions: Array, num_draws: int, mesh: Mesh | None) -> Array:
-        chains = _Chains(jnp.arange(len(positions), dtype=np.uint32), positions)
-        draw = partial(_draw, num_draws=num_draws)
-        draws = sharded(as_one_kernel(draw) if is_one_routine else draw, shared, chains, mesh)
-        return replicated(draws, mesh) if jax.process_count() > 1 else draws
+def _recorded(readout: Readout, record: Record, entries: Array, number: Array) -> Record:
+    def restore(variable: Array, record: Record) -> Record:
+        value = readout.lift.dot(variable, entries, take(readout.origin, variable))
+        limits = take(readout.bounds, variable)
+        variables = with_row(record.variables, variable, _clipped(value, limits))
+        place = np.uint32(0), number * readout.num_variables + variable
+        draws = lax.dynamic_update_slice(
+            record.draws, row_of(variables, variable).T, place, allow_negative_indices=False
+        )
+        return Record(draws, _worse(record.trimmed, value, limits), record.breach, variables)
 
-    options = one_kernel_options("cpu") if is_one_routine else None
-    return jax.jit(run, static_argnums=(2, 3), compiler_options=options)
+    record = repeat(readout.num_variables, restore, record)
+
+    def check(row: Array, breach: Array) -> Array:
+        value = readout.rows.dot(row, record.variables, jnp.zeros((), np.float64))
+        return _worse(breach, value, take(readout.row_limits, row))
+
+    return record._replace(breach=repeat(readout.num_rows, check, record.breach))
 
 
-def _draw(shared: _Shared, chains: _Chains, num_draws: int) -> Array:
-    key, kernel, kappa, thinning, first_draw = shared
-    noise, kappa = (
-        Noise((key[0], key[1]), chains.numbers),
-        jnp.asarray(kappa, chains.positions.dtype),
-    )
+def _clipped(value: Array, limits: Array) -> Array:
+    value = jnp.where(value > limits[0], value, limits[0])
+    return jnp.where(value < limits[1], value, limits[1])
 
-    def draw(positions: Array, number: Array) -> tuple[Array, Array]:
-        def sweep(index: Array, state: Any) -> Any:
-            return kernel.sweep(noise.at(number, index), state, kappa)
 
-        positions = kernel.leave(lax.fori_loop(0, thinning, sweep, kernel.enter(positions)))
-        return positions, positions
-
-    _, draws = lax.scan(draw, chains.positions.T, jnp.arange(num_draws) + first_draw)
-    return draws.transpose(2, 0, 1)
+def _worse(worst: Array, value: Array, limits: Array) -> Array:
+    """The greater of `worst` and the value's breach. It is NaN once a value has not been finite."""
+    below, above = (limits[0] - value) * limits[2], (value - limits[1]) * limits[3]
+    breach = lax.select(below > above, below, above)
+    return lax.select(breach > worst, breach, worst) + (value - value)

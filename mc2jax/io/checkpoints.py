@@ -2,7 +2,7 @@
 
 The folder `OUTPUT.checkpoint` holds `draws.bin`, to which chunks are appended, and `state.npz`,
 which is replaced atomically and says how much of `draws.bin` counts. Version 2 added checksums of
-both, the thinning, and samplers of patterns.
+both, the thinning, and samplers of patterns. Version 3 added sweeps in lanes.
 """
 
 import hashlib
@@ -28,7 +28,7 @@ from mc2jax.samples import Samples
 from mc2jax.sampling.collecting import Sampler
 from mc2jax.sampling.frozen import FrozenSampler
 
-_VERSION = 2
+_VERSION = 3
 _SECONDS_BETWEEN_SAVES = 1.0
 _DAMAGE = (
     OSError,

@@ -54,6 +54,8 @@ def stream_draws(samples: Samples, path: Path, length: int, blocks: Iterable[Flo
     described: tuple[str, ...] = (*_DESCRIBED, "law") if samples.law else _DESCRIBED
     if samples.source != "chains":
         described += ("source", "ess_limit")
+    if samples.capped:
+        described += ("capped",)
     about = json.dumps({name: getattr(samples, name) for name in described})
     fields = {"format_version": _VERSION, "names": samples.names, "about": about}
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
@@ -65,7 +67,7 @@ def stream_draws(samples: Samples, path: Path, length: int, blocks: Iterable[Flo
             header = {"descr": "<f8", "fortran_order": False, "shape": shape}
             np.lib.format.write_array_header_1_0(member, header)
             for block in blocks:
-                member.write(block.astype("<f8", copy=False).tobytes())
+                member.write(np.ascontiguousarray(block, "<f8").ravel().view(np.uint8).data)
 
 
 def read_draws(path: PathLike) -> Samples:
@@ -93,7 +95,7 @@ def read_draws(path: PathLike) -> Samples:
         with path.open("rb") as file, np.load(file) as archive:
             require_version(path, archive["format_version"].item(), _VERSION)
             about = json.loads(archive["about"].item())
-            about["notes"] = tuple(about["notes"])
+            about["notes"], about["capped"] = tuple(about["notes"]), tuple(about.get("capped", ()))
             return Samples(archive["draws"], tuple(archive["names"].tolist()), **about)
     except InputError:
         raise

@@ -10,9 +10,10 @@ from scipy import sparse
 
 from mc2jax.geometry.lift import Lift
 from mc2jax.geometry.polytope import Basis, Polytope
+from mc2jax.geometry.terms import Terms
 from mc2jax.kernels.billiard import Billiard
 from mc2jax.kernels.gaussian import GaussianGibbs
-from mc2jax.kernels.lanes import LaneKernel
+from mc2jax.kernels.lanes import Energy, LaneSweep
 from mc2jax.kernels.levels import LevelSet
 from mc2jax.kernels.linear import LinearGibbs
 from mc2jax.kernels.mixed import MixedGibbs, Triples
@@ -41,6 +42,9 @@ _TYPES: dict[str, Any] = {
     "MixedGibbs": MixedGibbs,
     "Triples": Triples,
     "Blocks": Blocks,
+    "LaneSweep": LaneSweep,
+    "Energy": Energy,
+    "Terms": Terms,
 }
 _STORED_NAMES = {kind: name for name, kind in _TYPES.items()}
 
@@ -99,7 +103,7 @@ def require_sound(sampler: Sampler) -> None:
         if isinstance(sampler.kernel, LevelSet | SofteningLadder)
         else sampler.kernel
     )
-    if isinstance(kernel, LaneKernel):
+    if isinstance(kernel, LaneSweep):
         kernel.require_sound(sampler.positions.shape[1])
     if isinstance(kernel, LinearGibbs | GaussianGibbs):
         order = np.concatenate([part for part in kernel.basis[:2] if part is not None])

@@ -56,13 +56,19 @@ class Noise(NamedTuple):
         counter = jnp.asarray(first).astype(np.uint32), jnp.asarray(second).astype(np.uint32)
         return self._replace(key=threefry(self.key, counter))
 
-    def words(self, places: ArrayLike) -> Words:
-        """Two words for each place and chain, each of shape (*places.shape, lanes)."""
-        places = jnp.asarray(places).astype(np.uint32)
-        shape = (*places.shape, len(self.chains))
-        counter = jnp.broadcast_to(self.chains, shape), jnp.broadcast_to(places[..., None], shape)
-        return threefry(self.key, counter)
+    def pair(self, place: Array) -> Array:
+        """Two words for each chain, shape (lanes,), which `word_of` takes apart.
 
-    def uniforms(self, count: int, dtype: DTypeLike) -> Array:
-        """Uniforms in (0, 1), shape (count, lanes). A second call gives the same ones."""
-        return unit_interval(self.words(jnp.arange(count, dtype=np.uint32))[0], dtype)
+        XLA computes each array by a loop of its own, so two arrays would take two runs of the
+        generator. The words travel as the bits of one complex number instead.
+        """
+        words = threefry(self.key, (self.chains, jnp.broadcast_to(place, self.chains.shape)))
+        return lax.complex(*(lax.bitcast_convert_type(word, np.float32) for word in words))
+
+
+def word_of(pair: Array, half: ArrayLike) -> Array:
+    """Word 0 or word 1 of each pair."""
+    first, second = (lax.bitcast_convert_type(part, np.uint32) for part in (pair.real, pair.imag))
+    # A mask, unlike a choice by a scalar, leaves no branch in a vectorised loop.
+    mask = jnp.asarray(half, np.uint32) - np.uint32(1)
+    return (first & mask) | (second & ~mask)

@@ -1,6 +1,7 @@
 """Takes draws from a frozen sampler until there are enough, checking and storing them."""
 
 import dataclasses
+import itertools
 import math
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -8,8 +9,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from mc2jax.certificates import checked_draws
+from mc2jax.certificates import checked_draws, require_feasible_draws
 from mc2jax.diagnostics import RHAT_LIMIT
+from mc2jax.drivers.lanes import Readout
 from mc2jax.errors import (
     InputError,
     MixingWarning,
@@ -18,6 +20,7 @@ from mc2jax.errors import (
     require_count,
     require_positive,
 )
+from mc2jax.kernels.lanes import LaneSweep
 from mc2jax.problem import Floats, Problem
 from mc2jax.runtime.context import RunContext
 from mc2jax.runtime.costs import CostModel
@@ -27,6 +30,7 @@ from mc2jax.samples import Samples
 from mc2jax.sampling.frozen import FrozenSampler, Remarks, chunks_in_step
 from mc2jax.sampling.patterns import PatternSampler
 from mc2jax.stopping import stop_if_asked
+from mc2jax.violation import continuous_limits
 
 Sampler = FrozenSampler | PatternSampler
 
@@ -34,6 +38,8 @@ MAX_VALUES_IN_MEMORY = 2**29
 # When draws stream to a file, memory keeps about this many values, or 1,000 draws per chain.
 _VALUES_WHEN_STREAMING = 2**23
 _MOST_DRAWS_FOR_A_TARGET = 200_000
+# Chunks are no longer than this if each is to be saved, or may be the last that a target needs.
+_SHORT_CHUNK = 50
 
 
 class Request(NamedTuple):
@@ -75,6 +81,10 @@ class _Kept:
         self.capacity, self.stride, self.count = capacity, 1, 0
         self.chunks: list[Floats] = []
 
+    def room(self, shape: tuple[int, int, int]) -> Floats:
+        """An array for the next chunk, which `add` then takes without a copy."""
+        return np.empty(shape)
+
     def add(self, draws: Floats) -> None:
         self.chunks.append(np.ascontiguousarray(draws[:, -self.count % self.stride :: self.stride]))
         self.count += draws.shape[1]
@@ -84,6 +94,24 @@ class _Kept:
     def array(self) -> Floats:
         self.chunks = [np.concatenate(self.chunks, axis=1)] if len(self.chunks) > 1 else self.chunks
         return self.chunks[0]
+
+
+class _Buffer(_Kept):
+    """A known number of draws, in the one array that is returned."""
+
+    def room(self, shape: tuple[int, int, int]) -> Floats:
+        chains, length, size = shape
+        self.chunks = self.chunks or [np.empty((chains, int(self.capacity), size))]
+        return self.chunks[0][:, self.count : self.count + length]
+
+    def add(self, draws: Floats) -> None:
+        room = self.room(draws.shape)
+        if draws.base is not room.base:
+            room[...] = draws
+        self.count += draws.shape[1]
+
+    def array(self) -> Floats:
+        return np.ascontiguousarray(self.chunks[0][:, : self.count])
 
 
 class Collector:
@@ -96,6 +124,8 @@ class Collector:
         self.run, self.store = run, store
         width = request.chains * problem.num_variables
         self.kept = _Kept(max(1000, _VALUES_WHEN_STREAMING // width) if store else math.inf)
+        if not store and request.target_ess is None:
+            self.kept = _Buffer(request.draws)
         self.most = request.draws
         if request.target_ess is not None:
             self.most = min(
@@ -129,7 +159,24 @@ class Collector:
 
     def add_draws(self, sampler: Sampler, draws: Floats) -> None:
         """The same for a chunk in the model's variables, and the sampler that goes on from it."""
-        draws, violation = checked_draws(self.problem, draws)
+        self._add_checked(sampler, *checked_draws(self.problem, draws))
+
+    def draw_in_lanes(self, sampler: FrozenSampler, wanted: range) -> Iterator[None]:
+        """Take a chunk for each item. It is restored and checked as it is drawn."""
+        assert not self.problem.integrality.any() and sampler.chunk_length is not None
+        chains = sampler.in_lanes(
+            self.run, Readout.of(sampler.lift, continuous_limits(self.problem))
+        )
+        while wanted and not self.reached:
+            length = min(sampler.chunk_length, len(wanted))
+            draws = self.kept.room((len(sampler.positions), length, self.problem.num_variables))
+            breach = chains.fill(draws, wanted.start, self.thinning, sampler.kappa)
+            require_feasible_draws(max(breach))
+            self._add_checked(sampler._replace(positions=chains.positions), draws, breach.left)
+            wanted = wanted[length:]
+            yield
+
+    def _add_checked(self, sampler: Sampler, draws: Floats, violation: float) -> None:
         with self.lock:
             stop_if_asked()
             if self.store:
@@ -186,6 +233,7 @@ class Collector:
             self.remarks.law,
             self.remarks.source,
             self.remarks.ess_limit,
+            self.remarks.capped,
         )
 
 
@@ -214,7 +262,7 @@ def _draw(
     run: RunContext,
 ) -> Iterator[None]:
     saved = [collector.store.saved() if collector.store else None for collector in collectors]
-    fresh = [] if all(saved) else _with_thinning(warm_up(), collectors[0].request, run.costs)
+    fresh = [] if all(saved) else _with_thinning(warm_up(), collectors[0], run.costs)
     run.stopwatch.begin("sampling")
     starts = [found or (fresh[rung], iter(())) for rung, found in enumerate(saved)]
     wanted = [collector.begin(*start) for collector, start in zip(collectors, starts, strict=True)]
@@ -227,9 +275,13 @@ def _draw(
             wanted[rung] = wanted[rung][draws.shape[1] :]
             yield
     chained = {rung: one for rung, one in samplers.items() if isinstance(one, FrozenSampler)}
-    rungs = list(chained)
+    in_lanes = [rung for rung, one in chained.items() if isinstance(one.kernel, LaneSweep)]
+    turns = [collectors[rung].draw_in_lanes(chained[rung], wanted[rung]) for rung in in_lanes]
+    for _ in itertools.zip_longest(*turns):
+        yield
+    rungs = [rung for rung in chained if rung not in in_lanes]
     chunks = chunks_in_step(
-        list(chained.values()),
+        [chained[rung] for rung in rungs],
         [wanted[rung] for rung in rungs],
         run,
         lambda at: collectors[rungs[at]].reached,
@@ -240,15 +292,18 @@ def _draw(
 
 
 def _with_thinning(
-    samplers: Sequence[Sampler], request: Request, costs: CostModel
+    samplers: Sequence[Sampler], collector: Collector, costs: CostModel
 ) -> list[Sampler]:
     """Each with its own thinning, and all chains with one chunk length."""
+    request = collector.request
     draws = request.draws if request.target_ess is None else 1000
     thinned = [sampler.with_thinning(request.thinning, draws, costs) for sampler in samplers]
     chained = [sampler for sampler in thinned if isinstance(sampler, FrozenSampler)]
     length = min(
         (sampler.chunk_for(sampler.thinning or 1, costs) for sampler in chained), default=1
     )
+    if collector.store or request.target_ess is not None:
+        length = min(length, _SHORT_CHUNK)
     return [
         sampler._replace(chunk_length=length) if isinstance(sampler, FrozenSampler) else sampler
         for sampler in thinned

@@ -10,13 +10,14 @@ from jax import Array
 from jax.sharding import Mesh
 
 from mc2jax.drivers.chains import run_chains
-from mc2jax.drivers.lanes import run_lanes
+from mc2jax.drivers.lanes import Readout
 from mc2jax.geometry.lift import Lift
 from mc2jax.kernels.base import Kernel
-from mc2jax.kernels.lanes import LaneKernel
+from mc2jax.kernels.lanes import LaneSweep
 from mc2jax.problem import Floats
 from mc2jax.runtime.context import RunContext
 from mc2jax.runtime.costs import CostModel
+from mc2jax.runtime.lanes import LaneChains
 from mc2jax.stopping import stop_if_asked
 
 
@@ -25,6 +26,7 @@ class Remarks(NamedTuple):
 
     Attributes:
         log_normalizer: log Z and its standard error, where the tree has summed it.
+        capped: As in `Samples`.
     """
 
     law: str = ""
@@ -32,6 +34,7 @@ class Remarks(NamedTuple):
     ess_limit: float | None = None
     notes: tuple[str, ...] = ()
     log_normalizer: tuple[float, ...] | None = None
+    capped: tuple[str, ...] = ()
 
     def limited_to(self, effective: float) -> "Remarks":
         """With one more source of error, which alone would leave that many effective draws."""
@@ -49,7 +52,7 @@ class FrozenSampler(NamedTuple):
         thinning, chunk_length: Sweeps per draw and draws per chunk, once sampling has begun.
     """
 
-    kernel: Kernel
+    kernel: Kernel | LaneSweep
     kappa: float
     positions: np.ndarray
     lift: Lift
@@ -73,11 +76,27 @@ class FrozenSampler(NamedTuple):
     def chunk_for(self, thinning: int, costs: CostModel) -> int:
         """How many draws to take between two looks at the clock."""
         work = self.sweep_work * thinning * len(self.positions)
-        return next((n for n in (50, 10) if n * work <= costs.sampling_chunk), 1)
+        # The length is compiled into a program, unless the chains run in lanes.
+        lengths = (1000, 250, 50, 10) if isinstance(self.kernel, LaneSweep) else (50, 10)
+        return next((n for n in lengths if n * work <= costs.sampling_chunk), 1)
+
+    def in_lanes(self, run: RunContext, readout: Readout, stream: int = 0) -> LaneChains:
+        """The running chains of a sampler whose kernel is a `LaneSweep`."""
+        assert isinstance(self.kernel, LaneSweep)
+        return LaneChains(self.kernel, self.positions, run, run.key(stream), readout)
 
     def draws(self, run: RunContext, stream: int, thinning: int, count: int) -> Floats:
         """That many draws from where the chains stand, shape (chains, count, d)."""
-        sampler = self._replace(thinning=thinning, chunk_length=self.chunk_for(thinning, run.costs))
+        length = self.chunk_for(thinning, run.costs)
+        if isinstance(self.kernel, LaneSweep):
+            chains, size = self.positions.shape
+            running = self.in_lanes(run, Readout.of(Lift.identity(size)), stream)
+            draws = np.empty((chains, count, size))
+            for start in range(0, count, length):
+                running.fill(draws[:, start : start + length], start, thinning, self.kappa)
+                stop_if_asked()
+            return draws
+        sampler = self._replace(thinning=thinning, chunk_length=length)
         chunks = chunks_in_step([sampler], [range(count)], run, stream=stream)
         return np.concatenate([chunk for _, chunk in chunks], axis=1, dtype=float)
 
@@ -85,7 +104,7 @@ class FrozenSampler(NamedTuple):
 class _Rung(NamedTuple):
     """What differs between samplers that share a compiled program."""
 
-    kernel: Kernel
+    kernel: Kernel | LaneSweep
     positions: np.ndarray
     kappa: float
     thinning: int
@@ -144,8 +163,7 @@ def _launch(
     ]
     key, length = run.key(stream), samplers[0].chunk_length or 1
     mesh = run.mesh_for(len(positions[0]), 50 * samplers[0].sweep_work)
-    is_lanes = isinstance(samplers[0].kernel, LaneKernel)
-    if len(rungs) == 1 or is_lanes or not run.costs.vectorises_rungs:
+    if len(rungs) == 1 or not run.costs.vectorises_rungs:
         # A CPU is kept busy by one rung, so the pilots' own program takes them in turn.
         return [
             _run_rung(key, rung, length, mesh) if draws else rung.positions[:, None]
@@ -155,11 +173,8 @@ def _launch(
 
 
 def _run_rung(key: Array, rung: _Rung, length: int, mesh: Mesh | None) -> Array:
+    assert isinstance(rung.kernel, Kernel)
     settings = {"thinning": rung.thinning, "first_draw": rung.first_draw}
-    if isinstance(rung.kernel, LaneKernel):
-        return run_lanes(
-            key, rung.kernel, rung.positions, rung.kappa, length, mesh=mesh, **settings
-        )
     return run_chains(
         key, rung.kernel, rung.positions, rung.kappa, length, mesh=mesh, **settings
     ).position

@@ -4,7 +4,7 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from mc2jax.random.counters import Noise, threefry, unit_interval
+from mc2jax.random.counters import Noise, threefry, unit_interval, word_of
 from tests.helpers import assert_follows, assert_mean, quick_jit
 
 
@@ -31,8 +31,10 @@ def test_the_extreme_words_stay_inside_the_unit_interval(dtype):
 def test_noise_is_uniform_and_belongs_to_its_chain():
     @quick_jit
     def uniforms(chains, sweep):
-        noise = Noise((np.uint32(1), np.uint32(2)), chains)
-        return noise.at(0, sweep).uniforms(201, np.float32)
+        noise = Noise((np.uint32(1), np.uint32(2)), chains).at(0, sweep)
+        places = np.arange(200, dtype=np.uint32)
+        words = jax.vmap(lambda place: word_of(noise.pair(place // 2), place % 2))(places)
+        return unit_interval(words, np.float32)
 
     chains = np.arange(100, dtype=np.uint32)
     first, second = (jax.device_get(uniforms(chains, sweep)) for sweep in (0, 1))

@@ -1,0 +1,104 @@
+"""The settings of a whole process: all cores, and compiled programs kept between runs.
+
+Nothing here imports JAX, which reads some of these settings as it loads.
+"""
+
+import contextlib
+import os
+import sys
+import warnings
+from pathlib import Path
+
+import platformdirs
+
+from mc2jax.errors import require_positive
+
+_SUFFIXES = ("-cache", "-atime", ".program", ".partial")
+_folder: Path | None = None
+
+
+def configure(
+    *, cache: str | os.PathLike[str] | bool = True, cache_megabytes: float = 500
+) -> Path | None:
+    """Use every core, and keep compiled programs on disk, as the command does.
+
+    Call it once, before JAX computes anything. It changes JAX's settings for the whole process,
+    except those that you have set yourself.
+
+    Args:
+        cache: The folder for compiled programs. True is `MC2JAX_CACHE_DIR` if that is set, and
+            otherwise the user's cache folder. False keeps nothing. The folder holds machine code,
+            so nobody else should be able to write to it.
+        cache_megabytes: The programs used longest ago are removed now, down to this size.
+
+    Returns:
+        The cache's folder, or None if there is none or it cannot be written.
+
+    Raises:
+        InputError: `cache_megabytes` is not positive.
+
+    Example:
+        >>> import subprocess, sys
+        >>> script = "import mc2jax; print(mc2jax.configure(cache=False))"
+        >>> subprocess.check_output([sys.executable, "-c", script], text=True).strip()
+        'None'
+    """
+    global _folder
+    require_positive("cache_megabytes", cache_megabytes)
+    # BLAS threads spin while idle, on the cores that the chains need.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        _default("jax_num_cpu_devices", usable_cores(), unset=-1)
+    except RuntimeError:
+        message = "JAX has already started, so it keeps its devices; call configure earlier"
+        warnings.warn(message, stacklevel=2)
+    _folder = _writable_folder(cache)
+    if _folder is not None:
+        _trim(_folder, 1e6 * cache_megabytes)
+        _default("jax_compilation_cache_dir", str(_folder), unset=None)
+        _default("jax_persistent_cache_min_compile_time_secs", 0, unset=1)
+    return _folder
+
+
+def program_folder() -> Path | None:
+    """Where `configure` said that programs are kept."""
+    return _folder
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _default(setting: str, value: object, *, unset: object) -> None:
+    """Give a setting of JAX's a value, unless the user has."""
+    if setting.upper() in os.environ:
+        return
+    if "jax" not in sys.modules:
+        os.environ[setting.upper()] = str(value)
+    elif sys.modules["jax"].config.values[setting] == unset:
+        sys.modules["jax"].config.update(setting, value)
+
+
+def _writable_folder(cache: str | os.PathLike[str] | bool) -> Path | None:
+    is_off = os.environ.get("JAX_ENABLE_COMPILATION_CACHE", "").lower() in ("0", "false")
+    if cache is False or (cache is True and is_off):
+        return None
+    if cache is True:
+        cache = os.environ.get("MC2JAX_CACHE_DIR") or platformdirs.user_cache_dir("mc2jax")
+    folder = Path(cache).expanduser().absolute()
+    with contextlib.suppress(OSError):
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    return folder if folder.is_dir() and os.access(folder, os.W_OK) else None
+
+
+def _trim(folder: Path, most_bytes: float) -> None:
+    """Remove compiled programs, and no other file, from the longest unused on."""
+    # Another process may be trimming too.
+    with contextlib.suppress(OSError), os.scandir(folder) as listing:
+        programs = {entry.path: entry.stat() for entry in listing if entry.name.endswith(_SUFFIXES)}
+        excess = sum(status.st_size for status in programs.values()) - most_bytes
+        for path in sorted(programs, key=lambda path: max(programs[path][7:9])):
+            if excess <= 0:
+                return
+            excess -= programs[path].st_size
+            Path(path).unlink(missing_ok=True)

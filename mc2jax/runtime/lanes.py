@@ -1,0 +1,170 @@
+"""Runs the chains of a `LaneSweep` from the host: in blocks, with a thread for each core."""
+
+import contextlib
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from scipy import sparse
+
+from mc2jax.caching import usable_cores
+from mc2jax.drivers.lanes import Readout, Record, Stretch, run_block
+from mc2jax.geometry.lift import Lift
+from mc2jax.geometry.loops import as_one_kernel, one_kernel_options
+from mc2jax.geometry.terms import standard_size
+from mc2jax.kernels.lanes import LaneSweep
+from mc2jax.problem import Floats
+from mc2jax.runtime.context import RunContext
+from mc2jax.runtime.programs import KeptProgram
+from mc2jax.runtime.supervisor import jax_settings
+
+# Chains in a block. With fewer the loops' own work shows, and more outgrow the cache.
+LANES = 32
+# The values that one call returns for each chain. Rows a power of two long would evict each other.
+VALUES_PER_CALL = 8192 + 8
+
+
+@dataclasses.dataclass(frozen=True)
+class LaneCosts:
+    """What a sweep in lanes costs for each chain, in the unit of `CostModel`."""
+
+    flat_direction: float = 9.0
+    sloped_direction: float = 30.0
+    # A term that is read, and one that is also written.
+    read: float = 0.4
+    write: float = 0.55
+
+    def work(self, sweep: LaneSweep, chains: int) -> float:
+        """One sweep of one of that many chains, which pay for a last block's spare lanes too."""
+        direction, reads = self.flat_direction, sweep.walls.places.size
+        if sweep.energy is not None:
+            direction, reads = self.sloped_direction, reads + sweep.energy.hessian.places.size
+        work = direction * int(sweep.dimension) + self.read * reads
+        work += self.write * sweep.moves.places.size
+        return work * math.ceil(chains / LANES) * LANES / chains
+
+
+class Breach(NamedTuple):
+    """The worst breach of a bound before it was trimmed off, and of a row after that."""
+
+    trimmed: float
+    left: float
+
+
+class LaneChains:
+    """Chains that go on from call to call. All counts of chains and draws share one program."""
+
+    def __init__(
+        self,
+        sweep: LaneSweep,
+        positions: np.ndarray,
+        run: RunContext,
+        key: Array,
+        readout: Readout | None = None,
+    ) -> None:
+        """`positions` has shape (chains, d). Without a `readout`, draws have no variables."""
+        self._chains, self._size = positions.shape
+        self._key, self._dtype = key, sweep.spread.dtype
+        self._program, self._jax_settings = _program(run.devices[0].platform), jax_settings(run)
+        readout = readout or Readout.of(Lift(np.zeros(0), sparse.csr_array((0, self._size))))
+        self._variables = int(readout.num_variables)
+        self._width = standard_size(self._variables, VALUES_PER_CALL)
+        height = standard_size(self._size + int(sweep.num_rows))
+        blocks = []
+        for first in range(0, self._chains, LANES):
+            entries = np.zeros((height, LANES), self._dtype)
+            # Spare lanes start as copies, and their draws are dropped.
+            entries[: self._size] = np.resize(positions[first:][:LANES], (LANES, self._size)).T
+            blocks.append(entries)
+        with self._settings():
+            self._tables, self._blocks = jax.device_put(((sweep.padded(), readout), blocks))
+
+    @property
+    def positions(self) -> np.ndarray:
+        """Where the chains stand, shape (chains, d)."""
+        blocks = [np.asarray(entries)[: self._size].T for entries in self._blocks]
+        return self._from_all_hosts(np.concatenate(blocks)[: self._chains])
+
+    def fill(self, draws: Floats, first_draw: int, thinning: int, kappa: float) -> Breach:
+        """Take draws into an array of shape (chains, draws, variables), which may be a view."""
+        fill_block = functools.partial(self._fill_block, draws, first_draw, thinning, kappa)
+        blocks = range(len(self._blocks))[jax.process_index() :: jax.process_count()]
+        spread = _threads().map if len(blocks) > 1 else map
+        worst = np.max([(0, 0), *spread(fill_block, blocks)], axis=0)
+        if jax.process_count() > 1:
+            draws[...], worst = self._from_all_hosts(draws), _gathered(worst).max(axis=0)
+        return Breach(*worst.tolist())
+
+    def advance(self, kappa: float, sweeps: int, number: int = 0) -> None:
+        """Move without drawing. Calls with different numbers have independent randomness."""
+        self.fill(np.empty((self._chains, 1, self._variables)), number, sweeps, kappa)
+
+    def _from_all_hosts(self, by_chain: np.ndarray) -> np.ndarray:
+        """Each chain's part, from the host that runs its block."""
+        if jax.process_count() == 1:
+            return by_chain
+        hosts = np.arange(self._chains) // LANES % jax.process_count()
+        # All hosts must send one shape, and the first has the most chains.
+        sent = np.zeros_like(by_chain[hosts == 0])
+        own = by_chain[hosts == jax.process_index()]
+        sent[: len(own)] = own
+        whole = np.empty_like(by_chain)
+        for host, part in enumerate(_gathered(sent)):
+            whole[hosts == host] = part[: (hosts == host).sum()]
+        return whole
+
+    def _fill_block(
+        self, draws: Floats, first_draw: int, thinning: int, kappa: float, block: int
+    ) -> Floats:
+        own, worst = draws[block * LANES :][:LANES], np.zeros(2)
+        length = self._width // max(self._variables, 1)
+        for start in range(0, own.shape[1], length):
+            part = own[:, start : start + length]
+            counts = np.array([block * LANES, first_draw + start, part.shape[1], thinning], "u4")
+            stretch = Stretch(self._key, *counts, np.array(kappa, self._dtype))
+            with self._settings():
+                self._blocks[block], record = self._program(
+                    *self._tables, self._blocks[block], stretch, self._width
+                )
+                taken = np.asarray(record.draws)[: len(own), : math.prod(part.shape[1:])]
+                part[...] = taken.reshape(part.shape)
+                breaches = np.vstack([record.trimmed, record.breach])[:, : len(own)]
+            worst = np.maximum(worst, np.nan_to_num(breaches, nan=np.inf).max(axis=1))
+        return worst
+
+    @contextlib.contextmanager
+    def _settings(self) -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            for setting, value in self._jax_settings:
+                stack.enter_context(setting(value))
+            yield
+
+
+def _gathered(array: np.ndarray) -> np.ndarray:
+    from jax.experimental.multihost_utils import process_allgather
+
+    return process_allgather(array)
+
+
+@functools.cache
+def _threads() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(usable_cores(), "mc2jax-lanes")
+
+
+@functools.cache
+def _program(platform: str) -> KeptProgram[..., tuple[Array, Record]]:
+    options = one_kernel_options(platform)
+
+    def lanes(
+        sweep: LaneSweep, readout: Readout, entries: Array, stretch: Stretch, width: int
+    ) -> tuple[Array, Record]:
+        block = functools.partial(run_block, width=width)
+        return (as_one_kernel(block) if options else block)(sweep, readout, entries, stretch)
+
+    return KeptProgram(jax.jit(lanes, static_argnames="width", compiler_options=options), ["width"])
