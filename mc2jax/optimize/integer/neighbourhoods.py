@@ -48,7 +48,7 @@ class _Kind:
 
     def learn(self, was_exhausted: bool, has_improved: bool, work: float) -> None:
         # A neighbourhood should be about as large as the particles can search in full.
-        self.share = min(self.share * (1.3 if was_exhausted else 0.87), 0.9)
+        self.share = min(self.share * (1.3 if was_exhausted else 0.87), 0.95)
         self.successes = 0.9 * self.successes + 0.03 + has_improved
         self.work = 0.9 * self.work + work
 

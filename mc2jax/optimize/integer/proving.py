@@ -10,6 +10,7 @@ from mc2jax.incumbent import Infeasible
 from mc2jax.optimize.integer import promises
 from mc2jax.optimize.integer.expansion import Expansion
 from mc2jax.optimize.integer.packing import Shape, suits_cuts
+from mc2jax.optimize.integer.probing import probe
 from mc2jax.optimize.integer.tree import ParticleTree
 from mc2jax.presolve.cuts import rounding_cuts
 from mc2jax.presolve.tightening import Presolved, Rows, tightened_model
@@ -41,7 +42,9 @@ class TreeSearch:
         level: Only solutions with at most this energy are sought. It must never rise.
         bound: No solution has less energy, apart from those that `advance` has returned.
         is_finished: Whether it is proved that no other solution is within the level.
-        root: The latest relaxation of the whole model, once one is solved.
+        root: The latest relaxation of the whole model. Until one is solved, it is as far as the
+            pivots have come.
+        has_relaxation: Whether one has been solved.
         is_open: Whether the relaxation was solved and gave no bound.
         unbounded: The result for a pattern whose continuous part has no best, if one was met.
     """
@@ -49,7 +52,7 @@ class TreeSearch:
     def __init__(self, tree: ParticleTree) -> None:
         self._tree, self._rng = tree, np.random.default_rng([tree.run.seed, 1])
         self.level, self.bound, self._size = math.inf, -math.inf, 1
-        self.is_finished = self.is_open = False
+        self.is_finished = self.is_open = self.has_relaxation = False
         self.root: Root | None = None
         self.unbounded: Result | None = None
         self._steps = self._search()
@@ -79,14 +82,16 @@ class TreeSearch:
         """Ends only when nothing is left within the level."""
         tree = self._tree
         plain = tree.expander.model
-        needs_cuts = suits_cuts(plain)
+        needs_cuts, needs_probes = suits_cuts(plain), False
         while True:
             root = yield from self._relaxed(plain)
-            if root is not None and needs_cuts and self.root is not None:
+            if root is not None and needs_cuts and self.has_relaxation:
                 root, needs_cuts = (yield from self._with_cuts(root)), False
             if root is None:
                 return
             narrowed = self._narrowed(root)
+            if narrowed is None and needs_probes:
+                narrowed, needs_probes = (yield from self._probed()), False
             if narrowed is not None:
                 try:
                     model = tightened_model(narrowed, self.level)
@@ -101,6 +106,7 @@ class TreeSearch:
             began, level = tree.work, self.level
             if (yield from self._descend(self._size)):
                 return
+            needs_probes = self.level == math.inf and self._size >= _LIVELY_SIZE
             # A pass that was cheap, or that found nothing, is no reason to grow slowly.
             is_fruitful = self.level < level and tree.work - began > 1e8
             growth = 2 if is_fruitful or self._size >= 4096 else 4
@@ -115,7 +121,8 @@ class TreeSearch:
                 return None
             self.bound = max(self.bound, min(root.children.bound[0], self.level))
             if root.is_solved[0]:
-                self.is_open = self.bound == -math.inf
+                self.is_open, self.has_relaxation = self.bound == -math.inf, True
+            if root.is_solved[0] or not self.has_relaxation:
                 self.root = Root(plain, root.z[0], tree.expander.reduced_costs(), self.bound)
             yield tree.points(
                 np.concatenate([root.z[:1][root.is_whole[:1]], tree.rounded(root.z[0])])
@@ -166,6 +173,14 @@ class TreeSearch:
         if (was_free & (lower[0] == upper[0])).sum() <= _RESTART_SHARE * count:
             return None
         return model.within(lower[0], upper[0])
+
+    def _probed(self) -> Generator[Floats, None, Presolved | None]:
+        """The model within a smaller box, if probing finds one."""
+        model, whole = self._tree.expander.model, self._tree.expander.root()
+        box = yield from probe(self._tree, self._rng)
+        if np.array_equal(box.lower, whole.lower) and np.array_equal(box.upper, whole.upper):
+            return None
+        return model.within(box.lower[0], box.upper[0])
 
     def _descend(self, size: int) -> Generator[Floats, None, bool]:
         """One pass. Says whether it dropped nothing."""

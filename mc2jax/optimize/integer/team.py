@@ -131,11 +131,13 @@ class Team:
         if height * size <= _SMALL_TABLEAU and self._rounds < _HEAD_START:
             return {"tree": 1}
         shares = {"tree": 1 if tree.is_lively else _BEHIND / 2}
-        if tree.root is not None and problem.hessian is None and tree.root.model.whole.any():
+        has_start = tree.has_relaxation or self._incumbent.x is not None
+        is_linear = problem.hessian is None
+        if has_start and is_linear and tree.root is not None and tree.root.model.whole.any():
             shares["neighbourhoods"] = _BEHIND if self._leader == "sweeps" else 1
         # Sweeps are poor at moving continuous variables, so those get them only as a last resort.
-        is_stuck = self._rounds > (4 if tree.root is None else 20) and (
-            tree.root is None or self._incumbent.x is None
+        is_stuck = self._rounds > (20 if tree.has_relaxation else 4) and (
+            not tree.has_relaxation or self._incumbent.x is None
         )
         if not self._is_mixed or problem.hessian is not None or is_stuck:
             shares["sweeps"] = 1.5 if self._leader == "sweeps" or self._is_adrift else _BEHIND

@@ -124,9 +124,13 @@ class ParticleTree:
         """The most particles that fit in the memory set aside for a frontier."""
         return 1 if self.is_empty else min(self.expander.largest_size, _PADDED_COUNTS[-1] // 2)
 
-    def start(self, size: int, promise: Promise, seed: Seed = 0) -> "Pass":
-        """Begin a pass with `size` particles, or with `largest_size` if that is less."""
-        return Pass(self, min(size, self.largest_size), promise, seed)
+    def start(
+        self, size: int, promise: Promise, seed: Seed = 0, box: Frontier | None = None
+    ) -> "Pass":
+        """Begin a pass with `size` particles, at most `largest_size`, over `box` or the whole."""
+        if box is None and not self.is_empty:
+            box = self.expander.root()
+        return Pass(self, box, min(size, self.largest_size), promise, seed)
 
     def points(self, z: Floats) -> Floats:
         """Presolved points, with their integers rounded, in the model's own variables."""
@@ -149,14 +153,16 @@ class Pass:
         unbounded: The result for a leaf whose continuous part has no best, if one was met.
     """
 
-    def __init__(self, tree: ParticleTree, size: int, promise: Promise, seed: Seed) -> None:
+    def __init__(
+        self, tree: ParticleTree, box: Frontier | None, size: int, promise: Promise, seed: Seed
+    ) -> None:
         self._tree, self._size, self._promise = tree, size, promise
         self._rng = np.random.default_rng(seed)
         self.most_energy = tree.most_energy
         self.has_dropped = self.has_lost_weight = False
         self.candidates = np.zeros((0, tree.problem.num_variables))
         self.unbounded: Result | None = None
-        self._parents = None if tree.is_empty else tree.expander.root()
+        self._parents = box
         self._children: list[Frontier] = []
         self._first_fractional = 1
         self._latest: list[Floats] = []
