@@ -1,5 +1,6 @@
 """Search by sweeps: water-filled particles, annealed again and again, with adaptive multipliers."""
 
+import copy
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -115,6 +116,13 @@ class SweepSearch:
         keys = np.array([run.key(10 + island) for island in range(_ISLANDS)])
         parts: Any = positions, multipliers, np.full(_ISLANDS, 1 / self._unit), keys
         self._islands: Any = _Island(*parts)
+
+    def twin(self, run: RunContext) -> "SweepSearch":
+        """A search that goes on from here with random numbers of its own."""
+        twin = copy.copy(self)
+        keys = np.array([run.key(10 + _ISLANDS + island) for island in range(_ISLANDS)])
+        twin._islands = self._islands._replace(key=keys)
+        return twin
 
     @property
     def is_frozen(self) -> bool:

@@ -1,6 +1,7 @@
 """Shares the rounds of a solve among its searches, two at a time, and their points among all."""
 
 import math
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,6 +10,7 @@ from mc2jax.incumbent import Incumbent
 from mc2jax.optimize.continuous.annealer import solve_continuous
 from mc2jax.optimize.continuous.cooling import PaddedShapes
 from mc2jax.optimize.integer.cutoffs import Levels
+from mc2jax.optimize.integer.ejecting import EjectionSearch, suits_ejection
 from mc2jax.optimize.integer.neighbourhoods import NeighbourhoodSearch
 from mc2jax.optimize.integer.packing import Shape, TreeShapes
 from mc2jax.optimize.integer.pool import fill_pool
@@ -31,12 +33,13 @@ _LARGEST_QUADRATIC = 100
 # A search that is not ahead gets this share of the turns that it would get if it were.
 _BEHIND = 0.3
 _WIDE_GAP = 0.25
+_EJECTION_DELAY, _TRIAL_TURNS = 12, 2
 # During a turn only the best few points are checked, to lower the level. All are checked after it.
 _MOST_CHECKED = 4
 
 
 class Team:
-    """The tree, neighbourhood search and sweeps, all offering their points to one incumbent.
+    """The tree, neighbourhood search, sweeps and ejection chains, sharing one incumbent.
 
     Attributes:
         tree: None if the model is too large for one.
@@ -68,8 +71,11 @@ class Team:
             self.tree = TreeSearch(self._new_tree(tree_shapes))
         self._neighbourhoods: NeighbourhoodSearch | None = None
         self._sweeps: SweepSearch | None = None
+        self._more_sweeps: SweepSearch | None = None
+        self._ejections: EjectionSearch | None = None
+        self._may_eject = suits_ejection(problem, run)
         self._rounds, self._leader = 0, "sweeps"
-        self._waits = dict.fromkeys(("tree", "neighbourhoods", "sweeps"), 0.0)
+        self._waits, self._turns = defaultdict[str, float](float), Counter[str]()
 
     def _new_tree(self, shapes: TreeShapes) -> ParticleTree:
         return ParticleTree(self._incumbent.problem, self._run, shapes=shapes, model=self._model)
@@ -103,7 +109,10 @@ class Team:
             "tree": self._tree_turn,
             "neighbourhoods": self._neighbourhood_turn,
             "sweeps": self._sweep_turn,
+            "more sweeps": self._more_sweeps_turn,
+            "ejections": self._ejection_turn,
         }
+        self._turns.update(names)
         found = side_by_side(self._run, [turns[name]() for name in names])
         for name, parts in zip(names, found, strict=True):
             before, points, self._waits[name] = incumbent.energy, np.concatenate(parts), 0
@@ -125,7 +134,7 @@ class Team:
         """The searches that can run now, and how fast each earns its next turn."""
         problem, tree = self._incumbent.problem, self.tree
         if tree is None:
-            return {"sweeps": 1}
+            return {"sweeps": 1} | (self._ejection_share() or self._spare_share())
         size = len(self._model.cost)
         height = len(self._model.rows.lower) + (0 if problem.hessian is None else 4 * size)
         if height * size <= _SMALL_TABLEAU and self._rounds < _HEAD_START:
@@ -134,14 +143,28 @@ class Team:
         has_start = tree.has_relaxation or self._incumbent.x is not None
         is_linear = problem.hessian is None
         if has_start and is_linear and tree.root is not None and tree.root.model.whole.any():
-            shares["neighbourhoods"] = _BEHIND if self._leader == "sweeps" else 1
+            shares["neighbourhoods"] = 1 if self._leader in ("tree", "neighbourhoods") else _BEHIND
         # Sweeps are poor at moving continuous variables, so those get them only as a last resort.
         is_stuck = self._rounds > (20 if tree.has_relaxation else 4) and (
             not tree.has_relaxation or self._incumbent.x is None
         )
         if not self._is_mixed or problem.hessian is not None or is_stuck:
             shares["sweeps"] = 1.5 if self._leader == "sweeps" or self._is_adrift else _BEHIND
-        return shares
+        return shares | self._ejection_share()
+
+    def _ejection_share(self) -> dict[str, float]:
+        if not self._may_eject or self._incumbent.x is None:
+            return {}
+        # A model that the tree is about to finish is not worth another compilation.
+        if self.tree is not None and not self._is_adrift and self._rounds < _EJECTION_DELAY:
+            return {}
+        is_ahead = self._leader == "ejections" or self._turns["ejections"] < _TRIAL_TURNS
+        return {"ejections": 1.5 if is_ahead else _BEHIND / 2}
+
+    def _spare_share(self) -> dict[str, float]:
+        """A core that has no other search sweeps too, unless the sweeps span the devices."""
+        is_free = self._sweeps is not None and len(self._run.devices) == 1
+        return {"more sweeps": 1} if is_free and self._run.budget.is_patient else {}
 
     @property
     def _is_adrift(self) -> bool:
@@ -195,11 +218,27 @@ class Team:
             self._sweeps = SweepSearch(self._substituted.problem, self._run, self._chains)
             if best is not None:
                 self._sweeps.adopt(with_switch_values(problem, best)[self._substituted.kept])
+        yield from self._swept(self._sweeps)
+
+    def _more_sweeps_turn(self) -> Iterator[Floats]:
+        assert self._sweeps is not None
+        self._more_sweeps = self._more_sweeps or self._sweeps.twin(self._run)
+        return self._swept(self._more_sweeps)
+
+    def _swept(self, sweeps: SweepSearch) -> Iterator[Floats]:
         while True:
-            points = np.concatenate([self._sweeps.advance(), self._sweeps.positions])
-            yield snapped(problem, self._substituted.lift.restore(points))
-            if self._is_mixed and self._sweeps.is_frozen:
+            points = np.concatenate([sweeps.advance(), sweeps.positions])
+            yield snapped(self._incumbent.problem, self._substituted.lift.restore(points))
+            if self._is_mixed and sweeps.is_frozen:
                 return
+
+    def _ejection_turn(self) -> Iterator[Floats]:
+        best = self._incumbent.x
+        assert best is not None
+        self._ejections = self._ejections or EjectionSearch(self._incumbent.problem, self._run)
+        yield self._ejections.advance(best, self._costs.turn)
+        while True:
+            yield self._ejections.advance(best, self._costs.chunk)
 
     def _finish_a_sweep(self) -> None:
         """Sweeps hold continuous variables only softly, so a frozen one is worth completing."""
