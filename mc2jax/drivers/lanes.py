@@ -52,14 +52,14 @@ class Readout(NamedTuple):
 
 
 class Stretch(NamedTuple):
-    """Which draws a block is to take. All are uint32, but for κ."""
+    """Which draws a block is to take. They cross to the device as one array of uint32."""
 
-    key: Array
+    first_key_word: Array
+    second_key_word: Array
     first_chain: Array
     first_draw: Array
     num_draws: Array
     thinning: Array
-    kappa: Array
 
 
 class Record(NamedTuple):
@@ -78,25 +78,33 @@ class Record(NamedTuple):
     variables: Array
 
 
+class Drawn(NamedTuple):
+    """A block's next entries, its draws, and its two kinds of breach with shape (2, lanes)."""
+
+    entries: Array
+    draws: Array
+    breaches: Array
+
+
 def run_block(
-    sweep: LaneSweep, readout: Readout, entries: Array, stretch: Stretch, width: int
-) -> tuple[Array, Record]:
-    """The chains' next entries, and their draws.
+    sweep: LaneSweep, readout: Readout, kappa: Array, counts: Array, entries: Array, draws: Array
+) -> Drawn:
+    """Take the draws of the `Stretch` in `counts`.
 
     A draw depends on the key, on its own and its chain's number, and on the draw before it. So
     neither the split into blocks nor that into stretches changes it.
 
     Args:
         entries: Shape (padded entries, lanes). Only the coordinates are read.
-        width: At least the number of draws times the number of variables.
+        draws: Room for the draws, shape (lanes, at least draws times variables).
     """
-    lanes = entries.shape[1]
+    stretch, lanes = Stretch(*counts), entries.shape[1]
     chains = stretch.first_chain + jnp.arange(lanes, dtype=np.uint32)
-    noise = Noise((stretch.key[0], stretch.key[1]), chains)
+    noise = Noise((stretch.first_key_word, stretch.second_key_word), chains)
 
     def draw(number: Array, state: tuple[Block, Record]) -> tuple[Block, Record]:
         def one_sweep(index: Array, block: Block) -> Block:
-            return sweep.sweep(noise.at(stretch.first_draw + number, index), block, stretch.kappa)
+            return sweep.sweep(noise.at(stretch.first_draw + number, index), block, kappa)
 
         block, record = state
         block = block._replace(entries=sweep.with_fresh_rows(block.entries))
@@ -104,10 +112,10 @@ def run_block(
         return block, _recorded(readout, record, block.entries, number)
 
     block = Block(entries, jnp.zeros(entries.shape, np.complex64))
-    shapes = (lanes, width), (1, lanes), (1, lanes), (len(readout.origin), lanes)
-    record = Record(*(jnp.zeros(shape, np.float64) for shape in shapes))
+    shapes = (1, lanes), (1, lanes), (len(readout.origin), lanes)
+    record = Record(draws, *(jnp.zeros(shape, np.float64) for shape in shapes))
     block, record = repeat(stretch.num_draws, draw, (block, record))
-    return block.entries, record
+    return Drawn(block.entries, record.draws, jnp.concatenate([record.trimmed, record.breach]))
 
 
 def _recorded(readout: Readout, record: Record, entries: Array, number: Array) -> Record:

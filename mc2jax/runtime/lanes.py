@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import math
+import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from jax import Array
 from scipy import sparse
 
 from mc2jax.caching import usable_cores
-from mc2jax.drivers.lanes import Readout, Record, Stretch, run_block
+from mc2jax.drivers.lanes import Drawn, Readout, run_block
 from mc2jax.geometry.lift import Lift
 from mc2jax.geometry.loops import as_one_kernel, one_kernel_options
 from mc2jax.geometry.terms import standard_size
@@ -27,7 +28,8 @@ from mc2jax.runtime.supervisor import jax_settings
 # Chains in a block. With fewer the loops' own work shows, and more outgrow the cache.
 LANES = 32
 # The values that one call returns for each chain. Rows a power of two long would evict each other.
-VALUES_PER_CALL = 8192 + 8
+_VALUES_PER_CALL = 16384 + 8
+_OF_THREAD = threading.local()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,7 +76,7 @@ class LaneChains:
         self._program, self._jax_settings = _program(run.devices[0].platform), jax_settings(run)
         readout = readout or Readout.of(Lift(np.zeros(0), sparse.csr_array((0, self._size))))
         self._variables = int(readout.num_variables)
-        self._width = standard_size(self._variables, VALUES_PER_CALL)
+        self._width = standard_size(self._variables, _VALUES_PER_CALL)
         height = standard_size(self._size + int(sweep.num_rows))
         blocks = []
         for first in range(0, self._chains, LANES):
@@ -124,19 +126,23 @@ class LaneChains:
     ) -> Floats:
         own, worst = draws[block * LANES :][:LANES], np.zeros(2)
         length = self._width // max(self._variables, 1)
-        for start in range(0, own.shape[1], length):
-            part = own[:, start : start + length]
-            counts = np.array([block * LANES, first_draw + start, part.shape[1], thinning], "u4")
-            stretch = Stretch(self._key, *counts, np.array(kappa, self._dtype))
-            with self._settings():
-                self._blocks[block], record = self._program(
-                    *self._tables, self._blocks[block], stretch, self._width
+        with self._settings():
+            room = _spare_room(self._width)
+            for start in range(0, own.shape[1], length):
+                part = own[:, start : start + length]
+                counts = *self._key, block * LANES, first_draw + start, part.shape[1], thinning
+                self._blocks[block], room, breaches = self._program(
+                    *self._tables,
+                    np.array(kappa, self._dtype),
+                    np.array(counts, np.uint32),
+                    self._blocks[block],
+                    room,
                 )
-                taken = np.asarray(record.draws)[: len(own), : math.prod(part.shape[1:])]
-                part[...] = taken.reshape(part.shape)
-                breaches = np.vstack([record.trimmed, record.breach])[:, : len(own)]
-            worst = np.maximum(worst, np.nan_to_num(breaches, nan=np.inf).max(axis=1))
-        return worst
+                used = math.prod(part.shape[1:])
+                part[...] = np.asarray(room)[: len(own), :used].reshape(part.shape)
+                worst = np.maximum(worst, np.asarray(breaches)[:, : len(own)].max(axis=1))
+            _OF_THREAD.room = room
+        return np.where(np.isnan(worst), np.inf, worst)
 
     @contextlib.contextmanager
     def _settings(self) -> Iterator[None]:
@@ -158,13 +164,22 @@ def _threads() -> ThreadPoolExecutor:
 
 
 @functools.cache
-def _program(platform: str) -> KeptProgram[..., tuple[Array, Record]]:
+def _program(platform: str) -> KeptProgram[..., Drawn]:
     options = one_kernel_options(platform)
 
     def lanes(
-        sweep: LaneSweep, readout: Readout, entries: Array, stretch: Stretch, width: int
-    ) -> tuple[Array, Record]:
-        block = functools.partial(run_block, width=width)
-        return (as_one_kernel(block) if options else block)(sweep, readout, entries, stretch)
+        sweep: LaneSweep, readout: Readout, kappa: Array, counts: Array, entries: Array, room: Array
+    ) -> Drawn:
+        run = as_one_kernel(run_block) if options else run_block
+        return run(sweep, readout, kappa, counts, entries, room)
 
-    return KeptProgram(jax.jit(lanes, static_argnames="width", compiler_options=options), ["width"])
+    return KeptProgram(jax.jit(lanes, donate_argnames="room", compiler_options=options))
+
+
+def _spare_room(width: int) -> Array:
+    """The array that this thread's last call wrote to. Fresh memory costs more than the draws."""
+    room = vars(_OF_THREAD).pop("room", None)
+    if room is None or room.shape[1] != width or room.device != jax.config.jax_default_device:
+        # JAX may borrow a NumPy array's memory, and the first call then makes its own.
+        return jax.device_put(np.zeros((LANES, width)))
+    return room

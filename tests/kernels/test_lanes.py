@@ -1,13 +1,11 @@
 """The sweep in lanes against exact laws, and its check of draws against the host's."""
 
-from functools import partial
-
 import numpy as np
 import pytest
 from scipy import sparse, stats
 
 from mc2jax import Problem, geometry, kernels
-from mc2jax.drivers.lanes import Readout, Stretch, run_block
+from mc2jax.drivers.lanes import Readout, run_block
 from mc2jax.geometry.lift import Lift
 from mc2jax.io.frozen_samplers import decode, encode, require_sound
 from mc2jax.kernels.lanes import lane_sweep
@@ -142,6 +140,5 @@ def test_a_stored_sweep_is_the_same_and_is_checked():
 
 def test_lowers_for_cuda(x64):
     sweep = lane_sweep(*SIMPLEX, cost=np.ones(3), dtype=np.float32).padded()
-    stretch = Stretch(np.zeros(2, np.uint32), *np.ones(4, np.uint32), np.float32(1))
-    arguments = sweep, Readout.of(Lift.identity(3)), np.zeros((512, 32), np.float32), stretch
-    assert_lowers_for_cuda(partial(run_block, width=64), *arguments)
+    arrays = np.float32(1), np.ones(6, np.uint32), np.zeros((512, 32), np.float32), np.zeros((32, 9))
+    assert_lowers_for_cuda(run_block, sweep, Readout.of(Lift.identity(3)), *arrays)
