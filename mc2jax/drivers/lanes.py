@@ -120,7 +120,7 @@ def run_block(
 
 def _recorded(readout: Readout, record: Record, entries: Array, number: Array) -> Record:
     def restore(variable: Array, record: Record) -> Record:
-        value = readout.lift.dot(variable, entries, take(readout.origin, variable))
+        value = take(readout.origin, variable) + readout.lift.dot(variable, entries)
         limits = take(readout.bounds, variable)
         variables = with_row(record.variables, variable, _clipped(value, limits))
         place = np.uint32(0), number * readout.num_variables + variable
@@ -132,7 +132,7 @@ def _recorded(readout: Readout, record: Record, entries: Array, number: Array) -
     record = repeat(readout.num_variables, restore, record)
 
     def check(row: Array, breach: Array) -> Array:
-        value = readout.rows.dot(row, record.variables, jnp.zeros((), np.float64))
+        value = readout.rows.dot(row, record.variables)
         return _worse(breach, value, take(readout.row_limits, row))
 
     return record._replace(breach=repeat(readout.num_rows, check, record.breach))

@@ -90,13 +90,13 @@ class Terms(NamedTuple):
 
         return lax.fori_loop(take(self.starts, row), take(self.starts, row + 1), one_group, start)
 
-    def dot(self, row: Array, values: Array, constant: Array) -> Array:
-        """A constant plus a row times the values, shape (1, lanes)."""
+    def dot(self, row: Array, values: Array) -> Array:
+        """A row times the values, shape (1, lanes), in the weights' precision."""
 
         def add(total: Array, term: Term) -> Array:
             return total + term.weight * row_of(values, term.place).astype(total.dtype)
 
-        return self.fold(row, add, lax.broadcast(constant, (1, values.shape[1])))
+        return self.fold(row, add, lax.full((1, values.shape[1]), 0, self.weights.dtype))
 
     def require_sound(self, rows: int, columns: int) -> None:
         """Raise `ValueError` unless these are the tables of a matrix of that shape."""

@@ -78,8 +78,7 @@ class LaneSweep(NamedTuple):
         """Compute the rows from the coordinates, so that rounding cannot build up in them."""
 
         def one(row: Array, entries: Array) -> Array:
-            value = self.rows.dot(row, entries, jnp.zeros((), entries.dtype))
-            return with_row(entries, self.dimension + row, value)
+            return with_row(entries, self.dimension + row, self.rows.dot(row, entries))
 
         return repeat(self.num_rows, one, entries)
 
@@ -123,7 +122,7 @@ class LaneSweep(NamedTuple):
             pair = row_of(block.pairs, direction)
             word, height = word_of(pair, 0), -log(unit_interval(word_of(pair, 1), dtype))
             slope, tilt, bend = (take(table, direction) for table in self.energy[1:])
-            slope = kappa * self.energy.hessian.dot(direction, entries, slope) + tilt
+            slope = kappa * (slope + self.energy.hessian.dot(direction, entries)) + tilt
             low, ahead = below_ceiling(height, slope, kappa * bend, -behind, ahead)
             behind = -low
         # This is `overrelax`, in lengths in place of shares of the chord.

@@ -140,5 +140,10 @@ def test_a_stored_sweep_is_the_same_and_is_checked():
 
 def test_lowers_for_cuda(x64):
     sweep = lane_sweep(*SIMPLEX, cost=np.ones(3), dtype=np.float32).padded()
-    arrays = np.float32(1), np.ones(6, np.uint32), np.zeros((512, 32), np.float32), np.zeros((32, 9))
+    arrays = (
+        np.float32(1),
+        np.ones(6, np.uint32),
+        np.zeros((512, 32), np.float32),
+        np.zeros((32, 9)),
+    )
     assert_lowers_for_cuda(run_block, sweep, Readout.of(Lift.identity(3)), *arrays)
