@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mc2jax.presolve.highs import Opening, open_cone, rounding_level
+from mc2jax.presolve.matrices import scaled, solve_shifted
+from mc2jax.presolve.refactorising import fresh_directions
+from mc2jax.presolve.sparse_tableau import AnyTableau, SparseTableau, fitting_tableau, is_large
 from mc2jax.presolve.system import System
-from mc2jax.presolve.tableau import Tableau, solve_shifted
 from mc2jax.problem import Floats, Indices, Mask
 
 
@@ -29,7 +31,7 @@ class Interior(NamedTuple):
     above: Floats
     scale: Floats
     tilt: Floats
-    tableau: Tableau
+    tableau: AnyTableau
     held: Indices
     axes: Indices
     opening: Opening
@@ -47,8 +49,9 @@ def find_interior(system: System, x: Floats) -> Interior:
     fixed = (at_lower & at_upper) | (opening.pinned != 0)
 
     size, total = system.size, len(entries)
-    tableau = Tableau(np.arange(size), np.arange(size, total), system.matrix.T.toarray(order="C"))
+    tableau = fitting_tableau(np.arange(size), np.arange(size, total), system.matrix.T)
     held = tableau.hold(fixed)
+    tableau = fitting_tableau(tableau.swept, tableau.followers, tableau.rates)
     axes = tableau.swept.copy()
     below[fixed], above[fixed] = np.inf, np.inf
 
@@ -62,6 +65,9 @@ def find_interior(system: System, x: Floats) -> Interior:
     below, above = below + moved, above - moved
     scale = _scale(below, above, reach)
     tableau.rebase(1 / scale)
+    moves = fresh_directions(system, tableau.swept, held)
+    if moves is not None:
+        tableau = fitting_tableau(tableau.swept, tableau.followers, moves[:, tableau.followers])
     return Interior(x + moved[:size], below, above, scale, tilt, tableau, held, axes, opening)
 
 
@@ -77,18 +83,23 @@ def _longest_step(change: Floats, below: Floats, above: Floats) -> float:
 
 
 def _centre(
-    tableau: Tableau, below: Floats, above: Floats, tilt: Floats, pull: float, moved: Floats
+    tableau: AnyTableau, below: Floats, above: Floats, tilt: Floats, pull: float, moved: Floats
 ) -> Floats:
     """Damped Newton steps towards the tilted analytic centre. Returns the total motion."""
-    tiny = 1e-18 / pull
+    tiny, size = 1e-18 / pull, len(tableau.swept)
     below, above = np.maximum(below, tiny), np.maximum(above, tiny)
-    for _ in range(200 if len(tableau.swept) else 0):
+    # A typical draw is some √d from the centre, so a large set needs less precision.
+    near_enough = max(0.25, 0.1 * size) if is_large(size, len(tableau.followers)) else 0.25
+    # Conjugate gradients need a better basis than a factorisation does.
+    gain = 10 if isinstance(tableau, SparseTableau) else 100
+    for _ in range(200 if size else 0):
         weight = 1 / _scale(below, above, 1 / pull)
-        tableau.rebase(weight, gain=100)
+        tableau.rebase(weight, gain)
         own = weight[tableau.swept]
         gradient = tableau.derivative(tilt - 1 / below + 1 / above) / own
-        step = -solve_shifted(tableau.rates * weight[tableau.followers] / own[:, None], gradient)
-        if -step @ gradient < 0.25:
+        rates = scaled(tableau.rates, 1 / own, weight[tableau.followers])
+        step = -solve_shifted(rates, gradient, tolerance=0.1)
+        if -step @ gradient < near_enough:
             break
         change = tableau.motion(step / own, len(below))
         longest = min(0.95 * _longest_step(change, below, above), 1e3)

@@ -13,9 +13,17 @@ from mc2jax.presolve import highs
 from mc2jax.presolve.bounds import GatheredBounds
 from mc2jax.presolve.feasibility import as_system, find_feasible
 from mc2jax.presolve.interior import find_interior
+from mc2jax.presolve.matrices import Matrix, as_dense, scaled, transposed
+from mc2jax.presolve.refactorising import fresh_directions
+from mc2jax.presolve.sparse_tableau import (
+    AnyTableau,
+    fitting_tableau,
+    is_large,
+    require_room,
+    suits_sparse_form,
+)
 from mc2jax.presolve.squares import Squares, as_squares
 from mc2jax.presolve.system import System
-from mc2jax.presolve.tableau import Tableau
 from mc2jax.problem import Floats, Indices, Problem
 from mc2jax.tables import leading_terms
 
@@ -30,12 +38,14 @@ class ImproperLaw(InputError):
 class Reduction:
     """A model in coordinates z, which `lift` takes back to its variables.
 
-    The feasible set is `lower <= (z, matrix @ z) <= upper`. Up to a constant, the energy is
+    The feasible set is `lower <= (z, rows @ z) <= upper`. Up to a constant, the energy is
     `cost @ z` plus half the sum of `curvature` times the squared entries.
 
     Attributes:
         bounds: The model's own limits, once rows with a single variable have become bounds.
         system: Those limits, with the Hessian's factors as free rows at the end.
+        rows: Sparse if they are many and mostly zero. `matrix` is their dense form.
+        balance: The units of `system`'s entries in which its coefficients are near 1.
         source, unit: For each entry of the polytope, its index in `system` and its size there.
         held: Independent entries of `system` that stay fixed.
         axes: Variables of the model that are coordinates of its affine hull.
@@ -48,11 +58,12 @@ class Reduction:
     bounds: GatheredBounds
     system: System
     lift: Lift
-    matrix: Floats
+    rows: Matrix
     lower: Floats
     upper: Floats
     curvature: Floats
     tilt: Floats
+    balance: Floats
     source: Indices
     unit: Floats
     held: Indices
@@ -62,7 +73,20 @@ class Reduction:
 
     @property
     def dimension(self) -> int:
-        return self.matrix.shape[1]
+        return self.shape[1]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and of coordinates."""
+        rows, size = self.rows.shape
+        return rows, size
+
+    @cached_property
+    def matrix(self) -> Floats:
+        """The rows for a dense kernel. It raises `InputError` if they are too many."""
+        if not isinstance(self.rows, np.ndarray):
+            _require_dense_shape(*self.shape)
+        return as_dense(self.rows)
 
     @cached_property
     def cost(self) -> Floats:
@@ -71,7 +95,7 @@ class Reduction:
         return np.where(np.abs(cost) > 1e-13 * (np.abs(gradient) @ abs(self.lift.matrix)), cost, 0)
 
     def entries(self, z: Floats) -> Floats:
-        return np.concatenate([z, z @ self.matrix.T], axis=-1)
+        return np.concatenate([z, z @ self.rows.T], axis=-1)
 
     @property
     def polytope(self) -> Polytope:
@@ -93,10 +117,10 @@ class Reduction:
         weight = np.hypot(1 / slack, np.sqrt(kappa * np.abs(self.curvature)))
         return 1 / np.where(weight > 0, weight, 1)
 
-    def tableau(self) -> Tableau:
+    def tableau(self) -> AnyTableau:
         """The basis of the coordinates."""
         order = np.arange(len(self.lower))
-        return Tableau(order[: self.dimension], order[self.dimension :], self.matrix.T.copy())
+        return fitting_tableau(order[: self.dimension], order[self.dimension :], self.rows.T)
 
     def recentred(self, positions: Floats, scale: Floats) -> tuple["Reduction", Floats]:
         """The same model, and `positions`, in new coordinates around their mean.
@@ -107,47 +131,73 @@ class Reduction:
         mean = positions.mean(axis=0)
         centre, tableau = self.entries(mean), self.tableau()
         tableau.rebase(1 / scale)
-        tableau.rescale(scale)
         order = np.append(tableau.swept, tableau.followers)
-        change = sparse.diags_array(scale[: self.dimension]) @ tableau.directions(self.dimension)
+        tilt = tableau.derivative(np.pad(self.tilt, (0, self.shape[0]))) * scale[tableau.swept]
+        lift, rows = self._in_basis(tableau, scale)
         moved = dataclasses.replace(
             self,
-            lift=Lift(self.lift.restore(mean), sparse.csr_array(self.lift.matrix @ change)),
-            matrix=tableau.rates.T,
+            lift=Lift(self.lift.restore(mean), lift),
+            rows=rows,
             lower=np.minimum((self.lower - centre) / scale, -1e-3)[order],
             upper=np.maximum((self.upper - centre) / scale, 1e-3)[order],
             curvature=(self.curvature * scale**2)[order],
-            tilt=self.tilt @ change,
+            tilt=tilt,
             source=self.source[order],
             unit=(self.unit * scale)[order],
         )
         return moved, (self.entries(positions - mean) / scale)[:, tableau.swept]
 
+    def _in_basis(self, tableau: AnyTableau, scale: Floats) -> tuple[sparse.csr_array, Matrix]:
+        """The lift's matrix and the rows, for that basis with its entries in units of `scale`."""
+        swept, followers = self.source[tableau.swept], self.source[tableau.followers]
+        moves = (
+            fresh_directions(self.system.in_units(self.balance), swept, self.held)
+            if is_large(*self.shape)
+            else None
+        )
+        if moves is None:
+            tableau.rescale(scale)
+            change = sparse.diags_array(scale[: self.dimension]) @ tableau.directions(
+                self.dimension
+            )
+            return sparse.csr_array(self.lift.matrix @ change), transposed(tableau.rates)
+        step = self.unit * scale
+        moves = scaled(moves, step[tableau.swept] / self.balance[swept], self.balance).T.tocsr()
+        rows = scaled(moves[followers], 1 / step[tableau.followers], np.ones(self.dimension))
+        is_sparse = suits_sparse_form(rows.nnz, *self.shape)
+        return moves[: self.system.size], rows if is_sparse else rows.toarray()
+
+
+def _coupled(problem: Problem) -> int:
+    return 0 if problem.hessian is None else int((np.diff(problem.hessian.indptr) > 0).sum())
+
 
 def dense_elements(problem: Problem) -> int:
     """The size of the dense tableau that the model needs."""
-    coupled = 0 if problem.hessian is None else int((np.diff(problem.hessian.indptr) > 0).sum())
-    return (problem.num_rows + coupled) * problem.num_variables
+    return (problem.num_rows + _coupled(problem)) * problem.num_variables
+
+
+def _require_dense_shape(rows: int, columns: int) -> None:
+    if rows * columns > MAX_DENSE_ELEMENTS:
+        raise InputError(
+            f"the model is too large for the dense path: {rows:,} rows (Hessian included) by "
+            f"{columns:,} columns, and the limit is {MAX_DENSE_ELEMENTS:,} elements"
+        )
 
 
 def require_dense_size(problem: Problem) -> None:
-    if dense_elements(problem) > MAX_DENSE_ELEMENTS:
-        rows = dense_elements(problem) // problem.num_variables
-        raise InputError(
-            f"the model is too large for the dense path: {rows:,} rows (Hessian included) by "
-            f"{problem.num_variables:,} columns, and the limit is {MAX_DENSE_ELEMENTS:,} elements"
-        )
+    _require_dense_shape(problem.num_rows + _coupled(problem), problem.num_variables)
 
 
 def require_size(problem: Problem) -> None:
     """Refuse a model that `reduce` has no room for. Rows that become bounds do not count."""
-    require_dense_size(
-        Problem(
-            problem.cost,
-            GatheredBounds.of(as_system(problem)).system.matrix,
-            hessian=problem.hessian,
-        )
-    )
+    counts = np.diff(problem.matrix.indptr)
+    nonzeros = int(counts[counts > 1].sum())
+    if problem.hessian is not None:
+        # Variables that the Hessian couples give a dense block of eigenvectors.
+        off_diagonal = np.diff(problem.hessian.indptr) > (problem.hessian.diagonal() != 0)
+        nonzeros += int(off_diagonal.sum()) ** 2
+    require_room(nonzeros, "starts with")
 
 
 def reduce(problem: Problem, feasible: Floats | None = None) -> Reduction:
@@ -168,7 +218,7 @@ def reduce(problem: Problem, feasible: Floats | None = None) -> Reduction:
 
     tableau, scale = interior.tableau, interior.scale
     limited = np.isfinite(np.minimum(interior.below, interior.above))
-    reach = scale[tableau.swept] @ np.abs(tableau.rates)
+    reach = scale[tableau.swept] @ abs(tableau.rates)
     loose = ~limited[tableau.followers] & (reach > 0)
     scale[tableau.followers[loose]] = reach[loose]
     step = unit * scale
@@ -187,11 +237,12 @@ def reduce(problem: Problem, feasible: Floats | None = None) -> Reduction:
         bounds=bounds,
         system=system,
         lift=Lift(origin, sparse.csr_array(lift)),
-        matrix=tableau.rates.T,
+        rows=transposed(tableau.rates),
         lower=-(interior.below / scale)[source],
         upper=(interior.above / scale)[source],
         curvature=(curvature * step**2)[source],
         tilt=tilt,
+        balance=unit,
         source=source,
         unit=step[source],
         held=interior.held,
@@ -217,7 +268,8 @@ def endless_direction(reduction: Reduction, *, level_set: bool) -> Floats | None
     matters = np.isfinite(np.minimum(-reduction.lower, reduction.upper))
     matters |= level_set & (reduction.curvature != 0)
     loose = ~matters[: reduction.dimension]
-    lines = linalg.null_space(reduction.matrix[matters[len(loose) :]][:, loose], rcond=1e-10)
+    moved = as_dense(reduction.rows[:, loose][matters[len(loose) :]])
+    lines = linalg.null_space(moved[moved.any(axis=1)], rcond=1e-10)
     return reduction.lift.matrix[:, np.flatnonzero(loose)] @ lines[:, 0] if lines.size else None
 
 

@@ -1,48 +1,56 @@
 """Drops rows that the others imply. They do not change the law, but every sweep pays for them."""
 
 import dataclasses
+import itertools
 
 import highspy
 import numpy as np
 from scipy import sparse
 
 from mc2jax.presolve.highs import answer_status, load
+from mc2jax.presolve.matrices import scaled
 from mc2jax.presolve.reduction import Reduction
+from mc2jax.presolve.sparse_tableau import is_large
 from mc2jax.presolve.system import System
 from mc2jax.problem import Floats, Mask
 
 # Rows are tested from the farthest in, until this many in a row turn out to be needed.
 _PATIENCE = 25
 # The nonzeros times simplex iterations to spend, which is about what shorter sweeps repay.
-_WORK_PER_ELEMENT, _LEAST_WORK, _MOST_WORK = 3e3, 1e8, 3e9
+_WORK_PER_ELEMENT, _LEAST_WORK, _MOST_WORK = 3e3, 1e8, 2e8
 
 
 def without_redundant_rows(reduction: Reduction) -> Reduction:
     """The same set with fewer rows. The result no longer gives duals."""
-    size, matrix = reduction.dimension, reduction.matrix
+    size, matrix = reduction.dimension, reduction.rows
     lower, upper = reduction.lower.copy(), reduction.upper.copy()
     if not size:
         return reduction
-    _merge_parallel(matrix, lower, upper)
-    _drop_implied(matrix, lower, upper)
+    _merge_parallel(sparse.csr_array(matrix), lower, upper)
+    if is_large(*reduction.shape):
+        _drop_out_of_reach(reduction, lower, upper)
+    # The first question takes about as many iterations as there are coordinates.
+    if isinstance(matrix, np.ndarray) and 2 * size * np.count_nonzero(matrix) <= _MOST_WORK:
+        _drop_implied(matrix, lower, upper)
     kept = np.isfinite(np.minimum(-lower, upper)) | (reduction.curvature != 0)
     kept[:size] = True
     per_entry = {"lower": lower, "upper": upper}
     per_entry |= {name: getattr(reduction, name) for name in ("curvature", "source", "unit")}
     changes = {name: values[kept] for name, values in per_entry.items()}
-    return dataclasses.replace(reduction, matrix=matrix[kept[size:]], **changes)
+    return dataclasses.replace(reduction, rows=matrix[kept[size:]], **changes)
 
 
-def _merge_parallel(matrix: Floats, lower: Floats, upper: Floats) -> None:
+def _merge_parallel(matrix: sparse.csr_array, lower: Floats, upper: Floats) -> None:
     """Move the limits of each multiple of an earlier entry onto that entry."""
     size = matrix.shape[1]
     first: dict[bytes, tuple[int, float]] = {}
-    for entry, row in enumerate(matrix, size):
-        support = np.flatnonzero(row)
+    matrix = matrix.sorted_indices()
+    for entry, (start, stop) in enumerate(itertools.pairwise(matrix.indptr), size):
+        support, values = matrix.indices[start:stop], matrix.data[start:stop]
         if not support.size:
             continue
-        lead = row[support[0]]
-        signature = support.tobytes() + (row[support] / lead).round(12).tobytes()
+        lead = values[0]
+        signature = support.tobytes() + (values / lead).round(12).tobytes()
         twin, twin_lead = (
             (support[0], 1) if len(support) == 1 else first.setdefault(signature, (entry, lead))
         )
@@ -50,6 +58,52 @@ def _merge_parallel(matrix: Floats, lower: Floats, upper: Floats) -> None:
             low, high = sorted(np.array([lower[entry], upper[entry]]) * twin_lead / lead)
             lower[twin], upper[twin] = max(lower[twin], low), min(upper[twin], high)
             lower[entry], upper[entry] = -np.inf, np.inf
+
+
+def _drop_out_of_reach(reduction: Reduction, lower: Floats, upper: Floats) -> None:
+    """Free the limits that no point reaches, given the coordinates' bounds and total slack.
+
+    That takes one linear program for all the rows.
+    """
+    size, rows = reduction.dimension, sparse.csr_array(reduction.rows)
+    side = np.where(-lower <= upper, 1.0, -1.0)[:size]
+    corner, widths = np.where(side > 0, lower[:size], upper[:size]), (upper - lower)[:size]
+    has_slack = np.isfinite(corner)
+    corner[~has_slack] = 0
+    total = _greatest(reduction, side * has_slack) - side @ corner
+    rates, at_corner = scaled(rows, np.ones(rows.shape[0]), side), rows @ corner
+    is_tested = abs(rows) @ ~has_slack == 0
+    for sign, limits in ((1, upper[size:]), (-1, lower[size:])):
+        # The allowance keeps the total from vouching for a limit that it depends on.
+        rise = _greatest_rise(sign * rates, widths, 1.01 * total)
+        limits[is_tested & (rise <= sign * (limits - at_corner))] = sign * np.inf
+
+
+def _greatest(reduction: Reduction, form: Floats) -> float:
+    """The greatest value of `form @ z`, found on the model's own sparse rows. Infinite if unsure."""
+    system, swept = reduction.system, reduction.source[: reduction.dimension]
+    form = (form / reduction.unit[: len(form)]) @ system.normals()[swept]
+    cost = -form * reduction.balance[: system.size]
+    largest = np.abs(cost).max() or 1.0
+    highs = load(system.in_units(reduction.balance), cost / largest)
+    if answer_status(highs) != highspy.HighsModelStatus.kOptimal:
+        return np.inf
+    return float(-largest * highs.getInfo().objective_function_value - form @ reduction.lift.origin)
+
+
+def _greatest_rise(rates: sparse.csr_array, widths: Floats, total: float) -> Floats:
+    """A bound on each element of `rates @ y`, for 0 <= y <= widths with a sum of at most `total`.
+
+    Any price on the sum gives one, and a few prices are tried.
+    """
+    rates = sparse.coo_array(rates.maximum(0))
+    steepest, best = rates.max(axis=1).toarray(), np.full(rates.shape[0], np.inf)
+    for share in (0, 0.01, 0.1, 1) if np.isfinite(total) else (0,):
+        excess = rates.data - share * steepest[rates.row]
+        rising = excess > 0
+        rise = np.bincount(rates.row[rising], excess[rising] * widths[rates.col[rising]], len(best))
+        best = np.minimum(best, rise + (share and share * total) * steepest)
+    return best
 
 
 def _drop_implied(matrix: Floats, lower: Floats, upper: Floats) -> None:

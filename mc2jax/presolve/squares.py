@@ -32,10 +32,10 @@ def as_squares(hessian: sparse.csr_array | None, size: int) -> Squares:
     curvature = hessian.diagonal()
     coupled = np.flatnonzero(np.diff(hessian.indptr) > (curvature != 0))
     values, vectors, unit = scaled_eigenpairs(hessian[coupled][:, coupled].toarray())
-    factors = np.zeros((len(values), size))
-    factors[:, coupled] = np.where(np.abs(vectors) > 1e-14, vectors, 0).T * unit
+    block = sparse.csr_array(np.where(np.abs(vectors) > 1e-14, vectors, 0).T * unit)
+    factors = block.data, coupled[block.indices], block.indptr
     curvature[coupled] = 0
-    return Squares(sparse.csr_array(factors), np.append(curvature, values))
+    return Squares(sparse.csr_array(factors, (len(values), size)), np.append(curvature, values))
 
 
 def scaled_eigenpairs(matrix: Floats) -> tuple[Floats, Floats, Floats]:

@@ -1,6 +1,7 @@
 """A basis on the host, where entries can be dropped and zeros stay exact."""
 
 import dataclasses
+from typing import ClassVar, Generic, TypeVar
 
 import numpy as np
 from scipy import linalg, sparse
@@ -11,73 +12,19 @@ from mc2jax.stopping import stop_if_asked
 
 # In a scaled model, a smaller rate than this is taken for rounding.
 SMALLEST_PIVOT = 1e-9
+# A sum this small beside its terms is taken for 0.
+CANCELLED = 1e-12
+
+Rates = TypeVar("Rates", Floats, sparse.csr_array)
 
 
 @dataclasses.dataclass
-class Tableau:
+class BaseTableau(Generic[Rates]):
     """A unit step of entry `swept[j]` moves the entries `followers` by `rates[j]`."""
 
     swept: Indices
     followers: Indices
-    rates: Floats
-
-    def pivot(self, j: int, i: int) -> None:
-        """Swap swept entry j with follower i, touching only what is not zero."""
-        stop_if_asked()
-        rates = self.rates
-        row, column = rates[j] / rates[j, i], rates[:, i].copy()
-        row[i], column[j] = 1 / rates[j, i], -1
-        rates[j], rates[:, i] = 0, 0
-        rows, columns = np.flatnonzero(column), np.flatnonzero(row)
-        if 8 * len(rows) * len(columns) > rates.size > 10_000:
-            self.rates = linalg.blas.dger(-1.0, row, column, a=rates.T, overwrite_a=True).T
-        else:
-            before = rates[np.ix_(rows, columns)]
-            after = before - np.outer(column[rows], row[columns])
-            rates[np.ix_(rows, columns)] = np.where(abs(after) < 1e-12 * abs(before), 0, after)
-        self.swept[j], self.followers[i] = self.followers[i], self.swept[j]
-
-    def keep(self, swept: Mask, followers: Mask) -> None:
-        """Drop the other entries. A dropped swept entry stays where it is."""
-        self.swept, self.followers = self.swept[swept], self.followers[followers]
-        self.rates = self.rates[np.ix_(swept, followers)]
-
-    def hold(self, fixed: Mask) -> Indices:
-        """Remove the entries that must not move, and return an independent set of them."""
-        held = self.swept[fixed[self.swept]].tolist()
-        self.rates[fixed[self.swept]] = 0
-        pending = np.flatnonzero(fixed[self.followers])
-        fill = np.count_nonzero(self.rates, axis=1)
-        for i in pending[np.argsort(np.count_nonzero(self.rates[:, pending], axis=0))]:
-            size = np.abs(self.rates[:, i])
-            if size.max() > SMALLEST_PIVOT:
-                j = int(np.argmin(np.where(size >= 0.5 * size.max(), fill, np.inf)))
-                held.append(self.followers[i])
-                self.pivot(j, i)
-                self.rates[j] = 0
-        self.keep(~fixed[self.swept], ~fixed[self.followers])
-        self.rates[np.abs(self.rates) < 1e-13] = 0
-        self.rates[:, np.abs(self.rates).max(axis=0, initial=0) < 1e-2 * SMALLEST_PIVOT] = 0
-        return np.array(held, dtype=np.intp)
-
-    def rebase(self, weight: Floats, gain: float = SWAP_GAIN) -> None:
-        """Pivot until no follower, scaled by `weight`, moves `gain` times faster."""
-        for _ in range(10 if self.rates.size else 0):
-            best = (np.abs(self.rates) * weight[self.followers]).max(axis=1) / weight[self.swept]
-            swaps = 0
-            for j in np.argsort(-best)[: np.count_nonzero(best > gain)]:
-                size = np.abs(self.rates[j])
-                gains = np.where(size > SMALLEST_PIVOT, size, 0) * weight[self.followers]
-                i = int(np.argmax(gains))
-                if gains[i] > gain * weight[self.swept[j]]:
-                    self.pivot(j, i)
-                    swaps += 1
-            if not swaps:
-                return
-
-    def rescale(self, unit: Floats) -> None:
-        """Measure each entry in a new unit."""
-        self.rates = self.rates * unit[self.swept][:, None] / unit[self.followers]
+    rates: Rates
 
     def directions(self, count: int) -> sparse.csr_array:
         """How the first `count` entries move with the swept ones, shape (count, d)."""
@@ -100,15 +47,80 @@ class Tableau:
         return change
 
 
-def solve_shifted(matrix: Floats, vector: Floats) -> Floats:
-    """Solve (I + M Mᵀ) x = b through the smaller of M's two Gram matrices."""
-    stop_if_asked()
-    wide = matrix.shape[0] <= matrix.shape[1]
-    if not matrix.size:
-        return vector
-    gram = matrix @ matrix.T if wide else matrix.T @ matrix
-    gram[np.diag_indices_from(gram)] += 1 + 1e-14 * gram.diagonal()
-    factor = linalg.cho_factor(gram, overwrite_a=True, check_finite=False)
-    if wide:
-        return linalg.cho_solve(factor, vector)
-    return vector - matrix @ linalg.cho_solve(factor, vector @ matrix)
+class Tableau(BaseTableau[Floats]):
+    """A dense tableau. Unless it `keeps_zeros`, a wide pivot may leave rounding in their place."""
+
+    keeps_zeros: ClassVar[bool] = False
+
+    def dense(self, rows: Indices) -> "Tableau":
+        """A copy of those directions alone."""
+        return Tableau(self.swept[rows], self.followers.copy(), self.rates[rows])
+
+    def pivot(self, j: int, i: int) -> None:
+        """Swap swept entry j with follower i, touching only what is not zero."""
+        stop_if_asked()
+        rates = self.rates
+        row, column = rates[j] / rates[j, i], rates[:, i].copy()
+        row[i], column[j] = 1 / rates[j, i], -1
+        rates[j], rates[:, i] = 0, 0
+        rows, columns = column.nonzero()[0], row.nonzero()[0]
+        if 8 * len(rows) * len(columns) > rates.size > 10_000 and not self.keeps_zeros:
+            self.rates = linalg.blas.dger(-1.0, row, column, a=rates.T, overwrite_a=True).T
+        else:
+            places = rows[:, None] * len(row) + columns
+            before = rates.take(places)
+            after = before - column[rows, None] * row[columns]
+            after[abs(after) < CANCELLED * abs(before)] = 0
+            rates.put(places, after)
+        self.swept[j], self.followers[i] = self.followers[i], self.swept[j]
+
+    def keep(self, swept: Mask, followers: Mask) -> None:
+        """Drop the other entries. A dropped swept entry stays where it is."""
+        self.swept, self.followers = self.swept[swept], self.followers[followers]
+        self.rates = self.rates[np.ix_(swept, followers)]
+
+    def hold(self, fixed: Mask) -> Indices:
+        """Remove the entries that must not move, and return an independent set of them."""
+        held = self.swept[fixed[self.swept]].tolist()
+        self.rates[fixed[self.swept]] = 0
+        pending = np.flatnonzero(fixed[self.followers])
+        fill = np.count_nonzero(self.rates, axis=1)
+        for i in pending[np.argsort(np.count_nonzero(self.rates[:, pending], axis=0))]:
+            if (j := self.hold_one(i, fill)) is not None:
+                held.append(self.swept[j])
+        self.keep(~fixed[self.swept], ~fixed[self.followers])
+        self.rates[np.abs(self.rates) < 1e-13] = 0
+        self.rates[:, np.abs(self.rates).max(axis=0, initial=0) < 1e-2 * SMALLEST_PIVOT] = 0
+        return np.array(held, dtype=np.intp)
+
+    def hold_one(self, i: int, fill: Indices) -> int | None:
+        """Give up a direction of little `fill` to keep follower i still, unless it is already."""
+        size = np.abs(self.rates[:, i])
+        largest = size.max(initial=0)
+        if largest <= SMALLEST_PIVOT:
+            return None
+        j = int(np.argmin(np.where(size >= 0.5 * largest, fill, np.inf)))
+        self.pivot(j, i)
+        self.rates[j] = 0
+        return j
+
+    def rebase(self, weight: Floats, gain: float = SWAP_GAIN) -> None:
+        """Pivot until no follower, scaled by `weight`, moves `gain` times faster."""
+        for _ in range(10 if self.rates.size else 0):
+            best = (np.abs(self.rates) * weight[self.followers]).max(axis=1) / weight[self.swept]
+            rows = np.argsort(-best)[: np.count_nonzero(best > gain)]
+            if not sum(self.swap_if_gaining(j, weight, gain) for j in rows):
+                return
+
+    def swap_if_gaining(self, j: int, weight: Floats, gain: float) -> bool:
+        size = np.abs(self.rates[j])
+        gains = np.where(size > SMALLEST_PIVOT, size, 0) * weight[self.followers]
+        i = int(np.argmax(gains))
+        if gains[i] <= gain * weight[self.swept[j]]:
+            return False
+        self.pivot(j, i)
+        return True
+
+    def rescale(self, unit: Floats) -> None:
+        """Measure each entry in a new unit."""
+        self.rates = self.rates * unit[self.swept][:, None] / unit[self.followers]

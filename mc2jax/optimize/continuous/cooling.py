@@ -15,6 +15,7 @@ from mc2jax.kernels.base import State
 from mc2jax.kernels.sweep import SweepKernel
 from mc2jax.presolve.prepared import prepare_reduced
 from mc2jax.presolve.reduction import Reduction
+from mc2jax.presolve.sparse_tableau import AnyTableau
 from mc2jax.presolve.tableau import Tableau
 from mc2jax.problem import Floats, Indices
 from mc2jax.runtime.context import RunContext
@@ -141,7 +142,7 @@ class Cooling:
         """The size of each entry's moves."""
         return self.reduction.move_sizes(self.slack, self.kappa)
 
-    def tableau(self) -> Tableau:
+    def tableau(self) -> AnyTableau:
         """The slack basis of the chains."""
         if self.kernel.basis.swept is None:
             tableau = self.reduction.tableau()

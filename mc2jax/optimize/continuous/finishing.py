@@ -12,9 +12,10 @@ import numpy as np
 from scipy import linalg
 from scipy.sparse.linalg import splu
 
+from mc2jax.presolve.matrices import as_dense, scaled, solve_shifted
 from mc2jax.presolve.reduction import Reduction
-from mc2jax.presolve.tableau import Tableau, solve_shifted
-from mc2jax.problem import Floats, Mask
+from mc2jax.presolve.sparse_tableau import AnyTableau
+from mc2jax.problem import Floats, Indices, Mask
 
 # From the gradient along the swept entries to the step that zeroes it on a face.
 Newton = Callable[[Floats], Floats]
@@ -23,7 +24,7 @@ Newton = Callable[[Floats], Floats]
 class Snapshot(NamedTuple):
     """The chains at one κ: their basis, and each entry's mean value and the size of its moves."""
 
-    tableau: Tableau
+    tableau: AnyTableau
     entries: Floats
     scale: Floats
     kappa: float
@@ -56,15 +57,16 @@ class Finish:
         if (breach > 1e-3 * self._scale + rounding / reduction.unit).any():
             return None
         multipliers = self._follower_multipliers(entries, tight)
+        swept = tableau.swept
         if newton is None:
-            tableau, entries, tight = self._push_to_vertex(entries, tight)
-        return self._in_model_terms(tableau, entries, tight, multipliers, newton)
+            swept, entries, tight = self._push_to_vertex(entries, tight)
+        return self._in_model_terms(swept, entries, tight, multipliers, newton)
 
     def central_duals(self) -> tuple[Floats, Floats]:
         """The mean point, and duals on every limit, whose bound is about d/κ from its value."""
         multipliers = self._follower_multipliers(self._entries, np.isfinite(self._limit))
         nothing = np.zeros(len(self._entries), bool)
-        return self._in_model_terms(self._tableau, self._entries, nothing, multipliers, None)
+        return self._in_model_terms(self._tableau.swept, self._entries, nothing, multipliers, None)
 
     def _gradient(self, entries: Floats) -> Floats:
         gradient = self._reduction.curvature * entries
@@ -74,7 +76,7 @@ class Finish:
     def _newton_on_face(self, free: Mask) -> Newton:
         tableau, curvature = self._tableau, self._kappa * self._reduction.curvature
         scale = self._scale[tableau.swept][free]
-        rates = tableau.rates[free] * scale[:, None]
+        rates = as_dense(tableau.rates[free]) * scale[:, None]
         hessian = (rates * curvature[tableau.followers]) @ rates.T
         hessian += np.diag(curvature[tableau.swept][free] * scale**2)
         # In these units a curved direction has κH near 1, and a flat one stays where it is.
@@ -99,16 +101,16 @@ class Finish:
         if not columns.any() or not rows.any():
             return multipliers
         own, other = signed_slack[tableau.swept[rows]], signed_slack[tableau.followers[columns]]
-        coupling = tableau.rates[np.ix_(rows, columns)] * own[:, None] / other
-        touched = np.abs(coupling).max(axis=1) > 1e-9
+        coupling = scaled(tableau.rates[rows][:, columns], own, 1 / other)
+        touched = (abs(coupling) > 1e-9).sum(axis=1) > 0
         coupling = coupling[touched]
         target = (self._kappa * own * self._gradient(entries)[rows])[touched]
         z_own, z_other = np.full(len(target), 0.5), np.full(len(other), 0.5)
         for _ in range(30):
-            scaled = coupling * z_other / z_own[:, None]
+            weighted = scaled(coupling, 1 / z_own, z_other)
             residual = (target - coupling @ z_other) / z_own - 1
-            own_step = solve_shifted(scaled, residual)
-            other_step = own_step @ scaled
+            own_step = solve_shifted(weighted, residual)
+            other_step = own_step @ weighted
             fall = -min(own_step.min(initial=0), other_step.min(initial=0))
             length = 1.0 if fall < 1 else 0.95 / fall
             z_own, z_other = z_own * (1 + length * own_step), z_other * (1 + length * other_step)
@@ -117,15 +119,18 @@ class Finish:
         multipliers[tableau.followers[columns]] = z_other / (self._kappa * other)
         return multipliers
 
-    def _push_to_vertex(self, entries: Floats, tight: Mask) -> tuple[Tableau, Floats, Mask]:
+    def _push_to_vertex(self, entries: Floats, tight: Mask) -> tuple[Indices, Floats, Mask]:
         """Move each loose swept entry to its nearer limit or until another stops it.
 
-        The objective plays no part: it is constant on the optimal face.
+        The objective plays no part: it is constant on the optimal face. Returns the new swept
+        entries, all entries' values, and which are at a limit.
         """
         lower, upper = self._reduction.lower, self._reduction.upper
-        tableau = Tableau(*(np.array(part) for part in vars(self._tableau).values()))
+        swept = self._tableau.swept.copy()
+        loose = np.flatnonzero(~tight[swept])
+        tableau = self._tableau.dense(loose)
         entries, at_limit = entries.copy(), tight.copy()
-        for j in np.flatnonzero(~tight[tableau.swept]):
+        for j in range(len(loose)):
             own, others = tableau.swept[j], tableau.followers
             direction = -self._side[own]
             rates = direction * tableau.rates[j]
@@ -144,13 +149,14 @@ class Finish:
             entries[others] += np.where(moving, rates * length, 0)
             if length < own_length:
                 ties = lengths <= length * (1 + 1e-9) + 1e-12 * self._scale[own]
-                tableau.pivot(int(j), int(np.argmax(ties * np.abs(rates) / self._scale[others])))
+                tableau.pivot(j, int(np.argmax(ties * np.abs(rates) / self._scale[others])))
             at_limit[tableau.swept[j]] = True
-        return tableau, entries, at_limit
+        swept[loose] = tableau.swept
+        return swept, entries, at_limit
 
     def _in_model_terms(
         self,
-        tableau: Tableau,
+        basis: Indices,
         entries: Floats,
         at_limit: Mask,
         multipliers: Floats,
@@ -159,11 +165,11 @@ class Finish:
         """Solve for x and the row duals from the model's own data, to shed rounding."""
         reduction, problem = self._reduction, self._reduction.problem
         system, size = reduction.system, problem.num_variables
-        normals, swept = system.normals(), reduction.source[tableau.swept]
+        normals, swept = system.normals(), reduction.source[basis]
         values = system.entries(reduction.lift.origin)
         values[reduction.source] += reduction.unit * entries
         active = np.append(swept, reduction.held)
-        snap = np.append(at_limit[tableau.swept], np.ones(len(reduction.held), bool))
+        snap = np.append(at_limit[basis], np.ones(len(reduction.held), bool))
         nearer = np.where(
             values - system.lower <= system.upper - values, system.lower, system.upper
         )
@@ -173,7 +179,7 @@ class Finish:
         factor = splu(square)
         x, duals = np.zeros(size), np.zeros(len(values))
         duals[reduction.source] = multipliers / reduction.unit
-        unit = reduction.unit[tableau.swept]
+        unit = reduction.unit[basis]
         for refinement in range(4):
             if newton is not None and refinement in (1, 2):
                 targets[: len(swept)] += unit * newton(duals[swept] * unit)

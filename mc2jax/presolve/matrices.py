@@ -1,0 +1,51 @@
+"""The little linear algebra that must take dense and sparse matrices alike."""
+
+from typing import TypeVar
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import LinearOperator, cg
+
+from mc2jax.problem import Floats
+from mc2jax.stopping import stop_if_asked
+
+Matrix = Floats | sparse.csr_array
+DenseOrSparse = TypeVar("DenseOrSparse", Floats, sparse.csr_array)
+
+
+def as_dense(matrix: Matrix) -> Floats:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def transposed(matrix: Matrix) -> Matrix:
+    return matrix.T if isinstance(matrix, np.ndarray) else matrix.T.tocsr()
+
+
+def scaled(matrix: DenseOrSparse, by_row: Floats, by_column: Floats) -> DenseOrSparse:
+    """Each row and each column times its own factor."""
+    if isinstance(matrix, np.ndarray):
+        return matrix * by_row[:, None] * by_column
+    values = matrix.data * np.repeat(by_row, np.diff(matrix.indptr)) * by_column[matrix.indices]
+    return sparse.csr_array((values, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
+
+
+def solve_shifted(matrix: Matrix, vector: Floats, tolerance: float = 1e-10) -> Floats:
+    """Solve (I + M Mᵀ) x = b.
+
+    A dense M goes through the smaller of its two Gram matrices. A sparse one goes by conjugate
+    gradients, to that `tolerance`: in a slack basis its elements are bounded, so few steps do.
+    """
+    stop_if_asked()
+    if not matrix.size:
+        return vector
+    if not isinstance(matrix, np.ndarray):
+        other_way, shape = matrix.T, (len(vector), len(vector))
+        shifted = LinearOperator(shape, lambda x: x + matrix @ (other_way @ x), dtype=float)
+        return cg(shifted, vector, rtol=tolerance, maxiter=300)[0]
+    wide = matrix.shape[0] <= matrix.shape[1]
+    gram = matrix @ matrix.T if wide else matrix.T @ matrix
+    gram[np.diag_indices_from(gram)] += 1 + 1e-14 * gram.diagonal()
+    factor = linalg.cho_factor(gram, overwrite_a=True, check_finite=False)
+    if wide:
+        return linalg.cho_solve(factor, vector)
+    return vector - matrix @ linalg.cho_solve(factor, vector @ matrix)

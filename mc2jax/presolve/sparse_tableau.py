@@ -1,0 +1,167 @@
+"""A basis whose rates are mostly zero, and which is stored and pivoted by its nonzeros.
+
+Pivots are chosen and made in a small dense *panel* of the tableau. One sparse product then brings
+all the rest up to date.
+"""
+
+import dataclasses
+
+import numpy as np
+from scipy import sparse
+
+from mc2jax.errors import InputError
+from mc2jax.geometry.polytope import SWAP_GAIN
+from mc2jax.presolve.matrices import scaled
+from mc2jax.presolve.tableau import CANCELLED, SMALLEST_PIVOT, BaseTableau, Tableau
+from mc2jax.problem import Floats, Indices, Mask
+
+# A nonzero takes about 100 bytes at the peak of an update, so this is 2 GB.
+MAX_NONZEROS = 20_000_000
+# A tableau that is smaller or fuller than this is quicker to keep dense.
+_FEWEST_ELEMENTS, _MOST_FILL = 100_000, 0.3
+_PANEL = 128
+
+
+@dataclasses.dataclass
+class SparseTableau(BaseTableau[sparse.csr_array]):
+    """The methods of `Tableau`, at a cost that follows the nonzeros."""
+
+    def dense(self, rows: Indices) -> Tableau:
+        """Those directions alone."""
+        return Panel(self.swept[rows], self.followers.copy(), self.rates[rows].toarray())
+
+    def keep(self, swept: Mask, followers: Mask) -> None:
+        self.swept, self.followers = self.swept[swept], self.followers[followers]
+        self.rates = self.rates[swept][:, followers]
+
+    def rescale(self, unit: Floats) -> None:
+        self.rates = scaled(self.rates, unit[self.swept], 1 / unit[self.followers])
+
+    def hold(self, fixed: Mask) -> Indices:
+        held = self.swept[fixed[self.swept]].tolist()
+        self.keep(~fixed[self.swept], np.ones(len(self.followers), bool))
+        while (pending := np.flatnonzero(fixed[self.followers])).size:
+            counts = np.bincount(self.rates.indices, minlength=len(self.followers))
+            held += self._hold_panel(pending[np.argsort(counts[pending], kind="stable")[:_PANEL]])
+        sizes = np.abs(self.rates.data)
+        moves = np.zeros(len(self.followers), bool)
+        moves[self.rates.indices[sizes >= 1e-2 * SMALLEST_PIVOT]] = True
+        self.rates.data[(sizes < 1e-13) | ~moves[self.rates.indices]] = 0
+        self.rates.eliminate_zeros()
+        return np.array(held, dtype=np.intp)
+
+    def _hold_panel(self, columns: Indices) -> list[int]:
+        """Solve those followers for swept entries, which take their places."""
+        block = self.rates[:, columns]
+        rows = np.flatnonzero(np.diff(block.indptr))
+        panel = Panel(self.swept[rows], self.followers[columns], block[rows].toarray())
+        fill = np.diff(self.rates.indptr)[rows]
+        solved = {i: j for i in range(len(columns)) if (j := panel.hold_one(i, fill)) is not None}
+        places, gone = (np.array(list(part), np.intp) for part in (solved, solved.values()))
+        held = self.followers[columns[places]].tolist()
+
+        # Each other direction takes in as much of the lost ones as keeps the followers still.
+        shares = sparse.coo_array(panel.rates[:, places])
+        shares = sparse.csr_array(
+            (shares.data, (rows[shares.row], shares.col)), (len(self.swept), len(places))
+        )
+        is_follower, is_swept = np.ones(len(self.followers), bool), np.ones(len(self.swept), bool)
+        is_follower[columns], is_swept[rows[gone]] = False, False
+        others = self.rates[:, is_follower]
+        others = plus_product(others, shares, others[rows[gone]])
+        self.rates = sparse.hstack([others, shares], format="csr")[is_swept]
+        self.followers = np.append(self.followers[is_follower], self.swept[rows[gone]])
+        self.swept = self.swept[is_swept]
+        return held
+
+    def rebase(self, weight: Floats, gain: float = SWAP_GAIN) -> None:
+        for _ in range(10 + 10 * len(self.swept) // _PANEL):
+            best = self._best_gains(weight)
+            rows = np.argsort(-best)[: min(_PANEL, np.count_nonzero(best > gain))]
+            if not rows.size:
+                return
+            self._rebase_panel(rows, weight, gain)
+
+    def _best_gains(self, weight: Floats) -> Floats:
+        sizes, starts = np.abs(self.rates.data), self.rates.indptr
+        sizes[sizes <= SMALLEST_PIVOT] = 0
+        sizes *= weight[self.followers][self.rates.indices]
+        best, filled = np.zeros(len(self.swept)), np.flatnonzero(np.diff(starts))
+        best[filled] = np.maximum.reduceat(sizes, starts[filled])
+        return best / weight[self.swept]
+
+    def _rebase_panel(self, rows: Indices, weight: Floats, gain: float) -> None:
+        """Let each of those directions pivot once, if it still gains by then."""
+        block = self.rates[rows]
+        columns = np.flatnonzero(np.bincount(block.indices))
+        panel = Panel(self.swept[rows], self.followers[columns], block[:, columns].toarray())
+        for j in range(len(rows)):
+            panel.swap_if_gaining(j, weight, gain)
+        new = sparse.csr_array(panel.rates)
+        new = sparse.csr_array((new.data, columns[new.indices], new.indptr), block.shape)
+
+        # The other directions must now leave still the followers that have become swept.
+        entered = columns[panel.followers != self.followers[columns]]
+        row_of = np.zeros(len(weight), np.intp)
+        row_of[panel.swept] = np.arange(len(rows))
+        rest = np.setdiff1d(np.arange(len(self.swept)), rows, assume_unique=True)
+        others = self.rates[rest]
+        shares = others[:, entered]
+        has_entered = np.isin(np.arange(len(self.followers)), entered)
+        others.data[has_entered[others.indices]] = 0
+        others = plus_product(others, -shares, new[row_of[self.followers[entered]]])
+        self.rates = sparse.vstack([others, new], format="csr")[np.argsort(np.append(rest, rows))]
+        self.swept[rows], self.followers[columns] = panel.swept, panel.followers
+
+
+class Panel(Tableau):
+    """A part of a sparse tableau. What cancels must become exactly zero, or it would fill."""
+
+    keeps_zeros = True
+
+
+AnyTableau = Tableau | SparseTableau
+
+
+def is_large(rows: int, columns: int) -> bool:
+    return rows * columns >= _FEWEST_ELEMENTS
+
+
+def suits_sparse_form(nonzeros: int, rows: int, columns: int) -> bool:
+    return is_large(rows, columns) and nonzeros <= _MOST_FILL * rows * columns
+
+
+def require_room(nonzeros: int, how: str = "fills in to") -> None:
+    if nonzeros > MAX_NONZEROS:
+        raise InputError(
+            f"the model is too large: its tableau {how} about {nonzeros:,} nonzeros "
+            f"(Hessian included), and the limit is {MAX_NONZEROS:,}"
+        )
+
+
+def fitting_tableau(
+    swept: Indices, followers: Indices, rates: Floats | sparse.sparray
+) -> AnyTableau:
+    """A tableau with its own copy of the rates, in the form that suits their size and fill."""
+    if isinstance(rates, np.ndarray):
+        return Tableau(swept, followers, rates.copy())
+    if not suits_sparse_form(rates.nnz, len(swept), len(followers)):
+        return Tableau(swept, followers, rates.toarray(order="C"))
+    return SparseTableau(swept, followers, sparse.csr_array(rates, copy=True))
+
+
+def plus_product(
+    base: sparse.csr_array, shares: sparse.csr_array, rows: sparse.csr_array
+) -> sparse.csr_array:
+    """`base + shares @ rows`, without the sums that only rounding keeps from zero."""
+    added = np.minimum((shares != 0) @ np.diff(rows.indptr), base.shape[1]).sum()
+    require_room(max(base.nnz, added // 2))
+    # An imaginary part sums the sizes of the terms, in the same product.
+    terms = sparse.vstack([base, rows, -rows], format="csr")
+    terms.data = terms.data + 1j * np.abs(terms.data)
+    parts = sparse.eye_array(base.shape[0], format="csr"), shares.maximum(0), (-shares).maximum(0)
+    total = sparse.hstack(parts, format="csr") @ terms
+    values = np.where(np.abs(total.data.real) > CANCELLED * total.data.imag, total.data.real, 0)
+    result = sparse.csr_array((values, total.indices, total.indptr), base.shape)
+    result.eliminate_zeros()
+    return result
