@@ -80,7 +80,7 @@ def _drop_out_of_reach(reduction: Reduction, lower: Floats, upper: Floats) -> No
 
 
 def _greatest(reduction: Reduction, form: Floats) -> float:
-    """The greatest value of `form @ z`, found on the model's own sparse rows. Infinite if unsure."""
+    """The greatest value of `form @ z`, from the model's own sparse rows. Infinite if unsure."""
     system, swept = reduction.system, reduction.source[: reduction.dimension]
     form = (form / reduction.unit[: len(form)]) @ system.normals()[swept]
     cost = -form * reduction.balance[: system.size]

@@ -149,7 +149,7 @@ class Cooling:
             tableau.rebase(1 / self.scale)
             return tableau
         swept, followers, rates = (np.asarray(part) for part in self.kernel.basis)
-        rows, size = self.reduction.matrix.shape
+        rows, size = self.reduction.shape
         places = (np.searchsorted(self._real, part) for part in (swept[:size], followers[:rows]))
         return Tableau(next(places), next(places), rates[:size, :rows].astype(float))
 
@@ -161,7 +161,7 @@ class Cooling:
     def _enter(self, reduction: Reduction, positions: Floats) -> None:
         self.reduction, self.energy_factor = reduction, self.kappa
         dtype = self._run.dtype
-        rows, size = reduction.matrix.shape
+        rows, size = reduction.shape
         shape = self._shapes.shape_for(rows, size)
         self._real = np.append(np.arange(size), shape[1] + np.arange(rows))
         # Padding adds coordinates that never lag.
