@@ -24,6 +24,7 @@ SLOW_DOCTESTS = {
     "mc2jax.drivers.programs.Solution",
     "mc2jax.drivers.tempering.ParallelTempering",
     "mc2jax.examples.farmer.solve",
+    "mc2jax.random.normal_box.normal_box_log_probability",
 }
 
 

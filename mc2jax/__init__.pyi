@@ -13,6 +13,7 @@ from .api.listing import solutions as solutions
 from .api.measuring import count as count
 from .api.measuring import log_normalizer as log_normalizer
 from .api.preparing import prepare as prepare
+from .api.probability import normal_probability as normal_probability
 from .api.ranging import ranges as ranges
 from .api.sampling import sample as sample
 from .api.sampling import sample_truncated_normal as sample_truncated_normal

@@ -14,6 +14,7 @@ from mc2jax.random.normal import (
     truncated_normal_mean,
     truncated_normal_quantile,
 )
+from mc2jax.random.normal_box import LogProbability, normal_box_log_probability
 from mc2jax.random.piecewise import truncated_geometric
 from mc2jax.random.rejection import vaduva
 from mc2jax.random.resampling import barker, discrete, ratio_estimate, water_fill
@@ -26,10 +27,12 @@ from mc2jax.random.sums import (
 )
 
 __all__ = [
+    "LogProbability",
     "barker",
     "discrete",
     "exponential_sum_cdf",
     "exponential_sum_log_density",
+    "normal_box_log_probability",
     "ratio_estimate",
     "simplex_exponential",
     "simplex_exponential_log_normalizer",

@@ -1,0 +1,148 @@
+"""The order and the tilt of sequential truncated normal draws.
+
+Write y = Lz for a lower triangular L with a unit diagonal and standard normal z. Given the earlier
+z, the limits on yₖ are an interval for zₖ. If zₖ is drawn there from N(μₖ, 1), the draw's weight is
+the product of exp(μₖ²/2 - μₖzₖ) and the intervals' probabilities. Every order of the variables and
+every tilt μ gives weights with the same mean, so nothing here needs to be exact.
+
+The functions take NumPy or JAX arrays.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mc2jax.random.base import exact_products
+from mc2jax.random.numpy_or_jax import Values, while_loop, with_entry
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
+_STEP_LENGTHS = 0.5 ** np.arange(20)
+# Newton's method ends when the log of the largest weight changes by less than this.
+_LEAST_GAIN, _MOST_STEPS = 1e-4, 60
+
+
+class Moments(NamedTuple):
+    """An interval's log probability under a normal law, and the mean and variance within it."""
+
+    log_mass: Values
+    mean: Values
+    variance: Values
+
+
+def truncated_moments(centre: Values, lower: Values, upper: Values) -> Moments:
+    """The moments of N(centre, 1) on [lower, upper], by quadrature, as closed forms cancel."""
+    xp = lower.__array_namespace__()
+    nodes, weights = (xp.asarray(part, dtype=lower.dtype) for part in (_NODES, _WEIGHTS))
+    mode = xp.minimum(xp.maximum(centre, lower), upper)
+    slope = mode - centre
+    # Beyond this distance from the mode, the density has fallen by e⁻³⁰.
+    reach = 60 / (xp.abs(slope) + xp.hypot(slope, math.sqrt(60)))
+    left, right = xp.maximum(lower - mode, -reach), xp.minimum(upper - mode, reach)
+    middle, radius = (left + right) / 2, (right - left) / 2
+    offsets = middle[..., None] + xp.tensordot(radius, nodes, axes=0)
+    density = xp.exp(-offsets * (slope[..., None] + offsets / 2))
+    mass, first, second = (density @ (weights * nodes**power) for power in range(3))
+    log_mass = xp.log(mass * radius) - slope**2 / 2 - math.log(2 * math.pi) / 2
+    variance = radius**2 * (second / mass - (first / mass) ** 2)
+    return Moments(log_mass, mode + middle + radius * first / mass, variance)
+
+
+class Ordering(NamedTuple):
+    """The variables in the order of their draws, and a typical z for each draw."""
+
+    order: Values
+    typical: Values
+
+
+class _Choosing(NamedTuple):
+    """The law of all the variables, given those chosen so far at their typical values."""
+
+    chosen: Values
+    ordering: Ordering
+    is_left: Values
+    factor: Values
+    mean: Values
+    variance: Values
+
+
+@exact_products
+def tightest_first(covariance: Values, lower: Values, upper: Values) -> Ordering:
+    """Order centred variables so that each has the least likely interval, given the earlier."""
+    xp, size = lower.__array_namespace__(), len(lower)
+    own = xp.diagonal(covariance)
+    least = 16 * float(xp.finfo(lower.dtype).eps) * own
+
+    def choose(now: _Choosing) -> _Choosing:
+        scale = xp.sqrt(xp.maximum(now.variance, least))
+        limits = (lower - now.mean) / scale, (upper - now.mean) / scale
+        moments = truncated_moments(xp.zeros_like(scale), *limits)
+        pick = xp.argmin(xp.where(now.is_left, xp.nan_to_num(moments.log_mass), xp.inf))
+        column = (covariance[pick] - now.factor[:, pick] @ now.factor) / scale[pick]
+        return _Choosing(
+            chosen=now.chosen + 1,
+            ordering=Ordering(
+                with_entry(now.ordering.order, now.chosen, pick),
+                with_entry(now.ordering.typical, now.chosen, moments.mean[pick]),
+            ),
+            is_left=with_entry(now.is_left, pick, False),
+            factor=with_entry(now.factor, now.chosen, column),
+            mean=now.mean + column * moments.mean[pick],
+            variance=now.variance - column**2,
+        )
+
+    unordered = Ordering(xp.arange(size), xp.zeros_like(lower))
+    everything = xp.ones(size, dtype=bool)
+    start = _Choosing(0, unordered, everything, xp.zeros_like(covariance), 0 * own, own)
+    return while_loop(xp, lambda now: now.chosen < size, choose, start).ordering
+
+
+class _Climb(NamedTuple):
+    """Newton's method on the `centres`, the means of the yₖ before truncation."""
+
+    centres: Values
+    height: Values
+    gain: Values
+    steps: Values
+
+
+@exact_products
+def minimax_tilt(factor: Values, lower: Values, upper: Values, typical: Values) -> Values:
+    """The tilt μ that makes the largest weight least, for L = `factor`, from a `typical` z.
+
+    The log weight is convex in μ and concave in z. At its saddle point, y is the mean of its
+    truncated laws, and y = LL'g for the pulls g, which are those means less their centres. The
+    least log weight over μ is concave in y, and serves as the height for a line search.
+    """
+    xp = lower.__array_namespace__()
+    covariance, inverse = factor @ factor.T, xp.linalg.inv(factor)
+    lengths = xp.asarray(_STEP_LENGTHS, dtype=lower.dtype)
+
+    def heights(centres: Values) -> Values:
+        moments = truncated_moments(centres, lower[None], upper[None])
+        pulls, z = moments.mean - centres, moments.mean @ inverse.T
+        total = xp.sum(moments.log_mass + (pulls**2 - z**2) / 2, axis=1)
+        return xp.where(xp.isfinite(total), total, -xp.inf)
+
+    def climb(now: _Climb) -> _Climb:
+        _, mean, variance = truncated_moments(now.centres, lower, upper)
+        jacobian = xp.diag(variance) + covariance * xp.maximum(1 - variance, 0)[None]
+        step = xp.linalg.solve(jacobian, covariance @ (mean - now.centres) - mean)
+        trials = now.centres[None] + xp.outer(lengths, step)
+        reached = heights(trials)
+        best = xp.argmax(reached)
+        gain = reached[best] - now.height
+        centres = xp.where(gain > 0, trials[best], now.centres)
+        return _Climb(centres, xp.maximum(reached[best], now.height), gain, now.steps + 1)
+
+    def is_climbing(now: _Climb) -> Values:
+        return (now.gain > _LEAST_GAIN) & (now.steps < _MOST_STEPS)
+
+    centres = factor @ typical - typical
+    height = heights(centres[None])[0]
+    start = _Climb(centres, height, xp.ones_like(height), 0)
+    centres = while_loop(xp, is_climbing, climb, start).centres
+    mean = truncated_moments(centres, lower, upper).mean
+    tilt = inverse @ mean - (mean - centres)
+    # Nothing follows the last draw, so its own law is best.
+    return with_entry(xp.where(xp.all(xp.isfinite(tilt)), tilt, 0), -1, 0)

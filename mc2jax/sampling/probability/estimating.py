@@ -1,0 +1,162 @@
+"""Averages the weights of sequential draws until their mean is known well enough."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from mc2jax.problem import Floats
+from mc2jax.random.numpy_or_jax import Values
+from mc2jax.random.sequential import draw_in_sequence, lattice_uniforms
+from mc2jax.result import LogEstimate
+from mc2jax.runtime.context import RunContext
+from mc2jax.runtime.probability_costs import probability_costs
+from mc2jax.sampling.probability.plans import Plan, square_plan, steered_plans
+from mc2jax.sampling.probability.sites import fit_sites
+from mc2jax.sampling.probability.slabs import Slabs
+from mc2jax.stopping import stop_if_asked
+
+# Independent copies of the sequence of uniforms. Their spread gives the standard error.
+_COPIES = 32
+# The sequence repeats after this many points.
+_PERIOD = 2**32
+# Unless the caller names a relative error, the first is the goal, and the second while it is cheap.
+DEFAULT_ERROR, _FINE_ERROR = 1e-2, 1e-5
+# With fewer effective draws than this, a few weights make both the mean and its error.
+LEAST_EFFECTIVE = 200
+_MOST_PILOT_BATCHES = 16
+
+
+class Progress(NamedTuple):
+    """The estimate so far, which is None until a draw is inside, and its effective draws."""
+
+    estimate: LogEstimate | None
+    effective_draws: float = math.inf
+
+
+def _log_weights(plan: Plan, shifts: Values, first: Values, count: int) -> Values:
+    """One batch, shape (copies, count), less the log determinant of any steering."""
+    uniforms = lattice_uniforms(shifts, first, count, plan.proposal.tilt.dtype)
+    z, log_weights = draw_in_sequence(plan.proposal, uniforms)
+    if plan.steering is not None:
+        (centre, transform), (rows, lower, upper) = plan.steering
+        values, unsteered = rows @ z, centre[:, None] + transform @ z
+        is_inside = ((values >= lower[:, None]) & (values <= upper[:, None])).all(axis=0)
+        log_ratio = (z**2 - unsteered**2).sum(axis=0) / 2
+        log_weights = shifts.__array_namespace__().where(
+            is_inside, log_weights + log_ratio, -math.inf
+        )
+    return log_weights.reshape(-1, count)
+
+
+_compiled_log_weights = jax.jit(_log_weights, static_argnames="count")
+
+
+class _Tally:
+    """The weights of one plan so far, as logs of their sums."""
+
+    def __init__(self, plan: Plan, count: int, rng: np.random.Generator) -> None:
+        self.plan, self._count, self.points = plan, count, 0
+        self._shifts = rng.integers(2**32, size=(len(plan.proposal.tilt), _COPIES), dtype=np.uint32)
+        self._sums, self._squares = np.full(_COPIES, -np.inf), -math.inf
+        steering = plan.steering
+        self._log_volume = 0.0 if steering is None else np.linalg.slogdet(steering.law.transform)[1]
+
+    @cached_property
+    def _on_device(self) -> Plan:
+        return jax.device_put(self.plan)
+
+    def add_batch(self, compiled: bool = False) -> None:
+        batch = self._shifts, np.uint32(self.points), self._count
+        if compiled:
+            logs = np.asarray(_compiled_log_weights(self._on_device, *batch))
+        else:
+            logs = _log_weights(self.plan, *batch)
+        self._sums = np.logaddexp(self._sums, _log_sum(logs))
+        self._squares = float(np.logaddexp(self._squares, _log_sum(2 * logs.ravel())))
+        self.points += self._count
+        stop_if_asked()
+
+    @property
+    def progress(self) -> Progress:
+        total = float(_log_sum(self._sums))
+        if not math.isfinite(total):
+            return Progress(None, 0.0)
+        log_value = total - math.log(_COPIES * self.points) + self._log_volume
+        error = np.exp(self._sums - total).std(ddof=1) * math.sqrt(_COPIES)
+        rounding = 1e-14 * (len(self._shifts) + abs(log_value))
+        estimate = LogEstimate(min(float(log_value), 0.0), math.hypot(error, rounding))
+        return Progress(estimate, math.exp(2 * total - self._squares))
+
+
+def _log_sum(logs: Floats) -> Floats:
+    """log Σ exp over the last axis. It is several times quicker than SciPy's on a batch."""
+    peak = np.maximum(logs.max(axis=-1), -np.finfo(float).max)
+    with np.errstate(divide="ignore"):
+        return peak + np.log(np.exp(logs - peak[..., None]).sum(axis=-1))
+
+
+def estimate_probability(
+    slabs: Slabs | None, run: RunContext, relative_error: float | None
+) -> Iterator[Progress]:
+    """Yield ever better estimates of the slabs' probability under the standard normal law."""
+    if slabs is not None and not len(slabs.rows):
+        yield Progress(LogEstimate(0.0, 0.0))
+        return
+    run.report("ordering and tilting", 0)
+    plans = [] if slabs is None else _plans(slabs)
+    if slabs is None or not plans:
+        yield Progress(LogEstimate(-math.inf, 0.0))
+        return
+    costs, rng = probability_costs(run.devices[0].platform), np.random.default_rng(run.seed)
+    size, depth = plans[0].proposal.lower.shape
+    count = costs.points_per_batch(len(slabs.rows), _COPIES)
+    point_work = _COPIES * costs.draw_work(size, size * depth + len(slabs.rows) - size)
+    tally = _Tally(_most_efficient(plans, count, rng), count, rng)
+    is_limited = run.budget.limit is not None
+    most_points = _PERIOD - count if is_limited else costs.most_work / point_work
+    next_check = 0.0
+    while tally.points < most_points:
+        tally.add_batch(compiled=tally.points * point_work > costs.work_before_compiling)
+        progress = tally.progress
+        yield progress
+        # Stopping at the first small error of many looks would favour errors that are too small.
+        if progress.estimate is None or tally.points < next_check:
+            continue
+        next_check = 1.2 * tally.points
+        is_cheap = tally.points * point_work < costs.cheap_work
+        goal = relative_error or (_FINE_ERROR if is_cheap else DEFAULT_ERROR)
+        error = progress.estimate.standard_error
+        run.report(f"drawing, relative error {error:.2g}", (goal / error) ** 2)
+        if error <= goal and progress.effective_draws >= LEAST_EFFECTIVE:
+            return
+
+
+def _plans(slabs: Slabs) -> list[Plan]:
+    """The plans to choose from. There are none if the set has no volume."""
+    # Rounding in an order or a tilt costs only efficiency, and both fall back on finite values.
+    with np.errstate(all="ignore"):
+        if len(slabs.rows) == slabs.rows.shape[1]:
+            return [square_plan(slabs)]
+        sites = fit_sites(slabs)
+        if not slabs.surrounds(sites.law.centre) and not slabs.has_volume():
+            return []
+        return steered_plans(slabs, sites)
+
+
+def _most_efficient(plans: list[Plan], count: int, rng: np.random.Generator) -> Plan:
+    """Choose by pilot draws. They are not used again, as the choice favours lucky ones."""
+    if len(plans) == 1:
+        return plans[0]
+    # A tie, as when no draw was inside, goes to the firmest steering.
+    pilots = [_Tally(plan, count, rng) for plan in reversed(plans)]
+    for _ in range(_MOST_PILOT_BATCHES):
+        for pilot in pilots:
+            pilot.add_batch()
+        best = max(pilots, key=lambda pilot: pilot.progress.effective_draws)
+        if best.progress.effective_draws >= LEAST_EFFECTIVE:
+            break
+    return best.plan

@@ -1,0 +1,163 @@
+import itertools
+import math
+
+import jax
+import numpy as np
+import pytest
+from scipy import integrate, sparse, stats
+
+from benchmarks.probabilities import equicorrelated, random_walk
+from mc2jax import InputError, MixingWarning, NoDrawsError, normal_probability
+from mc2jax.runtime.probability_costs import ProbabilityCosts
+from mc2jax.sampling.probability import estimating
+from tests.helpers import SIGMAS, assert_lowers_for_cuda
+
+
+def assert_near(found, log_probability, error=0.01):
+    assert found.standard_error <= error
+    assert abs(found.log_value - log_probability) < SIGMAS * found.standard_error
+
+
+def orthant_probability(case, **settings):
+    mean = np.zeros(len(case.covariance))
+    return normal_probability(mean, case.covariance, bounds=(case.level, None), **settings)
+
+
+def in_order(size):
+    """A row for each pair of variables, though neighbours would do. The chance is 1/n!."""
+    rows = np.array([a - b for a, b in itertools.combinations(np.eye(size), 2)])
+    return np.zeros(size), np.eye(size), rows, np.zeros(len(rows))
+
+
+@pytest.fixture
+def costs(monkeypatch):
+    def use(**changes):
+        monkeypatch.setattr(estimating, "probability_costs", lambda _: ProbabilityCosts(**changes))
+
+    return use
+
+
+@pytest.mark.parametrize("size", [1, 2, 10, 100, pytest.param(500, marks=pytest.mark.slow)])
+def test_equicorrelated_orthants(size):
+    assert_near(orthant_probability(equicorrelated(size)), -math.log(size + 1))
+
+
+@pytest.mark.parametrize(
+    ("size", "level", "correlation"),
+    [(2, 20, 0.5), (100, 14, 0.5), (40, 22, 0.999999), (40, 50, 0.1)],
+)
+def test_tails_beyond_1e_minus_100_against_quadrature(size, level, correlation):
+    case = equicorrelated(size, level, correlation)
+    assert case.log_probability < math.log(1e-100)
+    assert_near(orthant_probability(case), case.log_probability)
+
+
+@pytest.mark.slow
+def test_the_standard_error_is_as_large_as_the_error():
+    case = random_walk(20)
+    found = [orthant_probability(case, relative_error=0.01, seed=seed) for seed in range(40)]
+    scores = np.array([(value - case.log_probability) / error for value, error in found])
+    assert abs(scores.mean()) < SIGMAS / math.sqrt(40)
+    assert abs(scores.std() - 1) < SIGMAS / math.sqrt(80)
+
+
+def test_many_more_rows_than_dimensions():
+    assert_near(normal_probability(*in_order(12)), -math.lgamma(13))
+
+
+def test_a_far_polygon_against_quadrature():
+    angles = 2 * np.pi * (np.arange(31) + 0.25) / 31
+    rows, mean = np.c_[np.cos(angles), np.sin(angles)], np.array([23.0, 0.0])
+    x = np.linspace(-1.1, 1.1, 40_001)
+    ends = (1 - np.outer(x, rows[:, 0])) / rows[:, 1]
+    low, high = ends[:, rows[:, 1] < 0].max(axis=1), ends[:, rows[:, 1] > 0].min(axis=1)
+    chords = np.maximum(stats.norm.cdf(high) - stats.norm.cdf(low), 0)
+    exact = integrate.trapezoid(chords * stats.norm.pdf(x - mean[0]), x)
+    found = normal_probability(mean, np.eye(2), sparse.csr_array(rows), np.ones(31))
+    assert_near(found, math.log(exact))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_random_sets_and_singular_laws_against_plain_draws(seed):
+    rng = np.random.default_rng(seed)
+    size, rank, count = rng.integers(1, 7), rng.integers(1, 7), rng.integers(1, 12)
+    root, mean = rng.integers(-2, 3, (size, rank)), rng.normal(size=size)
+    rows = rng.integers(-1, 2, (count, size))
+    limits = rows @ mean + rng.uniform(0, 4, count)
+    lower = mean - rng.choice([1, 3, np.inf], size)
+    x = mean + rng.normal(size=(200_000, rank)) @ root.T
+    share = ((x @ rows.T <= limits).all(axis=1) & (x >= lower).all(axis=1)).mean()
+    bounds = [(low, None) for low in lower]
+    found = normal_probability(mean, root @ root.T, rows, limits, bounds, relative_error=0.003)
+    error = math.hypot(found.standard_error, math.sqrt((1 - share) / share / len(x)))
+    assert abs(found.log_value - math.log(share)) <= SIGMAS * error
+
+
+def test_opposite_rows_make_one_thin_slab_in_any_units():
+    found = normal_probability([0, 0], np.diag([1e-12, 1e12]), [[1, 0], [-3, 0]], [1e-26, 0])
+    assert_near(found, math.log(1e-20 * stats.norm.pdf(0)), error=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("covariance", "limits", "probability"),
+    [
+        (np.eye(2), {}, 1),
+        (np.eye(2), {"bounds": [(1, 1), (0, None)]}, 0),
+        (np.eye(2), {"A_ub": [[1, 1]], "b_ub": [-1], "bounds": (0, None)}, 0),
+        (np.eye(2), {"A_ub": [[1, 1]], "b_ub": [0], "bounds": (0, None)}, 0),
+        (np.zeros((2, 2)), {"bounds": (0, 0)}, 1),
+        (np.ones((2, 2)), {"A_ub": [[1, -1]], "b_ub": [0]}, 1),
+        (np.ones((2, 2)), {"A_ub": [[1, -1]], "b_ub": [-1e-6]}, 0),
+    ],
+)
+def test_what_is_certain_is_exact(covariance, limits, probability):
+    found = normal_probability([0, 0], covariance, **limits)
+    assert (found.value, found.standard_error) == (probability, 0)
+
+
+def test_compiled_batches_agree_with_numpy_and_lower_for_cuda(costs, monkeypatch, x64):
+    plain = normal_probability(*in_order(5), relative_error=0.01)
+    compiled, calls = estimating._compiled_log_weights, []
+
+    def recorded(*arguments):
+        calls.append(arguments)
+        return compiled(*arguments)
+
+    monkeypatch.setattr(estimating, "_compiled_log_weights", recorded)
+    costs(work_before_compiling=-1)
+    assert normal_probability(*in_order(5), relative_error=0.01) == pytest.approx(plain, rel=1e-6)
+    *arrays, count = calls[0]
+    assert_lowers_for_cuda(jax.tree_util.Partial(compiled, count=count), *arrays)
+
+
+def test_a_time_limit_gives_the_estimate_so_far():
+    case = equicorrelated(5)
+    found = orthant_probability(case, relative_error=1e-13, time_limit=1.5)
+    assert_near(found, case.log_probability)
+
+
+def test_work_that_ends_early_says_so(costs):
+    costs(most_work=1)
+    with pytest.warns(MixingWarning, match="short of 1e-09"):
+        orthant_probability(equicorrelated(5), relative_error=1e-9)
+    rows = np.random.default_rng(0).normal(size=(400, 40))
+    with pytest.warns(MixingWarning, match="cannot be trusted"):
+        normal_probability(np.zeros(40), np.eye(40), rows, np.full(400, 8))
+    with pytest.raises(NoDrawsError, match="time limit"):
+        orthant_probability(equicorrelated(300), time_limit=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (([0, 0], [[1, 2], [2, 1]]), "not positive semidefinite"),
+        (([0, 0], np.eye(3)), "covariance has shape"),
+        (([0, np.nan], np.eye(2)), r"mean\[1\] is NaN"),
+        (([0, 0], np.eye(2), [[1, 1]]), "together"),
+        (([], []), "mean is empty"),
+        ((np.zeros(5000), sparse.eye_array(5000)), "too many"),
+    ],
+)
+def test_bad_arguments(arguments, message):
+    with pytest.raises(InputError, match=message):
+        normal_probability(*arguments)
