@@ -38,17 +38,18 @@ def maximize_expectation(
     """Maximise E[utility(ω, x)] with the J-copy chain, whose draws of x follow E[utility]^J.
 
     Args:
-        utility: A JAX function from a scenario ω and x, shape (n,), to a number. Negative values
-            and NaN count as 0, with a warning.
+        utility: A JAX function from a scenario ω and x, shape (n,), to a number. It may be
+            negative. NaN counts as the worst outcome, with a warning.
         scenario: A JAX function that draws ω, any pytree, from a random key and x.
         region: A bounded model of the decisions, which may be integers. Its objective is unused.
         seed: Without a time limit, the same seed gives the same answer.
         copies: J, or its schedule. The draws' spread falls as 1/√J.
         chains, draws: How many chains, and draws from each at the last J.
-        shift: Added to the utility. Keep it as small as makes the utility positive, since the
-            effective κ is J over the shifted utility.
-        time_limit: Seconds, compilation included. At the limit, or on Ctrl-C, the best point so
-            far is returned.
+        shift: Added to the utility. If the sum still goes negative, a larger shift is found, J is
+            raised up to 8 times to match, and the message says so. A negative shift sharpens
+            the law of a utility that is far above 0.
+        time_limit: Seconds, compilation included. At the limit, or on Ctrl-C, the decision so
+            far is returned, and its message says how uncertain it is.
         device: "cpu", "gpu" or "tpu". By default JAX's own choice.
         progress: Show a bar on standard error.
 

@@ -1,5 +1,6 @@
 """Maximises an expected utility by raising J on a schedule."""
 
+import dataclasses
 import itertools
 import math
 import warnings
@@ -27,12 +28,15 @@ from mc2jax.result import Result
 from mc2jax.runtime.context import RunContext
 from mc2jax.samples import Samples
 from mc2jax.stochastic.copies import BLOCK, CopyChain, CopyTarget, Decisions, Utility, run_copies
+from mc2jax.stochastic.shifting import Shift, fitted_shift, leaders, mean_utilities, most_copies
 from mc2jax.stopping import stop_if_asked
 
 # A scenario is any pytree, of a type that the user's two functions agree on.
 Omega = TypeVar("Omega")
-# Steps per compiled call, and scenarios in the out-of-sample evaluation.
-_CHUNK, _FRESH_SCENARIOS = 25, 200_000
+# Steps per compiled call.
+_CHUNK = 25
+# A pilot, or an out-of-sample evaluation, has this many points and scenarios at each.
+_POINTS, _SCENARIOS_PER_POINT = 200, 1000
 
 
 def _decisions(region: Problem, run: RunContext) -> tuple[Decisions, Floats] | Result:
@@ -68,9 +72,105 @@ def _as_decisions(polytope: Polytope, lift: Lift, lattice: Floats, spread: Float
 
 
 @jax.jit
-def _fresh_utilities(key: Array, utility: Utility, x: Array) -> Array:
-    keys = jax.random.split(key, _FRESH_SCENARIOS)
-    return jax.lax.map(lambda key: utility.draw(key, x), keys, batch_size=1000)
+def _utilities_at(key: Array, utility: Utility, points: Array, streams: Array) -> Array:
+    """A row of utilities for each point. Points of the same stream share their scenarios."""
+
+    def at_point(item: tuple[Array, Array]) -> Array:
+        x, stream = item
+        keys = jax.random.split(jax.random.fold_in(key, stream), _SCENARIOS_PER_POINT)
+        return jax.vmap(utility.draw, (0, None))(keys, x)
+
+    return jax.lax.map(at_point, (points, streams))
+
+
+class _Chains:
+    """The J-copy chains of one call, with the proposals and the shift that are fitted to them."""
+
+    def __init__(
+        self,
+        utility: Utility,
+        decisions: Decisions,
+        starts: Floats,
+        run: RunContext,
+        given_shift: float,
+        last_copies: int,
+    ) -> None:
+        self._utility, self._decisions, self._run = utility, decisions, run
+        self._given_shift, self._last_copies = given_shift, last_copies
+        self._is_continuous = np.abs(decisions.spread).sum(axis=0) > 0
+        self._streams, self._rng = itertools.count(100), np.random.default_rng(run.seed)
+        self.shift = Shift(given_shift)
+        self.recent = starts[:, None]
+        self.state = CopyChain(
+            position=on_host(starts),
+            seeds=on_host(np.zeros((len(starts), 0, BLOCK, 2), np.uint32)),
+            least_utility=on_host(np.full(len(starts), np.inf)),
+            saw_nan=on_host(np.zeros(len(starts), bool)),
+        )
+
+    def restore(self, positions: Floats) -> Floats:
+        return np.array(self._decisions.origin + positions @ self._decisions.lift.T)
+
+    def fresh_utilities(self, points: Floats, stream: int) -> Floats:
+        """The utility in independent scenarios, which the rows of `points` take in turn."""
+        repeated = np.resize(points, (_POINTS, points.shape[1]))
+        found = _utilities_at(self._run.key(stream), self._utility, repeated, np.arange(_POINTS))
+        return np.asarray(found, float).ravel()
+
+    def advance(self, copies: int, steps: int) -> Floats:
+        """The positions, shape (chains, steps, d), for a J of `copies` before any shift."""
+        run, shift, taken = self._run, self.shift, []
+        target = CopyTarget(self._utility, self._decisions, shift.copies(copies), shift.amount)
+        mesh = run.mesh_for(len(self.recent))
+        for _ in range(0, steps, _CHUNK):
+            found = run_copies(run.key(next(self._streams)), target, self.state, _CHUNK, mesh)
+            self.state, positions = jax.device_get(found)
+            taken.append(positions)
+            stop_if_asked()
+        return np.hstack(taken)[:, :steps]
+
+    def warm_up(self, copies: int, rounds: int) -> None:
+        """Fit the shift to where the chains are, and then their proposals to the new law."""
+        old = self.shift
+        self._fit_shift()
+        self._reserve(most_copies(self._last_copies) if self.shift.is_raised else self._last_copies)
+        # A lower level narrows the law, and proposals narrow at most tenfold in a round.
+        if old.level > 2 * self.shift.level:
+            rounds += math.ceil(math.log(old.level / self.shift.level, 100))
+        for _ in range(rounds):
+            self.recent = self.advance(copies, 2 * _CHUNK)[:, _CHUNK:]
+            self._fit_proposals()
+
+    def _fit_shift(self) -> None:
+        # The chains' present positions come first, and then earlier ones.
+        history = self.recent[:, ::-1].swapaxes(0, 1).reshape(-1, self.recent.shape[-1])
+        positions = np.resize(history, (_POINTS, history.shape[1]))
+        points, key = self.restore(positions), self._run.key(next(self._streams))
+        common = np.zeros(_POINTS, int)
+        compared = np.asarray(_utilities_at(key, self._utility, points, common), float)
+        best = leaders(compared)
+        at_leaders = self.fresh_utilities(points[best], next(self._streams))
+        self.shift = fitted_shift(compared, at_leaders, self._given_shift)
+        # Where even the mean is negative the law is flat, and a chain would not find its way back.
+        present = np.array(self.state.position)
+        lost = np.flatnonzero(mean_utilities(compared[: len(present)]) + self.shift.amount < 0)
+        present[lost] = positions[np.resize(best, len(lost))]
+        self.state = self.state._replace(position=on_host(present))
+
+    def _reserve(self, copies: int) -> None:
+        """Make room for that many copies. Each new size costs a compilation."""
+        chains, blocks, *rest = self.state.seeds.shape
+        missing = math.ceil(copies / BLOCK) - blocks
+        if missing > 0:
+            seeds = self._rng.integers(2**32, size=(chains, missing, *rest), dtype=np.uint32)
+            self.state = self.state._replace(seeds=on_host(np.hstack([self.state.seeds, seeds])))
+
+    def _fit_proposals(self) -> None:
+        positions, moves = self.recent.reshape(-1, self.recent.shape[-1]), self._is_continuous
+        old = np.asarray(self._decisions.spread)
+        covariance = np.atleast_2d(np.cov(positions.T)) + 0.01 * old.T @ old
+        root = np.linalg.cholesky(covariance + np.diag(~moves)).T
+        self._decisions = self._decisions._replace(spread=root * moves * moves[:, None])
 
 
 def maximize_utility(
@@ -79,7 +179,7 @@ def maximize_utility(
     region: Problem,
     run: RunContext,
     schedule: Sequence[int],
-    chains: int,
+    num_chains: int,
     draws: int,
     shift: float,
 ) -> Iterator[Result]:
@@ -94,60 +194,56 @@ def maximize_utility(
     require_length(lambda x: utility(scenario(key, x), x), x, "the utility", advice)
     sampler = as_it_is_now(scenario, key, x)
     functions = Utility(as_it_is_now(utility, jax.eval_shape(sampler, key, x), x), sampler)
-    is_continuous = np.abs(decisions.spread).sum(axis=0) > 0
-    shape = chains, math.ceil(max(schedule) / BLOCK), BLOCK, 2
-    seeds = np.random.default_rng(run.seed).integers(2**32, size=shape, dtype=np.uint32)
-    state = CopyChain(
-        position=on_host(np.tile(start, (chains, 1))),
-        seeds=on_host(seeds),
-        least_utility=on_host(np.full(chains, np.inf)),
-        saw_nan=on_host(np.zeros(chains, bool)),
-    )
-    streams = itertools.count(100)
-
-    def advance(copies: int, steps: int) -> Floats:
-        nonlocal state
-        target, taken = CopyTarget(functions, decisions, copies, shift), []
-        for _ in range(0, steps, _CHUNK):
-            found = run_copies(run.key(next(streams)), target, state, _CHUNK, run.mesh_for(chains))
-            state, positions = jax.device_get(found)
-            taken.append(positions)
-            stop_if_asked()
-        return np.hstack(taken)[:, :steps]
-
-    def decide(positions: Floats, copies: int) -> Result:
-        restored = np.array(decisions.origin + positions @ decisions.lift.T)
-        samples = copy_samples(region, restored, copies)
-        flat, whole = np.reshape(samples.draws, (-1, region.num_variables)), region.integrality > 0
-        # Draws that share their integers lie in a convex set, so their mean is feasible.
-        pattern = np.unique(flat[:, whole], axis=0, return_inverse=True)[1].ravel()
-        mean = flat[pattern == np.bincount(pattern).argmax()].mean(axis=0)
-        utilities = np.asarray(_fresh_utilities(run.key(1), functions, mean))
-        return evaluated(region, np.where(whole, mean.round(), mean), samples, utilities)
+    starts = np.tile(start, (num_chains, 1))
+    chains = _Chains(functions, decisions, starts, run, shift, max(schedule))
 
     for number, copies in enumerate(schedule):
         run.report(f"sampling with J = {copies}", sum(schedule[:number]) / sum(schedule))
-        for _ in range(3 if number == 0 else 1 + len(start) // 5):
-            positions = advance(copies, 2 * _CHUNK)
-            recent = positions[:, _CHUNK:].reshape(-1, len(start))
-            old = np.asarray(decisions.spread)
-            covariance = np.atleast_2d(np.cov(recent.T)) + 0.01 * old.T @ old
-            root = np.linalg.cholesky(covariance + np.diag(~is_continuous)).T
-            decisions = decisions._replace(spread=root * is_continuous * is_continuous[:, None])
-        yield decide(positions[:, _CHUNK:], copies)
-    result = decide(advance(schedule[-1], draws), schedule[-1])
-    least = float(np.min(state.least_utility))
-    if state.saw_nan.any():
-        message = "The utility was NaN in some scenarios. There it counted as 0 for the decision."
+        if number == 0:
+            # The chains leave their start, and the shift follows them.
+            chains.warm_up(copies, 1)
+            chains.warm_up(copies, 1)
+        chains.warm_up(copies, 1 if number == 0 else 1 + len(start) // 5)
+        result = _decide(region, chains, chains.recent, copies)
+        yield _with_uncertainty(result, chains.shift.copies(schedule[-1]))
+    result = _decide(region, chains, chains.advance(schedule[-1], draws), schedule[-1])
+    if chains.state.saw_nan.any():
+        message = "The utility was NaN in some scenarios. Those counted as the worst outcome."
         warnings.warn(message, ModelWarning, stacklevel=2)
-    if least + shift < 0:
-        advice = (
-            f"The utility went down to {least:.6g}, and negative values count as 0. "
-            f"Pass shift={-1.05 * least:.3g} to mend it."
-        )
-        warnings.warn(advice, ModelWarning, stacklevel=2)
-        result = result.replace(message=f"{result.message} {advice}")
     yield with_mixing_advice(result)
+
+
+def _decide(region: Problem, chains: _Chains, positions: Floats, copies: int) -> Result:
+    shift = chains.shift
+    samples = copy_samples(region, chains.restore(positions), shift.copies(copies))
+    flat, whole = np.reshape(samples.draws, (-1, region.num_variables)), region.integrality > 0
+    # Draws that share their integers lie in a convex set, so their mean is feasible.
+    pattern = np.unique(flat[:, whole], axis=0, return_inverse=True)[1].ravel()
+    mean = flat[pattern == np.bincount(pattern).argmax()].mean(axis=0)
+    x = np.where(whole, mean.round(), mean)
+    result = evaluated(region, x, samples, chains.fresh_utilities(x[None], stream=1))
+    if not shift.is_raised:
+        return result
+    note = f"The utility goes negative, so it was shifted by {shift.amount:.6g}"
+    if shift.copies(copies) > copies:
+        note += f", and J was raised from {copies:,} to {shift.copies(copies):,}"
+    law = f"(E[utility] + {shift.amount:.6g})^J, J = {shift.copies(copies)}"
+    samples = dataclasses.replace(samples, law=law)
+    return result.replace(message=f"{result.message} {note}.", samples=samples)
+
+
+def _with_uncertainty(result: Result, last_copies: int) -> Result:
+    """Say how widely the draws spread, for a result that a limit may make the last."""
+    if result.samples is None or result.x is None:
+        return result
+    spread = np.reshape(result.samples.draws, (-1, len(result.x))).std(axis=0)
+    widest = np.argsort(-spread, kind="stable")[:3]
+    ranges = ", ".join(f"{result.names[j]} = {result.x[j]:.6g} ± {spread[j]:.2g}" for j in widest)
+    note = (
+        f"It rests on warm-up draws at J = {result.samples.kappa:,.0f} of {last_copies:,}, so x is "
+        f"uncertain by about their standard deviation, which is largest in {ranges}."
+    )
+    return result.replace(message=f"{result.message} {note}")
 
 
 def copy_samples(region: Problem, draws: Floats, copies: int) -> Samples:

@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,8 @@ from mc2jax import InputError, ModelWarning, Problem
 from mc2jax.examples import farmer
 from mc2jax.examples.portfolio import AVERSION, COVARIANCE, MEAN
 from mc2jax.geometry import Polytope
+from mc2jax.runtime.context import RunContext
+from mc2jax.stochastic.shifting import Shift, fitted_shift
 from tests.helpers import (
     FARMER,
     assert_chains_follow,
@@ -73,10 +77,63 @@ def test_integer_decisions_with_scenarios_that_depend_on_them_and_a_negative_uti
         return 30 - (omega - 7) ** 2 - (x[1] - 1) ** 2
 
     region = Problem([0, 0], [[1, 1]], 10, 10, integrality=1)
-    with pytest.warns(ModelWarning, match="went down to -.*shift="):
-        result = mc2jax.maximize_expectation(utility, demand, region, copies=(2, 16, 256))
+    result = mc2jax.maximize_expectation(utility, demand, region, copies=(2, 16, 256))
     assert result.x.tolist() == [8, 2]
     assert abs(result.objective - 25) < result.interval[1] - result.interval[0]
+
+
+def profit(demand, x):
+    return 8 * jnp.minimum(demand, x[0]) - 6 * x[0]
+
+
+def demand(key, x):
+    return 40 * jax.random.exponential(key)
+
+
+# The best order is the demand's quantile at the margin over the price.
+ORDERS, BEST_ORDER = Problem([0], upper=150, names=["order"]), 40 * np.log(8 / 6)
+
+
+@pytest.mark.slow
+def test_a_newsvendor_who_may_lose_money_gets_a_shift_and_more_copies():
+    result = mc2jax.maximize_expectation(profit, demand, ORDERS)
+    assert result.x[0] == pytest.approx(BEST_ORDER, rel=0.01)
+    shift, copies = float(re.search(r"by ([\d.]+),", result.message)[1]), result.samples.kappa
+    assert shift > 6 * result.samples.draws.mean() and copies > 2048
+    assert "uncertain" not in result.message
+    grid = np.linspace(0, 30, 6001)
+    shifted = -320 * np.expm1(-grid / 40) - 6 * grid + shift
+    mass = integrate.cumulative_trapezoid((shifted / shifted.max()) ** copies, grid, initial=0)
+    assert_chains_follow(result.samples.draws, lambda x: np.interp(x, grid, mass / mass[-1]))
+
+
+@pytest.mark.slow
+def test_a_result_cut_short_says_how_uncertain_it_is(monkeypatch):
+    def interrupt_at_the_third_j(self, phase, fraction):
+        if "J = 128" in phase:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(RunContext, "report", interrupt_at_the_third_j)
+    result = mc2jax.maximize_expectation(profit, demand, ORDERS)
+    spread = float(re.search(r"uncertain .* order = [\d.]+ ± ([\d.]+)\.$", result.message)[1])
+    assert result.interrupted and abs(result.x[0] - BEST_ORDER) < spread < 10
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_fitted_shift_makes_the_pilot_positive_and_never_lowers_j(seed):
+    rng = np.random.default_rng(seed)
+    utilities = -(10.0 ** rng.integers(-6, 7)) * rng.lognormal(0, seed, (20, 50))
+    utilities[0, :2] = np.nan, -np.inf
+    shift = fitted_shift(utilities, utilities.ravel(), 0.0)
+    assert (utilities[1:] + shift.amount > 0).all() and 100 <= shift.copies(100) <= 800
+    assert fitted_shift(utilities, utilities.ravel(), shift.amount) == Shift(shift.amount)
+
+
+def test_a_shift_ignores_ruinous_decisions_but_does_not_let_a_gamble_win():
+    safe, gamble, ruin = [1.0, 1.0], [10.0, -20.0], [0.0, -1e30]
+    assert not fitted_shift(np.array([safe, safe, ruin]), np.array(safe), 0.0).is_raised
+    shift = fitted_shift(np.array([safe, safe, gamble, ruin]), np.array(safe), 0.0).amount
+    assert np.maximum(np.add(gamble, shift), 0).mean() < 1 + shift < 100
 
 
 @pytest.mark.parametrize(("size", "tolerance"), [(2, 0.02), (10, 0.05)])
