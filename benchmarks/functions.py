@@ -18,12 +18,27 @@ def cases(xp: Any, seed: int) -> dict[str, Case]:
     """The g problems are from the CEC 2006 constrained suite. `xp` is numpy or jax.numpy."""
     shift = np.random.default_rng(seed).uniform(-0.6, 0.6, 20)
 
-    def rastrigin(x: Any) -> Any:
-        z = x - 5.12 * shift
+    def moved(function: Callable[[Any], Any], size: int, reach: float, rotated: bool) -> Case:
+        """On a cube, with the minimum of 0 off its centre, and the axes turned at random or not."""
+        centre = reach * shift[:size]
+        turn = np.linalg.qr(np.random.default_rng([seed, size]).normal(size=(size, size)))[0]
+        bounds = [(-reach, reach)] * size
+        if rotated:
+            return Case(lambda x: function(turn @ (x - centre)), bounds, 0.0)
+        return Case(lambda x: function(x - centre), bounds, 0.0)
+
+    def rastrigin(z: Any) -> Any:
         return xp.sum(z**2 + 10 - 10 * xp.cos(2 * np.pi * z))
 
-    def ackley(x: Any) -> Any:
-        z = x - 32.768 * shift
+    def griewank(z: Any) -> Any:
+        return 1 + z @ z / 4000 - xp.prod(xp.cos(z / np.sqrt(np.arange(1, len(z) + 1))))
+
+    def schaffer(z: Any) -> Any:
+        """Rings around the origin in each pair of neighbours, which no basis separates."""
+        radii = xp.sqrt(z[:-1] ** 2 + z[1:] ** 2)
+        return xp.mean(xp.sqrt(radii) * (1 + xp.sin(50 * radii**0.2) ** 2)) ** 2
+
+    def ackley(z: Any) -> Any:
         waves = xp.exp(xp.mean(xp.cos(2 * np.pi * z)))
         return 20 + np.e - 20 * xp.exp(-0.2 * xp.sqrt(xp.mean(z**2))) - waves
 
@@ -51,8 +66,13 @@ def cases(xp: Any, seed: int) -> dict[str, Case]:
         g01_rows[6 + row, [3 + 2 * row, 4 + 2 * row, 9 + row]] = -2, -1, 1
 
     return {
-        "Rastrigin, 20": Case(rastrigin, [(-5.12, 5.12)] * 20, 0.0),
-        "Ackley, 20": Case(ackley, [(-32.768, 32.768)] * 20, 0.0),
+        "Rastrigin, 20": moved(rastrigin, 20, 5.12, rotated=False),
+        "Ackley, 20": moved(ackley, 20, 32.768, rotated=False),
+        "rotated Rastrigin, 10": moved(rastrigin, 10, 5.12, rotated=True),
+        "rotated Rastrigin, 20": moved(rastrigin, 20, 5.12, rotated=True),
+        "rotated Ackley, 10": moved(ackley, 10, 32.768, rotated=True),
+        "rotated Griewank, 10": moved(griewank, 10, 600, rotated=True),
+        "rotated Schaffer F7, 10": moved(schaffer, 10, 100, rotated=True),
         "Rosenbrock, 10": Case(
             lambda x: xp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2),
             [(-5, 10)] * 10,

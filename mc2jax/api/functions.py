@@ -1,6 +1,7 @@
 """One call from a user's function to its minimum, or to draws."""
 
 import optax
+from numpy.typing import ArrayLike
 
 from mc2jax.api.arguments import one_call
 from mc2jax.errors import require_count, require_positive
@@ -21,6 +22,7 @@ def minimize(
     constraints: Constraints = (),
     seed: int = 0,
     *,
+    integrality: ArrayLike | None = None,
     time_limit: float | None = None,
     particles: int | None = None,
     sweeps: int = 1,
@@ -35,11 +37,13 @@ def minimize(
             that JAX cannot trace is called from Python, slowly.
         bounds: A (low, high) pair per variable, with None for no limit, or SciPy's `Bounds`.
         constraints: Functions g with g(x) <= 0, or SciPy's `LinearConstraint`,
-            `NonlinearConstraint` and dictionaries. Linear ones are hard. The others are the soft
-            tilt exp(-κ(f + λ · violation)).
+            `NonlinearConstraint` and dictionaries. Linear ones on continuous variables are hard.
+            The others are the soft tilt exp(-κ(f + λ · violation)).
         seed: Without a time limit, the same seed gives the same answer.
-        time_limit: Seconds, compilation included. At the limit, or on Ctrl-C, the best point so
-            far is returned.
+        integrality: True or 1 for each integer variable, shape (n,), or a scalar for all. The
+            functions get whole numbers there, as floats.
+        time_limit: Seconds, compilation included. They are all used, on ever larger annealing
+            runs; without a limit there is one run. Ctrl-C also returns the best point so far.
         particles: How many, at least 16. More find more modes. The default is 128, or 32 for a
             function that is called from Python.
         sweeps: Slice sweeps of each new particle at each stage. More help in long curved valleys.
@@ -61,7 +65,7 @@ def minimize(
     run = start_run(seed, time_limit, device=device, progress=progress, calls_user_code=True)
     require_count("particles", 16 if particles is None else particles, minimum=16)
     require_count("sweeps", sweeps)
-    model = FunctionModel(fun, bounds, constraints)
+    model = FunctionModel(fun, bounds, constraints, integrality)
     return best_result(run, minimize_function(model, run, particles, sweeps, optimizer))
 
 

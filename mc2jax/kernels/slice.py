@@ -72,12 +72,16 @@ class _Bracket(NamedTuple):
 
 @pytree
 class NealSlice(SweepKernel):
-    """The kernel of `neal_slice`. A sweep follows the basis, then the rows of `spread`."""
+    """The kernel of `neal_slice`. A sweep follows the basis, then the rows of `spread`.
+
+    Rows of `lines`, shape (d, d), take the place of the basis unless they are all zero.
+    """
 
     terms: Partial
     base: BaseDensity | None
     spread: Array
     leap: ArrayLike
+    lines: Array | None = None
 
     def energy(self, position: Array) -> Array:
         return self._evaluate(position)[0].sum()
@@ -89,10 +93,12 @@ class NealSlice(SweepKernel):
         size, dtype = self.polytope.dimension, state.position.dtype
         kappa = jnp.asarray(kappa, dtype)
         along_basis = self.basis.directions()
+        if self.lines is not None:
+            along_basis = jnp.where(self.lines.any(), self.lines.T, along_basis)
         # Each direction is scaled to the spread's reach along it, so all widths are 1.
         reach = jnp.linalg.norm(jnp.linalg.solve(along_basis, self.spread.T), axis=1)
         directions = jnp.concatenate([along_basis * reach[None, :], self.spread.T], axis=1)
-        lines = self.replace(basis=Basis.from_directions(self.polytope, directions))
+        both = self.replace(basis=Basis.from_directions(self.polytope, directions))
 
         def update(
             terms: Array, along: _Direction, low: Array, high: Array, values: Array, rates: Array
@@ -104,7 +110,7 @@ class NealSlice(SweepKernel):
         may_leap = jnp.arange(2 * size) < size
         data = _Direction(jax.random.split(key, 2 * size), may_leap)
         entries = self.polytope.entries(state.position)
-        position, moves = lines.sweep(entries, update, data, self._evaluate(state.position)[0])
+        position, moves = both.sweep(entries, update, data, self._evaluate(state.position)[0])
         energy = self.energy(position)
         # At the very edge of a function's domain, rounding in the position can step outside it.
         lost = jnp.isinf(energy) & jnp.isfinite(state.energy)

@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import jax.numpy as jnp
@@ -9,6 +10,9 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 import mc2jax
 from benchmarks.functions import cases
 from mc2jax import InputError, ModelWarning, Problem
+from mc2jax.optimize.function import minimising
+from mc2jax.optimize.function.model import FunctionModel
+from mc2jax.optimize.function.separation import separating_directions
 from tests.helpers import SIGMAS, assert_chain_mean, assert_chains_follow
 
 
@@ -45,6 +49,71 @@ def test_an_untraceable_function_with_nan_runs_through_a_callback():
         result = mc2jax.minimize(plain, [(-2, 1)])
     assert result.x[0] == pytest.approx(0.25, abs=1e-6)
     assert result.objective == plain(result.x)
+
+
+@pytest.mark.slow
+def test_rastrigins_function_with_its_axes_turned():
+    case = cases(jnp, 0)["rotated Rastrigin, 10"]
+    assert mc2jax.minimize(case.fun, case.bounds).objective < 1e-6
+
+
+def directions_for(function, size):
+    model = FunctionModel(function, [(-3, 3)] * size, ())
+    limits = model.reduction.lower, model.reduction.upper
+    found = separating_directions(model, np.random.default_rng(0).uniform(*limits, (64, size)))
+    return found if found is None else model.reduction.lift.matrix @ found.T
+
+
+def test_each_learned_direction_changes_one_term_of_a_skewed_sum(x64):
+    skew = np.random.default_rng(1).normal(size=(6, 6))
+    changes = np.abs(skew @ directions_for(lambda x: jnp.cos(3 * skew @ x).sum(), 6))
+    assert sorted(changes.argmax(axis=0)) == list(range(6))
+    np.testing.assert_allclose(changes.max(axis=0), changes.sum(axis=0), rtol=0.01)
+
+
+@pytest.mark.parametrize("function", [jnp.sum, lambda x: jnp.cos(x).sum(), lambda x: x[0] / 0])
+def test_the_axes_stay_if_nothing_is_better(function, x64):
+    assert directions_for(function, 3) is None
+
+
+@pytest.mark.slow
+def test_integers_in_linear_rows_against_enumeration():
+    def cost(x):
+        return jnp.sin(x[0] * x[1]) + (x[2] - 2.6) ** 2 + (x[3] - 0.3) ** 2
+
+    rows = LinearConstraint([[3, 5, 0, 0], [1, 0, -1, 2]], [-np.inf, 1.5], [22, 1.5])
+    bounds = [(0, 6), (-0.5, 6.5), (0, 6), (-2, 2)]
+    result = mc2jax.minimize(cost, bounds, rows, integrality=[True, True, True, False])
+    points = [(a, b, c, (1.5 - a + c) / 2) for a, b, c in itertools.product(range(7), repeat=3)]
+    best = min((x for x in points if 3 * x[0] + 5 * x[1] <= 22 and abs(x[3]) <= 2), key=cost)
+    assert result.x[:3].tolist() == list(best[:3]) and result.max_violation < 1e-6
+    assert result.objective == pytest.approx(float(cost(best)), abs=1e-5)
+    assert (result.pool.x[:, :3] % 1 == 0).all()
+
+
+def test_integers_that_cannot_be():
+    assert mc2jax.minimize(jnp.sum, [(0.2, 0.8)], integrality=True).status == "infeasible"
+    with pytest.raises(InputError, match="integrality must be"):
+        mc2jax.minimize(jnp.sum, [(0, 1)], integrality=2)
+    with pytest.raises(InputError, match="integrality has shape"):
+        mc2jax.minimize(jnp.sum, [(0, 1)], integrality=[1, 0])
+
+
+@pytest.mark.slow
+def test_time_is_spent_on_larger_runs_that_keep_the_modes(monkeypatch):
+    anneal, efforts = minimising._anneal, []
+
+    def two_runs(model, run, effort, *rest):
+        efforts.append(effort)
+        if len(efforts) == 3:
+            raise KeyboardInterrupt
+        return anneal(model, run, effort, *rest)
+
+    monkeypatch.setattr(minimising, "_anneal", two_runs)
+    case = cases(jnp, 0)["Himmelblau"]
+    result = mc2jax.minimize(case.fun, case.bounds, time_limit=3600)
+    assert efforts == [(128, 1), (128, 2), (256, 2)]
+    assert result.interrupted and len(result.pool.x) == 4
 
 
 @pytest.mark.parametrize(

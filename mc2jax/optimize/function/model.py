@@ -17,6 +17,8 @@ from mc2jax.arrays import as_bounds
 from mc2jax.errors import InputError, ModelWarning
 from mc2jax.kernels.slice import BaseDensity, NealSlice, neal_slice
 from mc2jax.kernels.user_code import as_it_is_now, require_length
+from mc2jax.optimize.function.integers import before_rounding, rows_with_integers, with_integers
+from mc2jax.presolve.feasibility import find_feasible
 from mc2jax.presolve.reduction import Reduction, endless_direction, reduce
 from mc2jax.problem import Floats, Problem, as_vector
 
@@ -61,14 +63,18 @@ class LimitedFunction(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Functions:
-    """The objective f and the nonlinear constraints."""
+    """The objective f, the constraints that are not hard, and which variables are integers."""
 
     objective: Function
     constraints: tuple[LimitedFunction, ...]
+    is_integer: tuple[bool, ...]
 
     def __call__(self, origin: Array, lift: Array, limits: Array, z: Array) -> tuple[Array, Array]:
         """f and all the violations at the position z."""
-        x = jnp.clip(origin + lift @ z, *limits)
+        x = origin + lift @ z
+        if any(self.is_integer):
+            x = jnp.where(np.array(self.is_integer), jnp.round(x), x)
+        x = jnp.clip(x, *limits)
         violations = [jnp.zeros(0), *(constraint.violations(x) for constraint in self.constraints)]
         objective = jnp.reshape(jnp.asarray(self.objective(x), z.dtype), ())
         return objective, jnp.concatenate(violations).astype(z.dtype)
@@ -88,7 +94,13 @@ def _evaluate_all(evaluate: Partial, positions: Array) -> tuple[Array, Array]:
 class FunctionModel:
     """The arguments of `minimize`, checked and sorted into linear and nonlinear parts."""
 
-    def __init__(self, objective: Function, bounds: Bounds, constraints: Constraints) -> None:
+    def __init__(
+        self,
+        objective: Function,
+        bounds: Bounds,
+        constraints: Constraints,
+        integrality: ArrayLike | None = None,
+    ) -> None:
         if not callable(objective):
             raise InputError(f"fun must be a function of x, not a {type(objective).__name__}")
         lower, upper = as_bounds(bounds)
@@ -101,6 +113,7 @@ class FunctionModel:
             message = f"bounds is read as one variable from {lower[0]:g} to {upper[0]:g}."
             warnings.warn(f"{message} {_BOUNDS_ADVICE}", ModelWarning, stacklevel=4)
         self.problem = Problem(np.zeros(len(lower)), lower=lower, upper=upper)
+        self.problem = with_integers(self.problem, integrality)
         self._objective, self._nonlinear = objective, []
         self.is_traced = True
         # SciPy's classes are known by their attributes, as importing them is slow.
@@ -114,7 +127,17 @@ class FunctionModel:
 
     @cached_property
     def reduction(self) -> Reduction:
-        return reduce(self.problem)
+        """The set that the particles move in. Its points have integers that are not yet rounded."""
+        if self.problem.integrality.any():
+            # Only the rows as given can prove the model infeasible.
+            find_feasible(self.problem)
+        return reduce(before_rounding(self.problem))
+
+    def candidate(self, positions: Floats) -> Floats:
+        """The points x at which the functions see these positions."""
+        x = self.reduction.lift.restore(positions)
+        x = np.where(self.problem.integrality > 0, np.round(x), x)
+        return np.clip(x, self.problem.lower, self.problem.upper) + 0.0
 
     @cached_property
     def is_bounded(self) -> bool:
@@ -131,7 +154,13 @@ class FunctionModel:
             name = f"a limit of constraint {number}"
             lower, upper = (as_vector(name, np.squeeze(limit), size).tolist() for limit in limits)
             constraints.append(LimitedFunction(function, tuple(lower), tuple(upper)))
-        return Functions(objective, tuple(constraints))
+        problem, soft = self.problem, rows_with_integers(self.problem)
+        if soft.any():
+            rows = problem.matrix[soft].toarray()
+            lower, upper = problem.row_lower[soft].tolist(), problem.row_upper[soft].tolist()
+            constraints.append(LimitedFunction(lambda x: rows @ x, tuple(lower), tuple(upper)))
+        is_integer = tuple((problem.integrality > 0).tolist())
+        return Functions(objective, tuple(constraints), is_integer)
 
     @property
     def num_constraints(self) -> int:
@@ -171,7 +200,7 @@ class FunctionModel:
 
     def _traceable(self, function: Function, name: str) -> tuple[Function, int]:
         """The function, behind a callback if JAX cannot trace it, and how many values it gives."""
-        x = self.reduction.lift.origin
+        x = self.candidate(np.zeros(self.reduction.dimension))
         require_length(function, x, name, _BOUNDS_ADVICE)
         try:
             return function, jax.eval_shape(lambda x: jnp.asarray(function(x), float), x).size

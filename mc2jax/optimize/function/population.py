@@ -25,6 +25,7 @@ class Population:
         self._mesh = run.mesh_for(count) if model.is_traced else None
         flat = model.energy(0, np.zeros(model.num_constraints))
         self.kernel = model.kernel(flat)
+        self._no_lines = np.zeros_like(self.kernel.spread)
         # The starting positions, until the first stage makes them `Particles`.
         self.particles: Any = np.zeros((count, model.reduction.dimension))
         # Stages with a negligible rise in κ spread the particles out from the centre.
@@ -39,12 +40,12 @@ class Population:
     def kappa(self) -> float:
         return float(self.particles.kappa)
 
-    def advance(self, energy: Partial, goal: float) -> None:
-        """Raise κ by one stage, no further than `goal`."""
+    def advance(self, energy: Partial, goal: float, lines: Floats | None = None) -> None:
+        """Raise κ by one stage, no further than `goal`. Any `lines` stand in for the basis."""
         run = self._run
         particles, _ = anneal_particles(
             run.key(1),
-            self.kernel.replace(terms=energy),
+            self.kernel.replace(terms=energy, lines=self._no_lines if lines is None else lines),
             self.particles,
             goal,
             children=_CHILDREN,
@@ -54,7 +55,7 @@ class Population:
             mesh=self._mesh,
         )
         self.particles = jax.device_get(particles)
-        self.kernel = self.particles.kernel
+        self.kernel = self.particles.kernel.replace(lines=None)
         self._revive_islands()
         if particles.saw_nan and not self._warned:
             self._warned = True
