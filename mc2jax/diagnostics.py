@@ -71,14 +71,16 @@ def diagnose(draws: ArrayLike) -> Diagnostics:
     count = 2 * chains * (length // 2)
     # Ties share their mean rank, so ranks come in halves.
     scores = scipy.special.ndtri((np.arange(2, 2 * count + 1) / 2 - 0.375) / (count + 0.25))
-    block = max(1, 500_000 // max(count, 1))
+    # A block should stay in cache, and every thread should get one.
+    threads = min(os.cpu_count() or 1, 8)
+    block = max(1, min(250_000 // max(count, 1), -(-len(distinct) // threads)))
 
     def fill(start: int) -> None:
         chosen = distinct[start : start + block]
         table[:, chosen] = _diagnose_block(np.moveaxis(draws[:, :, chosen], 2, 0).copy(), scores)
 
     # Sorts and transforms release the interpreter's lock.
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+    with ThreadPoolExecutor(threads) as pool:
         list(pool.map(fill, range(0, len(distinct), block)))
     table[:, varying] = table[:, twins]
     table[-1, varying] *= ratios
@@ -118,8 +120,7 @@ def _diagnose_block(series: Floats, scores: Floats) -> Floats:
     ranked, folded = np.empty_like(halves), np.empty_like(halves)
     quantiles = np.empty((2, len(series), 1, 1))
     for number, values in enumerate(halves.reshape(len(series), -1)):
-        order = np.argsort(values)
-        rising = values[order]
+        order, rising = _sorted(values)
         ranked[number].ravel()[order] = _normal_scores(rising, scores)
         # The distances from the median fall and then rise, so a merge sorts them.
         distances = np.abs(rising - _quantile(rising, 0.5))
@@ -131,6 +132,22 @@ def _diagnose_block(series: Floats, scores: Floats) -> Floats:
     tail = np.minimum(*(_ess((halves <= quantile).astype(float)) for quantile in quantiles))
     error = series.std(axis=(1, 2), ddof=1) / np.sqrt(_ess(halves))
     return np.array([_ess(ranked), tail, rhat, error])
+
+
+def _sorted(values: Floats) -> tuple[Indices, Floats]:
+    """`argsort` and the sorted values. A plain sort is quicker, so the last bits carry places."""
+    low_bits = (1 << len(values).bit_length()) - 1
+    # Floats that are not negative sort as their bit patterns do.
+    labelled = (values - values.min()).view(np.int64)
+    labelled &= ~low_bits
+    labelled |= np.arange(len(values))
+    labelled.sort()
+    order = labelled & low_bits
+    rising = values[order]
+    if (rising[1:] < rising[:-1]).any():
+        mended = np.argsort(rising, kind="stable")
+        return order[mended], rising[mended]
+    return order, rising
 
 
 def _split(series: Floats) -> Floats:
@@ -175,10 +192,9 @@ def _ess(series: Floats) -> Floats:
     if length > 4 * _FEW_LAGS:
         # Chains that mix well need only the first lags, and those are quicker without a transform.
         lags = [
-            np.vecdot(centred[..., : length - lag], centred[..., lag:]).mean(axis=1)
-            for lag in range(_FEW_LAGS)
+            np.vecdot(centred[..., : length - lag], centred[..., lag:]) for lag in range(_FEW_LAGS)
         ]
-        time, pending = _time(np.array(lags).T / length, between, length)
+        time, pending = _time(np.mean(lags, axis=2).T / length, between, length)
     if pending.any():
         padded = scipy.fft.next_fast_len(2 * length, real=True)
         spectrum = scipy.fft.rfft(centred[pending], padded)

@@ -46,3 +46,9 @@ def test_variables_that_equalities_tie_get_what_each_would_get_alone():
     draws = np.stack([walk, 7 - 3 * walk, nearly, counts, -counts, 2 * counts], axis=2)
     alone = [np.ravel(diagnose(draws[:, :, [j]])) for j in range(6)]
     np.testing.assert_allclose(diagnose(draws), np.transpose(alone), rtol=1e-4)
+
+
+def test_values_that_differ_only_in_their_last_bits_are_ranked_exactly():
+    ranks = np.random.default_rng(0).permuted(np.arange(4000.0)).reshape(4, 1000, 1)
+    crowded = np.where(ranks > 0, 1 + ranks * 2.0**-52, -1)
+    assert diagnose(crowded).ess_bulk == pytest.approx(diagnose(ranks).ess_bulk, rel=1e-12)

@@ -55,7 +55,7 @@ class Checkpoint:
     ) -> None:
         require_writable(output, DRAW_SUFFIXES)
         self._output, self._problem, self._writes = output, problem, writes
-        self._folder = output.with_name(output.name + ".checkpoint")
+        self._folder = _folder_of(output)
         self._state, self._spool = self._folder / "state.npz", self._folder / "draws.bin"
         self._identity = {"model": _fingerprint(problem), "settings": settings}
         self._shape = settings["chains"], problem.num_variables
@@ -177,6 +177,19 @@ class Checkpoint:
                 raise InputError(
                     f"{self._folder} was made with {name} {value}, not {settings[name]}"
                 )
+
+
+def stored_chains(output: Path) -> int | None:
+    """The chains of an output's checkpoint, or None. Damage is reported when it is opened."""
+    try:
+        with (_folder_of(output) / "state.npz").open("rb") as file, np.load(file) as archive:
+            return int(json.loads(archive["about"].item())["settings"]["chains"])
+    except _DAMAGE:
+        return None
+
+
+def _folder_of(output: Path) -> Path:
+    return output.with_name(output.name + ".checkpoint")
 
 
 def _from_version_1(sampler: FrozenSampler, about: dict[str, Any]) -> FrozenSampler:

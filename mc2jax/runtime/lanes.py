@@ -20,13 +20,13 @@ from mc2jax.geometry.lift import Lift
 from mc2jax.geometry.loops import as_one_kernel, one_kernel_options
 from mc2jax.geometry.terms import standard_size
 from mc2jax.kernels.lanes import LaneSweep
-from mc2jax.problem import Floats
+from mc2jax.problem import Floats, Problem
 from mc2jax.runtime.context import RunContext
 from mc2jax.runtime.programs import KeptProgram
 from mc2jax.runtime.supervisor import jax_settings
 
 # Chains in a block. With fewer the loops' own work shows, and more outgrow the cache.
-LANES = 32
+_LANE_COUNTS = (8, 16, 32)
 # The values that one call returns for each chain. Rows a power of two long would evict each other.
 _VALUES_PER_CALL = 16384 + 8
 _OF_THREAD = threading.local()
@@ -42,14 +42,36 @@ class LaneCosts:
     read: float = 0.4
     write: float = 0.55
 
+    # The share of a full block's time that is the loops' own, and that a narrower one pays too.
+    overhead: float = 0.45
+    # A kept draw: for each variable or row, and for each value that is diagnosed.
+    checked_entry: float = 7.0
+    diagnosed_value: float = 250.0
+
     def work(self, sweep: LaneSweep, chains: int) -> float:
-        """One sweep of one of that many chains, which pay for a last block's spare lanes too."""
+        """One sweep of one of that many chains."""
         direction, reads = self.flat_direction, sweep.walls.places.size
         if sweep.energy is not None:
             direction, reads = self.sloped_direction, reads + sweep.energy.hessian.places.size
         work = direction * int(sweep.dimension) + self.read * reads
-        work += self.write * sweep.moves.places.size
-        return work * math.ceil(chains / LANES) * LANES / chains
+        return (work + self.write * sweep.moves.places.size) * self._waste(chains)
+
+    def draw_work(self, lift: Lift, problem: Problem, chains: int, *, diagnosed: bool) -> float:
+        """What it costs to keep one draw, beside its sweeps."""
+        work = self.checked_entry * (problem.num_variables + problem.num_rows)
+        work += self.read * (lift.matrix.nnz + problem.matrix.nnz)
+        return work * self._waste(chains) + diagnosed * self.diagnosed_value * problem.num_variables
+
+    def _waste(self, chains: int) -> float:
+        """For narrow blocks and spare lanes. It ignores the true cores, so a seed fixes choices."""
+        lanes = lanes_for(chains, cores=2)
+        block = self.overhead * _LANE_COUNTS[-1] + (1 - self.overhead) * lanes
+        return block * math.ceil(chains / lanes) / chains
+
+
+def lanes_for(chains: int, cores: int) -> int:
+    """The narrowest block that leaves no core more than one, or else the widest."""
+    return next((lanes for lanes in _LANE_COUNTS if lanes * cores >= chains), _LANE_COUNTS[-1])
 
 
 class Breach(NamedTuple):
@@ -60,7 +82,7 @@ class Breach(NamedTuple):
 
 
 class LaneChains:
-    """Chains that go on from call to call. All counts of chains and draws share one program."""
+    """Chains that go on from call to call. All counts of blocks and draws share a program."""
 
     def __init__(
         self,
@@ -78,11 +100,12 @@ class LaneChains:
         self._variables = int(readout.num_variables)
         self._width = standard_size(self._variables, _VALUES_PER_CALL)
         height = standard_size(self._size + int(sweep.num_rows))
+        self._lanes = lanes = lanes_for(self._chains, usable_cores() * jax.process_count())
         blocks = []
-        for first in range(0, self._chains, LANES):
-            entries = np.zeros((height, LANES), self._dtype)
+        for first in range(0, self._chains, lanes):
+            entries = np.zeros((height, lanes), self._dtype)
             # Spare lanes start as copies, and their draws are dropped.
-            entries[: self._size] = np.resize(positions[first:][:LANES], (LANES, self._size)).T
+            entries[: self._size] = np.resize(positions[first:][:lanes], (lanes, self._size)).T
             blocks.append(entries)
         with self._settings():
             self._tables, self._blocks = jax.device_put(((sweep.padded(), readout), blocks))
@@ -111,7 +134,7 @@ class LaneChains:
         """Each chain's part, from the host that runs its block."""
         if jax.process_count() == 1:
             return by_chain
-        hosts = np.arange(self._chains) // LANES % jax.process_count()
+        hosts = np.arange(self._chains) // self._lanes % jax.process_count()
         # All hosts must send one shape, and the first has the most chains.
         sent = np.zeros_like(by_chain[hosts == 0])
         own = by_chain[hosts == jax.process_index()]
@@ -124,13 +147,14 @@ class LaneChains:
     def _fill_block(
         self, draws: Floats, first_draw: int, thinning: int, kappa: float, block: int
     ) -> Floats:
-        own, worst = draws[block * LANES :][:LANES], np.zeros(2)
+        first_chain = block * self._lanes
+        own, worst = draws[first_chain:][: self._lanes], np.zeros(2)
         length = self._width // max(self._variables, 1)
         with self._settings():
-            room = _spare_room(self._width)
+            room = _spare_room((self._lanes, self._width))
             for start in range(0, own.shape[1], length):
                 part = own[:, start : start + length]
-                counts = *self._key, block * LANES, first_draw + start, part.shape[1], thinning
+                counts = *self._key, first_chain, first_draw + start, part.shape[1], thinning
                 self._blocks[block], room, breaches = self._program(
                     *self._tables,
                     np.array(kappa, self._dtype),
@@ -176,10 +200,10 @@ def _program(platform: str) -> KeptProgram[..., Drawn]:
     return KeptProgram(jax.jit(lanes, donate_argnames="room", compiler_options=options))
 
 
-def _spare_room(width: int) -> Array:
+def _spare_room(shape: tuple[int, int]) -> Array:
     """The array that this thread's last call wrote to. Fresh memory costs more than the draws."""
     room = vars(_OF_THREAD).pop("room", None)
-    if room is None or room.shape[1] != width or room.device != jax.config.jax_default_device:
+    if room is None or room.shape != shape or room.device != jax.config.jax_default_device:
         # JAX may borrow a NumPy array's memory, and the first call then makes its own.
-        return jax.device_put(np.zeros((LANES, width)))
+        return jax.device_put(np.zeros(shape))
     return room

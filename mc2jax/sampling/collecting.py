@@ -5,12 +5,11 @@ import itertools
 import math
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeGuard
 
 import numpy as np
 
 from mc2jax.certificates import checked_draws, require_feasible_draws
-from mc2jax.diagnostics import RHAT_LIMIT
 from mc2jax.drivers.lanes import Readout
 from mc2jax.errors import (
     InputError,
@@ -21,14 +20,15 @@ from mc2jax.errors import (
     require_positive,
 )
 from mc2jax.kernels.lanes import LaneSweep
-from mc2jax.problem import Floats, Problem
+from mc2jax.problem import Floats, Indices, Problem
 from mc2jax.runtime.context import RunContext
-from mc2jax.runtime.costs import CostModel
+from mc2jax.runtime.lanes import LaneCosts
 from mc2jax.runtime.supervisor import supervise
 from mc2jax.runtime.warning import warn_caller
 from mc2jax.samples import Samples
 from mc2jax.sampling.frozen import FrozenSampler, Remarks, chunks_in_step
 from mc2jax.sampling.patterns import PatternSampler
+from mc2jax.sampling.watching import TargetWatch
 from mc2jax.stopping import stop_if_asked
 from mc2jax.violation import continuous_limits
 
@@ -95,6 +95,9 @@ class _Kept:
         self.chunks = [np.concatenate(self.chunks, axis=1)] if len(self.chunks) > 1 else self.chunks
         return self.chunks[0]
 
+    def columns(self, chosen: Indices) -> Floats:
+        return np.concatenate([chunk[:, :, chosen] for chunk in self.chunks], axis=1)
+
 
 class _Buffer(_Kept):
     """A known number of draws, in the one array that is returned."""
@@ -133,10 +136,26 @@ class Collector:
             )
         self.level: float | None = None
         self.remarks = Remarks()
-        self.thinning, self.violation, self.next_check, self.reached = 1, 0.0, 100, False
+        self.thinning, self.violation, self.reached = 1, 0.0, False
+        self.watch = TargetWatch(request.target_ess or 0.0)
         self._latest: Samples | None = None
         # Held while a chunk is stored, so that an interrupted caller sees whole chunks only.
         self.lock = threading.Lock()
+
+    def thinned(self, sampler: Sampler) -> Sampler:
+        """The sampler with the thinning that was asked for, or else the one that suits."""
+        request, costs = self.request, self.run.costs
+        has_target = request.target_ess is not None
+        draws, thinning = 1000 if has_target else request.draws, request.thinning
+        if thinning is None and _is_in_lanes(sampler):
+            kept = LaneCosts().draw_work(
+                sampler.lift, self.problem, request.chains, diagnosed=has_target
+            )
+            thinning = sampler.quickest_thinning(kept)
+            if not has_target:
+                thinning = min(thinning, sampler.affordable_thinning(draws, costs))
+                thinning = max(thinning, sampler.automatic_thinning(draws, costs))
+        return sampler.with_thinning(thinning, draws, costs)
 
     def begin(self, sampler: Sampler, earlier: Iterable[Floats]) -> range:
         """Take in the draws of a checkpoint, and return the numbers of those still wanted."""
@@ -146,6 +165,8 @@ class Collector:
         if target is not None and limit is not None and limit < 1.1 * target:
             # No number of draws would reach it.
             self.most = min(self.most, max(100, math.ceil(10 * limit / self.request.chains)))
+        if target is not None and _is_in_lanes(sampler):
+            self.watch.expect(sampler.draws_per_effective(self.thinning), self.request.chains)
         with self.lock:
             for draws in earlier:
                 self._keep(draws, self.problem.max_violation(draws))
@@ -210,20 +231,22 @@ class Collector:
         target, count = self.request.target_ess, self.kept.count
         if target is None:
             self.run.report(f"sampling, {count} draws per chain", count / self.most)
-        elif count >= self.next_check:
-            samples = self._latest = self._samples()
-            ess = min(samples.ess_min, samples.ess_tail_min)
-            self.run.report(f"sampling, ESS {ess:.0f}", ess / target if ess > 0 else 0)
-            self.reached = math.isnan(ess) or (ess >= target and samples.rhat_max <= RHAT_LIMIT)
-            self.next_check = int(count * np.clip(np.nan_to_num(target / ess), 1.3, 4))
+        elif count >= self.watch.next_check:
+            # A failing check is cheap if it looks only at the variables that failed before.
+            suspects = self.watch.suspects
+            if suspects is None or self.watch.is_met(self._samples(columns=suspects), count):
+                self._latest = self._samples()
+                self.reached = self.watch.is_met(self._latest, count)
+                self.watch.note_worst(self._latest)
+            self.run.report(f"sampling, ESS {self.watch.ess:.0f}", count / self.watch.next_check)
 
-    def _samples(self, *notes: str) -> Samples:
-        kept = self.kept
+    def _samples(self, *notes: str, columns: Indices | None = None) -> Samples:
+        kept, names = self.kept, self.problem.names
         if kept.stride > 1:
             notes += (f"These are one in {kept.stride} of the {kept.count} draws in the file.",)
         return Samples(
-            kept.array(),
-            self.problem.names,
+            kept.array() if columns is None else kept.columns(columns),
+            names if columns is None else tuple(names[column] for column in columns),
             self.kappa,
             self.level,
             self.thinning * kept.stride,
@@ -262,7 +285,7 @@ def _draw(
     run: RunContext,
 ) -> Iterator[None]:
     saved = [collector.store.saved() if collector.store else None for collector in collectors]
-    fresh = [] if all(saved) else _with_thinning(warm_up(), collectors[0], run.costs)
+    fresh = [] if all(saved) else _with_thinning(warm_up(), collectors[0])
     run.stopwatch.begin("sampling")
     starts = [found or (fresh[rung], iter(())) for rung, found in enumerate(saved)]
     wanted = [collector.begin(*start) for collector, start in zip(collectors, starts, strict=True)]
@@ -275,7 +298,7 @@ def _draw(
             wanted[rung] = wanted[rung][draws.shape[1] :]
             yield
     chained = {rung: one for rung, one in samplers.items() if isinstance(one, FrozenSampler)}
-    in_lanes = [rung for rung, one in chained.items() if isinstance(one.kernel, LaneSweep)]
+    in_lanes = [rung for rung, one in chained.items() if _is_in_lanes(one)]
     turns = [collectors[rung].draw_in_lanes(chained[rung], wanted[rung]) for rung in in_lanes]
     for _ in itertools.zip_longest(*turns):
         yield
@@ -291,18 +314,18 @@ def _draw(
         yield
 
 
-def _with_thinning(
-    samplers: Sequence[Sampler], collector: Collector, costs: CostModel
-) -> list[Sampler]:
+def _is_in_lanes(sampler: Sampler) -> TypeGuard[FrozenSampler]:
+    return isinstance(sampler, FrozenSampler) and isinstance(sampler.kernel, LaneSweep)
+
+
+def _with_thinning(samplers: Sequence[Sampler], collector: Collector) -> list[Sampler]:
     """Each with its own thinning, and all chains with one chunk length."""
-    request = collector.request
-    draws = request.draws if request.target_ess is None else 1000
-    thinned = [sampler.with_thinning(request.thinning, draws, costs) for sampler in samplers]
+    costs, thinned = collector.run.costs, [collector.thinned(sampler) for sampler in samplers]
     chained = [sampler for sampler in thinned if isinstance(sampler, FrozenSampler)]
     length = min(
         (sampler.chunk_for(sampler.thinning or 1, costs) for sampler in chained), default=1
     )
-    if collector.store or request.target_ess is not None:
+    if collector.store or collector.request.target_ess is not None:
         length = min(length, _SHORT_CHUNK)
     return [
         sampler._replace(chunk_length=length) if isinstance(sampler, FrozenSampler) else sampler

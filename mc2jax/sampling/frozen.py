@@ -1,5 +1,6 @@
 """A frozen sampler: all that is needed to go on drawing, and so all that a checkpoint holds."""
 
+import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -66,9 +67,23 @@ class FrozenSampler(NamedTuple):
     def automatic_thinning(self, draws: int, costs: CostModel) -> int:
         """Enough sweeps per draw for R-hat to pass, within a fixed amount of work."""
         wanted = round(self.sweeps_per_draw / np.interp(draws, (200, 1000), (0.7, 4.5)))
-        affordable = costs.most_sampling / (self.sweep_work * len(self.positions) * draws)
         # It is odd, because two over-relaxed sweeps nearly undo each other.
-        return int(min(wanted, affordable)) | 1
+        return min(int(wanted) | 1, self.affordable_thinning(draws, costs))
+
+    def affordable_thinning(self, draws: int, costs: CostModel) -> int:
+        return int(costs.most_sampling / (self.sweep_work * len(self.positions) * draws)) | 1
+
+    def draws_per_effective(self, thinning: int) -> float:
+        """The autocorrelation time of the kept draws, if correlations fall geometrically."""
+        return 1 / math.tanh(thinning / max(self.sweeps_per_draw, 1e-3))
+
+    def quickest_thinning(self, draw_work: float) -> int:
+        """The odd thinning with the least work per effective draw, given that of keeping one."""
+
+        def work(thinning: int) -> float:
+            return (thinning * self.sweep_work + draw_work) * self.draws_per_effective(thinning)
+
+        return min(range(1, 3 * math.ceil(self.sweeps_per_draw) + 2, 2), key=work)
 
     def with_thinning(self, thinning: int | None, draws: int, costs: CostModel) -> "FrozenSampler":
         return self._replace(thinning=thinning or self.automatic_thinning(draws, costs))

@@ -1,0 +1,55 @@
+"""Decides when draws are next diagnosed, on their way to a target ESS."""
+
+import math
+
+import numpy as np
+
+from mc2jax.diagnostics import RHAT_LIMIT
+from mc2jax.problem import Indices
+from mc2jax.samples import Samples
+
+_FIRST_CHECK = 100
+# A pilot may overrate the autocorrelation, so the first check never waits longer than this.
+_LATEST_FIRST_CHECK = 1000
+_SUSPECTS_PER_MEASURE = 4
+
+
+class TargetWatch:
+    """What the checks so far have found.
+
+    Attributes:
+        next_check: The draws per chain at which the target may have been reached.
+        suspects: The variables that were worst when all were last diagnosed.
+        ess: The least bulk or tail ESS at the latest check.
+    """
+
+    def __init__(self, target: float) -> None:
+        self.target, self.next_check, self.ess = target, _FIRST_CHECK, 0.0
+        self.suspects: Indices | None = None
+
+    def expect(self, time: float, chains: int) -> None:
+        """Put the first check off, given the draws' autocorrelation time.
+
+        Split R-hat less 1 is about (time - 1) / draws, give or take a share of time / draws.
+        """
+        needed = max(1.2 * self.target * time / chains, (1.5 * time - 1) / (RHAT_LIMIT - 1))
+        self.next_check = int(np.clip(needed, _FIRST_CHECK, _LATEST_FIRST_CHECK))
+
+    def is_met(self, samples: Samples, count: int) -> bool:
+        """Whether these variables meet the target after `count` draws. It sets the next check."""
+        self.ess = min(samples.ess_min, samples.ess_tail_min)
+        if math.isnan(self.ess):
+            return True
+        shortfall = max(self.target / self.ess, (samples.rhat_max - 1) / (RHAT_LIMIT - 1))
+        self.next_check = int(count * np.clip(1.05 * shortfall, 1.15, 3))
+        return self.ess >= self.target and samples.rhat_max <= RHAT_LIMIT
+
+    def note_worst(self, samples: Samples) -> None:
+        """Choose the suspects, from draws of all the variables."""
+        found = samples.diagnostics
+        # Variables that equalities tie together have one value, and one of them will do.
+        worst = [
+            np.unique(measure, return_index=True)[1][:_SUSPECTS_PER_MEASURE]
+            for measure in (found.ess_bulk, found.ess_tail, -found.rhat)
+        ]
+        self.suspects = np.unique(np.concatenate(worst))
