@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-wheel lint
+.PHONY: demo test test-slow test-wheel lint hooks docs
 
 demo: $(VENV)/.installed
 	$(BIN)/mc2jax solve mc2jax/examples/refinery.lp
@@ -25,6 +25,14 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+hooks: $(VENV)/.installed-lint
+	$(BIN)/pre-commit install
+
+# Always from scratch, since Sphinx warns only about the pages that it reads again.
+docs: $(VENV)/.installed-docs
+	rm -rf build/site docs/generated
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs/site . build/site
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "mc2jax needs Python 3.11 or newer: run make with PYTHON=python3.11")'
