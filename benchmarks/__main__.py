@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 
 from benchmarks import (
+    alternatives,
     batches,
     devices,
     kernels,
@@ -31,7 +32,7 @@ SUITES = {
         *(solving.lp, solving.startup, solving.qp, minimising.functions, probabilities.orthants),
         *(solving.mip, solving.mip2017, solving.knapsack, solving.qubo, solving.generated),
         *(listing.counting, listing.coverage, listing.patterns, ranges.ranges),
-        *(workflows.ladder, workflows.near_optimal, devices.device),
+        *(workflows.ladder, workflows.near_optimal, alternatives.alternatives, devices.device),
         *(stochastic.smps, stochastic.copies, reading.reading),
     )
 }

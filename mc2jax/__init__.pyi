@@ -6,6 +6,7 @@ from . import kernels as kernels
 from . import plots as plots
 from . import random as random
 from . import scipy as scipy
+from .api.alternatives import alternatives as alternatives
 from .api.batches import solve_batch as solve_batch
 from .api.functions import minimize as minimize
 from .api.functions import sample_function as sample_function
@@ -37,6 +38,7 @@ from .io.models import read as read
 from .io.solutions import read_solution as read_solution
 from .io.solutions import write_solution as write_solution
 from .ladders import Ladder as Ladder
+from .plans import Alternatives as Alternatives
 from .presolve.prepared import PreparedModel as PreparedModel
 from .problem import Problem as Problem
 from .result import LogEstimate as LogEstimate

@@ -91,9 +91,8 @@ class Ranges:
 
     def _blocks(self, limit: int) -> list[Block]:
         count, proved = len(self.names), self.lower_proved.sum() + self.upper_proved.sum()
-        where = "feasible" if self.level is None else f"objective no worse than {self.level:.10g}"
         figures = [
-            ("set", where),
+            ("set", described_set(self.level)),
             ("ends proved", f"{proved} of {2 * count}"),
             ("seconds", f"{self.seconds:.2f}"),
         ]
@@ -110,6 +109,21 @@ class Ranges:
             [tuple(columns), *zip(*columns.values(), strict=True)],
             f"({count - limit} more)" if count > limit else "",
         ]
+
+
+def is_wide(ranges: Ranges) -> Mask:
+    """Which ranges are more than a point, by more than the rounding of their ends."""
+    return ~np.isclose(ranges.lower, ranges.upper, rtol=1e-7, atol=1e-9)
+
+
+def shares_of(ranges: Ranges, values: Floats) -> Floats:
+    """Values, shape (..., k), as shares of their finite ranges. They are 0 in a mere point."""
+    widths = np.where(is_wide(ranges), ranges.upper - ranges.lower, np.inf)
+    return np.clip((values - ranges.lower) / widths, 0, 1)
+
+
+def described_set(level: float | None) -> str:
+    return "feasible" if level is None else f"objective no worse than {level:.10g}"
 
 
 def _cells(values: Floats, is_proved: Mask) -> tuple[str, ...]:

@@ -14,9 +14,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mc2jax.errors import InputError
-from mc2jax.intervals import Ranges
+from mc2jax.intervals import Ranges, is_wide
 from mc2jax.io.files import replacing, require_writable
 from mc2jax.ladders import Ladder
+from mc2jax.plans import Alternatives
 from mc2jax.problem import Problem
 from mc2jax.result import Result
 from mc2jax.samples import Samples
@@ -29,7 +30,16 @@ if TYPE_CHECKING:
 
     from mc2jax.drivers.tempering import ParallelTempering
 
-__all__ = ["convergence", "marginals", "ranges", "region", "sensitivity", "swap_rates", "traces"]
+__all__ = [
+    "convergence",
+    "marginals",
+    "ranges",
+    "region",
+    "sensitivity",
+    "swap_rates",
+    "traces",
+    "trade_offs",
+]
 
 
 def _new_figure(size: tuple[float, float]) -> Figure:
@@ -330,8 +340,7 @@ def ranges(
         >>> [label.get_text() for label in ranges(found).get_yticklabels()]
         ['wind']
     """
-    is_wide = ~np.isclose(found.lower, found.upper, rtol=1e-9, atol=1e-9)
-    wide = [name for name, shown in zip(found.names, is_wide, strict=True) if shown]
+    wide = [name for name, shown in zip(found.names, is_wide(found), strict=True) if shown]
     names = names or (wide or found.names)[:30]
     axes = axes or _new_figure((7, 1.1 + 0.3 * len(names))).subplots()
     for row, name in enumerate(names):
@@ -388,3 +397,61 @@ def _range_bar(axes: Axes, row: int, found: Ranges, at: int, draws: np.ndarray |
         axes.text(beside, row, text, ha=align, va="center", fontsize="small")
         if np.isinf(value) or not is_proved:
             axes.plot(edge, row, arrow, color="0.4")
+
+
+def trade_offs(
+    found: Alternatives,
+    names: Sequence[str] | None = None,
+    figure: Figure | SubFigure | None = None,
+) -> Figure | SubFigure:
+    """Plot the plans for each pair of quantities, coloured by their objective.
+
+    A star marks the optimum, if it was found. With many quantities, few plans are far out in two
+    at once, so to see the whole trade-off of a pair, ask for alternatives in those two alone.
+
+    Args:
+        found: From `mc2jax.alternatives`.
+        names: The quantities or variables to show. By default the first six quantities that vary.
+            A single one is shown against the objective.
+        figure: A Matplotlib figure or subfigure to draw on. By default a new one.
+
+    Returns:
+        The figure, with a panel per pair.
+
+    Raises:
+        InputError: Matplotlib, from the `plot` extra, is not installed.
+        KeyError: Nothing has one of the names.
+
+    Example:
+        >>> import mc2jax
+        >>> found = mc2jax.alternatives(mc2jax.Problem([1], upper=4, names=["wind"]), count=5)
+        >>> trade_offs(found).axes[0].get_xlabel()
+        'wind'
+    """
+    known = found.ranges
+    wide = [name for name, shown in zip(known.names, is_wide(known), strict=True) if shown]
+    names = names or (wide or known.names)[:6]
+    optimum = dict(
+        zip(known.names, () if known.at_optimum is None else known.at_optimum, strict=False)
+    )
+    series = [(name, found[name], optimum.get(name, np.nan)) for name in names]
+    if len(series) == 1:
+        series.append(("objective", found.objective, np.nan))
+    size = len(series) - 1
+    figure = figure or _new_figure((2.5 + 1.6 * size, 1.8 + 1.6 * size))
+    panels = figure.subplots(size, size, sharex="col", sharey="row", squeeze=False)
+    for (row, column), axes in np.ndenumerate(panels):
+        if column > row:
+            axes.set_axis_off()
+            continue
+        (across, x, best_x), (up, y, best_y) = series[column], series[row + 1]
+        dots = axes.scatter(x, y, 10, found.objective, linewidths=0)
+        axes.plot(best_x, best_y, "*", color="C3", markersize=11)
+        # Long names are broken after their dots, as PyPSA's must be to fit.
+        axes.set_xlabel(_label(across).replace(".", ".\n", len(across) > 20), fontsize="small")
+        axes.set_ylabel(_label(up).replace(".", ".\n", len(up) > 20), fontsize="small")
+        axes.locator_params(nbins=3)
+        axes.tick_params(labelsize="small")
+        axes.label_outer()
+    figure.colorbar(dots, ax=panels, label="objective", shrink=1 / size**0.5, anchor=(0, 1))
+    return figure

@@ -1,17 +1,17 @@
 """One call from a model to the ranges of its variables."""
 
 import functools
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from mc2jax.api.arguments import one_call, require_problem
 from mc2jax.api.listing import solutions
-from mc2jax.api.quantities import Over, quantities_of
+from mc2jax.api.quantities import Over, Quantities, quantities_of
 from mc2jax.errors import InputError, ModelWarning, NoDrawsError
 from mc2jax.intervals import Ranges
 from mc2jax.presolve.feasibility import at_least_as_good
-from mc2jax.problem import Problem
+from mc2jax.problem import Floats, Problem
 from mc2jax.result import Solutions
 from mc2jax.runtime.context import RunContext, start_run
 from mc2jax.runtime.supervisor import Outcome, supervise
@@ -76,28 +76,48 @@ def ranges(
     require_problem(problem)
     target = Target(0.0, within, margin, level)
     target.check()
-    names, weights = quantities_of(problem, over)
+    return measured(problem, target, quantities_of(problem, over), run).ranges
+
+
+class Measured(NamedTuple):
+    """Ranges, and what they rest on: their ends, and for a model with integers its solutions."""
+
+    ranges: Ranges
+    ends: Ends
+    listed: Solutions | None
+    interrupted: bool
+
+
+def measured(
+    problem: Problem,
+    target: Target,
+    quantities: Quantities,
+    run: RunContext,
+    *,
+    keep_plans: bool = False,
+) -> Measured:
+    """Find the ranges under supervision, and warn if some are not proved."""
+    names, weights = quantities
     if problem.hessian is not None and target.is_near_optimal:
         raise InputError(
             "ranges near the optimum need a linear objective, as a quadratic one cuts out a curved "
             "set. Leave out within, margin and level for ranges over the whole feasible set"
         )
+    ends, listed = Ends(weights, keep_plans=keep_plans), None
     if problem.integrality.any():
-        lister = functools.partial(solutions, seed=seed, device=device, progress=progress)
-        outcome = _over_solutions(problem, target, Ends(weights), run, lister)
+        outcome, listed = _over_solutions(problem, target, ends, run)
     else:
-        outcome = supervise(run, find_ends(problem, target, Ends(weights), run))
+        outcome = supervise(run, find_ends(problem, target, ends, run))
     if outcome.last is None:
         if outcome.interrupted:
             raise KeyboardInterrupt
-        advice = " If the optimum is known, give level." if level is None and within else ""
+        advice = " If the optimum is known, give level." if target.within else ""
         raise NoDrawsError(f"Stopped at the time limit before the first range.{advice}")
-    ends = outcome.last
     # Work may still be winding down. It sets values before proofs, so these are read in reverse.
     lower_proved, upper_proved = np.split(ends.is_proved.copy(), 2)
     lower, negated_upper = np.split(ends.least.copy(), 2)
     # The ends of a quantity that cannot move may cross by rounding. Adding 0 turns -0 into 0.
-    lower, upper = np.sort([lower, -negated_upper], axis=0) + 0.0
+    lower, upper = _without_rounding(np.sort([lower, -negated_upper], axis=0)) + 0.0
     message = ""
     if unproved := int((~lower_proved).sum() + (~upper_proved).sum()):
         stopped = "Interrupted." if outcome.interrupted else "Stopped at the time limit."
@@ -107,7 +127,7 @@ def ranges(
         )
         warn_caller(message, ModelWarning)
     at_optimum = None if ends.optimum is None else weights @ ends.optimum + 0.0
-    return Ranges(
+    found = Ranges(
         names,
         lower,
         upper,
@@ -118,27 +138,38 @@ def ranges(
         message,
         run.budget.elapsed,
     )
+    return Measured(found, ends, listed, outcome.interrupted)
+
+
+def _without_rounding(ends: Floats) -> Floats:
+    """An end that is 0 but for rounding, beside the other end, is 0."""
+    sizes = np.where(np.isfinite(ends), np.abs(ends), 0).max(axis=0)
+    return np.where(np.abs(ends) < np.minimum(1e-13 * sizes, 1e-9), 0, ends)
 
 
 def _over_solutions(
-    problem: Problem, target: Target, ends: Ends, run: RunContext, lister: Callable[..., Solutions]
-) -> Outcome[Ends]:
+    problem: Problem, target: Target, ends: Ends, run: RunContext
+) -> tuple[Outcome[Ends], Solutions]:
     """List the solutions in most of the time, and move their continuous variables in the rest."""
-    listing_time = run.budget.part(0.7).limit
+    lister = functools.partial(
+        solutions,
+        seed=run.seed,
+        time_limit=run.budget.part(0.7).limit,
+        device=run.devices[0].platform,
+        progress=run.progress.is_shown,
+    )
     if target.is_near_optimal and target.limit is None:
-        listed = lister(
-            problem, within=target.within, margin=target.margin, time_limit=listing_time
-        )
+        listed = lister(problem, within=target.within, margin=target.margin)
         ends.level, ends.optimum = listed.level, next(iter(listed.x), None)
     else:
         good = problem if target.limit is None else at_least_as_good(problem, target.limit)
-        listed = lister(good.without_objective(), time_limit=listing_time)
+        listed = lister(good.without_objective())
         ends.level = target.limit
     if not len(listed):
         raise NoDrawsError(f"No solution was found. {listed.message}")
     take_in(ends, problem, listed)
     if listed.message.startswith("Interrupted"):
-        return Outcome(ends, interrupted=True)
+        return Outcome(ends, interrupted=True), listed
     outcome = supervise(run, widen_by_pattern(ends, problem, listed, run))
     outcome.last = ends
-    return outcome
+    return outcome, listed

@@ -15,11 +15,12 @@ from mc2jax.geometry.lift import Lift
 from mc2jax.io.checkpoints import Checkpoint
 from mc2jax.io.files import PathLike
 from mc2jax.ladders import Ladder, Sensitivity, Station, sensitivity
-from mc2jax.presolve.reduction import require_dense_size
+from mc2jax.presolve.reduction import require_size
 from mc2jax.presolve.squares import normal_as_energy
 from mc2jax.problem import Problem, as_vector
 from mc2jax.runtime.context import RunContext, start_run
 from mc2jax.samples import Samples
+from mc2jax.sampling.capping import capped_samplers
 from mc2jax.sampling.collecting import Collector, Request, Sampler, collect
 from mc2jax.sampling.continuous import continuous_sampler
 from mc2jax.sampling.frozen import FrozenSampler, Remarks
@@ -47,6 +48,8 @@ class SampleSettings(TypedDict, total=False):
 class _AllSettings(SampleSettings, total=False):
     within: float | None
     margin: float | None
+    level: float | None
+    cap: float | None
     over: str | None
     precision: str
 
@@ -72,6 +75,8 @@ def sample(
     *,
     within: float | None = None,
     margin: float | None = None,
+    level: float | None = None,
+    cap: float | None = None,
     over: str | None = None,
     target_ess: float | None = None,
     thinning: int | None = None,
@@ -88,6 +93,9 @@ def sample(
     For a model with integers, the draws come from a complete list of its solutions if one can be
     made. Otherwise they come from chains, or from weighted leaves of a tree if chains do not mix.
 
+    Draws say what is typical. Their quantiles are not the variables' ranges: for what is possible,
+    see `ranges` and `alternatives`.
+
     Args:
         problem: From `read` or `Problem`.
         kappa: 0 is uniform. Larger values favour better objectives, in either sense. A sequence
@@ -97,6 +105,10 @@ def sample(
         seed: Without a time limit, the same seed gives the same draws.
         within: Draw uniformly from all solutions within this fraction of the optimum.
         margin: The same with an absolute margin. Given both, the wider one counts.
+        level: In place of those, the worst objective value to allow. For a linear model without
+            integers, no optimum is then looked for.
+        cap: Hold to ±cap the variables that are unbounded under the law, which would otherwise be
+            improper. `Samples.capped` names those whose draws depend on it.
         over: For a mixed model. By default a pattern of the integers weighs as much as the volume
             that it leaves the continuous variables, so a switch that is off is never drawn. With
             "integers" all patterns weigh alike, or by exp(-κ f) at their best completions, and
@@ -145,7 +157,7 @@ def sample(
         progress,
     )
     targets = [
-        Target(value, within, margin, over=over)
+        Target(value, within, margin, level, over, cap)
         for value in as_vector("kappa", kappa, finite=True).tolist()
     ]
     if not targets:
@@ -155,12 +167,15 @@ def sample(
     is_ladder, stations = np.ndim(kappa) > 0, list[Station]()
 
     def warm_up(run: RunContext, request: Request) -> Sequence[Sampler]:
-        if problem.integrality.any():
-            return integer_samplers(problem, targets, run, request)
-        kappas, chains = [target.kappa for target in targets], request.chains
-        if len(set(kappas)) > 1:
-            return ladder_samplers(problem, kappas, run, chains, overrelaxation or 0.5, stations)
-        return [continuous_sampler(problem, targets[0], run, chains, overrelaxation)] * len(kappas)
+        def samplers(model: Problem, laws: Sequence[Target]) -> Sequence[Sampler]:
+            if model.integrality.any():
+                return integer_samplers(model, laws, run, request)
+            kappas, chains = [law.kappa for law in laws], request.chains
+            if len(set(kappas)) > 1:
+                return ladder_samplers(model, kappas, run, chains, overrelaxation or 0.5, stations)
+            return [continuous_sampler(model, laws[0], run, chains, overrelaxation)] * len(kappas)
+
+        return capped_samplers(problem, targets, run, samplers)
 
     rungs, remarks = _draw(problem, targets, options, warm_up, is_ladder=is_ladder)
     if not is_ladder:
@@ -276,7 +291,7 @@ class _Options(NamedTuple):
         if self.resume and self.output is None:
             raise InputError("resume needs the output file of the run to go on with")
         if not problem.integrality.any():
-            require_dense_size(problem)
+            require_size(problem)
             return
         is_relaxed, is_single = self.overrelaxation is not None, self.precision != "float64"
         warn_unused("a model with integers", overrelaxation=is_relaxed, precision=is_single)

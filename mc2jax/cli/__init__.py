@@ -10,6 +10,7 @@ from typing import Any
 
 import click
 
+from mc2jax.cli.alternatives import alternatives
 from mc2jax.cli.common import configure_jax
 from mc2jax.cli.count import count
 from mc2jax.cli.example import example
@@ -23,7 +24,7 @@ from mc2jax.tables import printable
 
 
 @click.group(
-    commands=[solve, solutions, sample, count, ranges, example],
+    commands=[solve, solutions, sample, count, ranges, alternatives, example],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="mc2jax")

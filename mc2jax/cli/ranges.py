@@ -1,5 +1,6 @@
 """`mc2jax ranges`."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import click
@@ -7,18 +8,29 @@ import click
 import mc2jax
 from mc2jax.cli.common import FILE, Session, with_session
 
+_OPTIONS = (
+    click.option("--within", type=float, metavar="FRACTION", help="Stay this near the optimum."),
+    click.option("--margin", type=float, help="The same, in the objective's units."),
+    click.option("--level", type=float, metavar="V", help="Or allow no objective worse than V."),
+    click.option(
+        "--over",
+        multiple=True,
+        metavar="NAME",
+        help="A variable, or a pattern such as '*_nom.*'. May be repeated. By default all.",
+    ),
+)
+
+
+def near_optimal_quantities(command: Callable[..., int]) -> Callable[..., int]:
+    """Add the options that choose a set and some variables on it."""
+    for option in reversed(_OPTIONS):
+        command = option(command)
+    return command
+
 
 @click.command()
 @click.argument("file", type=FILE)
-@click.option("--within", type=float, metavar="FRACTION", help="Stay this near the optimum.")
-@click.option("--margin", type=float, help="The same, in the objective's units.")
-@click.option("--level", type=float, metavar="V", help="Or allow no objective worse than V.")
-@click.option(
-    "--over",
-    multiple=True,
-    metavar="NAME",
-    help="A variable, or a pattern such as '*_nom.*'. May be repeated. By default all.",
-)
+@near_optimal_quantities
 @with_session
 def ranges(
     session: Session,

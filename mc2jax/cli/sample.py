@@ -29,6 +29,8 @@ def _ladder(_context: Any, _option: Any, text: str) -> Any:
 )
 @click.option("--within", type=float, metavar="FRACTION", help="Draw this near the optimum.")
 @click.option("--margin", type=float, help="The same, in the objective's units.")
+@click.option("--level", type=float, metavar="V", help="Or allow no objective worse than V.")
+@click.option("--cap", type=float, metavar="M", help="Hold the unbounded variables to ±M.")
 @click.option(
     "--over",
     type=click.Choice(["integers"]),
@@ -67,7 +69,7 @@ def sample(session: Session, file: Path, plot: Path | None, **options: Any) -> i
     records = [
         {name: finite_or_none(getattr(samples, name)) for name in figures}
         | {name: getattr(samples, name) for name in ("mixed", "thinning", "seconds", "notes")}
-        | {"source": samples.source, "ess_limit": samples.ess_limit}
+        | {"source": samples.source, "ess_limit": samples.ess_limit, "capped": samples.capped}
         for samples in rungs
     ]
     if not isinstance(found, mc2jax.Ladder):

@@ -1,4 +1,4 @@
-"""Lists of solutions in `.npz` and `.csv` files."""
+"""Lists of solutions, and of alternative plans, in `.npz` and `.csv` files."""
 
 import csv
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from mc2jax.io.files import csv_text, replacing
+from mc2jax.plans import Alternatives
 from mc2jax.result import Solutions
 
 LISTING_SUFFIXES = (".npz", ".csv")
@@ -15,14 +16,7 @@ _VERSION = 1
 def write_listing(found: Solutions, path: Path) -> None:
     """Write an `.npz` of the fields, or a `.csv` with the objective and a column per variable."""
     if path.suffix.lower() == ".csv":
-        heading = "objective"
-        while heading in found.names:
-            heading += "_"
-        with replacing(path, text=True) as file:
-            writer = csv.writer(file)
-            writer.writerow([heading, *map(csv_text, found.names)])
-            for objective, x in zip(found.objective.tolist(), found.x, strict=True):
-                writer.writerow([objective, *x.tolist()])
+        _write_csv(found, path)
         return
     with replacing(path) as file:
         np.savez(
@@ -35,3 +29,36 @@ def write_listing(found: Solutions, path: Path) -> None:
             level=np.nan if found.level is None else found.level,
             message=found.message,
         )
+
+
+def write_alternatives(found: Alternatives, path: Path) -> None:
+    """The same for plans. An `.npz` calls them `draws`, and has the quantities and their ranges."""
+    if path.suffix.lower() == ".csv":
+        _write_csv(found, path)
+        return
+    with replacing(path) as file:
+        np.savez(
+            file,
+            format_version=_VERSION,
+            draws=found.x,
+            objective=found.objective,
+            names=found.names,
+            quantities=found.quantities,
+            quantity_names=found.ranges.names,
+            lower=found.ranges.lower,
+            upper=found.ranges.upper,
+            coverage=found.coverage,
+            level=np.nan if found.ranges.level is None else found.ranges.level,
+            message=found.message,
+        )
+
+
+def _write_csv(found: Solutions | Alternatives, path: Path) -> None:
+    heading = "objective"
+    while heading in found.names:
+        heading += "_"
+    with replacing(path, text=True) as file:
+        writer = csv.writer(file)
+        writer.writerow([heading, *map(csv_text, found.names)])
+        for objective, x in zip(found.objective.tolist(), found.x, strict=True):
+            writer.writerow([objective, *x.tolist()])

@@ -58,6 +58,9 @@ class CostModel:
     # A pilot run stops growing at this much work, and automatic thinning at this much in all.
     most_pilot: float = 6e10
     most_sampling: float = 1e12
+    # The work of the chains that look for alternatives, and the tableau elements in one `vmap`.
+    most_exploring: float = 2e11
+    explorer_elements: int = 2**14
 
     compile_seconds: float = 3.0
     # Annealing a model to its certificate, per element of its tableau.
@@ -71,6 +74,15 @@ class CostModel:
         """The default chains of a sampler: 64, or as many more as keep its draws within 1 GiB."""
         affordable = 2 ** int(math.log2(max(2**27 // values_per_chain, 1)))
         return max(64, min(self.sampling_chains, affordable))
+
+    def explorer_stage(self, rows: int, size: int) -> float:
+        """A stage of one chain with its own basis. Choosing and making pivots is most of it."""
+        return size * (40 * rows + 50 * self.linear_draw)
+
+    def explorer_lanes(self, rows: int, size: int) -> tuple[int, bool]:
+        """How many such chains a device takes in one round, and whether side by side."""
+        lanes = self.explorer_elements // (rows * size)
+        return (min(lanes, self.annealing_chains), True) if lanes >= 4 else (2, False)
 
     def annealing_seconds(self, problem: Problem) -> float:
         """About how long the annealer needs for a model; infinite if it is too large."""
@@ -98,6 +110,8 @@ _ACCELERATOR = CostModel(
     annealing_chunk=3e10,
     most_pilot=6e12,
     most_sampling=1e14,
+    most_exploring=2e13,
+    explorer_elements=2**26,
     tree=TreeCosts(lanes_per_device=256),
 )
 

@@ -69,11 +69,16 @@ def _can_move(ends: Ends, problem: Problem) -> np.ndarray:
     return abs(ends.forms) @ continuous_variables(problem) > 0
 
 
-def _with_pattern(problem: Problem, x: Floats) -> Problem:
-    """The continuous model in which integers, and variables that are switched off, stay put."""
+def held_variables(problem: Problem, x: Floats) -> np.ndarray:
+    """What the pattern of `x` fixes: the integers, and the variables that are switched off."""
     is_gapped = (problem.lower > 0) | (problem.upper < 0)
     is_off = (problem.integrality >= SEMICONTINUOUS) & is_gapped & (x == 0)
-    is_held = (problem.integrality & INTEGER > 0) | is_off
+    return (problem.integrality & INTEGER > 0) | is_off
+
+
+def _with_pattern(problem: Problem, x: Floats) -> Problem:
+    """The continuous model in which the pattern of `x` stays put."""
+    is_held = held_variables(problem, x)
     return problem.replace(
         lower=np.where(is_held, x, problem.lower),
         upper=np.where(is_held, x, problem.upper),

@@ -13,7 +13,7 @@ from mc2jax.geometry.lift import on_host
 from mc2jax.kernels.levels import LevelSet
 from mc2jax.presolve.integers import row_units
 from mc2jax.presolve.prepared import PreparedModel, prepare_integer, prepare_reduced
-from mc2jax.presolve.reduction import endless_direction, require_dense_size
+from mc2jax.presolve.reduction import endless_direction, require_size
 from mc2jax.problem import Problem
 from mc2jax.runtime.context import RunContext
 from mc2jax.sampling import integer
@@ -30,7 +30,7 @@ def prepared_model(problem: Problem, target: Target, run: RunContext) -> Iterato
 
 
 def _continuous(problem: Problem, target: Target, run: RunContext) -> PreparedModel:
-    require_dense_size(problem)
+    require_size(problem)
     law, _ = reduced_law(problem, target, run, for_any_cost=True)
     reduction = law.reduction
     if not reduction.dimension:

@@ -11,7 +11,7 @@ from mc2jax.optimize.continuous.annealer import solve_continuous
 from mc2jax.presolve.extremes import Extreme, Extremes, least_on_box
 from mc2jax.presolve.feasibility import at_least_as_good
 from mc2jax.presolve.highs import GeometryError
-from mc2jax.presolve.reduction import require_dense_size
+from mc2jax.presolve.reduction import require_size
 from mc2jax.problem import Floats, Problem
 from mc2jax.runtime.context import RunContext
 from mc2jax.sampling.targets import Target
@@ -129,7 +129,7 @@ def _level_and_optimum(
     if target.limit is not None:
         return target.limit, None
     try:
-        require_dense_size(problem)
+        require_size(problem)
     except InputError as error:
         raise InputError(
             f"cannot find the optimum, as {error}. Ranges have no such limit: take the optimum "

@@ -12,6 +12,7 @@ class Target(NamedTuple):
     """exp(-κ f), or the uniform law on the solutions near the optimum or as good as `limit`.
 
     With `over="integers"` that law is on the integers' patterns, each at its best completion.
+    With a `cap`, variables that would be unbounded stay within ±cap.
     """
 
     kappa: float = 0.0
@@ -19,6 +20,7 @@ class Target(NamedTuple):
     margin: float | None = None
     limit: float | None = None
     over: str | None = None
+    cap: float | None = None
 
     @property
     def is_near_optimal(self) -> bool:
@@ -27,8 +29,10 @@ class Target(NamedTuple):
     def check(self) -> None:
         for name in ("kappa", "within", "margin"):
             require_positive(name, getattr(self, name), or_zero=True)
+        require_positive("cap", self.cap)
         if self.kappa and self.is_near_optimal:
-            raise InputError("give kappa, or within and margin, but not both")
+            other = "within and margin" if self.limit is None else "level"
+            raise InputError(f"give kappa, or {other}, but not both")
         if self.over is not None and not (isinstance(self.over, str) and self.over == "integers"):
             raise InputError(f"over must be 'integers' or None, not {self.over!r}")
         if self.limit is not None:

@@ -1,0 +1,48 @@
+"""`mc2jax alternatives`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import mc2jax
+from mc2jax.cli.common import FILE, Session, with_session
+from mc2jax.cli.ranges import near_optimal_quantities
+
+
+@click.command()
+@click.argument("file", type=FILE)
+@near_optimal_quantities
+@click.option("--count", default=200, show_default=True, help="How many plans.")
+@click.option("--cap", type=float, metavar="M", help="Hold the unbounded variables to ±M.")
+@click.option("--output", type=FILE, help="Write the plans to an .npz or .csv file.")
+@click.option("--plot", type=FILE, help="Save the plans' pairwise trade-offs as a figure.")
+@with_session
+def alternatives(
+    session: Session, file: Path, over: tuple[str, ...], plot: Path | None, **options: Any
+) -> int:
+    """Find whole plans for the model in FILE that differ as much as they can."""
+    from mc2jax import plots
+
+    with plots.saving(plot if session.is_first else None, (9, 9)) as figure:
+        problem, find = session.read(file), mc2jax.alternatives
+        found = find(problem, over=over or None, **options, **session.settings())
+        if figure is not None:
+            plots.trade_offs(found, figure=figure)
+    ranges = found.ranges
+    columns = {
+        "ranges": zip(ranges.lower.tolist(), ranges.upper.tolist(), strict=True),
+        "coverage": found.coverage.tolist(),
+        "largest_gap": found.largest_gap.tolist(),
+    }
+    record = {key: dict(zip(ranges.names, values, strict=True)) for key, values in columns.items()}
+    figures = {
+        "count": len(found),
+        "proved": ranges.proved,
+        "level": ranges.level,
+        "max_violation": found.max_violation,
+        "message": found.message,
+        "seconds": session.elapsed,
+    }
+    session.show(record | figures, found.summary())
+    return 0

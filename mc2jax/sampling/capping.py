@@ -1,0 +1,113 @@
+"""Samples a law whose unbounded variables are boxed, and finds the draws that depend on the box."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from mc2jax.errors import InputError, NoDrawsError
+from mc2jax.incumbent import Infeasible
+from mc2jax.optimize.continuous.annealer import solve_continuous
+from mc2jax.presolve.feasibility import at_least_as_good, find_feasible
+from mc2jax.presolve.highs import GeometryError
+from mc2jax.presolve.reduction import ImproperLaw
+from mc2jax.presolve.unbounded import Boxed, boxed
+from mc2jax.problem import Floats, Mask, Problem
+from mc2jax.runtime.context import RunContext
+from mc2jax.sampling.collecting import Sampler
+from mc2jax.sampling.frozen import FrozenSampler
+from mc2jax.sampling.targets import Target
+from mc2jax.tables import some_names
+
+_PILOT_STREAM, _PILOT_DRAWS = 99, 50
+# A variable moves with a boxed one if their correlation is at least this, and is not noise.
+_LEAST_CORRELATION = 0.1
+
+
+def capped_samplers(
+    problem: Problem,
+    targets: Sequence[Target],
+    run: RunContext,
+    samplers: Callable[[Problem, Sequence[Target]], Sequence[Sampler]],
+) -> Sequence[Sampler]:
+    """`samplers` for the model in its box, if the targets have a cap, with remarks on that."""
+    if targets[0].cap is None:
+        try:
+            return samplers(problem, targets)
+        except ImproperLaw as error:
+            advice = "Or give cap (--cap) to hold the unbounded variables to ±cap."
+            raise ImproperLaw(f"{error} {advice}") from None
+    box, targets = capped(problem, targets, run)
+    found = samplers(box.problem, targets)
+    if not box.is_capped.any():
+        return found
+    return [_remarked(sampler, box, targets[0], run) for sampler in found]
+
+
+def capped(
+    problem: Problem, targets: Sequence[Target], run: RunContext
+) -> tuple[Boxed, Sequence[Target]]:
+    """The model in its box. Without integers, a margin becomes a level of the model as given.
+
+    Raises:
+        InputError: The cap leaves no solution.
+        NoDrawsError: There was none before.
+    """
+    target = targets[0]
+    assert target.cap is not None
+    level_set = target.is_near_optimal or all(each.kappa for each in targets)
+    try:
+        box = boxed(problem, target.cap, level_set=level_set)
+        if not box.is_capped.any():
+            return box, targets
+        if target.is_near_optimal and target.limit is None and not problem.integrality.any():
+            *_, best = solve_continuous(problem, run)
+            target = Target(limit=target.level(problem, best), cap=target.cap)
+            targets = [target] * len(targets)
+        _require_room(problem, box, target)
+    except GeometryError as error:
+        raise NoDrawsError(f"{error}; try rescaling the model") from None
+    return box, targets
+
+
+def _require_room(problem: Problem, box: Boxed, target: Target) -> None:
+    def is_empty(model: Problem) -> bool:
+        has_row = target.limit is not None and model.hessian is None
+        try:
+            find_feasible(at_least_as_good(model, target.limit or 0.0) if has_row else model)
+        except Infeasible:
+            return True
+        return False
+
+    if is_empty(box.problem) and not is_empty(problem):
+        names = some_names(problem.names, box.is_capped)
+        raise InputError(f"no such solution has {names} within ±{target.cap:g}; raise the cap")
+
+
+def _remarked(sampler: Sampler, box: Boxed, target: Target, run: RunContext) -> Sampler:
+    names, follows = box.problem.names, np.zeros_like(box.is_capped)
+    if isinstance(sampler, FrozenSampler):
+        thinning = round(sampler.sweeps_per_draw / 5) | 1
+        draws = sampler.lift.restore(sampler.draws(run, _PILOT_STREAM, thinning, _PILOT_DRAWS))
+        follows = _moves_with(draws, box.is_capped, min(thinning / sampler.sweeps_per_draw, 1))
+    note = (
+        f"The cap holds {some_names(names, box.is_capped)} to ±{target.cap:g}, so their draws "
+        "depend on it."
+    )
+    if follows.any():
+        note += f" So do those of {some_names(names, follows)}, which move with them."
+    if target.is_near_optimal and target.limit is None:
+        note += " The optimum is the best within the cap."
+    depend = tuple(names[j] for j in np.flatnonzero(box.is_capped | follows))
+    remarks = sampler.remarks
+    return sampler._replace(remarks=remarks._replace(notes=(*remarks.notes, note), capped=depend))
+
+
+def _moves_with(draws: Floats, is_capped: Mask, worth: float) -> Mask:
+    """The other variables that correlate with a boxed one. A draw is `worth` independent ones."""
+    flat = draws.reshape(-1, draws.shape[-1])
+    spread = flat.std(axis=0)
+    varies = spread > 1e-12 * np.abs(flat).max(axis=0)
+    standard = (flat - flat.mean(axis=0)) / np.where(varies, spread, np.inf)
+    correlation = np.abs(standard.T @ standard[:, is_capped]).max(axis=1) / len(flat)
+    noise = 5 / np.sqrt(worth * len(flat))
+    return ~is_capped & (correlation > max(_LEAST_CORRELATION, noise))

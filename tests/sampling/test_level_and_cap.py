@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import mc2jax
+from mc2jax import InputError, ModelWarning, NoDrawsError, Problem
+from mc2jax.presolve.unbounded import unbounded_variables
+from mc2jax.sampling import continuous
+from tests.helpers import assert_chains_follow, random_lp
+
+# `spare` is unbounded, `follower` moves with it, and a row holds `far` in, well past the cap.
+ENDLESS = Problem(
+    [1, 0, 0, 0],
+    [[0, -1, 1, 0], [0, 0, 0, 1]],
+    row_upper=[0, 500],
+    upper=[2, np.inf, 1e6, np.inf],
+    names=["used", "spare", "follower", "far"],
+)
+
+
+def test_a_level_needs_no_optimum(monkeypatch):
+    monkeypatch.setattr(continuous, "solve_continuous", None)
+    samples = mc2jax.sample(Problem([1, 1]), level=3)
+    assert samples.level == 3
+    assert_chains_follow(samples["x0"], stats.beta(1, 2, scale=3).cdf)
+    assert "`ranges`" in samples.summary()
+
+
+def test_a_cap_boxes_only_the_unbounded_and_names_what_depends_on_it(tmp_path):
+    with pytest.warns(ModelWarning, match="holds spare to ±10.*follower, which move"):
+        samples = mc2jax.sample(ENDLESS, level=1, cap=10, output=tmp_path / "draws.npz")
+    assert samples.capped == ("spare", "follower")
+    assert mc2jax.read_draws(tmp_path / "draws.npz").capped == samples.capped
+    assert_chains_follow(samples["spare"], stats.beta(2, 1, scale=10).cdf)
+    assert_chains_follow(samples["far"], stats.uniform(0, 500).cdf)
+
+
+def test_a_cap_does_nothing_to_a_proper_law():
+    assert mc2jax.sample(Problem([1, 1]), level=3, cap=1).capped == ()
+
+
+def test_the_error_for_an_improper_law_offers_a_cap():
+    with pytest.raises(InputError, match=r"improper.*spare.*--cap"):
+        mc2jax.sample(ENDLESS, level=1)
+
+
+@pytest.mark.parametrize(
+    ("problem", "arguments", "error", "cause"),
+    [
+        (ENDLESS, {"cap": -1}, InputError, "cap"),
+        (ENDLESS, {"level": 1, "within": 0.1}, InputError, "not both"),
+        (ENDLESS, {"level": 1, "kappa": 2}, InputError, "kappa, or level"),
+        (ENDLESS, {"level": -1, "cap": 5}, NoDrawsError, "held to that level"),
+        (Problem([0], lower=20), {"cap": 10}, InputError, "'x0' no room"),
+        (Problem([0, 0], [[1, 1]], row_lower=30), {"cap": 10}, InputError, "raise the cap"),
+    ],
+)
+def test_bad_input_names_its_cause(problem, arguments, error, cause):
+    with pytest.raises(error, match=cause):
+        mc2jax.sample(problem, **arguments)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_unbounded_variables_are_those_with_an_infinite_range(seed):
+    problem = random_lp(seed)
+    try:
+        found = mc2jax.ranges(problem)
+    except NoDrawsError:
+        problem = problem.replace(row_lower=-np.inf, row_upper=np.abs(problem.row_upper) + 1e3)
+        found = mc2jax.ranges(problem)
+    is_unbounded = unbounded_variables(problem, level_set=False)
+    np.testing.assert_array_equal(is_unbounded, np.isinf(found.upper - found.lower))
