@@ -20,9 +20,15 @@ from mc2jax.sampling.warmup import warm_up
 
 
 def continuous_sampler(
-    problem: Problem, target: Target, run: RunContext, chains: int, overrelaxation: float | None
+    problem: Problem,
+    target: Target,
+    run: RunContext,
+    chains: int,
+    overrelaxation: float | None,
+    *,
+    for_drivers: bool = False,
 ) -> FrozenSampler:
-    """Prepare the geometry and warm up.
+    """Prepare the geometry and warm up. `for_drivers` is as in `ReducedLaw`.
 
     Raises:
         InputError: The law is improper.
@@ -32,7 +38,8 @@ def continuous_sampler(
     run.stopwatch.begin("warmup")
     if not law.reduction.dimension:
         return single_point(law, run, chains)._replace(level=level)
-    return warm_up(*starting_chains(law, run, chains), run, overrelaxation)[0]._replace(level=level)
+    law, positions = starting_chains(law._replace(for_drivers=for_drivers), run, chains)
+    return warm_up(law, positions, run, overrelaxation).sampler._replace(level=level)
 
 
 def reduced_law(

@@ -7,9 +7,6 @@ keeps them near equilibrium, and the energies on the way give log Z between the 
 import itertools
 from collections.abc import Iterator, Sequence
 
-import numpy as np
-
-from mc2jax.kernels.sweep import SweepKernel
 from mc2jax.ladders import Station
 from mc2jax.presolve.reduction import endless_direction, proper_reduction
 from mc2jax.problem import Floats, Problem
@@ -19,7 +16,7 @@ from mc2jax.sampling.frozen import FrozenSampler
 from mc2jax.sampling.laws import ReducedLaw, cool_to
 from mc2jax.sampling.pilots import PILOT_DRAWS
 from mc2jax.sampling.targets import Target
-from mc2jax.sampling.warmup import warm_up, whitening
+from mc2jax.sampling.warmup import WarmedUp, warm_up, whitening
 
 # A step in κ moves the mean energy by about this many deviations.
 _STEP = 1.5
@@ -47,15 +44,15 @@ def ladder_samplers(
     law, positions = starting_chains(law._replace(kappa=rising[0], one_shape=True), run, chains)
     samplers: dict[float, FrozenSampler] = {}
     for kappa, following in itertools.zip_longest(rising, rising[1:]):
-        samplers[kappa], law = warm_up(law, positions, run, spread)
+        rung = warm_up(law, positions, run, spread)
+        samplers[kappa] = rung.sampler
         if following is not None:
-            law, positions = _walk(law, samplers[kappa], following, spread, run, streams, stations)
+            law, positions = _walk(rung, following, spread, run, streams, stations)
     return [samplers[max(kappa, least)] for kappa in kappas]
 
 
 def _walk(
-    law: ReducedLaw,
-    sampler: FrozenSampler,
+    rung: WarmedUp,
     goal: float,
     spread: float,
     run: RunContext,
@@ -63,7 +60,8 @@ def _walk(
     stations: list[Station],
 ) -> tuple[ReducedLaw, Floats]:
     """Carry a rung's chains to within a step of `goal`."""
-    problem, is_whitened = law.reduction.problem, _is_whitened(sampler)
+    sampler, law, is_whitened = rung
+    problem = law.reduction.problem
     thinning = round(sampler.sweeps_per_draw / 4) | 1
     for step in range(_MOST_STEPS_BETWEEN_RUNGS):
         run.report(f"warming up, κ = {law.kappa:.3g}", 0)
@@ -77,9 +75,3 @@ def _walk(
         law = law._replace(kappa=law.kappa + _STEP / energies.std())
         sampler = law.sampler(run, draws[:, -1], spread, whitening(draws) if is_whitened else None)
     return cool_to(law._replace(kappa=goal), run, len(draws))
-
-
-def _is_whitened(sampler: FrozenSampler) -> bool:
-    assert isinstance(sampler.kernel, SweepKernel)
-    tableau = np.asarray(sampler.kernel.basis.tableau)
-    return not np.array_equal(tableau[:, : len(tableau)], np.eye(len(tableau)))

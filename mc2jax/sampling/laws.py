@@ -6,12 +6,15 @@ import numpy as np
 
 from mc2jax.drivers.schedules import Gated
 from mc2jax.geometry.lift import Lift
+from mc2jax.geometry.loops import one_kernel_options
+from mc2jax.kernels.lanes import lane_sweep
 from mc2jax.kernels.levels import LevelSet
 from mc2jax.optimize.continuous.cooling import Cooling
 from mc2jax.presolve.prepared import prepare_reduced
 from mc2jax.presolve.reduction import Reduction
 from mc2jax.problem import Floats
 from mc2jax.runtime.context import RunContext
+from mc2jax.runtime.lanes import LaneCosts
 from mc2jax.sampling.frozen import FrozenSampler
 
 
@@ -19,41 +22,77 @@ class ReducedLaw(NamedTuple):
     """exp(-κ f) on a reduced model, or the uniform law where the objective reaches `level`.
 
     With `one_shape`, the slack basis is held as a whitened one is, so both share a program.
+    With `for_drivers`, a sampler's kernel is one that the drivers take, and never a `LaneSweep`.
     """
 
     reduction: Reduction
     kappa: float
     level: float | None = None
     one_shape: bool = False
+    for_drivers: bool = False
 
     def sampler(
         self, run: RunContext, positions: Floats, spread: float, directions: Floats | None = None
     ) -> FrozenSampler:
-        reduction, problem = self.reduction, self.reduction.problem
-        rows, size = reduction.matrix.shape
-        rows = -(-rows // 8) * 8
-        directions = np.eye(size) if directions is None and self.one_shape else directions
+        """Sweeps along the directions, or the slack basis, by the cheaper of the two kernels."""
+        reduction, positions = self.reduction, positions.astype(run.dtype)
+        if self._suits_lanes(run):
+            is_curved = bool(self.kappa) and reduction.curvature.any()
+            # Rounding must not carry a point over the model's own limits.
+            inside = 1 - 64 * float(np.finfo(run.dtype).eps)
+            sweep = lane_sweep(
+                reduction.matrix,
+                inside * reduction.lower,
+                inside * reduction.upper,
+                directions=directions,
+                cost=self.kappa * reduction.cost if self.kappa else None,
+                curvature=self.kappa * reduction.curvature if is_curved else None,
+                overrelaxation=spread,
+                dtype=run.dtype,
+            )
+            work = LaneCosts().work(sweep, len(positions))
+            if work < self._dense_work(run, is_whitened=directions is not None):
+                return FrozenSampler(sweep, 1.0, positions, reduction.lift, work)
+        return self._dense_sampler(run, positions, spread, directions)
+
+    def whitened_work(self, run: RunContext) -> float:
+        """The least that a sweep along dense directions can cost."""
+        if not self._suits_lanes(run):
+            return self._dense_work(run, is_whitened=True)
+        rows, size = self.reduction.matrix.shape
+        return size * (rows + size) * (LaneCosts().read + LaneCosts().write)
+
+    def _suits_lanes(self, run: RunContext) -> bool:
+        """Its loops over nonzeros pay only where they compile into one routine, as on a CPU."""
+        is_convex = not self.kappa or self.reduction.squares.is_convex
+        is_plain = is_convex and self.level is None and not self.for_drivers
+        return is_plain and one_kernel_options(run.devices[0].platform) is not None
+
+    def _dense_work(self, run: RunContext, *, is_whitened: bool) -> float:
+        (rows, size), costs = self.reduction.matrix.shape, run.costs
+        draw = costs.quadratic_draw if self.reduction.curvature.any() else costs.linear_draw
+        draw = draw if self.kappa else costs.uniform_draw
+        return size * (draw + rows + size * (is_whitened or self.one_shape))
+
+    def _dense_sampler(
+        self, run: RunContext, positions: Floats, spread: float, directions: Floats | None
+    ) -> FrozenSampler:
+        problem, (rows, size) = self.reduction.problem, self.reduction.matrix.shape
+        work = self._dense_work(run, is_whitened=directions is not None)
         model = prepare_reduced(
-            reduction,
+            self.reduction,
             run.dtype,
             self.kappa,
-            (rows, size),
-            directions=directions,
+            (-(-rows // 8) * 8, size),
+            directions=np.eye(size) if directions is None and self.one_shape else directions,
             overrelaxation=spread,
         )
-        draw = run.costs.quadratic_draw if reduction.curvature.any() else run.costs.linear_draw
-        draw = draw if self.kappa else run.costs.uniform_draw
-        work = size * (draw + rows + size * (directions is not None))
         assert isinstance(model.lift, Lift)
-        sampler = FrozenSampler(
-            model.own_kernel, 1.0, positions.astype(run.dtype), model.lift, work
-        )
         if self.level is None:
-            return sampler
+            return FrozenSampler(model.own_kernel, 1.0, positions, model.lift, work)
         room = problem.sign * (self.level - problem.objective(model.lift.origin))
-        return sampler._replace(
-            kernel=LevelSet(model.own_kernel, float(self.kappa * room)), kappa=0.0
-        )
+        kernel = LevelSet(model.own_kernel, float(self.kappa * room))
+        return FrozenSampler(kernel, 0.0, positions, model.lift, work)
 
     def recentred(self, draws: Floats) -> tuple["ReducedLaw", Floats]:
         """The law, and the draws, in the slack basis of those draws."""

@@ -34,7 +34,9 @@ def log_normalizer(
     problem: Problem, kappa: float, run: RunContext, count: int
 ) -> Iterator[LogEstimate]:
     # With the spread given, warm-up keeps to Gibbs sweeps, which the particles go on with.
-    sampler = continuous_sampler(problem, Target(kappa), run, 64, overrelaxation=0.5)
+    sampler = continuous_sampler(
+        problem, Target(kappa), run, 64, overrelaxation=0.5, for_drivers=True
+    )
     kernel, lift = sampler.kernel, sampler.lift.matrix.toarray()
     assert isinstance(kernel, SweepKernel)
     offset = -kappa * problem.sign * float(problem.objective(sampler.lift.origin))

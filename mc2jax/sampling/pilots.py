@@ -49,20 +49,22 @@ def lengthening_pilots(
     streams: Iterator[int],
     most: int,
     to_beat: float = np.inf,
+    first: int = 1,
 ) -> tuple[FrozenSampler, Pilot]:
     """Run longer and longer pilots, each from a sampler fitted to the last, until two have mixed.
 
-    They also stop at `most` sweeps per draw, or when the work per effective draw is plainly more
-    than `to_beat`.
+    They start at `first` sweeps per draw. They also stop at `most`, or when the work per effective
+    draw is plainly more than `to_beat`.
     """
-    pilot, thinning, resolved = None, 1, 0
+    pilot, thinning, resolved = None, first, 0
     while True:
         sampler = sampler_for(pilot)
         run.report(f"warming up, {PILOT_DRAWS * thinning} sweeps", 0)
         pilot = run_pilot(sampler, run, next(streams), thinning)
         resolved += pilot.is_resolved
         work = sampler.sweep_work * len(sampler.positions) * PILOT_DRAWS * thinning
-        beaten = thinning > 1 and pilot.time * sampler.sweep_work > 2 * to_beat
+        # A first fit is rough, so it must be further behind.
+        beaten = pilot.time * sampler.sweep_work > (2 if thinning > 1 else 4) * to_beat
         if resolved == 2 or beaten or thinning >= most or 2 * work > run.costs.most_pilot:
             return sampler, pilot
         thinning *= 1 if pilot.is_resolved else 2

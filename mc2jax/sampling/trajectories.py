@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from mc2jax.geometry.polytope import Polytope
 from mc2jax.kernels.billiard import Billiard, billiard
+from mc2jax.kernels.sweep import SweepKernel
+from mc2jax.presolve.prepared import prepare_reduced
 from mc2jax.problem import Floats
-from mc2jax.runtime.costs import CostModel
+from mc2jax.runtime.context import RunContext
 from mc2jax.sampling.laws import ReducedLaw
 
 # The kernel holds a number for every pair of walls.
@@ -15,14 +16,18 @@ _MOST_WALLS = 2000
 
 
 def fitted_billiard(
-    law: ReducedLaw, polytope: Polytope, draws: Floats, costs: CostModel
+    law: ReducedLaw, draws: Floats, run: RunContext
 ) -> tuple[Billiard, float] | None:
     """The kernel and a step's work, if the law is uniform or a proper normal within walls."""
-    reduction, kappa = law.reduction, law.kappa
+    reduction, kappa, costs = law.reduction, law.kappa, run.costs
     flat = draws.reshape(-1, reduction.dimension)
     walls = np.isfinite([reduction.lower, reduction.upper]).sum()
     if not 0 < walls <= _MOST_WALLS or len(flat) < 10 * reduction.dimension:
         return None
+    if law.level is not None:
+        return None
+    uniform = prepare_reduced(reduction, run.dtype, 0.0).own_kernel
+    assert isinstance(uniform, SweepKernel)
     try:
         if kappa:
             normals = np.vstack([np.eye(reduction.dimension), reduction.matrix])
@@ -34,7 +39,7 @@ def fitted_billiard(
             centre = -kappa * covariance @ reduction.cost
         else:
             centre, covariance = flat.mean(axis=0), np.atleast_2d(np.cov(flat.T))
-        kernel = billiard(polytope, centre, covariance, normal=bool(kappa))
+        kernel = billiard(uniform.polytope, centre, covariance, normal=bool(kappa))
     except np.linalg.LinAlgError:
         return None
     count, whitened = len(kernel.limits), (flat - centre) @ np.asarray(kernel.unroot).T

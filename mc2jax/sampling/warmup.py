@@ -1,78 +1,135 @@
 """Finds a kernel, a basis and an over-relaxation by pilot runs, then freezes them."""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
-from mc2jax.kernels.sweep import SweepKernel
 from mc2jax.problem import Floats
 from mc2jax.runtime.context import RunContext
 from mc2jax.sampling.frozen import FrozenSampler
 from mc2jax.sampling.laws import ReducedLaw
-from mc2jax.sampling.pilots import Pilot, frozen, lengthening_pilots, run_pilot
+from mc2jax.sampling.pilots import PILOT_DRAWS, Pilot, frozen, lengthening_pilots, run_pilot
 from mc2jax.sampling.trajectories import fitted_billiard
 
-# Pilots stop growing at this many sweeps per draw.
-_PILOT_THINNING = 512
+# Sweeps per draw at which pilots in the slack basis pause for a rival, and at which all stop.
+_FIRST_THINNING, _LAST_THINNING = 32, 512
 # The usual spread, one for quick chains, which can resonate with thinning, and one for slow ones.
 _SPREADS = (0.5, 1.0, 0.12)
+# Whitening does little for chains that are this quick already, and seldom makes any quicker.
+_QUICK_TIME = 4
+
+
+class WarmedUp(NamedTuple):
+    """A sampler, the law in its coordinates, and whether its directions are whitened."""
+
+    sampler: FrozenSampler
+    law: ReducedLaw
+    is_whitened: bool
+
+
+class _Trial(NamedTuple):
+    """A sampler, its latest pilot, and its directions unless they are the slack basis."""
+
+    sampler: FrozenSampler
+    pilot: Pilot
+    directions: Floats | None = None
+
+    @property
+    def work(self) -> float:
+        """Per effective draw."""
+        return self.pilot.cost * self.sampler.sweep_work
 
 
 def warm_up(
     law: ReducedLaw, positions: Floats, run: RunContext, overrelaxation: float | None
-) -> tuple[FrozenSampler, ReducedLaw]:
-    """The cheapest sampler per effective draw, among those that the pilots tried, and its law.
+) -> WarmedUp:
+    """The cheapest sampler per effective draw, among those that the pilots tried.
 
     The slack basis comes first, since it wins wherever the set has corners. If it mixes slowly,
-    the whitened basis is tried against it, and then billiard trajectories. Cost is counted, not
-    timed, so a seed fixes the choice.
+    the whitened basis is tried against it, and then billiard trajectories. Each pilot goes on from
+    the chains of the last. Cost is counted, not timed, so a seed fixes the choice.
     """
-    streams = itertools.count(100)
-    spreads = _SPREADS if overrelaxation is None else (overrelaxation,)
+    trials = _Trials(law, run, overrelaxation or _SPREADS[0])
+    best = trials.in_slack_basis(positions[:, None], 1, _FIRST_THINNING)
+    if best.pilot.time > _QUICK_TIME:
+        best = trials.against_whitened(best)
+    if not best.pilot.is_resolved:
+        best = trials.lengthened(best)
+    if overrelaxation is None:
+        best = trials.against_billiard(trials.against_other_spread(best))
+    return WarmedUp(frozen(best.sampler, best.pilot), trials.law, best.directions is not None)
 
-    def in_slack_basis(pilot: Pilot | None) -> FrozenSampler:
-        nonlocal law
-        law, draws = law.recentred(positions[:, None] if pilot is None else pilot.draws[:, 25:])
-        return law.sampler(run, draws[:, -1], spreads[0])
 
-    sampler, pilot = lengthening_pilots(in_slack_basis, run, streams, 32)
-    directions = None
-    if pilot.time > 4:
-        history = pilot.draws
+class _Trials:
+    """The pilots of one law. `law` is in the coordinates of the latest."""
 
-        def whitened(latest: Pilot | None) -> FrozenSampler:
+    def __init__(self, law: ReducedLaw, run: RunContext, spread: float) -> None:
+        self.law, self._run, self._spread = law, run, spread
+        self._streams = itertools.count(100)
+
+    def in_slack_basis(self, start: Floats, first: int, most: int) -> _Trial:
+        def refitted(pilot: Pilot | None) -> FrozenSampler:
+            self.law, draws = self.law.recentred(start if pilot is None else _later(pilot.draws))
+            return self.law.sampler(self._run, draws[:, -1], self._spread)
+
+        return _Trial(*lengthening_pilots(refitted, self._run, self._streams, most, first=first))
+
+    def whitened(self, history: Floats, first: int, most: int, to_beat: float = np.inf) -> _Trial:
+        directions = None
+
+        def refitted(pilot: Pilot | None) -> FrozenSampler:
             nonlocal directions, history
-            history = history if latest is None else np.hstack([history[:, -25:], latest.draws])
+            history = history if pilot is None else np.hstack([_later(history), pilot.draws])
             directions = whitening(history)
-            return law.sampler(run, history[:, -1], spreads[0], directions)
+            return self.law.sampler(self._run, history[:, -1], self._spread, directions)
 
-        to_beat = pilot.time * sampler.sweep_work
-        rival, rival_pilot = lengthening_pilots(whitened, run, streams, pilot.thinning, to_beat)
-        if rival_pilot.time * rival.sweep_work < to_beat:
-            sampler, pilot = rival, rival_pilot
-            if not pilot.is_resolved:
-                sampler, pilot = lengthening_pilots(whitened, run, streams, _PILOT_THINNING)
-        else:
-            directions, positions = None, rival_pilot.draws[:, -1]
-            if not pilot.is_resolved:
-                sampler, pilot = lengthening_pilots(in_slack_basis, run, streams, _PILOT_THINNING)
+        found = lengthening_pilots(refitted, self._run, self._streams, most, to_beat, first)
+        return _Trial(*found, directions)
 
-    for spread in spreads[1:]:
-        if (spread > spreads[0]) == (pilot.time < 4):
-            rival = law.sampler(run, pilot.draws[:, -1], spread, directions)
-            rival_pilot = run_pilot(rival, run, next(streams), pilot.thinning)
-            if rival_pilot.cost < 0.85 * pilot.cost:
-                sampler, pilot = rival, rival_pilot
-    if overrelaxation is None and pilot.is_resolved and isinstance(sampler.kernel, SweepKernel):
-        fitted = fitted_billiard(law, sampler.kernel.polytope, pilot.draws, run.costs)
-        to_beat = 0.8 * pilot.cost * sampler.sweep_work
-        # At best a trajectory gives an independent draw, so most sets need no trial.
-        if fitted is not None and fitted[1] < to_beat:
-            rival = frozen(sampler, pilot)._replace(kernel=fitted[0], sweep_work=fitted[1])
-            rival_pilot = run_pilot(rival, run, next(streams), 1)
-            if rival_pilot.is_resolved and rival_pilot.cost * rival.sweep_work < to_beat:
-                sampler, pilot = rival, rival_pilot
-    return frozen(sampler, pilot), law
+    def against_whitened(self, best: _Trial) -> _Trial:
+        run, pilot = self._run, best.pilot
+        to_beat, work = pilot.time * best.sampler.sweep_work, self.law.whitened_work(run)
+        # An unresolved pilot gives only a floor for its time.
+        could_win = work * _QUICK_TIME / 2 < to_beat or not pilot.is_resolved
+        if not could_win or 4 * work * len(pilot.draws) * PILOT_DRAWS > run.costs.most_pilot:
+            return best
+        rival = self.whitened(pilot.draws, 1, pilot.thinning, to_beat)
+        if rival.pilot.time * rival.sampler.sweep_work < to_beat:
+            return rival
+        return best
+
+    def lengthened(self, best: _Trial) -> _Trial:
+        """The same kind of sampler, after longer pilots if they can be afforded."""
+        pilot, first = best.pilot, 2 * best.pilot.thinning
+        work = best.sampler.sweep_work * len(pilot.draws) * PILOT_DRAWS * first
+        if work > self._run.costs.most_pilot:
+            return best
+        if best.directions is None:
+            return self.in_slack_basis(_later(pilot.draws), first, _LAST_THINNING)
+        return self.whitened(pilot.draws, first, _LAST_THINNING)
+
+    def against_other_spread(self, best: _Trial) -> _Trial:
+        spread = _SPREADS[1] if best.pilot.time < _QUICK_TIME else _SPREADS[2]
+        sampler = self.law.sampler(self._run, best.pilot.draws[:, -1], spread, best.directions)
+        pilot = run_pilot(sampler, self._run, next(self._streams), best.pilot.thinning)
+        rival = _Trial(sampler, pilot, best.directions)
+        return rival if rival.work < 0.85 * best.work else best
+
+    def against_billiard(self, best: _Trial) -> _Trial:
+        if not best.pilot.is_resolved:
+            return best
+        fitted = fitted_billiard(self.law, best.pilot.draws, self._run)
+        # At best a trajectory gives an independent draw, and its trial needs a compilation.
+        if fitted is None or fitted[1] > 0.5 * best.work:
+            return best
+        sampler = frozen(best.sampler, best.pilot)._replace(kernel=fitted[0], sweep_work=fitted[1])
+        rival = _Trial(sampler, run_pilot(sampler, self._run, next(self._streams), 1))
+        return rival if rival.pilot.is_resolved and rival.work < 0.8 * best.work else best
+
+
+def _later(draws: Floats) -> Floats:
+    return draws[:, -(PILOT_DRAWS // 2) :]
 
 
 def whitening(draws: Floats) -> Floats:
