@@ -12,7 +12,7 @@ from mc2jax.api.arguments import one_call, require_problem, warn_unused
 from mc2jax.arrays import scipy_problem
 from mc2jax.errors import InputError, require_count, require_positive
 from mc2jax.geometry.lift import Lift
-from mc2jax.io.checkpoints import Checkpoint
+from mc2jax.io.checkpoints import Checkpoint, stored_chains
 from mc2jax.io.files import PathLike
 from mc2jax.ladders import Ladder, Sensitivity, Station, sensitivity
 from mc2jax.presolve.reduction import require_size
@@ -101,7 +101,8 @@ def sample(
         kappa: 0 is uniform. Larger values favour better objectives, in either sense. A sequence
             is a ladder, whose rungs are prepared once and run side by side.
         draws: Draws per chain.
-        chains: How many chains. By default 64, and on an accelerator up to 2,048.
+        chains: How many chains. By default 64, or 16 for a small `target_ess` on a large model,
+            and on an accelerator up to 2,048.
         seed: Without a time limit, the same seed gives the same draws.
         within: Draw uniformly from all solutions within this fraction of the optimum.
         margin: The same with an absolute margin. Given both, the wider one counts.
@@ -285,6 +286,7 @@ class _Options(NamedTuple):
 
     def check(self, problem: Problem) -> None:
         require_count("draws", self.draws)
+        require_positive("target_ess", self.target_ess)
         require_positive("overrelaxation", self.overrelaxation)
         if (self.overrelaxation or 0) > 2:
             raise InputError(f"overrelaxation must be in (0, 2], not {self.overrelaxation}")
@@ -316,23 +318,33 @@ def _draw(
         precision=options.precision,
         progress=options.progress,
     )
-    variables, chains = problem.num_variables * len(targets), options.chains
-    chains = run.costs.chains_for(variables * options.draws) if chains is None else chains
+    variables = problem.num_variables * len(targets)
+
+    def path_for(target: Target) -> Path:
+        assert options.output is not None
+        path = Path(options.output)
+        name = f"{path.stem}.kappa-{target.kappa:.12g}{path.suffix}"
+        return path.with_name(name) if is_ladder else path
+
+    chains = options.chains
+    if chains is None and options.resume:
+        chains = stored_chains(path_for(targets[0]))
+    if chains is None and options.target_ess is not None and not problem.integrality.any():
+        chains = run.costs.chains_for_target(problem.num_variables, options.target_ess)
+    if chains is None:
+        chains = run.costs.chains_for(variables * options.draws)
     request = Request(options.draws, chains, options.thinning, options.target_ess)
     request.check(variables, streaming=options.output is not None)
 
     def checkpoint(target: Target) -> Checkpoint | None:
         if options.output is None:
             return None
-        path = Path(options.output)
-        if is_ladder:
-            path = path.with_name(f"{path.stem}.kappa-{target.kappa:.12g}{path.suffix}")
         settings = target._asdict() | request._asdict()
         settings |= {
             name: getattr(options, name) for name in ("seed", "overrelaxation", "precision")
         }
         writes = jax.process_index() == 0
-        return Checkpoint(path, problem, settings, resume=options.resume, writes=writes)
+        return Checkpoint(path_for(target), problem, settings, resume=options.resume, writes=writes)
 
     if options.output is not None and len(set(targets)) < len(targets):
         raise InputError("each value of kappa has its own output file, so they must differ")

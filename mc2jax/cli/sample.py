@@ -37,7 +37,7 @@ def _ladder(_context: Any, _option: Any, text: str) -> Any:
     help="Weigh each pattern of the integers alike, whatever room it leaves the other variables.",
 )
 @click.option("--draws", default=1000, show_default=True, help="Draws per chain.")
-@click.option("--chains", type=int, help="How many chains: 64, or more on an accelerator.")
+@click.option("--chains", type=int, help="How many chains. By default 16 to 64 on a CPU.")
 @click.option("--target-ess", type=float, help="In place of --draws, go on to this ESS.")
 @click.option("--thinning", type=int, help="Sweeps per draw. By default warm-up chooses.")
 @click.option("--overrelaxation", type=float, help="The spread, in (0, 2]. 2 is none.")

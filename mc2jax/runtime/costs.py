@@ -48,6 +48,9 @@ class CostModel:
     sampling_chains: int = 64
     annealing_chains: int = 16
     vectorises_rungs: bool = False
+    # The chains for a small target ESS on a large model. On two cores they end 1.8 times sooner.
+    few_chains: int = 16
+    least_variables_for_few_chains: float = 500
 
     # Below this work between exchanges, splitting chains over devices costs more than it saves.
     least_sharded: float = 5e5
@@ -74,6 +77,14 @@ class CostModel:
         """The default chains of a sampler: 64, or as many more as keep its draws within 1 GiB."""
         affordable = 2 ** int(math.log2(max(2**27 // values_per_chain, 1)))
         return max(64, min(self.sampling_chains, affordable))
+
+    def chains_for_target(self, variables: int, target_ess: float) -> int | None:
+        """Fewer chains than usual, if they would meet the target sooner.
+
+        R-hat passes once each chain has about 150 effective draws, however many chains there are.
+        """
+        is_slow = variables >= self.least_variables_for_few_chains
+        return self.few_chains if is_slow and target_ess <= 150 * self.few_chains else None
 
     def explorer_stage(self, rows: int, size: int) -> float:
         """A stage of one chain with its own basis. Choosing and making pivots is most of it."""
@@ -106,6 +117,7 @@ _ACCELERATOR = CostModel(
     sampling_chains=2048,
     annealing_chains=1024,
     vectorises_rungs=True,
+    least_variables_for_few_chains=math.inf,
     sampling_chunk=4e11,
     annealing_chunk=3e10,
     most_pilot=6e12,

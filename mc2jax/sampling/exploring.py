@@ -74,7 +74,7 @@ class _Chains:
 
     def __init__(self, reduction: Reduction, run: RunContext, most: int) -> None:
         self._reduction, self._run = reduction, run
-        rows, size = reduction.matrix.shape
+        rows, size = reduction.shape
         shape = (max(rows, 1), size)
         kernel = prepare_reduced(reduction, run.dtype, shape=shape, tilted=True).own_kernel
         assert isinstance(kernel, LinearGibbs)

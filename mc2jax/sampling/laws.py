@@ -1,20 +1,20 @@
 """A law on a reduced model, and chains that are near equilibrium under it."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from mc2jax.drivers.schedules import Gated
 from mc2jax.geometry.lift import Lift
-from mc2jax.geometry.loops import one_kernel_options
-from mc2jax.kernels.lanes import lane_sweep
 from mc2jax.kernels.levels import LevelSet
 from mc2jax.optimize.continuous.cooling import Cooling
 from mc2jax.presolve.prepared import prepare_reduced
-from mc2jax.presolve.reduction import Reduction
+from mc2jax.presolve.reduction import MAX_DENSE_ELEMENTS, Reduction
 from mc2jax.problem import Floats
 from mc2jax.runtime.context import RunContext
 from mc2jax.runtime.lanes import LaneCosts
+from mc2jax.runtime.sweeps import can_sweep_sparsely, sparse_sweep
 from mc2jax.sampling.frozen import FrozenSampler
 
 
@@ -37,39 +37,32 @@ class ReducedLaw(NamedTuple):
         """Sweeps along the directions, or the slack basis, by the cheaper of the two kernels."""
         reduction, positions = self.reduction, positions.astype(run.dtype)
         if self._suits_lanes(run):
-            is_curved = bool(self.kappa) and reduction.curvature.any()
-            # Rounding must not carry a point over the model's own limits.
-            inside = 1 - 64 * float(np.finfo(run.dtype).eps)
-            sweep = lane_sweep(
-                reduction.matrix,
-                inside * reduction.lower,
-                inside * reduction.upper,
+            kernel, work = sparse_sweep(
+                reduction,
+                run,
+                len(positions),
+                self.kappa,
                 directions=directions,
-                cost=self.kappa * reduction.cost if self.kappa else None,
-                curvature=self.kappa * reduction.curvature if is_curved else None,
                 overrelaxation=spread,
-                dtype=run.dtype,
             )
-            work = LaneCosts().work(sweep, len(positions))
-            if work < self._dense_work(run, is_whitened=directions is not None):
-                return FrozenSampler(sweep, 1.0, positions, reduction.lift, work)
+            is_too_large = math.prod(reduction.shape) > MAX_DENSE_ELEMENTS
+            if is_too_large or work < self._dense_work(run, is_whitened=directions is not None):
+                return FrozenSampler(kernel, 1.0, positions, reduction.lift, work)
         return self._dense_sampler(run, positions, spread, directions)
 
     def whitened_work(self, run: RunContext) -> float:
         """The least that a sweep along dense directions can cost."""
         if not self._suits_lanes(run):
             return self._dense_work(run, is_whitened=True)
-        rows, size = self.reduction.matrix.shape
+        rows, size = self.reduction.shape
         return size * (rows + size) * (LaneCosts().read + LaneCosts().write)
 
     def _suits_lanes(self, run: RunContext) -> bool:
-        """Its loops over nonzeros pay only where they compile into one routine, as on a CPU."""
-        is_convex = not self.kappa or self.reduction.squares.is_convex
-        is_plain = is_convex and self.level is None and not self.for_drivers
-        return is_plain and one_kernel_options(run.devices[0].platform) is not None
+        is_plain = self.level is None and not self.for_drivers
+        return is_plain and can_sweep_sparsely(self.reduction, run, with_energy=self.kappa > 0)
 
     def _dense_work(self, run: RunContext, *, is_whitened: bool) -> float:
-        (rows, size), costs = self.reduction.matrix.shape, run.costs
+        (rows, size), costs = self.reduction.shape, run.costs
         draw = costs.quadratic_draw if self.reduction.curvature.any() else costs.linear_draw
         draw = draw if self.kappa else costs.uniform_draw
         return size * (draw + rows + size * (is_whitened or self.one_shape))
@@ -77,7 +70,7 @@ class ReducedLaw(NamedTuple):
     def _dense_sampler(
         self, run: RunContext, positions: Floats, spread: float, directions: Floats | None
     ) -> FrozenSampler:
-        problem, (rows, size) = self.reduction.problem, self.reduction.matrix.shape
+        problem, (rows, size) = self.reduction.problem, self.reduction.shape
         work = self._dense_work(run, is_whitened=directions is not None)
         model = prepare_reduced(
             self.reduction,

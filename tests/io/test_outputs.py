@@ -43,7 +43,7 @@ def test_memory_keeps_a_thinned_copy_of_a_long_stream(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("problem", "kernel"),
-    [(FARMER, "LinearGibbs"), pytest.param(ROUND, "Billiard", marks=pytest.mark.slow)],
+    [(FARMER, "LaneSweep"), pytest.param(ROUND, "Billiard", marks=pytest.mark.slow)],
 )
 def test_a_resumed_run_equals_an_unbroken_one(problem, kernel, tmp_path, monkeypatch):
     append, output = checkpoints.Checkpoint.append, tmp_path / "draws.npz"

@@ -6,9 +6,10 @@ from scipy import stats
 
 import mc2jax
 from mc2jax import InputError, MixingWarning, Problem
+from mc2jax.io import checkpoints
 from mc2jax.runtime import context
 from mc2jax.runtime.costs import costs_for
-from mc2jax.sampling import collecting, frozen
+from mc2jax.sampling import frozen
 from tests.helpers import FARMER, SIGMAS, assert_chains_follow, assert_lowers_for_cuda
 
 CUBE = Problem([1.0, 2.0, -3.0], upper=1, constant=5.0)
@@ -62,7 +63,7 @@ def test_a_uniform_rung_needs_a_bounded_set():
 
 
 def test_ctrl_c_stops_all_rungs_and_resuming_gives_an_unbroken_ladder(tmp_path, monkeypatch):
-    add, calls = collecting.Collector.add, itertools.count()
+    add, calls = checkpoints.Checkpoint.append, itertools.count()
 
     def until_interrupted(*given):
         if next(calls) == 10:
@@ -71,7 +72,7 @@ def test_ctrl_c_stops_all_rungs_and_resuming_gives_an_unbroken_ladder(tmp_path, 
 
     kappas, output = [3.0, 0.0, 1000.0, 40.0], tmp_path / "draws.npz"
     with monkeypatch.context() as patch, pytest.warns(MixingWarning):
-        patch.setattr(collecting.Collector, "add", until_interrupted)
+        patch.setattr(checkpoints.Checkpoint, "append", until_interrupted)
         broken = mc2jax.sample(CUBE, kappas, output=output)
     assert [samples.draws.shape[1] for samples in broken] == [150, 150, 100, 100]
     resumed = mc2jax.sample(CUBE, kappas, output=output, resume=True)
