@@ -119,8 +119,13 @@ def _known_counts(data: Path) -> dict[str, tuple[Problem, int]]:
     }
 
 
-def covered(name: str, data: str) -> Record:
-    problem, known = _known_counts(Path(data))[name]
+def covered(names: list[str], data: str) -> Record:
+    """All in one process, so that the problems share what they compile."""
+    cases = _known_counts(Path(data))
+    return {name: _coverage_of(*cases[name]) for name in names}
+
+
+def _coverage_of(problem: Problem, known: int) -> Record:
     runs = [_counted(problem, particles=_FEW_PARTICLES, seed=seed) for seed in range(_SEEDS)]
     ends = np.array([found.interval() for found, _ in runs])
     covers, warned = (ends[:, 0] <= known) & (known <= ends[:, 1]), np.array([w for _, w in runs])
@@ -137,9 +142,10 @@ def covered(name: str, data: str) -> Record:
 
 def coverage(settings: Settings) -> Rows:
     """How often three errors hold the count, with too few particles to list the solutions."""
-    for name in settings.chosen(_known_counts(settings.data)):
-        found = job(covered, name, settings.data)
-        yield {"problem": name} | {key: found[key] for key in found if key not in ("process", "MB")}
+    names = list(settings.chosen(_known_counts(settings.data)))
+    found = job(covered, names, settings.data)
+    for name in names:
+        yield {"problem": name} | found[name]
 
 
 def drawn(name: str, data: str) -> Record:
