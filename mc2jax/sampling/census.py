@@ -21,6 +21,8 @@ _ROOM_TO_LIST = 64
 _MOST_VALUES = 2**25
 # An estimate is trusted with this many passes and effective leaves, and at most this error.
 _LEAST_PASSES, _LEAST_LEAVES, MOST_ERROR = 5, 50, 0.12
+# One with more than this error must still be trusted after as many passes again.
+_SAFE_ERROR = 0.08
 # exp(-κ f) is cut off where all that lies beyond has under e⁻²⁰ of its mass.
 _NEGLIGIBLE = 20.0
 
@@ -30,7 +32,7 @@ class Effort(NamedTuple):
 
     Attributes:
         particles: The most in each weighted pass.
-        passes: How many of those.
+        passes: How many of those, unless the estimate needs confirming.
         listing_work: For the attempt to list everything.
         weighing_work: For the weighted passes together.
     """
@@ -99,6 +101,10 @@ class Census(NamedTuple):
         if (error := self.total(kappa).standard_error) > MOST_ERROR:
             return f"its passes disagree, with an error of {error:.0%}"
         return ""
+
+    def needs_confirming(self, kappa: float) -> bool:
+        """Whether it is trusted only narrowly, as skewed passes are if none was a heavy one."""
+        return not self.doubt(kappa) and self.total(kappa).standard_error > _SAFE_ERROR
 
 
 def mean_of_replicates(logs: Floats) -> LogEstimate:
@@ -182,8 +188,10 @@ def take_census(
     in_memory = _MOST_VALUES / (2 * effort.passes * max(width, 1))
     size = int(max(min(effort.particles, affordable, in_memory), _LEAST_SIZE))
     finished: list[_Gathering] = []
-    for number in range(effort.passes):
-        run.report(f"weighing, {size} particles", number / effort.passes)
+    for number in range(2 * effort.passes):
+        if number == effort.passes and not census(*finished).needs_confirming(kappa):
+            return
+        run.report(f"weighing, {size} particles", number % effort.passes / effort.passes)
         latest = begin(size)
         latest.run(math.inf, budget)
         if latest.descent.is_complete:

@@ -47,12 +47,21 @@ def count_solutions(
         NoDrawsError: No solution was found, and none was ruled out.
     """
     survey = Survey(problem if target.is_near_optimal else problem.without_objective(), target, run)
-    if _is_infeasible(survey):
+    is_infeasible = _is_plainly_infeasible(survey.problem)
+    if not is_infeasible and not target.is_near_optimal:
+        _require_finite(survey.problem)
+    # A time limit may cut off every pass before its leaves, and the solver is quicker to a point.
+    if not is_infeasible and (target.is_near_optimal or run.budget.limit):
+        for found in survey.search():
+            is_infeasible = found.status == Status.INFEASIBLE
+            if found.x is not None:
+                yield _at_least(survey)
+    if is_infeasible:
         yield Count(LogEstimate(-math.inf, 0.0))
         return
     if target.is_near_optimal and survey.best is None and not fits(survey.problem):
         raise NoDrawsError(survey.found.message)
-    if survey.best is not None or not target.is_near_optimal:
+    if survey.best is not None and target.is_near_optimal:
         _require_finite(held_to_level(survey.problem, survey.level))
     may_split, latest = not continuous_variables(problem).any(), None
     if fits(survey.problem) or not may_split:
@@ -66,21 +75,24 @@ def count_solutions(
         return
     if may_split and (survey.best is not None or not target.is_near_optimal):
         latest = _by_splitting(survey, particles, latest)
-    if latest is None:
+    if latest is None and survey.found.x is None:
         raise NoDrawsError("No particle reached a solution. There may be none; try more particles.")
-    yield latest
+    yield latest or _at_least(survey)
 
 
-def _is_infeasible(survey: Survey) -> bool:
-    """Whether quick checks, or the search for an optimum if one is needed, prove it."""
+def _at_least(survey: Survey) -> Count:
+    """The number of solutions that the solver met, with no claim about the rest."""
+    number = max(len(survey.searched.x), 1)
+    doubt = f"no pass of the tree gave an estimate, so it is only the {number} that the solver met"
+    return Count(LogEstimate(math.log(number), math.inf), doubt, survey.doubts)
+
+
+def _is_plainly_infeasible(problem: Problem) -> bool:
     try:
-        require_divisible(survey.problem)
-        find_feasible(relaxation(survey.problem))
+        require_divisible(problem)
+        find_feasible(relaxation(problem))
     except Infeasible:
         return True
-    if survey.target.is_near_optimal:
-        *_, found = survey.search()
-        return found.status == Status.INFEASIBLE
     return False
 
 

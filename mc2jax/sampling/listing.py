@@ -7,19 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mc2jax import certificates
+from mc2jax.errors import InputError
 from mc2jax.optimize.integer import promises
 from mc2jax.optimize.integer.tree import Leaves
 from mc2jax.problem import Problem
 from mc2jax.result import Result, Solutions, Status
 from mc2jax.runtime.context import RunContext
-from mc2jax.sampling.survey import (
-    SECOND,
-    Survey,
-    continuous_variables,
-    distinct_patterns,
-    no_leaves,
-    only,
-)
+from mc2jax.sampling.survey import SECOND, Survey, distinct_patterns, no_leaves, only
 from mc2jax.sampling.targets import Target
 
 MOST_LISTED_VALUES = 2**26
@@ -94,9 +88,10 @@ def list_solutions(
             parts=parts, level=survey.level, most_energy=survey.most_energy, doubts=survey.doubts
         )
 
-    if target.is_near_optimal:
-        for found in survey.search():
-            yield (listing := updated(*_from_search(problem, found)))
+    # A time limit may cut off every pass before its leaves, and the solver is quicker to a point.
+    if target.is_near_optimal or run.budget.limit:
+        for _ in _search(survey):
+            yield (listing := updated(survey.searched))
         if survey.found.status == Status.INFEASIBLE:
             yield listing._replace(is_proved=True)
             return
@@ -123,18 +118,22 @@ def list_solutions(
         run.report(f"listing, {len(listing.parts[0].x):,} solutions", 0)
         yield listing._replace(is_proved=descent.is_complete)
         is_last = not is_trial and (not descent.is_done or descent.size < size)
-        if descent.is_complete or is_last:
+        if descent.is_complete:
             return
+        if is_last:
+            break
+    if not len(listing.parts[0].x) and not target.is_near_optimal and not run.budget.limit:
+        for _ in _search(survey):
+            yield updated(survey.searched)
 
 
-def _from_search(problem: Problem, found: Result) -> list[Leaves]:
-    """The solver's solutions. Only its best is sure to have had its continuous part finished."""
-    if found.x is None:
-        return []
-    x = found.x[None]
-    if found.pool is not None and not continuous_variables(problem).any():
-        x = np.vstack([x, found.pool.x])
-    return [Leaves(x, problem.objective(x), np.zeros(len(x)))]
+def _search(survey: Survey) -> Iterator[Result]:
+    """Only a margin needs the model to have an optimum."""
+    try:
+        yield from survey.search()
+    except InputError:
+        if survey.target.is_near_optimal:
+            raise
 
 
 def _ceiling(listing: Listing) -> float:

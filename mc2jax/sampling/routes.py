@@ -7,7 +7,7 @@ import numpy as np
 
 from mc2jax.errors import InputError, NoDrawsError
 from mc2jax.incumbent import Infeasible
-from mc2jax.optimize.integer.tree import fits
+from mc2jax.optimize.integer.tree import Leaves, fits
 from mc2jax.presolve.highs import GeometryError
 from mc2jax.problem import Floats, Problem
 from mc2jax.result import Status
@@ -200,22 +200,33 @@ class _Router:
         return sampler._replace(remarks=Remarks(log_normalizer=law.remarks.log_normalizer))
 
     def _from_law(self, law: PatternLaw | None, kappa: float, run: RunContext) -> Sampler:
-        if law is None:
-            raise NoDrawsError(
-                "No particle of the tree reached a solution. Try a wider margin or more time."
-            )
-        level = self.survey.level
+        law, level = law or self._solvers_law(kappa), self.survey.level
         return pattern_sampler(self._problem, law, kappa, level, run, self._request.chains)
+
+    def _solvers_law(self, kappa: float) -> PatternLaw:
+        """A last resort: the few solutions that the solver finds, counted as worth one draw."""
+        best, leaves = self._require_solution(), self.survey.searched
+        leaves = leaves if len(leaves.x) else best
+        note = (
+            f"No pass of the tree reached a solution, so the draws repeat the {len(leaves.x)} that "
+            "the solver met, and are no fair sample. Try a wider margin or more time."
+        )
+        shares = Census((leaves,), self._problem.sign).shares(kappa)
+        remarks = Remarks(source="weighted leaves", ess_limit=1.0, notes=(note,))
+        return PatternLaw(leaves.x, shares, remarks)
+
+    def _require_solution(self) -> Leaves:
+        """The best solution known, for which the solver is run if need be."""
+        if self.survey.best is None:
+            *_, found = self.survey.search()
+            if self.survey.best is None:
+                raise NoDrawsError(found.message)
+        return self.survey.best
 
     def _examined(self, law: PatternLaw | None) -> Floats:
         """The best solution known, and then a few others at random."""
-        survey = self.survey
         if law is None:
-            if survey.best is None:
-                *_, found = survey.search()
-                if survey.best is None:
-                    raise NoDrawsError(found.message)
-            return survey.best.x
+            return self._require_solution().x
         best = np.argmin(self._problem.sign * self._problem.objective(law.points))
         others = np.random.default_rng(self._run.seed).permutation(len(law.points))
         return law.points[np.append(best, others[others != best])[:_EXAMINED]]

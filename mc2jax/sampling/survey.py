@@ -12,6 +12,7 @@ import numpy as np
 
 from mc2jax import certificates
 from mc2jax.errors import InputError
+from mc2jax.optimize.integer.packing import TreeShapes
 from mc2jax.optimize.integer.promises import Promise
 from mc2jax.optimize.integer.search import solve_integer
 from mc2jax.optimize.integer.tree import Leaves, ParticleTree
@@ -24,6 +25,8 @@ from mc2jax.stopping import stop_if_asked
 
 # The tree counts its work in about a nanosecond of one CPU core.
 SECOND = 1e9
+# What the passes are expected to take, when a compilation of their own is weighed.
+_USUAL_SECONDS = 8
 
 
 def continuous_variables(problem: Problem) -> Mask:
@@ -68,16 +71,16 @@ class Survey:
         self.best: Leaves | None = None
         self.is_proved, self.found = False, Result(Status.NO_SOLUTION)
         self._tree: ParticleTree | None = None
-        self._streams, self._rounding = itertools.count(), 0.0
+        self._streams, self._rounding, self._shapes = itertools.count(), 0.0, TreeShapes()
 
     def search(self) -> Iterator[Result]:
-        """Look for the optimum, in at most half of the time left.
+        """Look for the optimum, in half of the time left, or until there is a solution.
 
         Raises:
             InputError: The model is unbounded.
         """
         run = self.run.part(0.5).hurried()
-        for found in solve_integer(self.problem, run):
+        for found in solve_integer(self.problem, run, tree_shapes=self._shapes):
             if found.status == Status.UNBOUNDED:
                 raise InputError(f"there is no optimum to be near. {found.message}")
             self.found, self.is_proved = found, found.status == Status.OPTIMAL
@@ -88,8 +91,20 @@ class Survey:
                     size = certificates.yardstick(self.problem, found.objective)
                     self._rounding = 2 * certificates.GAP_TOLERANCE * size
             yield found
-            if run.budget.remaining <= 0:
+            if run.budget.remaining <= 0 and self.best is not None:
                 return
+
+    @property
+    def searched(self) -> Leaves:
+        """What `search` found within the level. Only its best has a finished continuous part."""
+        found = self.found
+        if found.x is None:
+            return no_leaves(self.problem.num_variables)
+        x = found.x[None]
+        if found.pool is not None and not continuous_variables(self.problem).any():
+            x = np.vstack([x, found.pool.x])
+        x = x[distinct_patterns(self.problem, x)[0]]
+        return self.within_level(Leaves(x, self.problem.objective(x), np.zeros(len(x))))
 
     @property
     def least_energy(self) -> float:
@@ -126,7 +141,8 @@ class Survey:
         # Past 100%, a better optimum can have a wider level than the tree was presolved for.
         if self._tree is None or self._tree.most_energy < self.most_energy:
             level = None if self.level is None else self.problem.sign * self.most_energy
-            self._tree = ParticleTree(self.problem, self.run, level)
+            work = min(self.run.budget.remaining, _USUAL_SECONDS) * SECOND
+            self._tree = ParticleTree(self.problem, self.run, level, self._shapes, work_ahead=work)
         return Descent(self, self._tree, size, promise, ceiling, next(self._streams))
 
     def offer(self, leaves: Leaves) -> None:

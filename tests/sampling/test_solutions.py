@@ -1,9 +1,11 @@
 """Lists and counts, against enumeration and closed forms."""
 
 import csv
+import itertools
 import json
 import math
 
+import jax
 import numpy as np
 import pytest
 
@@ -11,9 +13,10 @@ import mc2jax
 from benchmarks.models import binary, queens
 from mc2jax import InputError, MixingWarning, Problem
 from mc2jax.optimize.integer.tree import Leaves
-from mc2jax.sampling import counting, survey
-from mc2jax.sampling.census import Census
-from tests.helpers import SIGMAS
+from mc2jax.runtime.context import start_run
+from mc2jax.sampling import counting, routes, survey
+from mc2jax.sampling.census import Census, Effort, take_census
+from mc2jax.sampling.targets import Target
 from tests.integer_models import KINDS, enumerated, pattern_of, random_mip
 
 BITS = binary(2.0 ** np.arange(12))
@@ -48,7 +51,7 @@ def test_a_limit_keeps_the_best():
 def test_a_pass_corrects_and_proves_a_wrong_optimum(within, monkeypatch):
     problem = BITS.replace(constant=-10)
     guess = mc2jax.Result(mc2jax.Status.FEASIBLE, x=np.eye(12)[3], objective=-2.0)
-    monkeypatch.setattr(survey, "solve_integer", lambda *_: iter([guess]))
+    monkeypatch.setattr(survey, "solve_integer", lambda *_, **__: iter([guess]))
     found = mc2jax.solutions(problem, within=within)
     assert found.complete and found.objective.tolist() == list(range(-10, int(10 * within) - 9))
 
@@ -117,10 +120,11 @@ def test_small_counts_are_whole_numbers():
 @pytest.mark.slow
 def test_estimates_cover_the_count():
     shares = Problem(np.zeros(6), np.ones((1, 6)), 40, 40, integrality=1)
-    for seed in range(3):
-        found = mc2jax.count(shares, particles=128, seed=seed)
-        low, high = found.interval(SIGMAS)
-        assert 0 < found.standard_error < 0.12 and low < math.comb(45, 5) < high
+    logs, errors = np.array([mc2jax.count(shares, particles=256, seed=s) for s in range(6)]).T
+    misses = (logs - math.log(math.comb(45, 5))) / errors
+    assert ((errors > 0) & (errors < 0.1)).all()
+    # An honest interval misses once in 370 runs, so two misses in six have a chance of 1e-4.
+    assert (np.abs(misses) > 3).sum() <= 1 and abs(misses.mean()) < 3 / math.sqrt(6)
 
 
 @pytest.mark.slow
@@ -144,3 +148,36 @@ def test_a_few_heavy_leaves_are_not_trusted_though_passes_agree():
     heavy = Leaves(np.zeros((2, 0)), np.zeros(2), np.log([1e6, 2]))
     census = Census((heavy,) * 10, 1.0)
     assert "10 effective leaves" in census.doubt() and census.total().standard_error > 0.09
+
+
+@pytest.mark.parametrize(("spread", "passes"), [(0.05, 10), (0.25, 20), (0.6, 10)])
+def test_passes_that_agree_only_narrowly_are_confirmed(spread, passes, monkeypatch):
+    sides = itertools.cycle([1, -1])
+
+    def advance(descent, work, budget):
+        descent.work = 1.0
+        log_weight = np.full(1000, math.log(1e4 * (1 + spread * next(sides))))
+        yield Leaves(np.zeros((1000, 12)), np.zeros(1000), log_weight)
+
+    monkeypatch.setattr(survey.Descent, "advance", advance)
+    monkeypatch.setattr(survey.Descent, "is_done", True)
+    run = start_run()
+    with jax.enable_x64():
+        known = survey.Survey(BITS, Target(0.0), run)
+        *_, census = take_census(known, 0.0, Effort(64, 10, 1e9, 1e9), run.budget)
+    assert len(census.passes) == passes and bool(census.doubt()) == (spread > 0.5)
+
+
+def test_without_leaves_the_solvers_solutions_are_given(monkeypatch):
+    monkeypatch.setattr(survey.Descent, "advance", lambda *_: iter([]))
+    monkeypatch.setattr(counting, "count_by_splitting", lambda *_: None)
+    monkeypatch.setattr(routes._Router, "_chains_if_better", lambda *_: None)
+    for limit in (None, 600):
+        found = mc2jax.solutions(BITS, time_limit=limit)
+        assert found.objective[0] == 0 and not found.complete and "may be more" in found.message
+    with pytest.warns(MixingWarning, match="only the 1 that the solver met"):
+        counted = mc2jax.count(BITS, margin=0.5)
+    assert counted.value == 1 and counted.interval() == (0, math.inf)
+    with pytest.warns(MixingWarning), pytest.warns(mc2jax.ModelWarning, match="no fair sample"):
+        samples = mc2jax.sample(BITS, margin=0.5, draws=10)
+    assert not samples.mixed and not samples.draws.any()

@@ -64,6 +64,7 @@ class ParticleTree:
         level: Only solutions whose objective is at least this good count. None means all.
         shapes: Those of the programs that this call has compiled, if there are any.
         model: The problem as presolved, if that has been done.
+        work_ahead: What the caller expects to spend, which may repay a smaller shape.
 
     Raises:
         InputError: If the model is too large.
@@ -76,6 +77,7 @@ class ParticleTree:
         level: float | None = None,
         shapes: TreeShapes | None = None,
         model: Presolved | None = None,
+        work_ahead: float = 0.0,
     ) -> None:
         if not fits(problem):
             raise InputError(
@@ -92,7 +94,7 @@ class ParticleTree:
         self._expander: Expander | None = None
         with contextlib.suppress(Infeasible):
             model = model or presolve(problem, self.most_energy)
-            self.load(model, self.shapes.shape_for(Shape.needed_by(model)))
+            self.load(model, self.shapes.shape_for(Shape.needed_by(model), work_ahead))
 
     def load(self, model: Presolved, shape: Shape) -> None:
         """Work from now on with this form of the model, which fits `shape`."""
