@@ -1,16 +1,18 @@
-"""Runs a few pieces of work at once, each on a core of its own."""
+"""Runs work on threads of its own: a few pieces at once, or one that may be too late."""
 
 import contextlib
 import contextvars
 import threading
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
 
 import jax
 
+from mc2jax.runtime.budget import Budget
 from mc2jax.runtime.context import RunContext
 from mc2jax.runtime.supervisor import jax_settings
+from mc2jax.stopping import SIGNAL, Stopped, StopSignal, stop_if_asked
 
 T = TypeVar("T")
 
@@ -44,3 +46,37 @@ def side_by_side(run: RunContext, tasks: Sequence[Iterator[T]]) -> list[list[T]]
             pool.submit(contextvars.copy_context().run, take, n) for n in range(1, len(tasks))
         ]
         return [take(0), *(future.result() for future in others)]
+
+
+class SoonerSignal(StopSignal):
+    """Stops one part of the work when its own budget ends, or when the whole is stopped."""
+
+    def __init__(self, budget: Budget) -> None:
+        self._whole, self._budget = SIGNAL.get() or StopSignal(), budget
+        self.deadline = self._whole.deadline
+
+    @property
+    def is_set(self) -> bool:  # type: ignore[override]
+        return self._whole.is_set or self._budget.remaining <= 0
+
+
+def if_in_time(run: RunContext, work: Callable[[], T], budget: Budget) -> T | None:
+    """What `work` returns, or None as soon as the budget ends, even during a compilation."""
+    if budget.limit is None:
+        return work()
+    settings, signal = jax_settings(run), SoonerSignal(budget)
+
+    def attempt() -> T | None:
+        SIGNAL.set(signal)
+        with contextlib.ExitStack() as stack, contextlib.suppress(Stopped):
+            for setting, value in settings:
+                stack.enter_context(setting(value))
+            return work()
+        return None
+
+    pool = ThreadPoolExecutor(1, "mc2jax")
+    future = pool.submit(contextvars.copy_context().run, attempt)
+    pool.shutdown(wait=False)
+    has_ended, _ = wait([future], max(budget.remaining, 0))
+    stop_if_asked()
+    return future.result() if has_ended else None

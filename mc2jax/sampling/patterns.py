@@ -121,6 +121,12 @@ def _effective_at_best(
     return 1 / max(due - shares[pattern[1:] == pattern[0]].sum(), 1e-8) ** 2
 
 
+def listed_sampler(law: PatternLaw, level: float | None, chains: int) -> PatternSampler:
+    """Draws of the law's points as they stand."""
+    length = int(np.clip(_LIST_CHUNK_VALUES // (chains * law.points.shape[1]), 1, 100))
+    return PatternSampler(law.points, law.shares, chains, level, law.remarks, length)
+
+
 def pattern_sampler(
     problem: Problem,
     law: PatternLaw,
@@ -132,9 +138,8 @@ def pattern_sampler(
     """Prepare the completions of the law's patterns, or of as many as time and memory allow."""
     model = MixedModel(problem, kappa, level)
     law = _only(law, law.shares > 1e-15 * law.shares.max())
-    length = int(np.clip(_LIST_CHUNK_VALUES // (chains * problem.num_variables), 1, 100))
     if not model.free.any():
-        return PatternSampler(law.points, law.shares, chains, level, law.remarks, length)
+        return listed_sampler(law, level, chains)
     first, set_of = model.distinct_sets(law.points)
     if len(first) > 16 and len(first) > (most := _most_sets(model, law, run)):
         law = _water_filled(law, most, run)
@@ -145,7 +150,7 @@ def pattern_sampler(
         sets.append(model.completions(x))
         stop_if_asked()
     if not any(one.dimension for one in sets):
-        return PatternSampler(law.points, law.shares, chains, level, law.remarks, length)
+        return listed_sampler(law, level, chains)
 
     run.stopwatch.begin("warmup")
     set_shares = np.bincount(set_of, law.shares).astype(float)

@@ -13,20 +13,23 @@ from mc2jax.problem import Floats, Problem
 from mc2jax.result import Status
 from mc2jax.runtime.budget import Budget
 from mc2jax.runtime.context import RunContext
+from mc2jax.runtime.side_by_side import SoonerSignal, if_in_time
 from mc2jax.sampling.census import Census, Effort, take_census
 from mc2jax.sampling.collecting import Request, Sampler
 from mc2jax.sampling.frozen import Remarks
 from mc2jax.sampling.integer import Chains, held_to_level, require_proper, solved_target
-from mc2jax.sampling.patterns import PatternLaw, pattern_law, pattern_sampler
+from mc2jax.sampling.patterns import PatternLaw, listed_sampler, pattern_law, pattern_sampler
 from mc2jax.sampling.survey import SECOND, Survey, continuous_variables
 from mc2jax.sampling.targets import Target
 from mc2jax.sampling.volumes import Volumes
-from mc2jax.stopping import SIGNAL, Stopped, StopSignal, stop_if_asked
+from mc2jax.stopping import SIGNAL, Stopped, stop_if_asked
 
 _EFFORT = Effort(particles=4096, passes=8, listing_work=20 * SECOND, weighing_work=10 * SECOND)
 # For chains the tree only finds starts, and patterns to check for volume.
 _SLIGHT_EFFORT = Effort(particles=128, passes=1, listing_work=10 * SECOND, weighing_work=6 * SECOND)
 _EXAMINED = 48
+# The rest of a time limit is kept for giving the solutions that are known.
+_WARM_UP_SHARE = 0.92
 # Chains that have not mixed are worth about as many draws as there are of them.
 _STUCK_WORTH = 16
 _ADVICE = 'Use over="integers" (--over integers) to weigh every pattern alike.'
@@ -54,7 +57,10 @@ def integer_samplers(
             chains = Chains(problem, solved.level, solved.solution[None], kappas, run)
             return [chains.warmed_up(kappa, request.chains)[0] for kappa in kappas]
         router = _Router(problem, target, kappas, run, request)
-        samplers = router.by_volume() if is_mixed and not target.over else router.by_pattern()
+        samplers = if_in_time(run, router.samplers, run.budget.part(_WARM_UP_SHARE))
+        if samplers is None:
+            cause = "The time ran out before a sampler was ready"
+            samplers = [router.last_resort(kappa, cause) for kappa in kappas]
     except Infeasible as proof:
         raise NoDrawsError(f"The model is infeasible. {proof}") from None
     except GeometryError as error:
@@ -74,8 +80,12 @@ class _Router:
         request: Request,
     ) -> None:
         self._problem, self._kappas, self._run, self._request = problem, kappas, run, request
-        self.survey = survey = Survey(problem, target, run)
+        self.survey = Survey(problem, target, run)
         self._complete: Census | None = None
+
+    def samplers(self) -> list[Sampler]:
+        problem, survey, kappas = self._problem, self.survey, self._kappas
+        target = survey.target
         if not target.is_near_optimal:
             require_proper(problem, level_set=all(kappas))
         if target.is_near_optimal or any(kappas):
@@ -85,6 +95,8 @@ class _Router:
         if survey.level is not None:
             is_quadratic = problem.hessian is not None
             require_proper(held_to_level(problem, survey.level), level_set=is_quadratic)
+        is_by_volume = continuous_variables(problem).any() and not target.over
+        return self.by_volume() if is_by_volume else self.by_pattern()
 
     def by_pattern(self, *, may_use_chains: bool = False) -> list[Sampler]:
         """Each pattern has the weight exp(-κ f) of its best completion."""
@@ -187,7 +199,7 @@ class _Router:
         chains = Chains(self._problem, self.survey.level, starts, [kappa], self._run)
         if law is None:
             return chains.warmed_up(kappa, count)[0]
-        token = SIGNAL.set(_SoonerSignal(budget.part(0.6)))
+        token = SIGNAL.set(SoonerSignal(budget.part(0.6)))
         try:
             sampler, has_mixed = chains.warmed_up(kappa, count)
         except Stopped:
@@ -200,20 +212,26 @@ class _Router:
         return sampler._replace(remarks=Remarks(log_normalizer=law.remarks.log_normalizer))
 
     def _from_law(self, law: PatternLaw | None, kappa: float, run: RunContext) -> Sampler:
-        law, level = law or self._solvers_law(kappa), self.survey.level
+        if law is None:
+            self._require_solution()
+            return self.last_resort(kappa, "No pass of the tree reached a solution")
+        level = self.survey.level
         return pattern_sampler(self._problem, law, kappa, level, run, self._request.chains)
 
-    def _solvers_law(self, kappa: float) -> PatternLaw:
-        """A last resort: the few solutions that the solver finds, counted as worth one draw."""
-        best, leaves = self._require_solution(), self.survey.searched
+    def last_resort(self, kappa: float, cause: str) -> Sampler:
+        """The few solutions that are known, as they stand, and counted as worth one draw."""
+        best, leaves = self.survey.best, self.survey.searched
+        if best is None:
+            raise NoDrawsError(f"{cause}, and no solution was found. Try more time.")
         leaves = leaves if len(leaves.x) else best
         note = (
-            f"No pass of the tree reached a solution, so the draws repeat the {len(leaves.x)} that "
-            "the solver met, and are no fair sample. Try a wider margin or more time."
+            f"{cause}, so the draws only repeat the solutions found so far ({len(leaves.x)}), and "
+            "are no fair sample. Try a wider margin or more time."
         )
         shares = Census((leaves,), self._problem.sign).shares(kappa)
         remarks = Remarks(source="weighted leaves", ess_limit=1.0, notes=(note,))
-        return PatternLaw(leaves.x, shares, remarks)
+        law = PatternLaw(leaves.x, shares, remarks)
+        return listed_sampler(law, self.survey.level, self._request.chains)
 
     def _require_solution(self) -> Leaves:
         """The best solution known, for which the solver is run if need be."""
@@ -230,18 +248,6 @@ class _Router:
         best = np.argmin(self._problem.sign * self._problem.objective(law.points))
         others = np.random.default_rng(self._run.seed).permutation(len(law.points))
         return law.points[np.append(best, others[others != best])[:_EXAMINED]]
-
-
-class _SoonerSignal(StopSignal):
-    """Stops one part of the work when its own budget ends, or when the whole is stopped."""
-
-    def __init__(self, budget: Budget) -> None:
-        self._whole, self._budget = SIGNAL.get() or StopSignal(), budget
-        self.deadline = self._whole.deadline
-
-    @property
-    def is_set(self) -> bool:  # type: ignore[override]
-        return self._whole.is_set or self._budget.remaining <= 0
 
 
 def _noting(sampler: Sampler, *notes: str) -> Sampler:

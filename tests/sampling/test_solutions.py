@@ -4,6 +4,7 @@ import csv
 import itertools
 import json
 import math
+import threading
 
 import jax
 import numpy as np
@@ -180,4 +181,17 @@ def test_without_leaves_the_solvers_solutions_are_given(monkeypatch):
     assert counted.value == 1 and counted.interval() == (0, math.inf)
     with pytest.warns(MixingWarning), pytest.warns(mc2jax.ModelWarning, match="no fair sample"):
         samples = mc2jax.sample(BITS, margin=0.5, draws=10)
+    assert not samples.mixed and not samples.draws.any()
+
+
+def test_a_sampler_that_is_too_late_gives_way_to_the_known_solutions(monkeypatch):
+    has_returned = threading.Event()
+    monkeypatch.setattr(routes, "_WARM_UP_SHARE", 1e-3)
+    first = mc2jax.Result(mc2jax.Status.OPTIMAL, x=np.zeros(12), objective=0.0)
+    monkeypatch.setattr(survey, "solve_integer", lambda *_, **__: iter([first]))
+    monkeypatch.setattr(routes, "require_proper", lambda *_, **__: None)
+    monkeypatch.setattr(routes._Router, "by_pattern", lambda _: has_returned.wait(60))
+    with pytest.warns(MixingWarning), pytest.warns(mc2jax.ModelWarning, match="time ran out"):
+        samples = mc2jax.sample(BITS, margin=0.5, draws=10, time_limit=600)
+    has_returned.set()
     assert not samples.mixed and not samples.draws.any()
