@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from mc2jax.random import counters
+
 # It loads a test framework, which a command that checks no shapes should not wait for.
 chex = lazy_loader.load("chex")
 Shape = int | Sequence[int] | None
@@ -50,7 +52,7 @@ def as_shape(shape: Shape) -> tuple[int, ...]:
 
 def open_uniform(key: Array, shape: Sequence[int], dtype: DTypeLike) -> Array:
     """Uniforms that are never 0 or 1, whose quantiles would be infinite."""
-    return jax.random.uniform(key, shape, dtype) + float(jnp.finfo(dtype).eps) / 2
+    return counters.uniform(key, shape, dtype) + float(jnp.finfo(dtype).eps) / 2
 
 
 def uniform_for(key: Array, shape: Shape, *parameters: ArrayLike) -> Array:

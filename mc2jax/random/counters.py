@@ -4,8 +4,12 @@ On a CPU JAX rolls the rounds into a loop, which passes over memory five times. 
 fuse with their neighbours into one vectorised loop.
 """
 
+import math
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,6 +17,8 @@ from jax.typing import ArrayLike, DTypeLike
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
+# For this few numbers the rolled loop is quick enough, and compiles sooner.
+FEW = 10_000
 Words = tuple[Array, Array]
 
 
@@ -30,6 +36,32 @@ def threefry(key: Words, counter: Words) -> Words:
         first = lax.add(first, schedule[group % 3])
         second = lax.add(second, lax.add(schedule[(group + 1) % 3], np.uint32(group)))
     return first, second
+
+
+def uniform(key: Array, shape: Sequence[int], dtype: DTypeLike) -> Array:
+    """The same numbers as `jax.random.uniform`, and for many of them in far less time."""
+    dtype, count = jax.dtypes.canonicalize_dtype(dtype), math.prod(shape)
+    is_typed = jax.dtypes.issubdtype(getattr(key, "dtype", np.uint32), jax.dtypes.prng_key)
+    generator = jax.random.key_impl(key) if is_typed else jax.config.jax_default_prng_impl
+    is_counted = generator == "threefry2x32" and jax.config.jax_threefry_partitionable
+    if not (is_counted and FEW < count < 2**32 and dtype in (np.float32, np.float64)):
+        return jax.random.uniform(key, shape, dtype)
+    return _fused_uniform(jax.random.key_data(key), tuple(shape), dtype)
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def _fused_uniform(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    if key.shape != (2,):
+        raise ValueError(f"expected a single key, not an array of shape {key.shape[:-1]}")
+    places = lax.iota(np.uint32, math.prod(shape)).reshape(shape)
+    first, second = threefry((key[0], key[1]), (jnp.zeros_like(places), places))
+    # The leading bits fill the mantissa of a number between 1 and 2.
+    if dtype == np.float32:
+        bits = (first ^ second) >> np.uint32(9) | np.float32(1).view(np.uint32)
+    else:
+        bits = first.astype(np.uint64) << np.uint64(20) | second.astype(np.uint64) >> np.uint64(12)
+        bits |= np.float64(1).view(np.uint64)
+    return lax.bitcast_convert_type(bits, dtype) - 1
 
 
 def unit_interval(word: Array, dtype: DTypeLike) -> Array:

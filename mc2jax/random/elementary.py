@@ -1,7 +1,8 @@
 """Logarithms and exponentials that a CPU vectorises in float64.
 
 XLA calls the C library for each element of a float64 logarithm, which also keeps the rest of the
-fused loop from being vectorised. These are within a few units in the last place.
+fused loop from being vectorised. And it writes out any quotient or exponential that is used twice.
+These need neither, so they fuse, and are within a few units in the last place.
 """
 
 import math
@@ -31,11 +32,16 @@ def log1p(x: Array) -> Array:
 
 
 def expm1(x: Array) -> Array:
-    """exp(x) - 1."""
+    """exp(x) - 1 for x <= 0."""
     if x.dtype != np.float64:
         return lax.expm1(x)
-    series = x * _polynomial([1 / math.factorial(power) for power in range(1, 14)], x)
-    return jnp.where(lax.abs(x) < 0.35, series, lax.exp(x) - 1)
+    x = jnp.maximum(x, -40)  # the result is -1 from there on
+    exponent = lax.round(x * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
+    rest = x - exponent * math.log(2)
+    biased = (exponent.astype(np.int32) + np.int32(1023)).astype(np.int64)
+    power = lax.bitcast_convert_type(biased << np.int64(52), np.float64)
+    series = rest * _polynomial([1 / math.factorial(order) for order in range(1, 14)], rest)
+    return power * series + (power - 1)
 
 
 def _split(x: Array) -> tuple[Array, Array]:
@@ -49,7 +55,10 @@ def _split(x: Array) -> tuple[Array, Array]:
 
 def _log_of_parts(exponent: Array, excess: Array) -> Array:
     """By log(1 + e) = 2 artanh(e / (2 + e))."""
-    ratio = excess / (2 + excess)
+    # With h = -e/2, the ratio is -h / (1 - h) = -h (1 + h)(1 + h²)(1 + h⁴)..., and |h| < 0.21.
+    ratio, power = 0.5 * excess, -0.5 * excess
+    for _ in range(5):
+        ratio, power = ratio + ratio * power, power * power
     series = _polynomial([2 / power for power in range(1, 20, 2)], ratio * ratio)
     return exponent * math.log(2) + ratio * series
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from mc2jax.random import sensitivity
+from mc2jax.random import counters, elementary, sensitivity
 from mc2jax.random.base import Shape, broadcast_floats, uniform_for
 from mc2jax.random.derivatives import with_partials
 from mc2jax.random.sensitivity import PeakedLaw
@@ -86,11 +86,14 @@ def from_uniform(uniform: ArrayLike, rate: ArrayLike, lower: ArrayLike, upper: A
     uniform, rate, lower, upper = broadcast_floats(uniform, rate, lower, upper)
     decay, flat = _decay(rate, lower, upper)
     share = jnp.where(rate < 0, 1 - uniform, uniform)
-    depth = -jnp.log1p(share * jnp.expm1(-decay)) / jnp.abs(rate)
-    depth = jnp.where(flat, share * (upper - lower), depth)
-    return _if_proper(
-        jnp.clip(_at_depth(depth, rate, lower, upper), lower, upper), rate, lower, upper
-    )
+    # Many draws gain from one vectorised loop, and a few from a short compilation.
+    log1p, expm1 = (jnp.log1p, jnp.expm1)
+    if uniform.size > counters.FEW:
+        log1p, expm1 = elementary.log1p, elementary.expm1
+    evenly = share * jnp.where(rate < 0, lower - upper, upper - lower)
+    offset = jnp.where(flat, evenly, -log1p(share * expm1(-decay)) / rate)
+    x = jnp.clip(jnp.where(rate < 0, upper, lower) + offset, lower, upper)
+    return _if_proper(x, rate, lower, upper)
 
 
 @jax.jit

@@ -4,7 +4,7 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from mc2jax.random.counters import Noise, threefry, unit_interval, word_of
+from mc2jax.random.counters import Noise, threefry, uniform, unit_interval, word_of
 from tests.helpers import assert_follows, assert_mean, quick_jit
 
 
@@ -42,3 +42,13 @@ def test_noise_is_uniform_and_belongs_to_its_chain():
     assert_follows(first, stats.uniform.cdf)
     for one, other in (first, second), (first[1:], first[:-1]), (first[:, 1:], first[:, :-1]):
         assert_mean(((one - 0.5) * (other - 0.5)).ravel(), 0)
+
+
+@pytest.mark.parametrize("make_key", [jax.random.key, jax.random.PRNGKey])
+def test_many_uniforms_are_jaxs_own(make_key, dtype):
+    def both(key):
+        return uniform(key, (101, 103), dtype), jax.random.uniform(key, (101, 103), dtype)
+
+    ours, jaxs = quick_jit(both)(make_key(7))
+    assert ours.dtype == dtype
+    np.testing.assert_array_equal(ours, jaxs)
