@@ -6,11 +6,11 @@ import pkgutil
 import sys
 import warnings
 
-from mc2jax.cli.common import configure_jax
+from mc2jax.caching import configure
 
 if __name__ == "__main__":
     # The same settings as the command, which must precede NumPy and JAX.
-    configure_jax()
+    configure()
     warnings.simplefilter("ignore")
     record = pkgutil.resolve_name(sys.argv[1])(*json.loads(sys.argv[2]))
     print("\n" + json.dumps(record), flush=True)

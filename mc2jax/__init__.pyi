@@ -25,6 +25,7 @@ from .api.stochastic import maximize_expectation as maximize_expectation
 from .api.stochastic import optimize_portfolio as optimize_portfolio
 from .api.stochastic import sample_decisions as sample_decisions
 from .batches import BatchResult as BatchResult
+from .caching import configure as configure
 from .drivers.chains import Estimates as Estimates
 from .errors import InputError as InputError
 from .errors import MixingWarning as MixingWarning

@@ -5,6 +5,7 @@ Nothing here imports JAX, which reads some of these settings as it loads.
 
 import contextlib
 import os
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -13,7 +14,9 @@ import platformdirs
 
 from mc2jax.errors import require_positive
 
-_SUFFIXES = ("-cache", "-atime", ".program", ".partial")
+# The names of our own files and of JAX's. No other file is ever removed.
+_OURS = re.compile(r".*-[0-9a-f]{40}\.program(\..*\.partial)?")
+_OURS_OR_JAXS = re.compile(rf"{_OURS.pattern}|.*-[0-9a-f]{{64}}-(cache|atime)")
 _folder: Path | None = None
 
 
@@ -26,9 +29,9 @@ def configure(
     except those that you have set yourself.
 
     Args:
-        cache: The folder for compiled programs. True is `MC2JAX_CACHE_DIR` if that is set, and
-            otherwise the user's cache folder. False keeps nothing. The folder holds machine code,
-            so nobody else should be able to write to it.
+        cache: The folder for compiled programs. True is JAX's own cache folder if you have set
+            one, and otherwise your user's. False keeps nothing. The folder holds machine code, so
+            nobody else should be able to write to it.
         cache_megabytes: The programs used longest ago are removed now, down to this size.
 
     Returns:
@@ -52,9 +55,14 @@ def configure(
     except RuntimeError:
         message = "JAX has already started, so it keeps its devices; call configure earlier"
         warnings.warn(message, stacklevel=2)
-    _folder = _writable_folder(cache)
+    jaxs_own = _current("jax_compilation_cache_dir")
+    is_jaxs_own = cache is True and bool(jaxs_own) and "://" not in jaxs_own
+    if cache is True:
+        is_on = _current("jax_enable_compilation_cache").lower() not in ("0", "false")
+        cache = is_on and (jaxs_own if is_jaxs_own else platformdirs.user_cache_dir("mc2jax"))
+    _folder = None if cache is False else _writable(Path(cache))
     if _folder is not None:
-        _trim(_folder, 1e6 * cache_megabytes)
+        _trim(_folder, _OURS if is_jaxs_own else _OURS_OR_JAXS, 1e6 * cache_megabytes)
         _default("jax_compilation_cache_dir", str(_folder), unset=None)
         _default("jax_persistent_cache_min_compile_time_secs", 0, unset=1)
     return _folder
@@ -69,6 +77,14 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _current(setting: str) -> str:
+    """A setting of JAX's as text, which is empty if it has no value."""
+    if "jax" not in sys.modules:
+        return os.environ.get(setting.upper(), "")
+    value = sys.modules["jax"].config.values[setting]
+    return "" if value is None else str(value)
+
+
 def _default(setting: str, value: object, *, unset: object) -> None:
     """Give a setting of JAX's a value, unless the user has."""
     if setting.upper() in os.environ:
@@ -79,25 +95,21 @@ def _default(setting: str, value: object, *, unset: object) -> None:
         sys.modules["jax"].config.update(setting, value)
 
 
-def _writable_folder(cache: str | os.PathLike[str] | bool) -> Path | None:
-    is_off = os.environ.get("JAX_ENABLE_COMPILATION_CACHE", "").lower() in ("0", "false")
-    if cache is False or (cache is True and is_off):
-        return None
-    if cache is True:
-        cache = os.environ.get("MC2JAX_CACHE_DIR") or platformdirs.user_cache_dir("mc2jax")
-    folder = Path(cache).expanduser().absolute()
+def _writable(folder: Path) -> Path | None:
+    folder = folder.expanduser().absolute()
     with contextlib.suppress(OSError):
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     return folder if folder.is_dir() and os.access(folder, os.W_OK) else None
 
 
-def _trim(folder: Path, most_bytes: float) -> None:
-    """Remove compiled programs, and no other file, from the longest unused on."""
+def _trim(folder: Path, names: re.Pattern[str], most_bytes: float) -> None:
+    """Remove files with such names, from the longest unused on."""
     # Another process may be trimming too.
     with contextlib.suppress(OSError), os.scandir(folder) as listing:
-        programs = {entry.path: entry.stat() for entry in listing if entry.name.endswith(_SUFFIXES)}
+        programs = {entry.path: entry.stat() for entry in listing if names.fullmatch(entry.name)}
         excess = sum(status.st_size for status in programs.values()) - most_bytes
-        for path in sorted(programs, key=lambda path: max(programs[path][7:9])):
+        last_use = {path: max(one.st_atime, one.st_mtime) for path, one in programs.items()}
+        for path in sorted(programs, key=last_use.__getitem__):
             if excess <= 0:
                 return
             excess -= programs[path].st_size

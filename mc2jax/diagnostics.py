@@ -6,6 +6,7 @@ diagnostics, and gets NaN.
 """
 
 import os
+import statistics
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -21,6 +22,8 @@ __all__ = ["Diagnostics", "diagnose"]
 # Chains count as mixed below this R-hat and above this many effective draws.
 RHAT_LIMIT, ESS_FLOOR = 1.01, 400
 _FEW_LAGS = 15
+# Up to this many quantiles take less time one by one than loading `scipy.special` does.
+_QUICKER_THAN_IMPORTING = 50_000
 
 
 class Diagnostics(NamedTuple):
@@ -69,8 +72,7 @@ def diagnose(draws: ArrayLike) -> Diagnostics:
     twins, ratios = _twins(draws, varying)
     distinct = varying[twins == varying]
     count = 2 * chains * (length // 2)
-    # Ties share their mean rank, so ranks come in halves.
-    scores = scipy.special.ndtri((np.arange(2, 2 * count + 1) / 2 - 0.375) / (count + 0.25))
+    scores = _scores_of_ranks(count)
     # A block should stay in cache, and every thread should get one.
     threads = min(os.cpu_count() or 1, 8)
     block = max(1, min(250_000 // max(count, 1), -(-len(distinct) // threads)))
@@ -91,6 +93,16 @@ def autocorrelation_time(draws: Floats) -> Floats:
     """Draws per effective draw for each variable's mean: quicker, as it needs no ranks."""
     halves = _split(np.moveaxis(draws, 2, 0))
     return halves[0].size / _ess(halves)
+
+
+def _scores_of_ranks(count: int) -> Floats:
+    """The normal quantile for each rank. Ties share their mean rank, so ranks come in halves."""
+    shares = (np.arange(2, count + 2) / 2 - 0.375) / (count + 0.25)
+    if count > _QUICKER_THAN_IMPORTING:
+        lower_half = scipy.special.ndtri(shares)
+    else:
+        lower_half = np.fromiter(map(statistics.NormalDist().inv_cdf, shares.tolist()), float)
+    return np.append(lower_half, -lower_half[-2::-1])
 
 
 def _twins(draws: Floats, varying: Indices) -> tuple[Indices, Floats]:
@@ -196,12 +208,17 @@ def _ess(series: Floats) -> Floats:
         ]
         time, pending = _time(np.mean(lags, axis=2).T / length, between, length)
     if pending.any():
-        padded = scipy.fft.next_fast_len(2 * length, real=True)
-        spectrum = scipy.fft.rfft(centred[pending], padded)
+        padded = _smooth_length(2 * length)
+        spectrum = np.fft.rfft(centred[pending], padded)
         power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1)
-        covariance = scipy.fft.irfft(power, padded)[:, :length] / length
+        covariance = np.fft.irfft(power, padded)[:, :length] / length
         time[pending], _ = _time(covariance, between[pending], length)
     return chains * length / np.maximum(time, 1 / np.log10(chains * length))
+
+
+def _smooth_length(least: int) -> int:
+    """A length that is quick to transform: a power of two, times a small odd number."""
+    return min(odd << (-(-least // odd) - 1).bit_length() for odd in (1, 3, 5, 9, 15))
 
 
 def _time(covariance: Floats, between: Floats, length: int) -> tuple[Floats, Mask]:

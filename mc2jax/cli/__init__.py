@@ -10,8 +10,8 @@ from typing import Any
 
 import click
 
+from mc2jax.caching import configure
 from mc2jax.cli.alternatives import alternatives
-from mc2jax.cli.common import configure_jax
 from mc2jax.cli.count import count
 from mc2jax.cli.example import example
 from mc2jax.cli.memory import OUT_OF_MEMORY, is_out_of_memory, watch_if_limited
@@ -70,7 +70,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def run() -> None:
     """The console entry point."""
     watch_if_limited()
-    configure_jax()
+    configure()
     # Loading JAX makes many objects that live to the end, and collections only walk over them.
     gc.set_threshold(500_000)
     for stream in (sys.stdout, sys.stderr):

@@ -1,9 +1,7 @@
-"""The options and process settings that the commands share."""
+"""The options that the commands share."""
 
-import contextlib
 import functools
 import json
-import os
 import sys
 import threading
 import time
@@ -13,24 +11,10 @@ from pathlib import Path
 from typing import Any
 
 import click
-import platformdirs
 
 from mc2jax.errors import InputError, NoDrawsError, require_positive
 
 FILE = click.Path(path_type=Path, readable=False)
-
-
-def configure_jax() -> None:
-    """Use every core and cache compilations, unless the environment says otherwise."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    os.environ.setdefault("JAX_NUM_CPU_DEVICES", str(cores or 1))
-    # BLAS threads spin while idle, on the cores that the chains need.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    with contextlib.suppress(OSError):
-        cache = platformdirs.user_cache_dir("mc2jax", ensure_exists=True)
-        if os.access(cache, os.W_OK):
-            os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", cache)
-            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 
 class Session:

@@ -22,7 +22,6 @@ from mc2jax.certificates import FEASIBILITY_TOLERANCE
 from mc2jax.errors import InputError, ModelWarning
 from mc2jax.io.draws import DRAW_SUFFIXES, stream_draws
 from mc2jax.io.files import replacing, require_version, require_writable
-from mc2jax.io.frozen_samplers import decode, encode, require_sound
 from mc2jax.problem import Floats, Problem
 from mc2jax.samples import Samples
 from mc2jax.sampling.collecting import Sampler
@@ -123,6 +122,9 @@ class Checkpoint:
             yield self._read(start, 0, chains).reshape(chains, -1, size)
 
     def _save(self) -> None:
+        # It loads every kind of kernel, which a run without an output should not wait for.
+        from mc2jax.io.frozen_samplers import encode
+
         with self._spool.open("ab") as file:
             os.fsync(file.fileno())
         arrays: dict[str, Any] = {}
@@ -134,6 +136,8 @@ class Checkpoint:
         self._saved_at = time.monotonic()
 
     def _load(self) -> None:
+        from mc2jax.io.frozen_samplers import decode, require_sound
+
         try:
             with self._state.open("rb") as file, np.load(file) as archive:
                 arrays = dict(archive)

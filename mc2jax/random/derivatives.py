@@ -7,58 +7,73 @@ for a formula that was computed and not chosen. Nothing here adds to the compile
 import functools
 import inspect
 from collections.abc import Callable, Sequence
-from typing import NoReturn, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, NoReturn, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from mc2jax.errors import InputError
 from mc2jax.random.base import broadcast_floats, common_floats
 
+if TYPE_CHECKING:
+    from jax.extend.core import Primitive
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# An identity that raises when it is differentiated. A `custom_jvp` would not do: JAX drops those
-# rules when it splits a loop for reverse mode, and a second derivative would pass unnoticed.
-_barrier = Primitive("mc2jax_no_derivative")
+
+@functools.cache
+def _barrier() -> "Primitive":
+    """An identity that raises when it is differentiated.
+
+    A `custom_jvp` would not do: JAX drops those rules when it splits a loop for reverse mode, and
+    a second derivative would pass unnoticed.
+    """
+
+    def refuse(primals: Sequence[Array], tangents: Sequence[Array], *, message: str) -> NoReturn:
+        raise InputError(message)
+
+    barrier = _elementwise("mc2jax_no_derivative")
+    barrier.def_impl(lambda value, *, message: value)
+    mlir.register_lowering(barrier, lambda context, value, *, message: [value])
+    ad.primitive_jvps[barrier] = refuse
+    return barrier
 
 
-def _refuse(primals: Sequence[Array], tangents: Sequence[Array], *, message: str) -> NoReturn:
-    raise InputError(message)
+@functools.cache
+def _unknown_slope() -> "Primitive":
+    def nan_unless_zero(tangent: Array) -> Array:
+        return jnp.where(tangent == 0, tangent, jnp.nan)
+
+    slope = _elementwise("mc2jax_unknown_slope")
+    slope.def_impl(nan_unless_zero)
+    mlir.register_lowering(slope, mlir.lower_fun(nan_unless_zero, multiple_results=False))
+    ad.deflinear2(slope, lambda cotangent, _: [cotangent * jnp.nan])
+    return slope
 
 
-_barrier.def_impl(lambda value, *, message: value)
-_barrier.def_abstract_eval(lambda value, *, message: value)
-mlir.register_lowering(_barrier, lambda context, value, *, message: [value])
-batching.defvectorized(_barrier)
-ad.primitive_jvps[_barrier] = _refuse
+def _elementwise(name: str) -> "Primitive":
+    # The module is slow to load, and a run from kept programs traces nothing.
+    from jax.extend.core import Primitive
 
-
-def _nan_unless_zero(tangent: Array) -> Array:
-    return jnp.where(tangent == 0, tangent, jnp.nan)
-
-
-_unknown_slope = Primitive("mc2jax_unknown_slope")
-_unknown_slope.def_impl(_nan_unless_zero)
-_unknown_slope.def_abstract_eval(lambda tangent: tangent)
-mlir.register_lowering(_unknown_slope, mlir.lower_fun(_nan_unless_zero, multiple_results=False))
-batching.defvectorized(_unknown_slope)
-ad.deflinear2(_unknown_slope, lambda cotangent, _: [cotangent * jnp.nan])
+    primitive = Primitive(name)
+    primitive.def_abstract_eval(lambda value, **_: value)
+    batching.defvectorized(primitive)
+    return primitive
 
 
 def unknown_slope(tangent: Array) -> Array:
     """For a derivative rule: the tangent times NaN, except that a zero tangent stays zero."""
-    return _unknown_slope.bind(tangent)
+    return _unknown_slope().bind(tangent)
 
 
 def _behind_barrier(tree: T, message: str) -> T:
     def guard(leaf: object) -> object:
         if isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, jnp.floating):
-            return _barrier.bind(leaf, message=message)
+            return _barrier().bind(leaf, message=message)
         return leaf
 
     # Concrete arguments stay the same objects, as do containers that hold nothing traced.

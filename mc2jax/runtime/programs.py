@@ -2,7 +2,7 @@
 
 JAX's own cache is keyed by the lowered program, so it saves only the last of three steps. These
 files are keyed by the call: by the package's source, the versions, the processor and JAX's
-settings, and the arguments' structure. Nothing is written until `keep_programs_in` is called.
+settings, and the arguments' structure. Nothing is written until `mc2jax.configure` is called.
 """
 
 import contextlib
@@ -106,7 +106,8 @@ def _installation() -> str:
 def _write(path: Path, program: bytes) -> None:
     """Atomically, with a checksum that covers the file's name too."""
     packed = zlib.compress(program, 1)
-    with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".partial", delete=False) as file:
+    place = {"dir": path.parent, "prefix": f"{path.name}.", "suffix": ".partial"}
+    with tempfile.NamedTemporaryFile(delete=False, **place) as file:
         file.write(_FORMAT + _checksum(path, packed) + packed)
     Path(file.name).replace(path)
 

@@ -5,7 +5,7 @@ import itertools
 import math
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple, Protocol, TypeGuard
+from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeAlias, TypeGuard, Union
 
 import numpy as np
 
@@ -27,12 +27,15 @@ from mc2jax.runtime.supervisor import supervise
 from mc2jax.runtime.warning import warn_caller
 from mc2jax.samples import Samples
 from mc2jax.sampling.frozen import FrozenSampler, Remarks, chunks_in_step
-from mc2jax.sampling.patterns import PatternSampler
 from mc2jax.sampling.watching import TargetWatch
 from mc2jax.stopping import stop_if_asked
 from mc2jax.violation import continuous_limits
 
-Sampler = FrozenSampler | PatternSampler
+if TYPE_CHECKING:
+    # It loads the whole integer search, which a continuous model should not wait for.
+    from mc2jax.sampling.patterns import PatternSampler
+
+Sampler: TypeAlias = Union[FrozenSampler, "PatternSampler"]
 
 MAX_VALUES_IN_MEMORY = 2**29
 # When draws stream to a file, memory keeps about this many values, or 1,000 draws per chain.
@@ -290,7 +293,7 @@ def _draw(
     starts = [found or (fresh[rung], iter(())) for rung, found in enumerate(saved)]
     wanted = [collector.begin(*start) for collector, start in zip(collectors, starts, strict=True)]
     samplers = dict(enumerate(sampler for sampler, _ in starts))
-    listed = {rung: one for rung, one in samplers.items() if isinstance(one, PatternSampler)}
+    listed = {rung: one for rung, one in samplers.items() if not isinstance(one, FrozenSampler)}
     while rungs := [rung for rung in listed if wanted[rung] and not collectors[rung].reached]:
         for rung in rungs:
             listed[rung], draws = listed[rung].next_chunk(run, wanted[rung].start)

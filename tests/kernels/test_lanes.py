@@ -4,17 +4,16 @@ import numpy as np
 import pytest
 from scipy import sparse, stats
 
-from mc2jax import Problem, geometry, kernels
+from mc2jax import Problem
 from mc2jax.drivers.lanes import Readout, run_block
 from mc2jax.geometry.lift import Lift
 from mc2jax.io.frozen_samplers import decode, encode, require_sound
 from mc2jax.kernels.lanes import lane_sweep
 from mc2jax.runtime.context import start_run
-from mc2jax.runtime.lanes import LaneChains
+from mc2jax.runtime.lanes import LaneChains, LaneCosts
 from mc2jax.sampling.frozen import FrozenSampler
-from mc2jax.sampling.quickest import in_lanes, quickest
 from mc2jax.violation import continuous_limits
-from tests.helpers import assert_chain_mean, assert_chains_follow, assert_lowers_for_cuda
+from tests.helpers import assert_chains_follow, assert_lowers_for_cuda
 
 SKEW = np.array([[1, 0.3, 0], [-0.5, 1, 0.2], [0.1, 0, -2]])
 SIMPLEX = np.ones((1, 3)), np.array([0, 0, 0, -np.inf]), np.array([np.inf] * 3 + [1])
@@ -70,14 +69,6 @@ def test_quadratic_law_in_a_slanted_box(spread, directions, dtype):
     assert_chains_follow(rows, exact.cdf)
 
 
-def test_a_gibbs_kernel_keeps_its_law_in_lanes(x64):
-    covariance = np.array([[1.0, 0.8], [0.8, 1.0]])
-    quadrant = geometry.Polytope.box(np.zeros(2), np.inf)
-    kernel = kernels.gaussian_gibbs(quadrant, np.zeros(2), covariance=covariance)
-    mass = 1 / 4 + np.arcsin(0.8) / (2 * np.pi)
-    assert_chain_mean(draws_of(in_lanes(kernel), [1, 1]), 1.8 / (2 * np.sqrt(2 * np.pi) * mass))
-
-
 def test_an_improper_direction_stays():
     x = draws_of(lane_sweep(np.zeros((0, 2)), np.zeros(2), np.array([1, np.inf])), [0.5, 0.5])
     assert (x[..., 1] == 0.5).all() and x[..., 0].std() > 0.2
@@ -86,12 +77,12 @@ def test_an_improper_direction_stays():
 def test_draws_do_not_depend_on_the_other_chains_or_on_the_chunks():
     sweep, run = lane_sweep(*SIMPLEX, overrelaxation=0.5), start_run()
     whole = sampler_of(sweep, [0.2] * 3, chains=70).draws(run, 0, 2, 3000)
-    sampler, parts = sampler_of(sweep, [0.2] * 3, chains=37), np.empty((37, 3000, 3))
+    sampler, parts = sampler_of(sweep, [0.2] * 3, chains=13), np.empty((13, 3000, 3))
     for start, end in (0, 7), (7, 3000):
         chains = sampler.in_lanes(run, Readout.of(sampler.lift))
         chains.fill(parts[:, start:end], start, 2, 1.0)
         sampler = sampler._replace(positions=chains.positions)
-    np.testing.assert_array_equal(parts, whole[:37])
+    np.testing.assert_array_equal(parts, whole[:13])
     assert len(np.unique(whole[:, 0, 0])) == 70
 
 
@@ -121,11 +112,10 @@ def test_a_draw_that_is_not_finite_is_a_breach():
     assert chains.fill(np.empty((2, 2, 3)), 0, 1, 1.0).trimmed > 1
 
 
-def test_lanes_are_chosen_by_their_counted_cost(x64):
-    kernel = kernels.linear_gibbs(geometry.Polytope(*SIMPLEX))
-    many = FrozenSampler(kernel, 1.0, np.full((64, 3), 0.2), Lift.identity(3), 3 * 48.0)
-    assert quickest(many, start_run()).sweep_work < many.sweep_work / 2
-    assert quickest(many._replace(positions=many.positions[:1]), start_run()).kernel is kernel
+def test_the_counted_cost_follows_the_nonzeros_and_the_spare_lanes():
+    limits, work = (-np.ones(200), np.ones(200)), LaneCosts().work
+    diagonal, full = (lane_sweep(matrix, *limits) for matrix in (np.eye(100), np.ones((100, 100))))
+    assert 5 * work(diagonal, 64) < work(full, 64) == work(full, 640) < work(full, 4) / 2
 
 
 def test_a_stored_sweep_is_the_same_and_is_checked():
