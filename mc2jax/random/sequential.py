@@ -137,7 +137,6 @@ def _draw_truncated(
     a fraction of `truncated_normal` and its normaliser.
     """
     xp = uniform.__array_namespace__()
-    special = special_functions(xp)
     is_mirrored = high - centre < centre - low
     start = xp.where(is_mirrored, centre - high, low - centre)
     end = xp.where(is_mirrored, centre - low, high - centre)
@@ -147,21 +146,29 @@ def _draw_truncated(
     tail_from, narrow_below = (30, 1e-5) if uniform.dtype == xp.float64 else (8, 1e-2)
     is_extreme = (start > tail_from) | (width < narrow_below) | is_empty
 
+    if xp is np and not is_extreme.any():
+        t, log_weight = _by_inversion(share, start, end)
+        return np.where(is_mirrored, -t, t), log_weight
     # Each formula gets harmless arguments where it is not used, or its derivative would be NaN.
-    beyond_start = special.erfc(xp.where(is_extreme, 0, start) * math.sqrt(0.5)) / 2
-    beyond_end = special.erfc(xp.where(is_extreme, 1, end) * math.sqrt(0.5)) / 2
-    mass = beyond_start - beyond_end
-    almost_one = 1 - float(xp.finfo(uniform.dtype).eps)
-    normal = -special.ndtri(xp.minimum(beyond_end + (1 - share) * mass, almost_one))
+    usual = _by_inversion(share, xp.where(is_extreme, 0, start), xp.where(is_extreme, 1, end))
+    extreme = _by_exponential(share, xp.where(is_extreme, start, 0), width)
+    t, log_weight = (xp.where(is_extreme, *pair) for pair in zip(extreme, usual, strict=True))
+    return xp.where(is_mirrored, -t, t), xp.where(is_empty, -xp.inf, log_weight)
 
-    edge = xp.where(is_extreme, start, 0)
-    rate = xp.maximum(edge, 1)
+
+def _by_inversion(share: Values, start: Values, end: Values) -> tuple[Values, Values]:
+    xp = share.__array_namespace__()
+    special = special_functions(xp)
+    beyond_end = special.erfc(end * math.sqrt(0.5)) / 2
+    mass = special.erfc(start * math.sqrt(0.5)) / 2 - beyond_end
+    almost_one = 1 - float(xp.finfo(share.dtype).eps)
+    return -special.ndtri(xp.minimum(beyond_end + (1 - share) * mass, almost_one)), xp.log(mass)
+
+
+def _by_exponential(share: Values, start: Values, width: Values) -> tuple[Values, Values]:
+    xp = share.__array_namespace__()
+    rate = xp.maximum(start, 1)
     within = -xp.expm1(-rate * width)
     energy = -xp.log1p(-share * within)
-    exponential = edge + energy / rate
-    correction = energy - exponential**2 / 2 - math.log(2 * math.pi) / 2
-
-    log_weight = xp.log(xp.where(is_extreme, within / rate, mass))
-    log_weight += xp.where(is_extreme, correction, 0)
-    t = xp.where(is_extreme, exponential, normal)
-    return xp.where(is_mirrored, -t, t), xp.where(is_empty, -xp.inf, log_weight)
+    t = start + energy / rate
+    return t, xp.log(within / rate) + energy - t**2 / 2 - math.log(2 * math.pi) / 2

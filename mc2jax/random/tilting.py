@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mc2jax.random.base import exact_products
-from mc2jax.random.numpy_or_jax import Values, while_loop, with_entry
+from mc2jax.random.numpy_or_jax import Values, special_functions, while_loop, with_entry
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
-_STEP_LENGTHS = 0.5 ** np.arange(20)
+_STEP_LENGTHS = (1, 0.5, 0.25, 0.1, 0.03, 1e-2, 1e-3, 1e-5)
 # Newton's method ends when the log of the largest weight changes by less than this.
 _LEAST_GAIN, _MOST_STEPS = 1e-4, 60
 
@@ -40,7 +40,7 @@ def truncated_moments(centre: Values, lower: Values, upper: Values) -> Moments:
     reach = 60 / (xp.abs(slope) + xp.hypot(slope, math.sqrt(60)))
     left, right = xp.maximum(lower - mode, -reach), xp.minimum(upper - mode, reach)
     middle, radius = (left + right) / 2, (right - left) / 2
-    offsets = middle[..., None] + xp.tensordot(radius, nodes, axes=0)
+    offsets = middle[..., None] + radius[..., None] * nodes[(None,) * radius.ndim]
     density = xp.exp(-offsets * (slope[..., None] + offsets / 2))
     mass, first, second = (density @ (weights * nodes**power) for power in range(3))
     log_mass = xp.log(mass * radius) - slope**2 / 2 - math.log(2 * math.pi) / 2
@@ -75,19 +75,19 @@ def tightest_first(covariance: Values, lower: Values, upper: Values) -> Ordering
 
     def choose(now: _Choosing) -> _Choosing:
         scale = xp.sqrt(xp.maximum(now.variance, least))
-        limits = (lower - now.mean) / scale, (upper - now.mean) / scale
-        moments = truncated_moments(xp.zeros_like(scale), *limits)
-        pick = xp.argmin(xp.where(now.is_left, xp.nan_to_num(moments.log_mass), xp.inf))
+        low, high = (lower - now.mean) / scale, (upper - now.mean) / scale
+        pick = xp.argmin(xp.where(now.is_left, _looseness(low, high), xp.inf))
+        typical = truncated_moments(xp.zeros_like(low[pick]), low[pick], high[pick]).mean
         column = (covariance[pick] - now.factor[:, pick] @ now.factor) / scale[pick]
         return _Choosing(
             chosen=now.chosen + 1,
             ordering=Ordering(
                 with_entry(now.ordering.order, now.chosen, pick),
-                with_entry(now.ordering.typical, now.chosen, moments.mean[pick]),
+                with_entry(now.ordering.typical, now.chosen, typical),
             ),
             is_left=with_entry(now.is_left, pick, False),
             factor=with_entry(now.factor, now.chosen, column),
-            mean=now.mean + column * moments.mean[pick],
+            mean=now.mean + column * typical,
             variance=now.variance - column**2,
         )
 
@@ -95,6 +95,16 @@ def tightest_first(covariance: Values, lower: Values, upper: Values) -> Ordering
     everything = xp.ones(size, dtype=bool)
     start = _Choosing(0, unordered, everything, xp.zeros_like(covariance), 0 * own, own)
     return while_loop(xp, lambda now: now.chosen < size, choose, start).ordering
+
+
+def _looseness(lower: Values, upper: Values) -> Values:
+    """A value that ranks intervals by their standard normal probability."""
+    xp = lower.__array_namespace__()
+    erfc = special_functions(xp).erfc
+    start, end = xp.maximum(lower, -upper), xp.maximum(upper, -lower)
+    twice = erfc(start * math.sqrt(0.5)) - erfc(end * math.sqrt(0.5))
+    # Where that underflows or cancels, the farthest interval is the tightest.
+    return xp.where(twice > 0, twice, xp.where(start > 0, -start, 0))
 
 
 class _Climb(NamedTuple):
