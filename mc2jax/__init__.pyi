@@ -47,6 +47,7 @@ from .result import Result as Result
 from .result import Solutions as Solutions
 from .result import Status as Status
 from .samples import Samples as Samples
+from .scenario_trees import MultiStageProblem as MultiStageProblem
 from .scenarios import Scenario as Scenario
 from .scenarios import TwoStageProblem as TwoStageProblem
 from .stochastic.baselines import robbins_monro as robbins_monro

@@ -232,6 +232,13 @@ class Result:
         sampled_bound: A bound for the sampled scenarios, which holds for the model only on average.
         samples: The draws behind a one-stage decision.
         surrogate: The model that chose a two-stage decision; see `sample_decisions`.
+        statistical_bound: From sampled scenarios, a limit on the optimum at 95% confidence.
+        evpi: The expected value of perfect information: what knowing the scenario before the first
+            stage would gain over `x`.
+        vss: The value of the stochastic solution: what `x` gains over the decision that is best
+            for the mean scenario. It is infinite if that one has no recourse in some scenario.
+        copies: How many sampled scenarios chose `x`.
+        too_few_scenarios: Whether they were too few to rely on. The message says why.
 
     Example:
         >>> import numpy as np
@@ -262,6 +269,11 @@ class Result:
     sampled_bound: float | None = None
     samples: Samples | None = None
     surrogate: Problem | None = None
+    statistical_bound: float | None = None
+    evpi: float | None = None
+    vss: float | None = None
+    copies: int | None = None
+    too_few_scenarios: bool | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "message", self.message or _MESSAGES[self.status])
@@ -272,6 +284,17 @@ class Result:
         if self.objective is None or self.bound is None:
             return None
         return abs(self.objective - self.bound) / max(1.0, abs(self.objective))
+
+    @property
+    def statistical_gap(self) -> float | None:
+        """From the far end of `interval` to `statistical_bound`, over max(1, |objective|), or None.
+
+        The true gap is no larger with a confidence of at least 92.5%, as the two may each fail.
+        """
+        if self.objective is None or self.interval is None or self.statistical_bound is None:
+            return None
+        distance = max(abs(end - self.statistical_bound) for end in self.interval)
+        return distance / max(1.0, abs(self.objective))
 
     @property
     def fun(self) -> float | None:
@@ -349,6 +372,11 @@ class Result:
             ("bound", self.bound, ".10g"),
             ("sampled bound", self.sampled_bound, ".10g"),
             ("gap", self.gap, ".2g"),
+            ("95% bound", self.statistical_bound, ".8g"),
+            ("statistical gap", self.statistical_gap, ".2g"),
+            ("copies", self.copies, ","),
+            ("value of perfect information", self.evpi, ".6g"),
+            ("value of the stochastic solution", self.vss, ".6g"),
             ("max violation", self.max_violation, ".2g"),
             ("seconds", self.seconds, ".2f"),
         ]

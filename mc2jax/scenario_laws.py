@@ -90,6 +90,21 @@ class Law:
             u = (rng.permuted(np.tile(np.arange(count), (len(u), 1)), axis=1) + 0.5) / count
         return self._at(u)
 
+    def draw_sliced(self, rng: np.random.Generator, count: int, slices: int) -> Floats:
+        """A Latin hypercube in which every `slices`-th scenario belongs to a smaller one.
+
+        A user's sampler gives independent scenarios instead.
+        """
+        if self.sampler:
+            return self.draw(rng, count)
+        size = -(-count // slices)
+        u = np.empty((len(self.factors), count))
+        for own in u:
+            # Each slice has one point in every coarse stratum, whose fine strata they share out.
+            strata = rng.permuted(np.arange(size * slices).reshape(size, slices), axis=1)
+            own[:] = rng.permuted(strata, axis=0).ravel()[:count] + rng.random(count)
+        return self._at(u / (size * slices))
+
     def extremes(self) -> Floats:
         """The scenarios with every factor at its first, and at its last, outcome."""
         ends = [] if self.sampler else [0.0, 1.0]

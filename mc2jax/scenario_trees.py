@@ -86,12 +86,15 @@ class MultiStageProblem:
         """
         self._require_size()
         stages = [self._stage_model(stage) for stage in range(len(self.column_starts))]
-        fields = {name: [stage[name] for stage in stages] for name in stages[0]}
-        matrix = sparse.vstack(fields.pop("matrix"), format="csr")
-        joined = {name: np.concatenate(parts) for name, parts in fields.items()}
+
+        def joined(field: str) -> Floats:
+            return np.concatenate([stage[field] for stage in stages])
+
         return Problem(
-            **joined,
-            matrix=matrix,
+            joined("cost"),
+            sparse.vstack([stage["matrix"] for stage in stages], format="csr"),
+            *map(joined, ("row_lower", "row_upper", "lower", "upper")),
+            integrality=joined("integrality"),
             sense=self.core.sense,
             constant=self.core.constant,
             names=self._labels(self.core.names, self._column_ends),

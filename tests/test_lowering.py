@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import mc2jax
-from mc2jax import Problem, Scenario, TwoStageProblem
+from mc2jax import Problem
 from mc2jax.examples import farmer
 from tests.lowering import rounded_products
 
@@ -17,13 +17,9 @@ CHOICE = Problem([0, 0], [[1, 1]], 0, 1.5, upper=1, integrality=[1, 0])
 CUT = Problem(
     np.ones(101), hessian=-3 * (np.eye(101, k=1) + np.eye(101, k=-1)), upper=1, integrality=1
 )
-STAGES = TwoStageProblem.from_stages(
-    Problem([1.0]), Problem([2.0], [[1]], 0), [[1]], [Scenario(right_side=[d]) for d in (1, 2)]
-)
 CALLS = {
     "stochastic.one_stage:run_copies": lambda: farmer.solve(20),
     "stochastic.portfolio:_run_chunk": lambda: mc2jax.optimize_portfolio([0.1, 0.1], np.eye(2)),
-    "stochastic.recourse:_anneal_batch": lambda: mc2jax.solve(STAGES, recourse="dual"),
     "optimize.integer.sweeping:_chunk": lambda: mc2jax.solve(CUT),
     "sampling.frozen:run_chains": lambda: mc2jax.sample(CHOICE),
 }

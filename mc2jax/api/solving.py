@@ -14,7 +14,7 @@ from mc2jax.errors import InputError, ModelWarning, require_count, require_posit
 from mc2jax.optimize.continuous.annealer import solve_continuous
 from mc2jax.optimize.continuous.cooling import BasisName
 from mc2jax.optimize.integer.search import solve_integer
-from mc2jax.presolve.reduction import require_dense_size
+from mc2jax.presolve.reduction import require_size
 from mc2jax.problem import Floats, Problem, as_vector
 from mc2jax.result import Result
 from mc2jax.runtime.context import start_run
@@ -61,9 +61,11 @@ def solve(
         chains: How many to run. The default depends on the kind of model. With integers it is
             the number that sweep, if the tree has not finished by then.
         basis: "slack", or "axes" for the paper's sampler, which jams on most real models.
-        recourse: For two stages, "dual" anneals the recourse duals and "equivalent" the
-            deterministic equivalent. "auto" takes the equivalent when it is small.
-        copies: For two stages, J: how many sampled scenarios choose the decision.
+        recourse: For two stages, "dual" solves the scenarios one by one and anneals the decision
+            under the cuts from their duals, and "equivalent" anneals the deterministic
+            equivalent. "auto" takes the equivalent when it is small.
+        copies: For two stages, J: how many sampled scenarios choose the decision. By default the
+            sample grows while that pays and time allows.
         device: "cpu", "gpu" or "tpu". By default JAX's own choice.
         precision: "float32" runs the chains in single precision. Checks stay in float64.
         progress: Show a bar on standard error.
@@ -117,7 +119,7 @@ def solve(
         )
         return best_result(run, solve_integer(problem, run, chains=chains, start=known, gap=gap))
     warn_unused("a model without integers", gap=gap > 0)
-    require_dense_size(problem)
+    require_size(problem)
     return best_result(run, solve_continuous(problem, run, chains=chains, basis=basis, start=known))
 
 

@@ -28,7 +28,7 @@ from mc2jax.errors import NoDrawsError
     help="Sweep the slack basis, or the paper's axes, which jam on most real models.",
 )
 @click.option(
-    "--copies", type=int, help="For SMPS: how many sampled scenarios choose the decision."
+    "--copies", type=int, help="For two stages: how many sampled scenarios choose the decision."
 )
 @click.option("--plot", type=FILE, help="Save the objective and bound over time as a figure.")
 @with_session

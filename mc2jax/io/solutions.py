@@ -39,11 +39,14 @@ def result_record(result: Result) -> dict[str, object]:
         )
 
     numbers = ("objective", "bound", "sampled_bound", "gap", "max_violation", "seconds")
+    of_stages = ("statistical_bound", "statistical_gap", "evpi", "vss")
     return {
         "format_version": _VERSION,
         "status": str(result.status),
         "message": result.message,
-        **{name: finite_or_none(getattr(result, name)) for name in numbers},
+        **{name: finite_or_none(getattr(result, name)) for name in numbers + of_stages},
+        "copies": result.copies,
+        "too_few_scenarios": result.too_few_scenarios,
         "interval": result.interval,
         "x": named(result.names, result.x),
         "pool": result.pool

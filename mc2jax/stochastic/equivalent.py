@@ -7,14 +7,19 @@ import numpy as np
 
 from mc2jax.errors import InputError
 from mc2jax.incumbent import Incumbent
+from mc2jax.optimize.continuous.annealer import solve_continuous
 from mc2jax.optimize.integer.search import solve_integer
-from mc2jax.presolve.reduction import dense_elements, require_dense_size
+from mc2jax.presolve.reduction import dense_elements, require_size
 from mc2jax.problem import Floats, Problem
 from mc2jax.result import Result
 from mc2jax.runtime.context import RunContext
 from mc2jax.scenario_trees import MultiStageProblem
 from mc2jax.scenarios import TwoStageProblem, with_first_stage_fixed
-from mc2jax.stochastic.master import solve_model
+
+
+def solve_model(problem: Problem, run: RunContext) -> Iterator[Result]:
+    """Yield ever better results for a model of one stage, with or without integers."""
+    return (solve_integer if problem.integrality.any() else solve_continuous)(problem, run)
 
 
 def sampled_equivalent(problem: TwoStageProblem, rng: np.random.Generator, count: int) -> Problem:
@@ -30,7 +35,7 @@ def by_equivalent(problem: TwoStageProblem, run: RunContext) -> Iterator[Result]
         names=[*problem.names, *(f"recourse {j}" for j in range(model.num_variables - size))]
     )
     if not model.integrality.any():
-        require_dense_size(model)
+        require_size(model)
     is_large = model.integrality.any() and dense_elements(model) > run.costs.most_for_tree
     results = _in_steps(problem, model, run) if is_large else solve_model(model, run)
     for result in results:
@@ -44,7 +49,7 @@ def solve_multi_stage(problem: MultiStageProblem, run: RunContext, gap: float) -
         results = solve_integer(model, run, gap=gap)
     else:
         try:
-            require_dense_size(model)
+            require_size(model)
         except InputError as error:
             raise InputError(f"with its {problem.law.size:.6g} scenarios, {error}") from None
         results = solve_model(model, run)

@@ -1,80 +1,133 @@
-"""Out-of-sample evaluation: a decision's expected cost on scenarios that did not choose it."""
+"""Samples of scenarios, expected costs with their errors, and what the uncertainty is worth."""
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from mc2jax.problem import Floats
-from mc2jax.runtime.context import RunContext
-from mc2jax.scenarios import TwoStageProblem, is_first_stage_cost
-from mc2jax.stochastic.recourse import MOST_ELEMENTS, Recourse
+from mc2jax.problem import SEMICONTINUOUS, Floats, Indices
+from mc2jax.result import Result
+from mc2jax.scenarios import Law
+from mc2jax.stochastic.recourse import Copies, Recourse, Unbounded, Unsolved
 
-# The pool is a control variate if a dual takes under this many seconds. It then prices up to this
-# many scenarios.
-_QUICK_DUAL_SECONDS, _MOST_POOLED = 0.05, 400_000
+# A sample has this many groups. Each gets cuts of its own, and their spread gives the error.
+GROUPS = 32
+# Up to this many scenarios are all solved, rather than sampled.
+MAX_LISTED = 10_000
+# The work for all the trees of one sample, and the least and most for one of them.
+_FOREST_WORK, _TREE_WORK = 2e10, (1e7, 1e9)
 
 
-class Evaluation(NamedTuple):
-    """An expected cost, its 95% interval's half width, and the share with no feasible recourse."""
+class Estimate(NamedTuple):
+    """An expected cost, and its standard error from so many groups. The error is 0 if exact."""
 
-    cost: float
+    mean: float
     error: float
-    infeasible_share: float
+    groups: int
+
+    def margin(self, level: float) -> float:
+        """How far to one side the true mean lies at most, with that confidence."""
+        return self.error * float(scipy.special.stdtrit(max(self.groups - 1, 1), level))
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        return self.mean - self.margin(0.975), self.mean + self.margin(0.975)
 
 
-def evaluate_decision(
-    problem: TwoStageProblem,
-    recourse: Recourse,
-    x: Floats,
-    rng: np.random.Generator,
-    run: RunContext,
-    is_listed: bool,
-) -> Iterator[Evaluation]:
-    """Yield the exact cost if the scenarios are listed, and otherwise ever better estimates."""
-    law, budget, is_first = problem.law, run.budget, is_first_stage_cost(problem)
-    core_cost = problem.first_stage().objective(x)
+class Sample(NamedTuple):
+    """Scenarios, shape (J, k), with their weights and groups. They are all there are if listed."""
 
-    def first_cost(scenarios: Floats) -> Floats:
-        return core_cost + scenarios[:, is_first] @ x[law.columns[is_first]]
+    scenarios: Floats
+    weights: Floats
+    groups: Indices
+    is_listed: bool
 
-    run.report("evaluating the decision", 0.9)
-    if is_listed:
+    @classmethod
+    def listed(cls, law: Law) -> "Sample":
         scenarios, weights = law.listed()
-        prices = recourse.annealed(x, scenarios)
-        cost = weights @ (prices.values + first_cost(scenarios))
-        yield Evaluation(float(cost), 0.0, float(weights @ prices.infeasible))
-        return
+        return cls(scenarios, weights, np.arange(len(weights)) % GROUPS, True)
 
-    # The pool prices many scenarios cheaply, and fewer annealed ones measure what it misses.
-    uses_pool = not recourse.has_random_costs and recourse.seconds_each < _QUICK_DUAL_SECONDS
-    pooled_mean, pooled_variance, pooled_infeasible = 0.0, 0.0, 0.0
-    if uses_pool:
-        recourse.grow_pool(x, law.draw(rng, 4 * recourse.batch))
-        scenarios = law.draw(rng, min(_MOST_POOLED, MOST_ELEMENTS // recourse.num_duals))
-        prices = recourse.pooled(x, scenarios)
-        costs = prices.values + first_cost(scenarios)
-        pooled_mean, pooled_variance = costs.mean(), costs.var() / len(costs)
-        pooled_infeasible = prices.infeasible.mean()
+    @classmethod
+    def drawn(cls, law: Law, rng: np.random.Generator, count: int) -> "Sample":
+        """Each group is a Latin hypercube. The extreme scenarios follow, with no weight.
 
-    control, residuals = recourse.frozen(), np.zeros(0)
-    affordable = 0.25 * budget.planned / (recourse.seconds_each * recourse.batch)
-    rounds = int(np.clip(affordable, 2, 4 if uses_pool else 500))
-    # The time per dual is only an estimate, so under a time limit we also watch the clock.
-    reserve = max(budget.remaining - 0.25 * budget.planned, 0.05 * budget.planned)
-    for done in range(rounds):
-        if done >= 2 and budget.remaining < reserve:
-            return
-        scenarios = law.draw(rng, recourse.batch)
-        prices = recourse.annealed(x, scenarios)
-        offsets = -control.pooled(x, scenarios).values if uses_pool else first_cost(scenarios)
-        residuals = np.append(residuals, prices.values + offsets)
-        count = len(residuals)
-        variance = pooled_variance + residuals.var(ddof=1) / count
-        yield Evaluation(
-            cost=float(pooled_mean + residuals.mean()),
-            error=float(scipy.special.stdtrit(count - 1, 0.975) * math.sqrt(variance)),
-            infeasible_share=float(max(pooled_infeasible, prices.infeasible.sum() / count)),
-        )
+        They keep x where their recourse is feasible.
+        """
+        scenarios = np.vstack([law.draw_sliced(rng, count, min(count, GROUPS)), law.extremes()])
+        weights = (np.arange(len(scenarios)) < count) / count
+        return cls(scenarios, weights, np.arange(len(scenarios)) % min(count, GROUPS), False)
+
+    @property
+    def size(self) -> int:
+        return int(np.count_nonzero(self.weights))
+
+    @property
+    def tree_work(self) -> float:
+        """The most work that one scenario's tree may take."""
+        return float(np.clip(_FOREST_WORK / len(self.weights), *_TREE_WORK))
+
+    def estimate(self, costs: Floats) -> Estimate:
+        """The mean of a cost for each scenario. It is infinite if any of them is."""
+        shares = np.bincount(self.groups, self.weights)
+        if not np.isfinite(costs).all():
+            return Estimate(float(costs[~np.isfinite(costs)].max()), 0.0, len(shares))
+        mean = float(self.weights @ costs)
+        if self.is_listed or len(shares) == 1:
+            return Estimate(mean, 0.0 if self.is_listed else math.inf, len(shares))
+        means = np.bincount(self.groups, self.weights * costs) / shares
+        return Estimate(mean, float(means.std(ddof=1)) / math.sqrt(len(shares)), len(shares))
+
+
+class Yardsticks(NamedTuple):
+    """The expected costs with foresight, and of the mean scenario's decision, if known."""
+
+    with_foresight: float | None
+    of_mean_decision: float | None
+
+    def beside(self, result: Result, cost: float) -> Result:
+        """The result with what they say of a decision that has this cost on the same scenarios."""
+        low, high = self
+        evpi = None if low is None else _gain(cost, low)
+        return result.replace(evpi=evpi, vss=None if high is None else _gain(high, cost))
+
+
+def _gain(dearer: float, cheaper: float) -> float:
+    return 0.0 if math.isclose(dearer, cheaper, rel_tol=1e-9) else dearer - cheaper
+
+
+def mean_scenario(law: Law, sample: Sample) -> Floats:
+    """The law's mean, or failing that the sample's, shape (1, k)."""
+    mean = law.mean()
+    return (sample.weights @ sample.scenarios if mean is None else mean)[None]
+
+
+def yardsticks(recourse: Recourse, sample: Sample) -> Yardsticks:
+    """Solve each scenario by itself, and price the decision that is best for the mean scenario."""
+    problem = recourse.problem
+    if (problem.core.integrality >= SEMICONTINUOUS).any():
+        return Yardsticks(None, None)
+    tree_work = sample.tree_work * bool(problem.core.integrality.any())
+
+    def expected(x: Floats | None) -> float | None:
+        costs = []
+        # A part at a time, so as to give up at the first tree that is too large.
+        step = 8 if tree_work else len(sample.weights)
+        for start in range(0, len(sample.weights), step):
+            prices = Copies(recourse, sample.scenarios[start : start + step]).price(x, tree_work)
+            if not prices.is_complete.all():
+                return None
+            costs.append(prices.costs)
+        return sample.estimate(np.concatenate(costs)).mean
+
+    with_foresight = of_mean_decision = None
+    try:
+        for_mean = Copies(recourse, mean_scenario(problem.law, sample)).price(None, tree_work)
+        if not for_mean.is_complete[0]:
+            return Yardsticks(None, None)
+        if np.isfinite(for_mean.costs[0]):
+            of_mean_decision = expected(for_mean.decisions[0])
+        with_foresight = expected(None)
+    except (Unbounded, Unsolved):
+        pass
+    return Yardsticks(None if with_foresight == math.inf else with_foresight, of_mean_decision)

@@ -1,140 +1,229 @@
-"""The master problem: x is annealed under the Benders cuts that the J copies give."""
+"""The master problem: x is annealed under the Benders cuts that the copies give."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
 
+import jax
 import numpy as np
+from jax import Array
 from scipy import sparse
 
-from mc2jax.optimize.continuous.annealer import solve_continuous
+from mc2jax import certificates
+from mc2jax.drivers.program_search import Start
+from mc2jax.drivers.programs import solve_program
+from mc2jax.geometry.loops import one_kernel_options
+from mc2jax.geometry.program import Program
+from mc2jax.incumbent import Infeasible
 from mc2jax.optimize.continuous.cooling import PaddedShapes
 from mc2jax.optimize.integer.packing import TreeShapes
 from mc2jax.optimize.integer.search import solve_integer
+from mc2jax.presolve.integers import relaxation
 from mc2jax.problem import Floats, Problem
-from mc2jax.result import Result
+from mc2jax.result import Status
 from mc2jax.runtime.context import RunContext
-from mc2jax.scenarios import TwoStageProblem, is_first_stage_cost
-from mc2jax.stochastic.recourse import Recourse
+from mc2jax.stochastic.evaluation import GROUPS, Sample
+from mc2jax.stochastic.recourse import Prices
 
-_MOST_CUTS = 200
+# In place of a group: a cut that keeps x where some recourse is feasible, and a row with no cut.
+_FEASIBILITY, _EMPTY = GROUPS, GROUPS + 1
+_MOST_SWEEPS = 20
 
 
-def solve_model(
-    problem: Problem,
-    run: RunContext,
-    shapes: PaddedShapes | None = None,
-    tree_shapes: TreeShapes | None = None,
-) -> Iterator[Result]:
-    """Yield ever better results for a model of one stage, with or without integers."""
-    if problem.integrality.any():
-        return solve_integer(problem, run, shapes=shapes, tree_shapes=tree_shapes)
-    return solve_continuous(problem, run, shapes=shapes)
+class Proposal(NamedTuple):
+    """The least point of the cuts in some region, their value there, and a bound on all of them."""
+
+    x: Floats
+    value: float
+    bound: float
+
+
+class _Annealed(NamedTuple):
+    x: Array
+    duals: Array
+    start: Start
+    steps: Array
+
+
+@cache
+def _annealer(platform: str) -> Callable[[Array, Program, Start], _Annealed]:
+    """On a CPU these options halve the time to compile, and the program runs as fast."""
+    return jax.jit(_anneal, compiler_options=one_kernel_options(platform))
+
+
+def _anneal(key: Array, program: Program, start: Start) -> _Annealed:
+    found = solve_program(key, program, start=start, max_sweeps=_MOST_SWEEPS)
+    return _Annealed(found.x, found.duals, found.start, found.sweeps + found.pivots)
 
 
 class Master:
-    """Benders cuts under the copies' weighted mean recourse cost θ(x), and their minimum."""
+    """The first stage, with a variable θ under the cuts of each group's mean cost.
 
-    def __init__(
-        self,
-        problem: TwoStageProblem,
-        recourse: Recourse,
-        copies: Floats,
-        weights: Floats,
-        run: RunContext,
-        shapes: PaddedShapes,
-    ) -> None:
-        self.copies, self.weights = copies, weights
-        self._recourse, self._run, self._shapes = recourse, run, shapes
+    The cuts have a fixed number of rows, so that one compiled program serves every round and
+    every sample. A new cut takes the row that has been slack for longest.
+
+    Attributes:
+        work: What has been spent, in about a nanosecond of one CPU core.
+    """
+
+    def __init__(self, first: Problem, run: RunContext) -> None:
+        self._first, self._relaxed, self._run = first, relaxation(first), run
+        self._width = -(-first.num_variables // 8) * 8 + GROUPS
+        room = self._width + int(np.clip(3 * self._width, 200, 1000))
+        room += -(first.num_rows + room) % 64
+        self._slopes, self._intercepts = np.zeros((room, first.num_variables)), np.zeros(room)
+        self._owners, self._last_tight = np.full(room, _EMPTY), np.zeros(room)
+        self._shares: np.ndarray = np.zeros(GROUPS)
+        self._rounds, self.work = 0, 0.0
+        entries = self._width + first.num_rows + room
+        self._start = self._cold = Start(np.arange(entries) < self._width, np.zeros(entries))
         # Later models have more cuts, and should still fit the first one's program.
-        self._tree_shapes = TreeShapes(headroom=3)
-        first, size = problem.first_stage(), problem.num_first
-        is_first = is_first_stage_cost(problem)
-        change = np.bincount(problem.law.columns[is_first], weights @ copies[:, is_first], size)
-        self.first = first.replace(cost=first.cost + change)
-        self._slopes, self._intercepts = np.zeros((0, size)), np.zeros(0)
-        self._rng = np.random.default_rng(run.seed)
-        shapes.reserve(first.num_rows + _MOST_CUTS + 1, size + 1)
+        self._shapes, self._tree_shapes = PaddedShapes(), TreeShapes(headroom=3)
 
-    def value(self, x: Floats) -> float:
-        """The copies' mean cost at x by the pool. Its tangent joins the cuts."""
-        values, duals, _ = self._recourse.pooled(x, self.copies)
-        slope = self._recourse.slope(self.copies, duals, self.weights)
-        slope[np.abs(slope) < 1e-9 * np.abs(slope).max()] = 0
-        mean = float(self.weights @ values)
-        if mean > self._cuts_at(x).max(initial=-np.inf) + 1e-9 * (1 + abs(mean)):
-            self._slopes = np.vstack([self._slopes, slope])
-            self._intercepts = np.append(self._intercepts, mean - slope @ x)
-        return float(self.first.objective(x)) + mean
+    def restart(self, sample: Sample) -> None:
+        """Drop the cuts of the last sample's costs. Those for feasibility hold for any sample."""
+        self._owners[self._owners < GROUPS] = _EMPTY
+        self._shares = np.bincount(sample.groups, sample.weights, GROUPS)
+        self._start = self._cold
 
-    def _cuts_at(self, x: Floats) -> Floats:
-        return self._intercepts + self._slopes @ x
+    def add_cuts(self, x: Floats, sample: Sample, prices: Prices) -> int:
+        """Add each group's cut at x, unless the cuts are already as high. Returns how many."""
+        self._rounds += 1
+        heights, cuts = self._heights(x), []
+        for group in np.unique(sample.groups):
+            members = np.flatnonzero(sample.groups == group)
+            if (failed := members[prices.is_infeasible[members]]).size:
+                lengths = np.abs(prices.slopes[failed]).max(axis=1)
+                lengths = np.where(lengths > 0, lengths, prices.bounds[failed])
+                at = np.argmax(prices.bounds[failed] / lengths)
+                slope, depth = prices.slopes[failed[at]], prices.bounds[failed[at]]
+                cuts.append((_FEASIBILITY, slope / lengths[at], depth / lengths[at]))
+                continue
+            weights = sample.weights[members] / self._shares[group]
+            value, slopes = weights @ prices.bounds[members], prices.slopes[members]
+            slope = weights @ slopes
+            slope[np.abs(slope) < 1e-12 * (weights @ np.abs(slopes))] = 0
+            if value > heights[group] + 1e-11 * abs(value):
+                cuts.append((group, slope, value))
+        staleness = np.where(self._owners == _EMPTY, -np.inf, self._last_tight)
+        for row, (owner, slope, value) in zip(np.argsort(staleness), cuts, strict=False):
+            self._slopes[row], self._intercepts[row] = slope, value - slope @ x
+            self._owners[row], self._last_tight[row] = owner, self._rounds
+        return len(cuts)
 
-    def refresh(self, x: Floats, *, everything: bool = False) -> bool:
-        """Anneal the duals of some copies at x, and say whether the pool grew."""
-        recourse, count = self._recourse, len(self.copies)
-        everything |= recourse.has_random_costs
-        chosen = self._rng.permutation(count)[: count if everything else recourse.batch]
-        return recourse.grow_pool(x, self.copies[chosen])
-
-    def model(self, centre: Floats | None = None, radius: float = np.inf) -> Problem:
-        """The first stage with θ as one more variable, within `radius` of `centre`."""
-        first, count = self.first, len(self._intercepts)
-        middle = 0 if centre is None else centre
+    def model(self) -> Problem:
+        """The first stage with its integers, the θ that have cuts, and the cuts."""
+        first, is_used = self._first, self._owners != _EMPTY
+        groups = np.unique(self._owners[self._owners < GROUPS])
+        thetas = (self._owners[is_used, None] == groups).astype(float)
+        cuts = sparse.csr_array(np.hstack([-self._slopes[is_used], thetas]))
+        own_rows = sparse.hstack([first.matrix, sparse.csr_array((first.num_rows, len(groups)))])
+        endless = np.full(len(groups), np.inf)
         return Problem(
-            np.append(first.cost, 1),
-            sparse.block_array(
-                [[first.matrix, None], [sparse.csr_array(-self._slopes), np.ones((count, 1))]]
-            ),
-            np.append(first.row_lower, self._intercepts),
-            np.append(first.row_upper, np.full(count, np.inf)),
-            np.append(np.maximum(first.lower, middle - radius), -np.inf),
-            np.append(np.minimum(first.upper, middle + radius), np.inf),
-            integrality=np.append(first.integrality, 0),
-            constant=first.constant,
+            np.append(np.zeros(first.num_variables), self._shares[groups]),
+            sparse.vstack([own_rows, cuts]),
+            np.append(first.row_lower, self._intercepts[is_used]),
+            np.append(first.row_upper, np.full(is_used.sum(), np.inf)),
+            np.append(first.lower, -endless),
+            np.append(first.upper, endless),
+            integrality=np.append(first.integrality, np.zeros(len(groups))),
         )
 
-    def minimize(self, centre: Floats | None, radius: float, *, relaxed: bool) -> Result:
-        """Solve `model`, after dropping the cuts that are slackest at `centre` if many."""
-        if centre is not None and len(self._intercepts) > _MOST_CUTS:
-            kept = np.argsort(self._cuts_at(centre))[-_MOST_CUTS:]
-            self._slopes, self._intercepts = self._slopes[kept], self._intercepts[kept]
-        model = self.model(centre, radius)
-        model = model.replace(integrality=None) if relaxed else model
-        *_, result = solve_model(model, self._run, self._shapes, self._tree_shapes)
-        return result
+    def model_with(self, sample: Sample, probes: list[tuple[Floats, Prices]]) -> Problem:
+        """The model with further cuts from a sample that has as many groups, and may be smaller.
 
-    def descend(
-        self, x: Floats, *, relaxed: bool, reserve: float
-    ) -> Iterator[tuple[Floats, float]]:
-        """Yield better and better x in a trust region, until the cuts predict no gain.
-
-        It leaves the share `reserve` of the time limit to later work.
+        That sample gives only each group's rise from the first of the points.
         """
-        self.refresh(x)
-        radius = 0.3 * max(np.abs(x).max(), 1.0) if relaxed else np.inf
-        has_point = relaxed or self.first.max_violation(x) < 1e-9
-        for _ in range(200):
-            best = self.value(x) if has_point else np.inf
-            if has_point:
-                yield x, best
-            found = self.minimize(x, radius if relaxed else 2 + np.abs(x).max(), relaxed=relaxed)
-            if found.x is None or found.objective is None or not self._run.budget.has_left(reserve):
-                return
-            trial, predicted_gain = found.x[:-1], best - found.objective
-            if predicted_gain < 1e-7 * max(1.0, abs(found.objective)):
-                if not self.refresh(x, everything=len(self.copies) <= 20 * self._recourse.batch):
-                    return
-                continue
-            self.refresh(trial)
-            best = self.value(x) if has_point else np.inf
-            # Cuts along the way cost one matrix product each, far less than solving the master.
-            shares = (0.03, 0.1, 0.25, 0.5, 1) if relaxed else (1,)
-            line = [x + share * (trial - x) for share in shares]
-            values = [self.value(point) for point in line]
-            at = int(np.argmin(values))
-            if values[at] < best:
-                x, has_point = line[at], True
-            if at == len(line) - 1 and values[at] < best:
-                radius *= 2
-            elif at < 2:
-                radius *= 0.7
-            radius = max(radius, 1e-3 * max(np.abs(x).max(), 1.0))
+        model, (centre, at_centre) = self.model(), probes[0]
+        means = np.unique(sample.groups)[:, None] == sample.groups
+        means = means * sample.weights / (means @ sample.weights)[:, None]
+        offsets = self._heights(centre)[: len(means)] - means @ at_centre.bounds
+        if at_centre.is_infeasible.any() or not np.isfinite(offsets).all():
+            return model
+        rows, limits = [model.matrix], [model.row_lower]
+        for x, prices in probes[1:]:
+            if not prices.is_infeasible.any():
+                slopes = means @ prices.slopes
+                rows.append(sparse.csr_array(np.hstack([-slopes, np.eye(len(means))])))
+                limits.append(offsets + means @ prices.bounds - slopes @ x)
+        lower = np.concatenate(limits)
+        upper = np.append(model.row_upper, np.full(len(lower) - model.num_rows, np.inf))
+        return model.replace(
+            matrix=sparse.vstack(rows), row_lower=lower, row_upper=upper, row_names=None
+        )
+
+    def minimize(self, centre: Floats, radius: float) -> Proposal | None:
+        """Anneal the relaxed model within `radius` of `centre`. None if that gave no point.
+
+        Raises:
+            Infeasible: The cuts for feasibility leave no decision at all.
+        """
+        size, program = len(centre), self._program(centre, radius)
+        anneal = _annealer(self._run.devices[0].platform)
+        with jax.debug_nans(False):
+            found = jax.device_get(anneal(self._run.key(self._rounds), program, self._start))
+        self.work += 5e6 + np.size(program.matrix) * (size + 2.0 * found.steps)
+        is_used = np.append(np.ones(self._first.num_rows, bool), self._owners != _EMPTY)
+        model, duals = relaxation(self.model()), found.duals[is_used]
+        if not np.isfinite(found.x).all():
+            if certificates.proves_infeasible(model, duals):
+                raise Infeasible("")
+            return None
+        if np.isfinite(radius):
+            self._start = found.start
+        x = np.clip(centre + found.x[:size], self._relaxed.lower, self._relaxed.upper)
+        self._last_tight[found.start.is_swept[-len(self._owners) :]] = self._rounds + 0.5
+        return self._proposal(x, certificates.dual_bound(model, duals))
+
+    def minimize_whole(self) -> Proposal | None:
+        """Search the model with its integers.
+
+        Raises:
+            Infeasible: The cuts for feasibility leave no decision at all.
+        """
+        model = self.model()
+        shapes, tree_shapes = self._shapes, self._tree_shapes
+        *_, found = solve_integer(model, self._run, shapes=shapes, tree_shapes=tree_shapes)
+        self.work += 1e8 + 1e3 * model.matrix.nnz
+        if found.status == Status.INFEASIBLE:
+            raise Infeasible("")
+        if found.x is None:
+            return None
+        x = found.x[: self._first.num_variables]
+        values, heights = self._intercepts + self._slopes @ x, self._heights(x)
+        highest = np.append(heights, [0, np.inf])[self._owners]
+        self._last_tight[np.isclose(values, highest, 1e-9)] = self._rounds + 0.5
+        return self._proposal(x, found.bound)
+
+    def _proposal(self, x: Floats, bound: float | None) -> Proposal:
+        """Until every group has a cut, the cuts say nothing of the cost."""
+        counts = self._shares > 0
+        value = float(self._shares[counts] @ self._heights(x)[counts])
+        return Proposal(x, value, -np.inf if bound is None or value == -np.inf else bound)
+
+    def _heights(self, x: Floats) -> Floats:
+        """Each group's highest cut at x, or minus infinity."""
+        heights = np.full(_EMPTY + 1, -np.inf)
+        np.maximum.at(heights, self._owners, self._intercepts + self._slopes @ x)
+        return heights[:GROUPS]
+
+    def _program(self, centre: Floats, radius: float) -> Program:
+        """The relaxed model in steps from the centre, which keeps large costs from rounding it."""
+        first, size, heights = self._relaxed, len(centre), self._heights(centre)
+        has_cut, is_used = np.isfinite(heights), self._owners != _EMPTY
+        matrix = np.zeros((first.num_rows + len(is_used), self._width))
+        matrix[: first.num_rows, :size] = first.matrix.toarray()
+        matrix[first.num_rows :, :size] = -self._slopes * is_used[:, None]
+        matrix[first.num_rows :, -GROUPS:] = self._owners[:, None] == np.arange(GROUPS)
+        above = np.append(heights, [0, 0])[self._owners]
+        sides = np.where(is_used, self._intercepts + self._slopes @ centre - above, -np.inf)
+        cost, lower, upper = np.zeros((3, self._width))
+        # A group with no cut yet stands for the first stage's own cost.
+        cost[:size], cost[-GROUPS:] = self._shares[~has_cut].sum() * first.cost, self._shares
+        lower[:size] = np.maximum(first.lower - centre, -radius)
+        upper[:size] = np.minimum(first.upper - centre, radius)
+        lower[-GROUPS:], upper[-GROUPS:] = np.where(has_cut, [[-np.inf], [np.inf]], 0)
+        used = first.matrix @ centre
+        row_lower = np.append(first.row_lower - used, sides)
+        row_upper = np.append(first.row_upper - used, np.full(len(sides), np.inf))
+        return Program(cost, matrix, row_lower, row_upper, lower, upper)

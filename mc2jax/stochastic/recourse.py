@@ -1,225 +1,346 @@
-"""The recourse cost, from the annealed dual and a pool of the points that it found.
+"""The cost of a decision in each of many scenarios, checked against the model's own arrays.
 
-With fixed recourse the dual region depends on a scenario only through q. Any point π of it gives
-Q(x, ω) >= π'(h - Tx) + constant, so one matrix product prices all J copies against the pool.
-Rows may be violated at a steep penalty, which bounds π and makes the recourse complete.
+A copy is the whole core model with one scenario's data. Fixing x by its bounds leaves the recourse,
+and the reduced costs of x are then the slope of a Benders cut. Leaving x free gives the decision
+that would be made if the scenario were known in advance.
 """
 
-import copy
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
+import scipy
 from jax import Array
 from jax.sharding import Mesh
+from numpy.typing import ArrayLike
 from scipy import sparse
 
-from mc2jax.drivers.annealing import anneal
-from mc2jax.drivers.mapping import map_batch, map_in_turn
-from mc2jax.drivers.schedules import Gated
-from mc2jax.geometry.lift import on_host
-from mc2jax.kernels.base import Kernel
-from mc2jax.presolve.prepared import prepare_reduced
-from mc2jax.presolve.reduction import Reduction, reduce
-from mc2jax.problem import Floats, Indices, Mask
+from mc2jax import certificates
+from mc2jax.drivers.recourse import Copy, Core, copies_solver
+from mc2jax.geometry.dual_simplex import BLOCKED, Vertex
+from mc2jax.optimize.continuous.annealer import solve_continuous
+from mc2jax.presolve.feasibility import as_system
+from mc2jax.presolve.integers import relaxation
+from mc2jax.problem import INTEGER, Floats, Indices, Mask, Problem
+from mc2jax.result import Status
 from mc2jax.runtime.context import RunContext
 from mc2jax.scenarios import COST, RIGHT_SIDE, TwoStageProblem
 from mc2jax.stopping import stop_if_asked
 
-_CHAINS, _STAGES, _MOST_CHUNKS = 4, 40, 40
-# Violating a row by one unit of its largest coefficient costs this many times the largest q.
-_PENALTY = 1e4
-# Annealing goes on until d/κ is this small beside the cost.
-_ACCURACY = 1e-9
-# Scenarios are priced in blocks, so that no array has more elements than this.
-MOST_ELEMENTS = 4_000_000
+# Each copy works on a dense tableau of the core model, with at most this many elements.
+MAX_CORE_ELEMENTS = 20_000_000
+# The boxes that may wait in one copy's tree: at least so many, or as many as hold so many values.
+_LEAST_DEPTH, _WAITING_VALUES = 128, 2**14
+# The most tableau elements and copies in one call. A CPU takes them in turn.
+_CPU_CALL, _ACCELERATOR_CALL = (2**24, 256), (2**25, 4096)
 
 
-class _DualChains(NamedTuple):
-    """The chains on one scenario's dual: their kernel, positions, κ and best position."""
-
-    kernel: Kernel
-    positions: Array
-    kappa: Array
-    best: Array
+class Unbounded(Exception):
+    """Some scenario's cost falls without end."""
 
 
-@partial(jax.jit, static_argnames=("together", "mesh"))
-def _anneal_batch(
-    key: Array, duals: _DualChains, schedules: Gated, together: bool, mesh: Mesh | None
-) -> _DualChains:
-    def anneal_dual(key: Array, item: tuple[_DualChains, Gated]) -> _DualChains:
-        dual, schedule = item
-        state, _ = anneal(
-            key, dual.kernel, dual.positions, schedule, num_stages=_STAGES, num_records=1
-        )
-        return _DualChains(state.kernel, state.chains.position, state.kappa, state.best.position)
-
-    return (map_batch if together else map_in_turn)(anneal_dual, key, (duals, schedules), mesh)
+class Unsolved(Exception):
+    """Some scenario's model could be neither solved nor shown to be infeasible."""
 
 
 class Prices(NamedTuple):
-    """For each scenario: the recourse cost, its dual point, and whether no recourse is feasible."""
+    """What is known of each of J copies. Costs are those of both stages.
 
-    values: Floats
-    duals: Floats
-    infeasible: Mask
+    Attributes:
+        costs: The cost of a checked point, shape (J,), or infinity if none was found.
+        bounds, slopes: A checked lower bound on the relaxation's cost, and its derivative by x,
+            shapes (J,) and (J, n₁). The bound is minus infinity if there is none.
+        is_infeasible: Where the relaxation has no point. The bound is then positive, and it and
+            its slope give a plane that is not positive at any feasible x.
+        is_complete: Where the search ended by itself, on a relaxation that has a bound.
+        decisions: Each point's x, shape (J, n₁).
+    """
+
+    costs: Floats
+    bounds: Floats
+    slopes: Floats
+    is_infeasible: Mask
+    is_complete: Mask
+    decisions: Floats
+
+
+class _Data(NamedTuple):
+    """Some copies in the model's own units: costs, changes to the matrix, and entries' limits."""
+
+    cost: Floats
+    changes: Floats
+    lower: Floats
+    upper: Floats
 
 
 class Recourse:
-    """The second stage of a model that minimises, with a pool of dual points for each q.
+    """A two-stage model that minimises, scaled and padded for the compiled pivots.
 
     Attributes:
-        num_duals: How many variables the dual has.
-        seconds_each: About how long one dual takes to anneal.
-        batch: How many duals one compiled call anneals.
-        unsettled: How many duals were short of their last κ when their annealing was given up.
+        chunk: How many copies one call of the compiled program takes.
+        work: What its copies have spent, in about a nanosecond of one CPU core.
     """
 
     def __init__(self, problem: TwoStageProblem, run: RunContext) -> None:
-        self._problem, self._run, self._calls = problem, run, 0
-        core, law, n, m = problem.core, problem.law, problem.num_first, problem.num_first_rows
-        self._stage = problem.recourse(np.zeros(len(law.rows)), np.zeros(n))
-        dual = self._stage.dual()
-        # Which row each dual variable prices shows in how its cost follows that row's limits.
-        marks = np.arange(1.0, self._stage.num_rows + 1)
-        marked = self._stage.replace(
-            row_lower=self._stage.row_lower + marks, row_upper=self._stage.row_upper + marks
+        self.problem, self.run, self.work = problem, run, 0.0
+        core, law = problem.core, problem.law
+        self._relaxed, self._whole = relaxation(core), core.integrality == INTEGER
+        rows, size = core.matrix.shape
+        self._is_cost, self._is_side = law.rows == COST, law.columns == RIGHT_SIDE
+        self._is_inner = ~self._is_cost & ~self._is_side
+        self._inner = law.rows[self._is_inner], law.columns[self._is_inner]
+        self._to_rows = sparse.eye_array(rows, format="csr")[self._inner[0]]
+        self._to_columns = sparse.eye_array(size, format="csr")[self._inner[1]]
+        self._sizes = abs(core.matrix)
+
+        _, unit = as_system(self._relaxed).equilibrated()
+        columns = np.where(self._whole, 1, np.exp2(np.round(np.log2(unit[:size]))))
+        largest = (self._sizes * columns).max(axis=1).toarray().ravel()
+        self._units = np.append(columns, _power_of_two(largest))
+        self._cost_unit = float(_power_of_two(np.abs(core.cost * columns).max()))
+        # Models of about the same size share a compiled program.
+        height, width = (max(16, -(-count // 8) * 8) for count in (rows, size))
+        self._entries = np.append(np.arange(size), width + np.arange(rows))
+        self._matrix = np.zeros((height, width))
+        self._matrix[:rows, :size] = core.matrix.toarray() * columns / self._units[size:, None]
+        self._num_changes = 2 ** max(3, len(self._inner[0]).bit_length())
+
+        platform, devices = run.devices[0].platform, run.devices
+        elements, slots = _CPU_CALL if platform == "cpu" else _ACCELERATOR_CALL
+        self._slots = int(np.clip(elements // self._matrix.size, 1, slots))
+        mesh = Mesh(np.array(devices), ("copies",)) if len(devices) > 1 else None
+        depth = max(_LEAST_DEPTH, _WAITING_VALUES // width) if self._whole.any() else 2
+        self._program = copies_solver(platform, depth, mesh)
+        self.chunk = self._slots * len(devices)
+        entries = height + width
+        self._usual_work = 1e6 + 20.0 * entries * (300 + 6 * entries + self._matrix.size / 4)
+
+    def data(self, scenarios: Floats, x: Floats | None) -> _Data:
+        """With x given, the first stage's own limits are someone else's to check."""
+        problem, law, count = self.problem, self.problem.law, len(scenarios)
+        size, lower, upper = len(self._whole), self._relaxed.entry_lower, self._relaxed.entry_upper
+        if x is not None:
+            lower, upper = np.append(x, lower[len(x) :]), np.append(x, upper[len(x) :])
+            first_rows = slice(size, size + problem.num_first_rows)
+            lower[first_rows], upper[first_rows] = -np.inf, np.inf
+        cost, shift = np.tile(problem.core.cost, (count, 1)), np.zeros((count, len(lower)))
+        cost[:, law.columns[self._is_cost]] += scenarios[:, self._is_cost]
+        shift[:, size + law.rows[self._is_side]] = scenarios[:, self._is_side]
+        return _Data(cost, scenarios[:, self._is_inner], lower + shift, upper + shift)
+
+    def axes(self, count: int) -> Mask:
+        """For so many copies, the basis in which the rows follow the variables."""
+        rows, size = self._matrix.shape
+        return np.tile(np.arange(size + rows) >= size, (count, 1))
+
+    def core_at(self, is_follower: Mask) -> Core:
+        """What the copies share, with the tableau of that basis as their reference."""
+        rows, size = self._matrix.shape
+        if not len(self._inner[0]) and is_follower[:size].any():
+            system = np.hstack([self._matrix, -np.eye(rows)])
+            tableau = -scipy.linalg.solve(system[:, is_follower], system[:, ~is_follower])
+            tableau = np.ascontiguousarray(np.where(np.abs(tableau) > 1e-12, tableau, 0))
+        else:
+            is_follower, tableau = self.axes(1)[0], self._matrix
+        order = np.argsort(is_follower, kind="stable").astype(np.int32)
+        swept, followers = order[:size], order[size:]
+        cost = np.zeros(size + rows)
+        cost[: len(self._whole)] = self._scaled_cost(self.problem.core.cost)
+        norms, reduced = 1 + (tableau**2).sum(axis=1), cost[swept] + cost[followers] @ tableau
+        place, origin = np.argsort(order).astype(np.int32), (np.zeros(size), np.zeros(rows))
+        limits = np.abs([self._relaxed.entry_lower, self._relaxed.entry_upper])
+        nearest = np.nan_to_num(limits.min(axis=0), posinf=0)
+        extent = (np.nan_to_num(limits, posinf=0) / self._units).max()
+        places = (self._inner[0] * size + self._inner[1]).astype(np.int32)
+        reference = swept, followers, place, tableau, norms, reduced, *origin, 0.0
+        return Core(
+            matrix=_on_device(self._matrix),
+            reference=Vertex(*map(_on_device, reference)),
+            places=_on_device(np.pad(places, (0, self._num_changes - len(places)))),
+            starts_afresh=_on_device(len(places) > 0),
+            has_own_costs=_on_device(self._is_cost.any()),
+            whole=_on_device(np.zeros(size, bool)),
+            tolerance=_on_device(self._scaled(3e-8 * np.maximum(1, nearest)) + 1e-12),
+            far=_on_device(np.clip(1e3 * extent, 1e6, 1e9)),
+            smallest_pivot=_on_device(1e-7),
+            most_work=_on_device(self._usual_work),
         )
-        self._row = (marked.dual().cost - dual.cost).round().astype(np.intp) - 1
-        self._offsets, priced = dual.cost, np.flatnonzero(self._row >= 0)
-        self._to_duals = sparse.csr_array(
-            (np.ones(len(priced)), (self._row[priced], priced)), (len(marks), len(self._row))
+
+    def aimed(self, core: Core, typical: _Data, tree_work: float) -> Core:
+        """The core with its reference on a typical copy's limits, and trees if they get work."""
+        vertex = jax.tree.map(np.asarray, core.reference)
+        lower, upper = (self._scaled(side[0])[vertex.swept] for side in typical[2:])
+        own = np.where(np.isinf(upper) | (vertex.reduced >= 0) & np.isfinite(lower), lower, upper)
+        own = np.where(np.isfinite(own), own, 0)
+        reference = core.reference._replace(
+            own=_on_device(own), values=_on_device(vertex.tableau @ own)
         )
-        self._technology = core.matrix[m:, :n]
-        self._is_cost = (law.rows == COST) & (law.columns >= n)
-        self._in_rows = np.flatnonzero(law.rows != COST)
-        self._columns = law.columns[self._in_rows]
-        self._to_rows = sparse.eye_array(len(marks), format="csr")[law.rows[self._in_rows] - m]
-        largest = abs(self._stage.matrix).max(axis=1).toarray().ravel()
-        steep = _PENALTY * (np.abs(self._stage.cost).max() or 1.0)
-        self._penalty = np.where(
-            self._row >= 0, steep / np.where(largest > 0, largest, 1)[self._row], np.inf
+        if tree_work:
+            whole = np.pad(self._whole, (0, len(own) - len(self._whole)))
+            core = core._replace(whole=_on_device(whole), most_work=_on_device(tree_work))
+        return core._replace(reference=reference)
+
+    def solve(self, core: Core, data: _Data, bases: Mask) -> tuple[Prices, Mask]:
+        """Solve and check up to `chunk` copies. Also returns their new bases."""
+        stop_if_asked()
+        size, count, devices = len(self._whole), len(bases), len(self.run.devices)
+        rows, columns = self._inner
+        changes = data.changes * self._units[columns] / self._units[size + rows]
+        copies = (
+            _widened(self._scaled_cost(data.cost), self._matrix.shape[1]),
+            _widened(changes, self._num_changes),
+            self._scaled(data.lower),
+            self._scaled(data.upper),
+            bases,
         )
-        self._regions: dict[bytes, Reduction] = {}
-        self._pools: dict[bytes, Floats] = {}
-        self.unsettled = 0
-        self.num_duals = dual.num_variables
-        self.seconds_each = run.costs.dual_seconds(dual.num_rows, self.num_duals)
-        self.batch, self._together = run.costs.dual_batch(dual.num_rows * self.num_duals)
+        dealt = np.minimum(np.arange(self.chunk).reshape(-1, devices).T, count - 1)
+        counts = np.bincount(np.arange(count) % devices, minlength=devices).astype(np.int32)
+        # NaN marks a copy without a point.
+        with jax.debug_nans(False):
+            on_device = self._program(core, Copy._make(part[dealt] for part in copies), counts)
+        slot, device = np.divmod(np.arange(count), devices)
+        found = jax.tree.map(lambda part: np.asarray(part)[device, slot], on_device)
+        self.work += float(found.work.sum()) + 1e6 + 50.0 * data.lower.size
+        points = np.asarray(found.x)[:, :size] * self._units[:size]
+        points = np.where(np.asarray(core.whole)[:size], np.round(points), points)
+        duals = np.asarray(found.duals)[:, : len(self._units) - size] / self._units[size:]
+        is_blocked = np.asarray(found.status == BLOCKED)
+        prices = self._checked(data, points, duals * self._cost_unit, is_blocked)
+        # Without a bound, the point may only be where the pivots gave up on a ray.
+        is_complete = np.asarray(found.is_complete) & np.isfinite(prices.bounds)
+        return prices._replace(is_complete=is_complete), np.asarray(found.is_follower)
 
-    @property
-    def has_random_costs(self) -> bool:
-        return bool(self._is_cost.any())
+    def annealed(self, scenario: Floats, data: _Data) -> Prices:
+        """One copy's relaxation by the annealer, which is slow but takes any scale or ray."""
+        size, lower, upper = len(self._whole), data.lower[0], data.upper[0]
+        matrix = self.problem.realised(scenario).matrix
+        model = Problem(
+            data.cost[0], matrix, lower[size:], upper[size:], lower[:size], upper[:size]
+        )
+        *_, result = solve_continuous(model, self.run)
+        if result.status == Status.UNBOUNDED:
+            raise Unbounded
+        duals = result.ray if result.duals is None else result.duals
+        if duals is None:
+            raise Unsolved
+        point = np.full(size, np.nan) if result.x is None else result.x
+        return self._checked(data, point[None], duals[None], np.array([result.x is None]))
 
-    def frozen(self) -> "Recourse":
-        """A copy whose pool stays as it is now."""
-        twin = copy.copy(self)
-        twin._pools = dict(self._pools)
-        return twin
+    def _checked(self, data: _Data, points: Floats, duals: Floats, is_blocked: Mask) -> Prices:
+        """What the points and the rows' multipliers prove: `certificates`, for many copies."""
+        core, first, (rows, columns) = self.problem.core, self.problem.num_first, self._inner
+        size, lower, upper = core.num_variables, data.lower, data.upper
+        values = points @ core.matrix.T + (data.changes * points[:, columns]) @ self._to_rows
+        entries = np.hstack([points, values])
+        nearest = np.clip(entries, lower, upper)
+        allowed = certificates.FEASIBILITY_TOLERANCE * np.maximum(1, np.abs(nearest))
+        is_feasible = (np.abs(entries - nearest) <= allowed).all(axis=1)
+        costs = np.where(is_feasible, (data.cost * points).sum(axis=1) + core.constant, np.inf)
 
-    def objectives(self, x: Floats, scenarios: Floats) -> Floats:
-        """Each scenario's dual objective, shape (J, dual variables)."""
-        factors = np.where(self._columns == RIGHT_SIDE, 1, -x[self._columns])
-        shifts = (scenarios[:, self._in_rows] * factors) @ self._to_rows
-        return self._offsets + (shifts - self._technology @ x) @ self._to_duals
+        # Any multipliers give a valid bound, so those that point at a missing limit are dropped.
+        sides = np.where(duals > 0, lower[:, size:], upper[:, size:])
+        duals = np.where(np.isfinite(sides) & np.isfinite(duals), duals, 0)
+        cost, by_changes = (
+            np.where(is_blocked[:, None], 0, data.cost),
+            data.changes * duals[:, rows],
+        )
+        reduced = cost - duals @ core.matrix - by_changes @ self._to_columns
+        priced = np.abs(cost) + np.abs(duals) @ self._sizes + np.abs(by_changes) @ self._to_columns
+        is_rounding = np.abs(reduced) <= 1e-9 * priced + 1e-13 * priced.max(axis=1, keepdims=True)
+        ends = np.where(reduced > 0, lower[:, :size], upper[:, :size])
+        by_bounds = reduced * np.where(np.isinf(ends) & is_rounding, 0, ends)
+        terms = np.hstack([by_bounds, duals * np.where(duals == 0, 0, sides)])
+        bounds = terms.sum(axis=1)
+        is_infeasible = is_blocked & (bounds > 1e-11 * np.abs(terms).sum(axis=1))
+        bounds = np.where(
+            is_blocked, np.where(is_infeasible, bounds, -np.inf), bounds + core.constant
+        )
+        slopes = np.where(is_rounding, 0, reduced)[:, :first]
+        return Prices(
+            costs, bounds, slopes, is_infeasible, np.ones_like(is_blocked), points[:, :first].copy()
+        )
 
-    def slope(self, scenarios: Floats, duals: Floats, weights: Floats) -> Floats:
-        """The weighted derivative by x of the dual objectives."""
-        prices = weights[:, None] * duals @ self._to_duals.T
-        by_element = (scenarios[:, self._in_rows] * (prices @ self._to_rows.T)).sum(axis=0)
-        in_technology, size = self._columns != RIGHT_SIDE, self._problem.num_first
-        random_part = np.bincount(self._columns[in_technology], by_element[in_technology], size)
-        return -prices.sum(axis=0) @ self._technology - random_part
+    def _scaled_cost(self, cost: Floats) -> Floats:
+        return cost * (self._units[: len(self._whole)] / self._cost_unit)
 
-    def pooled(self, x: Floats, scenarios: Floats) -> Prices:
-        """Lower bounds from the pool alone; minus infinity where it has nothing for that q."""
-        objectives = self.objectives(x, scenarios)
-        duals, known = np.zeros_like(objectives), np.zeros(len(scenarios), bool)
-        for group, members in self._groups(scenarios):
-            if group in self._pools:
-                pool, known[members] = self._pools[group], True
-                for part in np.array_split(members, 1 + len(members) * len(pool) // MOST_ELEMENTS):
-                    duals[part] = pool[np.argmax(objectives[part] @ pool.T, axis=1)]
-        values = np.where(known, (objectives * duals).sum(axis=1), -np.inf)
-        # A dual near its penalty marks a violated row, and its term over the penalty is the amount.
-        violations = (np.abs(duals) > 0.5 * self._penalty) * objectives * duals / self._penalty
-        infeasible = violations.sum(axis=1) > 1e-5 * (1 + np.abs(objectives).max(axis=1))
-        return Prices(values, duals, infeasible)
-
-    def grow_pool(self, x: Floats, scenarios: Floats) -> bool:
-        """Anneal each scenario's dual, keep those that beat the pool, and say whether any did."""
-        objectives, before = self.objectives(x, scenarios), self.pooled(x, scenarios).values
-        duals, has_grown = np.zeros_like(objectives), False
-        for start in range(0, len(scenarios), self.batch):
-            part = slice(start, start + self.batch)
-            duals[part] = self._anneal(scenarios[part], objectives[part])
-        values = (objectives * duals).sum(axis=1)
-        tolerances = 1e-7 * (1 + np.abs(values))
-        for at in np.flatnonzero(values > before + tolerances):
-            group = scenarios[at, self._is_cost].tobytes()
-            pool = self._pools.get(group, duals[:0])
-            if (pool @ objectives[at]).max(initial=-np.inf) < values[at] - tolerances[at]:
-                self._pools[group], has_grown = np.vstack([pool, duals[at]]), True
-        return has_grown
-
-    def annealed(self, x: Floats, scenarios: Floats) -> Prices:
-        """The prices once every scenario's own dual has been annealed."""
-        self.grow_pool(x, scenarios)
-        return self.pooled(x, scenarios)
-
-    def _groups(self, scenarios: Floats) -> list[tuple[bytes, Indices]]:
-        """Each distinct q, and the scenarios that have it. They share a dual region."""
-        if not self.has_random_costs:
-            return [(b"", np.arange(len(scenarios)))]
-        costs, group = np.unique(scenarios[:, self._is_cost], axis=0, return_inverse=True)
-        return [
-            (cost.tobytes(), np.flatnonzero(group.ravel() == i)) for i, cost in enumerate(costs)
-        ]
-
-    def _region(self, scenario: Floats) -> Reduction:
-        group = scenario[self._is_cost].tobytes()
-        if group not in self._regions:
-            dual = self._problem.recourse(scenario, np.zeros(self._problem.num_first)).dual()
-            boxed = dual.replace(
-                lower=np.maximum(dual.lower, -self._penalty),
-                upper=np.minimum(dual.upper, self._penalty),
-            )
-            self._regions[group] = reduce(boxed)
-        return self._regions[group]
-
-    def _anneal(self, scenarios: Floats, objectives: Floats) -> Floats:
-        """The best dual point found for each of up to `batch` scenarios."""
-        regions = [self._region(scenario) for scenario in scenarios]
-        # All duals are padded to one shape, and the batch is filled with repeats, to compile once.
-        shape = max(len(region.matrix) for region in regions) // 8 * 8 + 8, self.num_duals
-        starts = [_start(*pair, shape) for pair in zip(regions, objectives, strict=True)]
-        filled = np.resize(np.arange(len(starts)), self.batch)
-        duals, goals = jax.tree.map(lambda *leaves: np.array(leaves)[filled], *starts)
-        ones, mesh = np.ones(self.batch), self._run.mesh_for(self.batch)
-        for _ in range(_MOST_CHUNKS):
-            self._calls += 1
-            key = self._run.key(1000 + self._calls)
-            schedules = Gated(duals.kappa, goals, 1.6 * ones, 2 * ones)
-            duals = jax.device_get(_anneal_batch(key, duals, schedules, self._together, mesh))
-            stop_if_asked()
-            if (duals.kappa >= 0.99 * goals).all():
-                break
-        self.unsettled += int((duals.kappa < 0.99 * goals)[: len(regions)].sum())
-        found = zip(regions, duals.best, strict=False)
-        return np.array([region.candidate(z[: region.dimension]) for region, z in found])
+    def _scaled(self, entries: Floats) -> Floats:
+        """Values of the entries in the pivots' units, with zeros for the padding."""
+        padded = np.zeros((*entries.shape[:-1], sum(self._matrix.shape)))
+        padded[..., self._entries] = entries / self._units
+        return padded
 
 
-def _start(
-    region: Reduction, objective: Floats, shape: tuple[int, int]
-) -> tuple[_DualChains, float]:
-    """Chains at the centre of a dual region padded to `shape`, and the κ that they must reach."""
-    dimension = shape[1]
-    cost = np.pad(-objective @ region.lift.matrix, (0, dimension - region.dimension))
-    prepared = prepare_reduced(region, np.float64, 0, shape, tilted=True)
-    scale = np.abs(cost).max() or 1.0
-    goal = dimension / (_ACCURACY * (1e-3 * scale + np.abs(objective * region.lift.origin).sum()))
-    positions = on_host(np.zeros((_CHAINS, dimension)))
-    kernel, kappa = prepared.own_kernel.replace(cost=cost), on_host(np.asarray(0.1 / scale))
-    return _DualChains(kernel, positions, kappa, best=positions[0]), goal
+class Copies:
+    """Scenarios, shape (J, k), that keep their bases from one decision to the next."""
+
+    def __init__(self, recourse: Recourse, scenarios: Floats) -> None:
+        self._recourse, self.scenarios = recourse, scenarios
+        self._typical = scenarios.mean(axis=0, keepdims=True)
+        self._bases = recourse.axes(len(scenarios))
+        self._core: Core | None = None
+
+    def price(self, x: Floats | None, tree_work: float = 0.0) -> Prices:
+        """Solve each copy with the first stage fixed at x, or free if x is None.
+
+        Args:
+            x: The decision, shape (n₁,).
+            tree_work: The most work for one copy's tree. With none, the integers are relaxed.
+
+        Raises:
+            Unbounded: A relaxation's cost falls without end.
+            Unsolved: Neither the pivots nor the annealer could settle a relaxation.
+        """
+        recourse, count = self._recourse, len(self.scenarios)
+        typical = recourse.data(self._typical, x)
+        if self._core is None:
+            axes = recourse.axes(1)
+            _, self._bases[:] = recourse.solve(recourse.core_at(axes[0]), typical, axes)
+            self._core = recourse.core_at(self._bases[0])
+        core = recourse.aimed(self._core, typical, tree_work)
+        parts = np.split(np.arange(count), np.arange(recourse.chunk, count, recourse.chunk))
+        found = [self._price_some(core, part, x, tree_work > 0) for part in parts]
+        return Prices(*map(np.concatenate, zip(*found, strict=True)))
+
+    def _price_some(self, core: Core, chosen: Indices, x: Floats | None, has_trees: bool) -> Prices:
+        recourse = self._recourse
+        data = recourse.data(self.scenarios[chosen], x)
+        prices, self._bases[chosen] = recourse.solve(core, data, self._bases[chosen])
+        if has_trees:
+            return prices
+        if (failed := np.flatnonzero(~_is_settled(prices))).size:
+            finer = core._replace(starts_afresh=_on_device(True), smallest_pivot=_on_device(1e-10))
+            again = _Data(*(part[failed] for part in data))
+            found, bases = recourse.solve(finer, again, self._bases[chosen[failed]])
+            self._bases[chosen[failed]] = bases
+            _overwrite(prices, failed, found)
+        for failed in np.flatnonzero(~_is_settled(prices))[:, None]:
+            again = _Data(*(part[failed] for part in data))
+            found = recourse.annealed(self.scenarios[chosen[failed[0]]], again)
+            if not (np.isfinite(found.bounds) & (np.isfinite(found.costs) | found.is_infeasible)):
+                raise Unsolved
+            _overwrite(prices, failed, found)
+            self._bases[chosen[failed]] = recourse.axes(1)
+        return prices
+
+
+def _is_settled(prices: Prices) -> Mask:
+    """Where a relaxation is proved infeasible, or its bound meets its cost."""
+    is_close = prices.costs - prices.bounds <= 1e-6 * np.maximum(1, np.abs(prices.bounds))
+    return prices.is_infeasible | (is_close & np.isfinite(prices.bounds))
+
+
+def _overwrite(prices: Prices, places: Indices, found: Prices) -> None:
+    for old, new in zip(prices, found, strict=True):
+        old[places] = new
+
+
+def _power_of_two(sizes: Floats) -> Floats:
+    return np.exp2(np.round(np.log2(np.where(sizes > 0, sizes, 1))))
+
+
+def _widened(values: Floats, width: int) -> Floats:
+    return np.pad(values, ((0, 0), (0, width - values.shape[1])))
+
+
+def _on_device(values: ArrayLike) -> Array:
+    return jax.device_put(np.asarray(values))

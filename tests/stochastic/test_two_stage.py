@@ -1,17 +1,12 @@
 import json
 
-import jax
 import numpy as np
 import pytest
-from scipy import stats
 
 import mc2jax
 from mc2jax import InputError, Problem, Scenario, TwoStageProblem
 from mc2jax.runtime import context
-from mc2jax.runtime.context import start_run
 from mc2jax.runtime.costs import CostModel
-from mc2jax.stochastic import two_stage
-from tests.helpers import assert_follows, oracle
 
 # Order x at 1, then sell y <= x at 3 up to a demand.
 FILES = {
@@ -45,44 +40,6 @@ def write(tmp_path):
         return tmp_path / "news.cor"
 
     return files
-
-
-def random_model(seed, sense="min", **first):
-    rng, sign = np.random.default_rng(seed), 1 if sense == "min" else -1
-    stage = Problem(sign * rng.uniform(1, 2, 2), [[1, 1]], row_upper=30, sense=sense, **first)
-    later = Problem(
-        sign * np.ones(3),
-        [[1, 2, 0], [0, 1, 1]],
-        [1, 1],
-        [np.inf, 20],
-        upper=[np.inf, 2, 9],
-        sense=sense,
-    )
-    scenarios = [
-        Scenario(
-            sign * (2 + k % 2 * np.array([1, 3, 0.5])),
-            rng.uniform(4, 16, 2),
-            rng.uniform(0.5, 1.5, (2, 2)),
-        )
-        for k in range(12)
-    ]
-    return TwoStageProblem.from_stages(
-        stage, later, np.eye(2), scenarios, rng.dirichlet(np.ones(12))
-    )
-
-
-@pytest.mark.parametrize(
-    ("sense", "first"),
-    [("min", {}), ("max", {}), pytest.param("min", {"integrality": 1}, marks=pytest.mark.slow)],
-)
-def test_the_dual_route_with_random_q_h_and_t(sense, first):
-    problem = random_model(0, sense, **first)
-    exact = oracle(problem.equivalent(*problem.law.listed()))[1]
-    result = mc2jax.solve(problem, recourse="dual")
-    assert result.objective == pytest.approx(exact, rel=1e-5)
-    assert problem.core.sign * (result.bound - exact) < 1e-6 * abs(exact)
-    assert result.interval == (result.objective, result.objective)
-    assert "lower bound on a cost" in result.message
 
 
 @pytest.mark.slow
@@ -133,6 +90,8 @@ def test_each_section_gives_the_same_answer(body, write, cli):
     record = json.loads(out)
     assert (code, record["status"], record["x"]) == (0, "optimal", {"x": pytest.approx(20)})
     assert record["objective"] == pytest.approx(-25)
+    # Foresight earns twice the mean demand of 20, and ordering that mean is already best.
+    assert (record["evpi"], record["vss"]) == pytest.approx((15, 0))
 
 
 @pytest.mark.slow
@@ -175,10 +134,11 @@ def test_a_list_file_a_normal_law_and_integer_recourse(write):
     assert (changes.mean(), changes.std()) == pytest.approx((2, 2), abs=1e-3)
     whole = FILES["cor"].replace("ENDATA", "BOUNDS\n UI b y 15.5\nENDATA")
     assert mc2jax.solve(mc2jax.read(write(cor=whole))).objective == pytest.approx(-22.5)
-    with pytest.raises(InputError, match=r"integer recourse.*10,000 scenarios"):
-        mc2jax.solve(
-            mc2jax.read(write(cor=whole, sto="STOCH\nINDEP UNIFORM\n B demand 0 30\nENDATA"))
-        )
+    endless = mc2jax.read(write(cor=whole, sto="STOCH\nINDEP UNIFORM\n B demand 0 30\nENDATA"))
+    with pytest.raises(InputError, match=r"deterministic equivalent.*10,000 scenarios"):
+        mc2jax.solve(endless, recourse="equivalent")
+    with pytest.raises(InputError, match="integer recourse has no dual"):
+        mc2jax.solve(endless, recourse="dual")
 
 
 @pytest.mark.parametrize(
@@ -233,27 +193,3 @@ def test_a_right_side_for_a_row_without_limits_is_refused():
     free = Problem([1.0], [[1]], row_upper=1e30, row_names=["demand"])
     with pytest.raises(InputError, match="row demand a right side"):
         TwoStageProblem.from_stages(Problem([1.0]), free, [[0]], [Scenario(right_side=[4])])
-
-
-def test_more_time_never_picks_an_equivalent_that_is_too_large(monkeypatch):
-    second = Problem(np.ones(20), np.eye(20), 0)
-    demands = [Scenario(right_side=np.full(20, demand)) for demand in range(300)]
-    problem = TwoStageProblem.from_stages(Problem([1.0]), second, np.ones((20, 1)), demands)
-    routed = mc2jax.Result(mc2jax.Status.NO_SOLUTION, "by duals")
-    monkeypatch.setattr(two_stage, "_by_dual", lambda *_: iter([routed]))
-    assert mc2jax.solve(problem, time_limit=3600).message == "by duals"
-
-
-def test_decisions_from_several_samples_are_averaged():
-    # Order at 1 and sell at 3, with a demand uniform on [0, 90]: the best order is 60.
-    sales = Problem([-3.0], [[1], [1]], row_upper=[0, 0])
-    problem = TwoStageProblem.from_stages(
-        Problem([1.0]), sales, [[-1], [0]], lambda rng: Scenario(right_side=[0, 90 * rng.random()])
-    )
-    run, rng = start_run(time_limit=1e6), np.random.default_rng(0)
-    decision = two_stage._Decision(problem.first_stage(), np.array([56.25]), problem.core)
-    with jax.enable_x64(True):
-        orders = [result.x[0] for result in two_stage._averaged(problem, decision, 7, rng, run)]
-    # Each sample orders its fifth demand of seven, which is 90 times a Beta(5, 3).
-    each = np.diff(np.arange(1, 31) * np.append(56.25, orders))
-    assert_follows(each, stats.beta(5, 3, scale=90).cdf)

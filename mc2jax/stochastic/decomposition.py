@@ -1,0 +1,239 @@
+"""Solves a two-stage model with continuous recourse on ever larger samples of its scenarios.
+
+Each sample starts from the last one's decision, so its first round is that decision's test on fresh
+scenarios. The samples are the same whatever the time limit, which only says how far they get.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from mc2jax.incumbent import Infeasible
+from mc2jax.presolve.feasibility import find_feasible
+from mc2jax.presolve.integers import relaxation
+from mc2jax.problem import Floats
+from mc2jax.result import Result, Status
+from mc2jax.scenarios import TwoStageProblem
+from mc2jax.stochastic import reports
+from mc2jax.stochastic.descent import Descent
+from mc2jax.stochastic.evaluation import MAX_LISTED, Sample, mean_scenario, yardsticks
+from mc2jax.stochastic.master import Master
+from mc2jax.stochastic.recourse import Copies, Recourse, Unbounded
+
+_SAMPLE_SIZES = (32, 128, 512, 2048, 8192, 32_768)
+# The samples stop growing once one gains less than this share of the cost, unless all the work so
+# far is slight.
+_LITTLE_GAIN, _SLIGHT_WORK = 1e-4, 4e9
+# A sample is begun only if there is time for this many rounds.
+_FEWEST_ROUNDS = 12
+# The trust region starts at these shares of the largest variable, for the first sample and later.
+_FIRST_RADIUS, _LATER_RADIUS = 0.1, 0.03
+# One sample's scenarios, bases and slopes take at most this much memory.
+_MOST_BYTES = 4e8
+_WORK_PER_SECOND = 5e8
+# The surrogate gains cuts at these shares of each variable to either side, as far as the work goes.
+_PROBES, _MOST_PROBES, _PROBED_COPIES, _PROBING_WORK = (0.04, 0.01, 0.15), 24, 1024, 5e8
+
+
+def by_decomposition(recourse: Recourse, copies: int | None) -> Iterator[Result]:
+    """Yield ever better results for a model that minimises."""
+    try:
+        yield from _Ladder(recourse, copies).results()
+    except Infeasible:
+        yield reports.infeasible()
+
+
+class _Ladder:
+    """The samples in turn, and the time that they may take."""
+
+    def __init__(self, recourse: Recourse, copies: int | None) -> None:
+        self._recourse, self._run, self._copies = recourse, recourse.run, copies
+        self._problem, self._first = recourse.problem, recourse.problem.first_stage()
+        self._rng = np.random.default_rng(self._run.seed)
+        self._master = Master(self._first, self._run.hurried())
+        self._seconds_each = self._seconds_to_draw = self._work_each = 0.0
+        core, law = self._problem.core, self._problem.law
+        bytes_each = 24 * (len(law.rows) + 2 * self._problem.num_first) + sum(core.matrix.shape)
+        self._largest = int(np.clip(_MOST_BYTES / bytes_each, _SAMPLE_SIZES[0], 2**16))
+        self._lists = copies is None and law.size <= min(self._largest, _SAMPLE_SIZES[-1])
+
+    def results(self) -> Iterator[Result]:
+        first, sizes = self._first, self._sizes()
+        sample = self._sample(sizes[0])
+        x, bound = _start(self._recourse, sample)
+        yield reports.unmeasured(first, x).replace(bound=bound)
+        descent = self._descent(sample, x, _FIRST_RADIUS)
+        latest = self._unjudged(descent, bound)
+        if latest.success and not sample.is_listed:
+            latest = reports.estimated(first, x, descent.cost, 1, descent.cost).replace(bound=bound)
+        yield latest
+        for following in (*sizes[1:], None):
+            at_start = descent.cost.mean
+            for _ in descent.rounds(self._master):
+                self._report(descent)
+                if descent.sample.is_listed or not latest.success:
+                    yield self._unjudged(descent, bound)
+                if not self._affords(2 * descent.sample.size, has_begun=True):
+                    break
+            if descent.sample.is_listed:
+                latest = self._unjudged(descent, bound)
+                yield latest
+                break
+            if following and not self._is_worthwhile(descent, at_start, following):
+                following = None
+            sample = (
+                self._sample(following) if following else self._test_sample(descent.sample.size)
+            )
+            fresh = self._descent(sample, descent.x, _LATER_RADIUS)
+            latest = self._judged(descent, fresh, latest).replace(bound=bound)
+            yield latest
+            if following is None:
+                break
+            descent = fresh
+        if latest.objective is not None:
+            latest = self._with_yardsticks(latest, descent)
+            yield latest
+            yield self._with_probes(latest, descent)
+
+    def _sizes(self) -> list[int]:
+        last = int(self._problem.law.size) if self._lists else self._copies
+        if last is None:
+            return [size for size in _SAMPLE_SIZES if size <= self._largest]
+        return [*(size for size in _SAMPLE_SIZES if 4 * size <= last), last]
+
+    def _sample(self, size: int) -> Sample:
+        law = self._problem.law
+        is_all = self._lists and size == law.size
+        return Sample.listed(law) if is_all else self._drawn(size)
+
+    def _drawn(self, size: int) -> Sample:
+        """A user's sampler may take longer than the pivots, so it is timed too."""
+        began = self._run.budget.elapsed
+        sample = Sample.drawn(self._problem.law, self._rng, size)
+        self._seconds_to_draw = (self._run.budget.elapsed - began) / size
+        return sample
+
+    def _test_sample(self, copies: int) -> Sample:
+        """As many fresh scenarios as there is time for, up to four times the copies."""
+        size = min(max(4 * copies, 4096), self._largest)
+        while size > 64 and not self._affords(size, has_begun=True):
+            size //= 2
+        return self._drawn(size)
+
+    def _descent(self, sample: Sample, x: Floats, radius: float) -> Descent:
+        """Price x on a new sample, and learn from that what a copy costs."""
+        budget, count = self._run.budget, len(sample.weights)
+        began, spent = budget.elapsed, self._recourse.work
+        descent = Descent(self._recourse, sample, x, radius * (np.abs(x).max() or 1.0))
+        self._seconds_each = (budget.elapsed - began) / count + self._seconds_to_draw
+        self._work_each = (self._recourse.work - spent) / count
+        return descent
+
+    def _affords(self, count: int, *, has_begun: bool = False) -> bool:
+        """Whether there is time to solve so many copies, and to test the decision afterwards."""
+        budget = self._run.budget
+        if budget.limit:
+            reserve = min(0.15 * budget.limit, 5000 * self._seconds_each)
+            return 1.3 * count * self._seconds_each + reserve < budget.remaining
+        work = self._recourse.work + self._master.work + count * self._work_each
+        return has_begun or self._copies is not None or work < budget.planned * _WORK_PER_SECOND
+
+    def _is_worthwhile(self, descent: Descent, at_start: float, following: int) -> bool:
+        """Whether to go on to a larger sample."""
+        if not self._affords(_FEWEST_ROUNDS * following):
+            return False
+        if self._copies or self._problem.law.size <= MAX_LISTED:
+            return True
+        is_slight = (
+            self._recourse.work + _FEWEST_ROUNDS * following * self._work_each < _SLIGHT_WORK
+        )
+        has_gained = at_start - descent.cost.mean > _LITTLE_GAIN * abs(descent.cost.mean)
+        return is_slight or has_gained or descent.sample.size < 512
+
+    def _report(self, descent: Descent) -> None:
+        budget, size = self._run.budget, descent.sample.size
+        by_size = math.log(size) / math.log(4 * self._sizes()[-1])
+        phase = f"{size:,} copies, cost {descent.cost.mean:.8g}"
+        self._run.report(phase, max(by_size, budget.elapsed / (budget.limit or math.inf)))
+
+    def _unjudged(self, descent: Descent, bound: float | None) -> Result:
+        """The result so far, which has a cost only if the sample holds every scenario."""
+        if descent.cost.mean == math.inf:
+            return Result(Status.NO_SOLUTION, names=self._first.names)
+        if not descent.sample.is_listed:
+            return reports.unmeasured(self._first, descent.x).replace(bound=bound)
+        bound = max(descent.bound, -math.inf if bound is None else bound)
+        result = reports.exact(self._problem, descent.x, descent.cost.mean, bound)
+        return result.replace(surrogate=self._master.model()) if self._master.work else result
+
+    def _judged(self, descent: Descent, fresh: Descent, earlier: Result) -> Result:
+        """The decision with its cost on fresh scenarios, and its own sample's bounds."""
+        if fresh.cost.mean == math.inf:
+            return reports.without_recourse(fresh.infeasible_share)
+        own, size = descent.cost, descent.sample.size
+        result = reports.estimated(self._first, descent.x, own, size, fresh.cost)
+        result = result.replace(surrogate=self._master.model())
+        # The sample's least cost is at most its cost at the true optimum, which has no bias. A
+        # decision that is fitted to the sample can hide that cost's spread, but not on a fresh one.
+        error = max(own.error, fresh.cost.error * math.sqrt(fresh.sample.size / size))
+        low = descent.bound - own._replace(error=error).margin(0.95)
+        if not descent.is_solved and earlier.statistical_bound is not None:
+            low = earlier.statistical_bound
+        sampled = descent.bound if math.isfinite(descent.bound) else None
+        return reports.with_statistical_bound(result, low).replace(sampled_bound=sampled)
+
+    def _with_yardsticks(self, result: Result, descent: Descent) -> Result:
+        self._run.report("valuing the information", 0.95)
+        sample, cost = descent.sample, descent.cost.mean
+        if not sample.is_listed:
+            size = min(int(5e8 / self._work_each), sample.size)
+            sample = self._drawn(max(size, 512))
+            cost = sample.estimate(
+                Copies(self._recourse, sample.scenarios).price(descent.x).costs
+            ).mean
+        return (
+            yardsticks(self._recourse, sample).beside(result, cost) if cost < math.inf else result
+        )
+
+    def _with_probes(self, result: Result, descent: Descent) -> Result:
+        """Add cuts from around x to the surrogate, which the search may have left flat there."""
+        first, sample, x = self._first, descent.sample, descent.x
+        if sample.size > _PROBED_COPIES:
+            sample = self._drawn(_PROBED_COPIES)
+        count = min(int(_PROBING_WORK / (len(sample.weights) * self._work_each)), _MOST_PROBES)
+        if not self._master.work or count < 2 or not self._affords((count + 1) * sample.size):
+            return result
+        copies, steps = (
+            Copies(self._recourse, sample.scenarios),
+            np.abs(x) + (np.abs(x).mean() or 1),
+        )
+        moves = (share * steps * axis for share in _PROBES for axis in np.eye(len(x)))
+        points = [
+            x,
+            *itertools.islice((x + side * move for move in moves for side in (1, -1)), count),
+        ]
+        probes = [
+            (point, copies.price(point)) for point in np.clip(points, first.lower, first.upper)
+        ]
+        return result.replace(surrogate=self._master.model_with(sample, probes))
+
+
+def _start(recourse: Recourse, sample: Sample) -> tuple[Floats, float | None]:
+    """The relaxation's decision for the mean scenario, and the bound that it may give."""
+    problem = recourse.problem
+    x = find_feasible(relaxation(problem.first_stage()))
+    try:
+        prices = Copies(recourse, mean_scenario(problem.law, sample)).price(None)
+    except Unbounded:
+        return x, None
+    if prices.is_infeasible[0]:
+        return x, None
+    return prices.decisions[0], float(prices.bounds[0]) if _mean_bounds(problem) else None
+
+
+def _mean_bounds(problem: TwoStageProblem) -> bool:
+    """The recourse cost is convex in h and T, so their known mean bounds it (Jensen)."""
+    law = problem.law
+    return law.sampler is None and not (law.columns >= problem.num_first).any()

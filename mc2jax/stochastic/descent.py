@@ -1,0 +1,137 @@
+"""Lowers one sample's mean cost by Benders cuts, with x held in a trust region."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from mc2jax import certificates
+from mc2jax.problem import Floats
+from mc2jax.stochastic.evaluation import Estimate, Sample
+from mc2jax.stochastic.master import Master, Proposal
+from mc2jax.stochastic.recourse import Copies, Recourse, Unbounded
+
+# A sample is solved once the gap is this share of its standard error, or of the cost itself.
+_SHARE_OF_ERROR, _EXACT = 0.05, 1e-8
+_MOST_ROUNDS = 500
+# The cuts' least point is a corner, where they are at their worst, so a trial goes only this share
+# of the way there: at first, and at the least.
+_FIRST_STRIDE, _LEAST_STRIDE = 0.3, 0.1
+# A trust region this many times wider than the first x has found no floor.
+_ENDLESS = 1e10
+
+
+class Descent:
+    """The best decision for one sample, and a bound on that sample's least mean cost.
+
+    Attributes:
+        x, cost: The decision and its mean cost, which is infinite while some copy has no recourse.
+        radius: How far one step may move each variable.
+        infeasible_share: The share of the copies that have no recourse to x.
+        bound: A checked bound from the cuts, or minus infinity.
+        is_solved: Whether the bound has met the cost.
+    """
+
+    def __init__(self, recourse: Recourse, sample: Sample, x: Floats, radius: float) -> None:
+        self.sample, self.x, self.radius = sample, x, radius
+        self._first, self._copies = (
+            recourse.problem.first_stage(),
+            Copies(recourse, sample.scenarios),
+        )
+        self._at_start = self._copies.price(x)
+        self.cost = sample.estimate(self._at_start.costs)
+        self.infeasible_share = float(self._at_start.is_infeasible.mean())
+        self.bound, self.is_solved = -math.inf, False
+
+    @property
+    def tolerance(self) -> float:
+        if self.cost.mean == math.inf:
+            return 0.0
+        error = self.cost.error if math.isfinite(self.cost.error) else 0.0
+        return max(
+            _SHARE_OF_ERROR * error, _EXACT * certificates.yardstick(self._first, self.cost.mean)
+        )
+
+    def rounds(self, master: Master) -> Iterator[None]:
+        """Improve the decision with its integers relaxed, and then with them whole.
+
+        Raises:
+            Infeasible: No decision has a recourse in every copy.
+            Unbounded: The cost falls without end.
+        """
+        master.restart(self.sample)
+        master.add_cuts(self.x, self.sample, self._at_start)
+        if not self._first.integrality.any():
+            yield from self._relaxed_rounds(master)
+            return
+        start = self.x, self.cost
+        if not certificates.is_feasible(self._first, self.x):
+            start = self.x, Estimate(math.inf, 0.0, 1)
+        for _ in self._relaxed_rounds(master):
+            pass
+        (self.x, self.cost), self.is_solved = start, False
+        yield from self._whole_rounds(master)
+
+    def _relaxed_rounds(self, master: Master) -> Iterator[None]:
+        widest, stride = _ENDLESS * max(1.0, np.abs(self.x).max()), _FIRST_STRIDE
+        for _ in range(_MOST_ROUNDS):
+            step = master.minimize(self.x, self.radius)
+            hoped = -math.inf if step is None else self.cost.mean - step.value
+            if self._closes(step):
+                return
+            if step is None or hoped <= self.tolerance:
+                # Nothing is left nearby, so it remains to rule out what is far.
+                if self._closes(master.minimize(self.x, math.inf)) or self.radius > widest:
+                    return
+                if step is None or hoped <= 0.1 * self.tolerance:
+                    self.radius *= 4
+                    continue
+            if self.cost.mean == math.inf:
+                self._try(step.x, master)
+                yield
+                continue
+            move, before = step.x - self.x, self.cost.mean
+            gain = before - self._try(self.x + stride * move, master)
+            is_at_edge = np.abs(move).max() > 0.99 * self.radius
+            stride = self._adapt(stride, gain / (stride * hoped), is_at_edge=is_at_edge)
+            if is_at_edge and self.radius > widest:
+                raise Unbounded
+            yield
+
+    def _adapt(self, stride: float, success: float, *, is_at_edge: bool) -> float:
+        """The next stride and radius, by the share of its promised gain that a trial made."""
+        if success >= 0.5:
+            self.radius *= 2 if is_at_edge and stride >= 0.5 else 1
+            return min(1.0, 2 * stride)
+        if success > 0:
+            return min(1.0, 1.2 * stride)
+        if success == -math.inf:
+            return stride
+        self.radius /= 2 if stride == _LEAST_STRIDE and success < -1 else 1
+        return max(_LEAST_STRIDE, 0.7 * stride)
+
+    def _whole_rounds(self, master: Master) -> Iterator[None]:
+        tried: set[bytes] = set()
+        for _ in range(_MOST_ROUNDS):
+            step = master.minimize_whole()
+            if self._closes(step) or step is None or step.x.tobytes() in tried:
+                return
+            tried.add(step.x.tobytes())
+            self._try(step.x, master)
+            yield
+
+    def _closes(self, step: Proposal | None) -> bool:
+        """Take the step's bound, and say whether the sample is now solved."""
+        self.bound = max(self.bound, -math.inf if step is None else step.bound)
+        self.is_solved = self.cost.mean - self.bound <= self.tolerance
+        return self.is_solved
+
+    def _try(self, x: Floats, master: Master) -> float:
+        """Price a decision, add its cuts, and move there unless it is worse. Returns its cost."""
+        prices = self._copies.price(x)
+        master.add_cuts(x, self.sample, prices)
+        cost = self.sample.estimate(prices.costs)
+        if cost.mean < self.cost.mean or self.cost.mean == math.inf:
+            self.x, self.cost = x, cost
+            self.infeasible_share = float(prices.is_infeasible.mean())
+        return cost.mean
