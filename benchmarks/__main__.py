@@ -33,7 +33,7 @@ SUITES = {
         *(solving.mip, solving.mip2017, solving.knapsack, solving.qubo, solving.generated),
         *(listing.counting, listing.coverage, listing.patterns, ranges.ranges),
         *(workflows.ladder, workflows.near_optimal, alternatives.alternatives, devices.device),
-        *(stochastic.smps, stochastic.copies, reading.reading),
+        *(stochastic.smps, stochastic.multistage, stochastic.copies, reading.reading),
     )
 }
 QUICK = ("uniform", "draws", "batch", "sweep", "generated", "copies")

@@ -1,20 +1,21 @@
 """Suites for stochastic programs: SMPS files beside HiGHS, and the cost of more copies."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import highspy
 import numpy as np
 
+import mc2jax
 from benchmarks.harness import Record, Rows, Settings, job, label, short
 from benchmarks.highs import load_highs, run_highs
 from benchmarks.models import listed, load
 from benchmarks.solving import solve
-from mc2jax import TwoStageProblem
+from mc2jax import MultiStageProblem, TwoStageProblem
 from mc2jax.stochastic.equivalent import sampled_equivalent
 
 _MOST_LISTED, _HYPERCUBES = 1000, 10
-_LIMITS = dict.fromkeys(("lands_3", "lands_27", "lands_1e6", "pgp2", "gbd", "farmer"), 60)
-_LIMITS |= {"20term": 600, "storm": 600}
+_USUAL_LIMIT, _LIMITS = 60, {"20term": 300, "storm": 300, "ssn": 600}
 
 
 def highs_decision(name: str, data: str, limit: float) -> Record:
@@ -63,37 +64,78 @@ def _hypercube_means(problem: TwoStageProblem, x: list[float]) -> np.ndarray:
         solved = solver.getModelStatus() == highspy.HighsModelStatus.kOptimal
         return solver.getInfo().objective_function_value if solved else np.inf
 
-    size = 2000 if stage.num_variables < 50 else 200
+    size = 2000 if stage.num_variables < 300 else 500
     cubes = (law.draw(rng, size, stratified=True) for _ in range(_HYPERCUBES))
     return np.array([np.mean([recourse(change) for change in cube]) for cube in cubes])
 
 
-def smps(settings: Settings) -> Rows:
-    data, references = settings.data, listed(settings.data, "smps")
+def decision(name: str, data: str, limit: float) -> Record:
+    result = mc2jax.solve(load(name, Path(data)), time_limit=limit)
+    fields = ("status", "objective", "bound", "statistical_bound", "copies", "evpi", "vss")
+    x = None if result.x is None else result.x.tolist()
+    return {field: getattr(result, field) for field in fields} | {"x": x}
+
+
+def _models(settings: Settings, kind: type) -> Iterator[tuple[str, float | None]]:
+    """The chosen SMPS models of one type, with their reference values."""
+    references = listed(settings.data, "smps", "multistage")
     for name in settings.chosen(references):
-        limit = _LIMITS.get(label(name), 30)
-        reference = float(references[name]) if references[name] else None
-        ours = job(solve, name, data, limit)
-        row = {"model": label(name), "limit s": limit, "reference": short(reference, 8)}
-        row["status"] = ours["status"]
-        if ours["status"] != "refused":
-            theirs = job(highs_decision, name, data, ours["seconds"])
-            evaluated, rival = (job(true_cost, name, data, found["x"]) for found in (ours, theirs))
-            known = None not in (reference, evaluated["cost"])
-            row |= {
-                "reported": short(ours["objective"], 8),
-                "true cost": short(evaluated["cost"], 8),
-                "± error": short(evaluated["error"], 2),
-                "worse by %": round(100 * (evaluated["cost"] - reference) / abs(reference), 3) + 0.0
-                if known
-                else None,
-                "process s": short(ours["process"], 2),
-                "MB": ours["MB"],
-                "HiGHS true cost": short(rival["cost"], 8),
-                "its scenarios": theirs["scenarios"],
-                "its process s": short(theirs["process"], 2),
-            }
-        yield row
+        if isinstance(load(name, settings.data), kind):
+            yield name, float(references[name]) if references[name] else None
+
+
+def _worse_by(cost: float | None, reference: float | None) -> float | None:
+    if cost is None or reference is None:
+        return None
+    return round(100 * (cost - reference) / abs(reference), 3) + 0.0
+
+
+def smps(settings: Settings) -> Rows:
+    for name, reference in _models(settings, TwoStageProblem):
+        data, limit = settings.data, _LIMITS.get(label(name), _USUAL_LIMIT)
+        ours, theirs = (job(solver, name, data, limit) for solver in (decision, highs_decision))
+        evaluated, rival = (job(true_cost, name, data, found["x"]) for found in (ours, theirs))
+        bound = ours["bound"] if ours["statistical_bound"] is None else ours["statistical_bound"]
+        yield {
+            "model": label(name),
+            "limit s": limit,
+            "reference": short(reference, 8),
+            "status": ours["status"],
+            "copies": ours["copies"],
+            "reported": short(ours["objective"], 8),
+            "bound": short(bound, 8),
+            "EVPI": short(ours["evpi"], 4),
+            "VSS": short(ours["vss"], 4),
+            "true cost": short(evaluated["cost"], 8),
+            "± error": short(evaluated["error"], 2),
+            "process s": short(ours["process"], 2),
+            "MB": ours["MB"],
+            "HiGHS true cost": short(rival["cost"], 8),
+            "worse than HiGHS by %": _worse_by(evaluated["cost"], rival["cost"]),
+            "its scenarios": theirs["scenarios"],
+            "its process s": short(theirs["process"], 2),
+        }
+
+
+def highs_tree(name: str, data: str, limit: float) -> Record:
+    model = load(name, Path(data)).equivalent()
+    return run_highs(model, limit) | {"x": None, "shape": model.matrix.shape}
+
+
+def multistage(settings: Settings) -> Rows:
+    for name, reference in _models(settings, MultiStageProblem):
+        ours, theirs = (job(solver, name, settings.data, 300) for solver in (solve, highs_tree))
+        yield {
+            "model": label(name),
+            "equivalent": "{:,} by {:,}".format(*theirs["shape"]),
+            "reference": short(reference, 10),
+            "status": ours["status"],
+            "objective": short(ours.get("objective"), 10),
+            "process s": short(ours["process"], 2),
+            "MB": ours["MB"],
+            "HiGHS": short(theirs["objective"], 10),
+            "its process s": short(theirs["process"], 2),
+        }
 
 
 def farmer_copies(copies: int) -> Record:
