@@ -36,9 +36,11 @@ class CostModel:
     uniform_draw: int = 40
     linear_draw: int = 100
     quadratic_draw: int = 200
+    # An element of a dense sweep, which divides by each rate as it goes.
+    dense_element: float = 2.5
     # What one leg of a billiard trajectory costs per wall and axis.
-    straight_leg: float = 2.8
-    harmonic_leg: float = 5.0
+    straight_leg: float = 10.0
+    harmonic_leg: float = 18.0
     # What an entry of a sparse sweep costs, and an evaluation of a user's function per coordinate.
     sparse_entry: int = 10
     traced_function: int = 200
@@ -58,7 +60,9 @@ class CostModel:
     sampling_chunk: float = 4e9
     annealing_chunk: float = 3e8
     sparse_chunk: float = 3e8
-    # A pilot run stops growing at this much work, and automatic thinning at this much in all.
+    # A pilot run is too long to repeat, and stops growing, at this much work. Automatic thinning
+    # stops at this much in all.
+    long_pilot: float = 1e9
     most_pilot: float = 6e10
     most_sampling: float = 1e12
     # The work of the chains that look for alternatives, and the tableau elements in one `vmap`.
@@ -120,6 +124,7 @@ _ACCELERATOR = CostModel(
     least_variables_for_few_chains=math.inf,
     sampling_chunk=4e11,
     annealing_chunk=3e10,
+    long_pilot=1e11,
     most_pilot=6e12,
     most_sampling=1e14,
     most_exploring=2e13,

@@ -65,7 +65,7 @@ class ReducedLaw(NamedTuple):
         (rows, size), costs = self.reduction.shape, run.costs
         draw = costs.quadratic_draw if self.reduction.curvature.any() else costs.linear_draw
         draw = draw if self.kappa else costs.uniform_draw
-        return size * (draw + rows + size * (is_whitened or self.one_shape))
+        return size * (draw + costs.dense_element * (rows + size * (is_whitened or self.one_shape)))
 
     def _dense_sampler(
         self, run: RunContext, positions: Floats, spread: float, directions: Floats | None
@@ -86,6 +86,15 @@ class ReducedLaw(NamedTuple):
         room = problem.sign * (self.level - problem.objective(model.lift.origin))
         kernel = LevelSet(model.own_kernel, float(self.kappa * room))
         return FrozenSampler(kernel, 0.0, positions, model.lift, work)
+
+    def near_walls(self, draws: Floats) -> int:
+        """How many limits the draws crowd against, as they do in a corner."""
+        reduction, flat = self.reduction, draws[:, ::5].reshape(-1, draws.shape[-1])
+        entries = reduction.entries(flat)
+        mean = entries.mean(axis=0)
+        slack = np.minimum(mean - reduction.lower, reduction.upper - mean)
+        # An exponential slack has a mean of one deviation, and a uniform one of 1.7.
+        return int(np.count_nonzero(slack < 1.5 * entries.std(axis=0)))
 
     def recentred(self, draws: Floats) -> tuple["ReducedLaw", Floats]:
         """The law, and the draws, in the slack basis of those draws."""

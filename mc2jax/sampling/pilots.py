@@ -65,9 +65,14 @@ def lengthening_pilots(
         work = sampler.sweep_work * len(sampler.positions) * PILOT_DRAWS * thinning
         # A first fit is rough, so it must be further behind.
         beaten = pilot.time * sampler.sweep_work > (2 if thinning > 1 else 4) * to_beat
-        if resolved == 2 or beaten or thinning >= most or 2 * work > run.costs.most_pilot:
+        # A long pilot that has mixed was itself fitted to long ones, so it is not repeated.
+        is_long = thinning >= 4 and work > run.costs.long_pilot
+        if resolved >= 2 - is_long or beaten or thinning >= most or 2 * work > run.costs.most_pilot:
             return sampler, pilot
-        thinning *= 1 if pilot.is_resolved else 2
+        if not pilot.is_resolved:
+            is_far_off = pilot.time > PILOT_DRAWS * thinning / 2.5
+            can_leap = 4 * thinning <= most and 4 * work <= run.costs.most_pilot
+            thinning *= 4 if is_far_off and can_leap else 2
 
 
 def frozen(sampler: FrozenSampler, pilot: Pilot) -> FrozenSampler:

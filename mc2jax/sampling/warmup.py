@@ -16,7 +16,7 @@ from mc2jax.sampling.trajectories import fitted_billiard
 _FIRST_THINNING, _LAST_THINNING = 32, 512
 # The usual spread, one for quick chains, which can resonate with thinning, and one for slow ones.
 _SPREADS = (0.5, 1.0, 0.12)
-# Whitening does little for chains that are this quick already, and seldom makes any quicker.
+# Whitening does little for chains that are this quick already.
 _QUICK_TIME = 4
 
 
@@ -90,8 +90,9 @@ class _Trials:
     def against_whitened(self, best: _Trial) -> _Trial:
         run, pilot = self._run, best.pilot
         to_beat, work = pilot.time * best.sampler.sweep_work, self.law.whitened_work(run)
-        # An unresolved pilot gives only a floor for its time.
-        could_win = work * _QUICK_TIME / 2 < to_beat or not pilot.is_resolved
+        # A dense direction soon meets one of the near walls. An unresolved time is only a floor.
+        least_time = 2 + self.law.near_walls(pilot.draws) / 10
+        could_win = work * least_time < to_beat * (1 if pilot.is_resolved else 10)
         if not could_win or 4 * work * len(pilot.draws) * PILOT_DRAWS > run.costs.most_pilot:
             return best
         rival = self.whitened(pilot.draws, 1, pilot.thinning, to_beat)
@@ -110,7 +111,10 @@ class _Trials:
         return self.whitened(pilot.draws, first, _LAST_THINNING)
 
     def against_other_spread(self, best: _Trial) -> _Trial:
-        spread = _SPREADS[1] if best.pilot.time < _QUICK_TIME else _SPREADS[2]
+        is_quick = best.pilot.time < _QUICK_TIME
+        if not is_quick and self.law.near_walls(best.pilot.draws) > best.pilot.draws.shape[-1] / 4:
+            return best  # in a corner a narrow spread keeps chains on their orbits
+        spread = _SPREADS[1] if is_quick else _SPREADS[2]
         sampler = self.law.sampler(self._run, best.pilot.draws[:, -1], spread, best.directions)
         pilot = run_pilot(sampler, self._run, next(self._streams), best.pilot.thinning)
         rival = _Trial(sampler, pilot, best.directions)
@@ -120,8 +124,8 @@ class _Trials:
         if not best.pilot.is_resolved:
             return best
         fitted = fitted_billiard(self.law, best.pilot.draws, self._run)
-        # At best a trajectory gives an independent draw, and its trial needs a compilation.
-        if fitted is None or fitted[1] > 0.5 * best.work:
+        # At best a trajectory gives an independent draw, so most sets need no trial.
+        if fitted is None or fitted[1] > 0.8 * best.work:
             return best
         sampler = frozen(best.sampler, best.pilot)._replace(kernel=fitted[0], sweep_work=fitted[1])
         rival = _Trial(sampler, run_pilot(sampler, self._run, next(self._streams), 1))
