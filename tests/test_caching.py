@@ -1,8 +1,10 @@
 """Programs that are kept on disk: reused, rebuilt when damaged, and trimmed."""
 
+import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -23,7 +25,7 @@ def fresh(tmp_path, monkeypatch):
             make.traces += 1
             return {"scaled": factor * values}
 
-        return programs.KeptProgram(jax.jit(scaled, static_argnames="factor"), ["factor"])
+        return programs.KeptProgram(scaled, ["factor"])
 
     make.traces = 0
     return make
@@ -88,3 +90,22 @@ def test_configure_says_when_it_is_too_late(monkeypatch):
         assert mc2jax.configure(cache=False) is None
     with pytest.raises(mc2jax.InputError, match="cache_megabytes"):
         mc2jax.configure(cache_megabytes=0)
+
+
+@pytest.mark.slow
+def test_the_command_gives_the_same_draws_whatever_the_cache_holds(tmp_path):
+    model, cache = Path(mc2jax.__file__).parent / "examples" / "refinery.lp", tmp_path / "cache"
+    command = [sys.executable, "-m", "mc2jax", "sample", model, "--json"]
+    settings = {"COMPILATION_CACHE_DIR": str(cache), "PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    environment = os.environ | {f"JAX_{name}": value for name, value in settings.items()}
+
+    def ess():
+        return json.loads(subprocess.check_output(command, env=environment))["ess_min"]
+
+    first = ess()
+    # JAX's own files stay, and a program must not be saved again from one of those.
+    (program,) = cache.glob("lanes-*.program")
+    program.write_bytes(b"")
+    assert ess() == first
+    written = program.stat().st_ino
+    assert ess() == first and program.stat().st_ino == written

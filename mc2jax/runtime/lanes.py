@@ -197,7 +197,7 @@ def _program(platform: str) -> KeptProgram[..., Drawn]:
         run = as_one_kernel(run_block) if options else run_block
         return run(sweep, readout, kappa, counts, entries, room)
 
-    return KeptProgram(jax.jit(lanes, donate_argnames="room", compiler_options=options))
+    return KeptProgram(lanes, donate_argnames="room", compiler_options=options)
 
 
 def _spare_room(shape: tuple[int, int]) -> Array:

@@ -12,6 +12,7 @@ import inspect
 import os
 import pickle
 import platform
+import secrets
 import sys
 import tempfile
 import threading
@@ -39,9 +40,13 @@ class KeptProgram(Generic[P, T]):
     The function must depend on nothing but its arguments, and so call no code of the user's.
     """
 
-    def __init__(self, jitted: Callable[P, T], static_argnames: Sequence[str] = ()) -> None:
-        self._jitted: Any = jitted
-        self._static, self._signature = tuple(static_argnames), inspect.signature(jitted)
+    def __init__(
+        self, function: Callable[P, T], static_argnames: Sequence[str] = (), **options: Any
+    ) -> None:
+        """The arguments are `jax.jit`'s."""
+        self._function, self._static = function, tuple(static_argnames)
+        self._jit = functools.partial(jax.jit, static_argnames=self._static, **options)
+        self._jitted, self._signature = self._jit(function), inspect.signature(function)
         self._loaded: dict[Hashable, Callable[..., T]] = {}
         self._lock = threading.Lock()
 
@@ -57,21 +62,27 @@ class KeptProgram(Generic[P, T]):
         call = structure, tuple(map(_form, leaves)), tuple(static.items()), _settings()
         with self._lock:
             if call not in self._loaded:
-                path = folder / f"{self._jitted.__name__}-{self._digest(call)}.program"
+                path = folder / f"{self._function.__name__}-{self._digest(call)}.program"
                 self._loaded[call] = _read(path, static) or self._compiled(path, traced, static)
         return self._loaded[call](**traced)
 
     def _digest(self, call: Hashable) -> str:
-        name = self._jitted.__module__, self._jitted.__qualname__
+        name = self._function.__module__, self._function.__qualname__
         return hashlib.sha256(repr((name, call, _installation())).encode()).hexdigest()[:40]
 
     def _compiled(
         self, path: Path, traced: Mapping[str, Any], static: Mapping[str, Any]
     ) -> Callable[..., T]:
-        compiled = self._jitted.lower(**traced, **static).compile()
+        # A program out of JAX's cache has lost its machine code when it is saved again. Under a
+        # name of its own it is not found there, and the copy that JAX then writes is of no use.
+        renamed = functools.wraps(self._function)(lambda *a, **k: self._function(*a, **k))
+        renamed.__name__ = f"{self._function.__name__}_{secrets.token_hex(8)}"
+        compiled = self._jit(renamed).lower(**traced, **static).compile()
         # A program that cannot be kept is only compiled again next time.
         with contextlib.suppress(OSError, ValueError, pickle.PicklingError, RuntimeError):
             _write(path, pickle.dumps(serialize_executable.serialize(compiled)))
+            for copy in path.parent.glob(f"jit_{renamed.__name__}-*"):
+                copy.unlink()
         return compiled
 
 
