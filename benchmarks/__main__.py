@@ -18,6 +18,7 @@ from benchmarks import (
     report,
     sampling,
     solving,
+    startup,
     stochastic,
     workflows,
 )
@@ -29,7 +30,7 @@ SUITES = {
         *(sampling.tuning, sampling.uniform, sampling.normal, sampling.genome),
         *(kernels.draws, kernels.batch, kernels.sweep, kernels.scaling),
         *(batches.variants, batches.growth, batches.division),
-        *(solving.lp, solving.startup, solving.qp, minimising.functions, probabilities.orthants),
+        *(solving.lp, startup.startup, solving.qp, minimising.functions, probabilities.orthants),
         *(solving.mip, solving.mip2017, solving.knapsack, solving.qubo, solving.generated),
         *(listing.counting, listing.coverage, listing.patterns, ranges.ranges),
         *(workflows.ladder, workflows.near_optimal, alternatives.alternatives, devices.device),

@@ -172,15 +172,44 @@ def time_arithmetic(precision: str) -> Record:
     return {"ns": 1e9 * best_seconds(lambda: matrix @ matrix) / (2 * matrix.size * len(matrix))}
 
 
+def time_lanes(precision: str, size: int, rows: int, nonzeros: int) -> Record:
+    """Uniform sweeps in lanes of a box that one-sided rows cut, with a full block on each core."""
+    from mc2jax.kernels.lanes import lane_sweep
+    from mc2jax.runtime.context import start_run
+    from mc2jax.runtime.lanes import LaneChains
+
+    rng, run, chains = np.random.default_rng(0), start_run(), 32 * CORES
+    shape, share = (rows, size), nonzeros / (size * rows)
+    matrix = scipy.sparse.random_array(
+        shape, density=share, rng=rng, data_sampler=rng.standard_normal
+    )
+    lower = np.append(np.full(size, -10.0), np.full(rows, -np.inf))
+    upper = np.append(np.full(size, 10.0), np.ones(rows))
+    kernel = lane_sweep(matrix, lower, upper, overrelaxation=0.5, dtype=precision)
+    running = LaneChains(kernel, np.zeros((chains, size)), run, run.key())
+    sweeps = max(10, 10**7 // nonzeros)
+    seconds = best_seconds(lambda: running.advance(0.0, sweeps))
+    return {"ns": 1e9 * seconds * CORES / (chains * sweeps * nonzeros)}
+
+
 def sweep(settings: Settings) -> Rows:
-    # A row costs two differences, two products, two minima, and a multiply-add to move it.
-    operations = 8
+    """One core's time for each nonzero, in lanes and by the public kernel under `vmap`."""
+    # A nonzero costs a multiply-add and a minimum for the chord, and a multiply-add to move.
+    operations = 5
+    shapes = [(50, rows, 50 * rows) for rows in (25, 250, 2500)]
+    shapes += [(2000, 2000, nonzeros) for nonzeros in (10**4, 10**5, 10**6)]
     for precision in ("float64",) if settings.quick else ("float64", "float32"):
         limit = operations * job(time_arithmetic, precision)["ns"]
-        for rows in (25,) if settings.quick else (25, 250, 2500):
-            found = job(time_sweeps, precision, 32 * CORES, rows, 100_000 // rows // 4)["ns"]
-            row = {"precision": precision, "rows": rows, "ns per row": short(found, 2)}
-            yield row | {"limit ns": short(limit, 2), "times the limit": short(found / limit, 2)}
+        for size, rows, nonzeros in shapes[:1] if settings.quick else shapes:
+            found = job(time_lanes, precision, size, rows, nonzeros)
+            row = {"precision": precision, "rows × columns": f"{rows} × {size}"}
+            row |= {"nonzeros": nonzeros, "ns per nonzero": short(found["ns"], 2)}
+            row |= {"limit ns": short(limit, 2), "times the limit": short(found["ns"] / limit, 2)}
+            row |= {"MB": found["MB"]}
+            if nonzeros == size * rows:
+                dense = job(time_sweeps, precision, 32 * CORES, rows, 100_000 // rows // 4)
+                row["`linear_gibbs` ns"] = short(dense["ns"], 2)
+            yield row
 
 
 def scaling(_: Settings) -> Rows:

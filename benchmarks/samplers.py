@@ -13,7 +13,7 @@ from benchmarks.harness import Record, peak_megabytes
 
 # From a number of draws to that many of them, in the body's coordinates.
 Chain = Callable[[int], np.ndarray]
-_MOST_VALUES = 30_000_000
+MOST_VALUES_PER_CHAIN = 30_000_000
 
 
 class Setup(NamedTuple):
@@ -213,7 +213,7 @@ def timed_chain(
     count = int(seconds / seconds_per_draw(chain, seconds / 30))
     # One call, because OptGP starts afresh at each.
     started = time.perf_counter()
-    draws = chain(int(np.clip(count, 8, _MOST_VALUES // len(body.origin))))
+    draws = chain(int(np.clip(count, 8, MOST_VALUES_PER_CHAIN // len(body.origin))))
     spent = time.perf_counter() - started
     np.save(Path(folder, f"{peer}.{core}.npy"), body.restore(draws))
     return cold | {"seconds per draw": spent / len(draws)}

@@ -11,6 +11,7 @@ import numpy as np
 import mc2jax
 from benchmarks.bodies import Body
 from benchmarks.harness import (
+    CORES,
     Record,
     Rows,
     Settings,
@@ -22,12 +23,14 @@ from benchmarks.harness import (
 )
 from benchmarks.models import load
 from benchmarks.report import saved_rows
-from benchmarks.samplers import Setup, timed_chain
+from benchmarks.samplers import MOST_VALUES_PER_CHAIN, Setup, timed_chain
 from benchmarks.tuning import tune
 from mc2jax.diagnostics import Diagnostics, diagnose
 
 _TARGET_ESS = 1000
 _DRAWS_FOR_PEERS = 6400
+# As many as the peers may keep, since all of them are diagnosed.
+_MOST_VALUES = CORES * MOST_VALUES_PER_CHAIN
 
 
 class _Suite(NamedTuple):
@@ -110,7 +113,7 @@ def _score(draws: np.ndarray, found: Diagnostics, moving: np.ndarray) -> Record:
 def time_ours(
     name: str, data: str, folder: str, options: Record, seconds: float, launched: float
 ) -> Record:
-    """First a cold run to the target ESS, then one that samples for about `seconds`."""
+    """First a cold run to the target ESS, then one that samples for about `seconds` at most."""
     problem = load(name, Path(data))
     first = _sample(problem, options | {"target_ess": _TARGET_ESS})
     cold = {"to target": time.time() - launched, "cold MB": peak_megabytes()}
@@ -118,7 +121,8 @@ def time_ours(
         raise RuntimeError(f"{name} did not reach an ESS of {_TARGET_ESS}")
     samples = _sample(problem, options)
     if samples.seconds["sampling"] < 0.7 * seconds:
-        draws = int(samples.draws.shape[1] * seconds / samples.seconds["sampling"])
+        longer = min(seconds / samples.seconds["sampling"], _MOST_VALUES / samples.draws.size)
+        draws = int(samples.draws.shape[1] * longer)
         samples = _sample(problem, options | {"draws": draws, "thinning": samples.thinning})
     _save_for_peers(problem, samples, folder)
     moving = np.flatnonzero(np.isfinite(samples.diagnostics.ess_bulk))
