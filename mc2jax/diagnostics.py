@@ -91,8 +91,14 @@ def diagnose(draws: ArrayLike) -> Diagnostics:
 
 def autocorrelation_time(draws: Floats) -> Floats:
     """Draws per effective draw for each variable's mean: quicker, as it needs no ranks."""
-    halves = _split(np.moveaxis(draws, 2, 0))
-    return halves[0].size / _ess(halves)
+    varying = np.flatnonzero(np.ptp(draws, axis=(0, 1)) > 0)
+    twins, _ = _twins(draws, varying)
+    distinct, times = varying[twins == varying], np.ones(draws.shape[2])
+    if distinct.size:
+        halves = _split(np.moveaxis(draws[:, :, distinct], 2, 0))
+        times[distinct] = halves[0].size / _ess(halves)
+        times[varying] = times[twins]
+    return times
 
 
 def _scores_of_ranks(count: int) -> Floats:
