@@ -53,7 +53,7 @@ def scipy_minimize(name: str, method: str, limit: float) -> Record:
 
 def functions(settings: Settings) -> Rows:
     for name in settings.chosen(cases(np, 0)):
-        ours = job(minimize, name, 5 if name.endswith(", 20") or "rotated" in name else 1)
+        ours = job(minimize, name, 10 if name.endswith(", 20") else 5 if "rotated" in name else 1)
         close = np.abs(ours["errors"]) < 1e-3
         row = {"function": name, "seeds within 1e-3": f"{close.sum()} of {len(close)}"}
         row |= {"error": short(ours["errors"][0], 1), "s": short(ours["seconds"], 2)}

@@ -70,7 +70,7 @@ def _label(name: str) -> str:
 def convergence(result: Result, axes: Axes | None = None) -> Axes:
     """Plot how the best objective and the bound closed in on the last objective.
 
-    The updates are evenly spaced, since on a time axis compilation would squeeze them together.
+    The axis counts updates, since on a time axis compilation would squeeze them together.
 
     Args:
         result: What a solver returned. Without an objective or a history, only a title is drawn.
@@ -93,15 +93,18 @@ def convergence(result: Result, axes: Axes | None = None) -> Axes:
     axes.set_title(f"{result.status}" + ("" if last is None else f", objective {last:.10g}"))
     if last is None or history is None:
         return axes
+    updates = np.arange(1, len(history.seconds) + 1)
     for name, style in (("objective", "o-"), ("bound", "s--")):
         if np.isfinite(values := getattr(history, name)).any():
-            axes.plot(values - last, style, drawstyle="steps-post", markersize=4, label=name)
+            axes.plot(
+                updates, values - last, style, drawstyle="steps-post", markersize=4, label=name
+            )
     axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(1e-4 * max(1, abs(last)))))
-    ticks = np.unique(np.linspace(0, len(history.seconds) - 1, 7).round().astype(int))
-    axes.set_xticks(ticks, [f"{seconds:.2f}" for seconds in history.seconds[ticks]])
-    axes.set(xlabel="seconds at each update", ylabel="difference from the last objective")
+    axes.locator_params("x", integer=True)
+    axes.set_xlabel(f"update (the last after {history.seconds.max(initial=0):.2f} s)")
+    axes.set_ylabel("difference from the last objective")
     axes.grid(alpha=0.3)
-    axes.legend()
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     return axes
 
 
@@ -404,7 +407,7 @@ def trade_offs(
     names: Sequence[str] | None = None,
     figure: Figure | SubFigure | None = None,
 ) -> Figure | SubFigure:
-    """Plot the plans for each pair of quantities, coloured by their objective.
+    """Plot the plans for each pair of quantities.
 
     A star marks the optimum, if it was found. With many quantities, few plans are far out in two
     at once, so to see the whole trade-off of a pair, ask for alternatives in those two alone.
@@ -438,14 +441,14 @@ def trade_offs(
     if len(series) == 1:
         series.append(("objective", found.objective, np.nan))
     size = len(series) - 1
-    figure = figure or _new_figure((2.5 + 1.6 * size, 1.8 + 1.6 * size))
+    figure = figure or _new_figure((2 + 1.6 * size, 1.8 + 1.6 * size))
     panels = figure.subplots(size, size, sharex="col", sharey="row", squeeze=False)
     for (row, column), axes in np.ndenumerate(panels):
         if column > row:
             axes.set_axis_off()
             continue
         (across, x, best_x), (up, y, best_y) = series[column], series[row + 1]
-        dots = axes.scatter(x, y, 10, found.objective, linewidths=0)
+        axes.plot(x, y, ".", markersize=4)
         axes.plot(best_x, best_y, "*", color="C3", markersize=11)
         # Long names are broken after their dots, as PyPSA's must be to fit.
         axes.set_xlabel(_label(across).replace(".", ".\n", len(across) > 20), fontsize="small")
@@ -453,5 +456,4 @@ def trade_offs(
         axes.locator_params(nbins=3)
         axes.tick_params(labelsize="small")
         axes.label_outer()
-    figure.colorbar(dots, ax=panels, label="objective", shrink=1 / size**0.5, anchor=(0, 1))
     return figure
