@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
@@ -13,17 +13,13 @@ from mc2jax.drivers.chains import Estimates
 from mc2jax.errors import InputError, ModelWarning, require_count, require_positive
 from mc2jax.optimize.continuous.annealer import solve_continuous
 from mc2jax.optimize.continuous.cooling import BasisName
-from mc2jax.optimize.integer.search import solve_integer
 from mc2jax.presolve.reduction import require_size
 from mc2jax.problem import Floats, Problem, as_vector
 from mc2jax.result import Result
 from mc2jax.runtime.context import start_run
 from mc2jax.runtime.supervisor import best_result, last_of
-from mc2jax.sampling.estimators import annealed_estimates
 from mc2jax.scenario_trees import MultiStageProblem
 from mc2jax.scenarios import TwoStageProblem
-from mc2jax.stochastic.equivalent import solve_multi_stage
-from mc2jax.stochastic.two_stage import Method, solve_two_stage
 
 _OPTIONS = ("time_limit", "disp")
 
@@ -38,7 +34,7 @@ def solve(
     gap: float = 0.0,
     chains: int | None = None,
     basis: BasisName = "slack",
-    recourse: Method = "auto",
+    recourse: Literal["auto", "dual", "equivalent"] = "auto",
     copies: int | None = None,
     device: str | None = None,
     precision: str = "float64",
@@ -86,7 +82,10 @@ def solve(
     gap = float(as_vector("gap", gap, 1, finite=True)[0])
     if gap < 0:
         raise InputError(f"gap must not be negative, not {gap:g}")
+    # Each solver is imported where it is chosen, so that a small LP does not wait for the others.
     if isinstance(problem, TwoStageProblem):
+        from mc2jax.stochastic.two_stage import solve_two_stage
+
         require_count("copies", 1 if copies is None else copies)
         if recourse not in ("auto", "dual", "equivalent") or start is not None:
             raise InputError(
@@ -97,6 +96,8 @@ def solve(
         )
         return best_result(run, solve_two_stage(problem, run, recourse, copies))
     if isinstance(problem, MultiStageProblem):
+        from mc2jax.stochastic.equivalent import solve_multi_stage
+
         if start is not None or recourse not in ("auto", "equivalent"):
             raise InputError("a multi-stage model takes no start, and is solved by its equivalent")
         warn_unused(
@@ -114,6 +115,8 @@ def solve(
     warn_unused("a model of one stage", recourse=recourse != "auto", copies=copies is not None)
     known = None if start is None else _start_point(problem, start)
     if problem.integrality.any():
+        from mc2jax.optimize.integer.search import solve_integer
+
         warn_unused(
             "a model with integers", basis=basis != "slack", precision=precision != "float64"
         )
@@ -211,6 +214,8 @@ def estimate(
         >>> round(found.value, 4), round(found.value - found.bias, 4)
         (12.01, 12.0)
     """
+    from mc2jax.sampling.estimators import annealed_estimates
+
     require_problem(problem)
     require_positive("kappa", kappa)
     require_count("chains", chains, minimum=2)
