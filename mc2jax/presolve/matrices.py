@@ -33,15 +33,13 @@ def solve_shifted(matrix: Matrix, vector: Floats, tolerance: float = 1e-10) -> F
     """Solve (I + M Mᵀ) x = b.
 
     A dense M goes through the smaller of its two Gram matrices. A sparse one goes by conjugate
-    gradients, to that `tolerance`: in a slack basis its elements are bounded, so few steps do.
+    gradients, to that `tolerance`.
     """
     stop_if_asked()
     if not matrix.size:
         return vector
     if not isinstance(matrix, np.ndarray):
-        other_way, shape = matrix.T, (len(vector), len(vector))
-        shifted = LinearOperator(shape, lambda x: x + matrix @ (other_way @ x), dtype=float)
-        return cg(shifted, vector, rtol=tolerance, maxiter=300)[0]
+        return iterate_shifted(matrix, vector, tolerance)
     wide = matrix.shape[0] <= matrix.shape[1]
     gram = matrix @ matrix.T if wide else matrix.T @ matrix
     gram[np.diag_indices_from(gram)] += 1 + 1e-14 * gram.diagonal()
@@ -49,3 +47,10 @@ def solve_shifted(matrix: Matrix, vector: Floats, tolerance: float = 1e-10) -> F
     if wide:
         return linalg.cho_solve(factor, vector)
     return vector - matrix @ linalg.cho_solve(factor, vector @ matrix)
+
+
+def iterate_shifted(matrix: Matrix, vector: Floats, tolerance: float) -> Floats:
+    """Solve (I + M Mᵀ) x = b by conjugate gradients. In a slack basis, few steps do."""
+    other_way, shape = matrix.T, (len(vector), len(vector))
+    shifted = LinearOperator(shape, lambda x: x + matrix @ (other_way @ x), dtype=float)
+    return cg(shifted, vector, rtol=tolerance, maxiter=300)[0]

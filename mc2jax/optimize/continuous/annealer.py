@@ -11,9 +11,11 @@ from mc2jax.drivers.schedules import Gated
 from mc2jax.incumbent import Incumbent, Infeasible, infeasible, unbounded
 from mc2jax.optimize.continuous.cooling import BasisName, Cooling, PaddedShapes
 from mc2jax.optimize.continuous.finishing import Finish, Snapshot
+from mc2jax.optimize.continuous.sparse_cooling import SparseCooling, cooling_for
 from mc2jax.presolve.feasibility import as_system, find_feasible, improving_ray
 from mc2jax.presolve.highs import GeometryError, falling_direction, recession_cone
 from mc2jax.presolve.reduction import Reduction, endless_direction, reduce
+from mc2jax.presolve.sparse_tableau import is_large
 from mc2jax.problem import Floats, Mask, Problem
 from mc2jax.result import Result
 from mc2jax.runtime.context import RunContext
@@ -24,6 +26,8 @@ _PASSES = ((1.3, 2), (1.2, 6), (1.1, 24))
 _CONTRAST = 8.0
 # A pass ends when d/κ is this small beside the objective, or after this many stages.
 _FINEST_GAP, _MOST_STAGES = 1e-14, 4000
+
+Cool = Callable[..., Cooling | SparseCooling]
 
 _NOT_CONVEX = (
     "The objective is not convex, so no bound proves this point optimal. "
@@ -45,7 +49,8 @@ def solve_continuous(
     Solves that share `shapes` share their compiled programs where they can.
     """
     incumbent = Incumbent(problem)
-    cool = partial(Cooling, run=run, basis=basis, shapes=shapes or PaddedShapes())
+    kept = shapes or PaddedShapes()
+    cool = partial(cooling_for, run=run, basis=basis, shapes=kept)
     if start is not None and incumbent.offer(start):
         yield incumbent.result()
     try:
@@ -70,13 +75,9 @@ def solve_continuous(
     elif reduction.squares.is_convex:
         for attempt in range(len(_PASSES)):
             if not incumbent.is_optimal:
-                yield from _anneal(
-                    incumbent,
-                    reduction,
-                    run,
-                    attempt,
-                    partial(cool, chains=chains or run.costs.annealing_chains),
-                )
+                # A model that one pass leaves open repays compiling the dense annealer.
+                cool_once = partial(cool, chains=chains, shapes=kept if attempt else shapes)
+                yield from _anneal(incumbent, reduction, run, attempt, cool_once)
     else:
         yield from _solve_nonconvex(
             incumbent,
@@ -91,7 +92,7 @@ def _anneal(
     reduction: Reduction,
     run: RunContext,
     attempt: int,
-    cool: Callable[..., Cooling],
+    cool: Cool,
 ) -> Iterator[Result]:
     """One pass from hot to cold, trying a certificate whenever κ has grown enough."""
     problem, convex = incumbent.problem, reduction.squares.is_convex
@@ -110,6 +111,7 @@ def _anneal(
         spread = reduction.dimension / kappa / certificates.yardstick(problem, objective)
         run.report(f"annealing, objective {objective:.8g}", -math.log10(spread) / 7)
         if not convex:
+            assert isinstance(cooling, Cooling)
             _drop_poor_modes(cooling)
         if not earlier or kappa >= math.sqrt(_CONTRAST) * earlier[-1][0]:
             slack = np.zeros(len(reduction.system.lower))
@@ -118,7 +120,9 @@ def _anneal(
                 tight = (slack * math.sqrt(kappa / then) < before)[reduction.source]
                 mean = reduction.entries(cooling.positions.mean(axis=0))
                 now = Snapshot(cooling.tableau(), mean, cooling.scale, kappa)
-                proofs += _try_face(incumbent, reduction, now, tight) or proofs > 0
+                # On a large model the bound of a wrong guess is dear, and weak until it is cold.
+                wants_bound = not is_large(*reduction.shape) or spread < 1e-2
+                proofs += _try_face(incumbent, reduction, now, tight, wants_bound) or proofs > 0
             earlier.append((kappa, slack))
         result = incumbent.result(message="" if convex else _NOT_CONVEX)
         yield result
@@ -127,11 +131,15 @@ def _anneal(
             return
 
 
-def _try_face(incumbent: Incumbent, reduction: Reduction, now: Snapshot, tight: Mask) -> bool:
+def _try_face(
+    incumbent: Incumbent, reduction: Reduction, now: Snapshot, tight: Mask, wants_bound: bool = True
+) -> bool:
     """Offer what a guess of the tight limits gives, and say whether it proves the optimum."""
     problem, finish = reduction.problem, Finish(reduction, now)
     try:
         candidate = finish.face_point(tight)
+        if candidate is None and not wants_bound:
+            return False
         x, duals = candidate or finish.central_duals()
     except (np.linalg.LinAlgError, RuntimeError):  # the basis is singular to working precision
         return False
@@ -157,7 +165,7 @@ def _drop_poor_modes(cooling: Cooling) -> None:
 
 
 def _solve_nonconvex(
-    incumbent: Incumbent, reduction: Reduction, run: RunContext, cool: Callable[..., Cooling]
+    incumbent: Incumbent, reduction: Reduction, run: RunContext, cool: Cool
 ) -> Iterator[Result]:
     """Anneal, inside a far box if the law may be improper. At its wall, find a ray or widen it."""
     problem, origin = incumbent.problem, reduction.lift.origin

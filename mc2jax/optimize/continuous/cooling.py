@@ -1,5 +1,6 @@
 """Anneals a reduced model in compiled chunks, handing control back between them."""
 
+import abc
 import math
 from typing import Literal
 
@@ -46,11 +47,55 @@ def _padded_size(size: int) -> int:
     return max(1, math.ceil(size / step)) * step
 
 
-class Cooling:
+class BaseCooling(abc.ABC):
     """Chains on a reduced model, and the coordinates that they are in just now.
 
     A chunk's length depends on the model's size and not on the clock, so a seed fixes the run.
     """
+
+    def __init__(
+        self,
+        reduction: Reduction,
+        run: RunContext,
+        key: jax.Array,
+        schedule: Gated,
+        sweeps: int,
+        tilted: bool,
+    ) -> None:
+        self.reduction, self._run, self._key = reduction, run, key
+        self._schedule, self._sweeps, self._tilted = schedule, sweeps, tilted
+        self.kappa, self.lag, self.stage = float(np.asarray(schedule.start)), 1.0, 0
+
+    @abc.abstractmethod
+    def advance(self) -> None:
+        """Run one chunk of stages."""
+
+    @property
+    @abc.abstractmethod
+    def slack(self) -> Floats:
+        """Each entry's slack at the chains' mean."""
+
+    @property
+    def scale(self) -> Floats:
+        """The size of each entry's moves."""
+        return self.reduction.move_sizes(self.slack, self.kappa)
+
+    def settle_at(self, kappa: float, chunks: int) -> None:
+        """Cool to `kappa`, and run that many chunks there."""
+        self._schedule = self._schedule._replace(stop=kappa)
+        while chunks:
+            self._run.report(f"warming up, κ = {self.kappa:.3g}", 0)
+            self.advance()
+            chunks -= self.kappa >= 0.999 * kappa
+
+    def _rebased_on_host(self) -> AnyTableau:
+        tableau = self.reduction.tableau()
+        tableau.rebase(1 / self.scale)
+        return tableau
+
+
+class Cooling(BaseCooling):
+    """Chains whose dense tableau stays on the device, and is pivoted there after every stage."""
 
     _state: AnnealingState
 
@@ -67,14 +112,11 @@ class Cooling:
         tilted: bool = True,
         shapes: PaddedShapes | None = None,
     ) -> None:
-        self._shapes = shapes or PaddedShapes()
-        self._run, self._key, self._sweeps = run, key, sweeps
-        self._schedule, self._basis, self._tilted = schedule, basis, tilted
-        self.kappa, self.lag, self.stage = float(np.asarray(schedule.start)), 1.0, 0
+        super().__init__(reduction, run, key, schedule, sweeps, tilted)
+        self._shapes, self._basis = shapes or PaddedShapes(), basis
         self._enter(reduction, np.zeros((chains, reduction.dimension)))
 
     def advance(self) -> None:
-        """Run one chunk of stages."""
         if self.stage and self.scale.min() < 10 * np.finfo(self._run.dtype).eps ** 0.4:
             self._enter(*self.reduction.recentred(self.positions, self.scale))
         chains = len(self.positions)
@@ -105,14 +147,6 @@ class Cooling:
         self.lag, self.stage = float(state.lag) / self._dilution, int(state.stage)
         stop_if_asked()
 
-    def settle_at(self, kappa: float, chunks: int) -> None:
-        """Cool to `kappa`, and run that many chunks there."""
-        self._schedule = self._schedule._replace(stop=kappa)
-        while chunks:
-            self._run.report(f"warming up, κ = {self.kappa:.3g}", 0)
-            self.advance()
-            chunks -= self.kappa >= 0.999 * kappa
-
     @property
     def padded_positions(self) -> Array:
         return self._state.chains.position
@@ -137,17 +171,10 @@ class Cooling:
     def slack(self) -> Floats:
         return np.asarray(self.kernel.slack, dtype=float)[self._real]
 
-    @property
-    def scale(self) -> Floats:
-        """The size of each entry's moves."""
-        return self.reduction.move_sizes(self.slack, self.kappa)
-
     def tableau(self) -> AnyTableau:
         """The slack basis of the chains."""
         if self.kernel.basis.swept is None:
-            tableau = self.reduction.tableau()
-            tableau.rebase(1 / self.scale)
-            return tableau
+            return self._rebased_on_host()
         swept, followers, rates = (np.asarray(part) for part in self.kernel.basis)
         rows, size = self.reduction.shape
         places = (np.searchsorted(self._real, part) for part in (swept[:size], followers[:rows]))
