@@ -10,6 +10,7 @@ from benchmarks import (
     batches,
     devices,
     kernels,
+    large,
     listing,
     minimising,
     probabilities,
@@ -29,6 +30,7 @@ SUITES = {
     for suite in (
         *(sampling.tuning, sampling.uniform, sampling.normal, sampling.genome),
         *(kernels.draws, kernels.batch, kernels.sweep, kernels.scaling),
+        *(large.since_release, large.largest, large.energy, large.nonzeros),
         *(batches.variants, batches.growth, batches.division),
         *(solving.lp, startup.startup, solving.qp, minimising.functions, probabilities.orthants),
         *(solving.mip, solving.mip2017, solving.knapsack, solving.qubo, solving.generated),

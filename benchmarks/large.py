@@ -1,9 +1,40 @@
 """Models of genome size, and how time and memory grow with the nonzeros."""
 
+import io
+import signal
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from pathlib import Path
+
 import numpy as np
 from scipy import sparse
 
+import mc2jax
+from benchmarks.harness import (
+    CORES,
+    Record,
+    Rows,
+    Settings,
+    best_seconds,
+    job,
+    label,
+    measured,
+    short,
+)
+from benchmarks.highs import load_highs, run_highs
+from benchmarks.models import load
 from mc2jax import Problem
+from mc2jax.diagnostics import diagnose
+
+_RELEASE = "5fe730e"
+_GENOMES = ("polytopes/iJO1366.mps", "metabolic/iML1515.xml.gz", "metabolic/RECON1.xml.gz")
+_LARGEST = ("metabolic/yeast9.mat", "metabolic/Recon3D.xml.gz")
+_SECONDS = 1200
+# COBRApy's best in the tuning suite, and how long it samples once it has warmed up.
+_PEER_THINNING, _PEER_SECONDS = 200, 60
 
 
 def flow_network(nodes: int, seed: int = 0) -> Problem:
@@ -17,3 +48,129 @@ def flow_network(nodes: int, seed: int = 0) -> Problem:
     return Problem(
         rng.normal(size=len(tails)), ends[:, heads] - ends[:, tails], 0, 0, 0, capacities
     )
+
+
+def _sampled_by_command(model: Path, source: Path) -> Record:
+    """`mc2jax sample` from a source tree, to an ESS of 400, with nothing compiled beforehand."""
+    command = [sys.executable, "-P", "-m", "mc2jax", "sample", str(model), "--json"]
+    command += ["--target-ess", "400", "--time-limit", str(_SECONDS)]
+    found = measured(command, PYTHONPATH=str(source), JAX_ENABLE_COMPILATION_CACHE="false")
+    return {
+        "process s": short(found["process"]),
+        "ESS": short(found["ess_min"]),
+        "R-hat": round(found["rhat_max"], 3),
+        "MB": found["MB"],
+    }
+
+
+def since_release(settings: Settings) -> Rows:
+    """The release is taken from git. It reads no SBML, so both versions get the same MPS file."""
+    root = Path(__file__).parent.parent
+    archive = subprocess.check_output(["git", "archive", _RELEASE, "mc2jax"], cwd=root)
+    with tempfile.TemporaryDirectory() as folder:
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+        for name in settings.chosen(_GENOMES):
+            model = Path(folder, "model.mps")
+            load_highs(load(name, settings.data)).writeModel(str(model))
+            old, new = (_sampled_by_command(model, source) for source in (Path(folder), root))
+            yield {"model": label(name), "version": "release"} | old
+            gain = short(old["process s"] / new["process s"], 2)
+            yield {"model": label(name), "version": "present"} | new | {"times faster": gain}
+
+
+def cobra_sampled(path: str, method: str) -> Record:
+    """COBRApy from the same file: its warm-up, within the time limit, and then a timed run."""
+    import cobra
+
+    def give_up(*_: object) -> None:
+        raise TimeoutError
+
+    started, chains = time.monotonic(), CORES if method == "OptGP" else 1
+    signal.signal(signal.SIGALRM, give_up)
+    signal.alarm(_SECONDS)
+    try:
+        read = cobra.io.load_matlab_model if path.endswith(".mat") else cobra.io.read_sbml_model
+        options = {"processes": CORES} if method == "OptGP" else {}
+        kind = getattr(cobra.sampling, f"{method}Sampler")
+        sampler = kind(read(path), thinning=_PEER_THINNING, seed=1, **options)
+    except TimeoutError:
+        return {"note": "still warming up"}
+    signal.alarm(0)
+    ready = time.monotonic()
+    sampler.sample(20 * chains)
+    count = max(20, int(20 * _PEER_SECONDS / (time.monotonic() - ready)))
+    draws = sampler.sample(count * chains).to_numpy().reshape(chains, count, -1)
+    found = diagnose(draws[:, :, np.ptp(draws, axis=(0, 1)) > 1e-6])
+    return {
+        "ESS": short(np.nanmin(found.ess_bulk)),
+        "R-hat": round(np.nanmax(found.rhat), 3),
+        "note": f"{ready - started:.0f} s before the first draw",
+    }
+
+
+def largest(settings: Settings) -> Rows:
+    for name in settings.chosen(_LARGEST):
+        path, row = settings.data / name, {"model": label(name)}
+        yield row | {"sampler": "mc2jax"} | _sampled_by_command(path, Path(__file__).parent.parent)
+        for method in () if settings.keep_peers else ("OptGP", "ACHR"):
+            found = job(cobra_sampled, path, method)
+            found["process s"] = short(found.pop("process"))
+            yield row | {"sampler": f"COBRApy: {method}"} | found
+
+
+def solved(name: str, data: str) -> Record:
+    problem = load(name, Path(data))
+    peer, started = run_highs(problem, 600), time.monotonic()
+    result = mc2jax.solve(problem, time_limit=600)
+    seconds = time.monotonic() - started
+    return {
+        "status": str(result.status),
+        "objective": short(result.objective, 11),
+        "HiGHS objective": short(peer["objective"], 11),
+        "s": short(seconds),
+        "HiGHS s": short(peer["seconds"], 2),
+        "times slower": short(seconds / peer["seconds"], 2),
+    }
+
+
+def energy(settings: Settings) -> Rows:
+    for name in settings.chosen(f"energy/model-energy-{hours}.mps.gz" for hours in (95, 325)):
+        found = job(solved, name, settings.data)
+        del found["process"]
+        yield {"model": label(name)} | found
+
+
+def prepared_and_swept(nodes: int) -> Record:
+    import jax
+
+    from mc2jax.presolve.reduction import reduce
+    from mc2jax.presolve.redundancy import without_redundant_rows
+    from mc2jax.runtime.context import start_run
+    from mc2jax.runtime.lanes import LaneChains
+    from mc2jax.runtime.sweeps import sparse_sweep
+
+    jax.config.update("jax_enable_x64", True)
+    problem, run, count = flow_network(nodes).without_objective(), start_run(0, None), 32 * CORES
+    started = time.monotonic()
+    reduction = without_redundant_rows(reduce(problem))
+    kernel = sparse_sweep(reduction, run, count, overrelaxation=0.5).kernel
+    preparation = time.monotonic() - started
+    chains = LaneChains(kernel, np.zeros((count, reduction.dimension)), run, run.key(0))
+    sweep = best_seconds(lambda: chains.advance(1.0, 100)) / (100 * 32)
+    nonzeros = sparse.csr_array(reduction.rows).nnz + reduction.dimension
+    return {
+        "nonzeros": problem.matrix.nnz,
+        "in the tableau": nonzeros,
+        "preparation s": short(preparation, 2),
+        "µs a sweep": short(1e6 * sweep, 2),
+        "ns a nonzero": short(1e9 * sweep / nonzeros, 2),
+    }
+
+
+def nonzeros(settings: Settings) -> Rows:
+    """Networks ten times apart. A sweep's time is for one chain on one core."""
+    for nodes in (300,) if settings.quick else (300, 3000, 30_000):
+        found = job(prepared_and_swept, nodes)
+        del found["process"]
+        yield found

@@ -1,6 +1,6 @@
 """The little linear algebra that must take dense and sparse matrices alike."""
 
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 from scipy import linalg, sparse
@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from mc2jax.problem import Floats
 from mc2jax.stopping import stop_if_asked
 
-Matrix = Floats | sparse.csr_array
+Matrix: TypeAlias = Floats | sparse.csr_array
 DenseOrSparse = TypeVar("DenseOrSparse", Floats, sparse.csr_array)
 
 

@@ -267,10 +267,12 @@ def endless_direction(reduction: Reduction, *, level_set: bool) -> Floats | None
     # What is left are whole lines, along which no entry that matters changes.
     matters = np.isfinite(np.minimum(-reduction.lower, reduction.upper))
     matters |= level_set & (reduction.curvature != 0)
-    loose = ~matters[: reduction.dimension]
-    moved = as_dense(reduction.rows[:, loose][matters[len(loose) :]])
-    lines = linalg.null_space(moved[moved.any(axis=1)], rcond=1e-10)
-    return reduction.lift.matrix[:, np.flatnonzero(loose)] @ lines[:, 0] if lines.size else None
+    loose = np.flatnonzero(~matters[: reduction.dimension])
+    moved = reduction.rows[:, loose][matters[reduction.dimension :]]
+    for still in loose[abs(moved).sum(axis=0) == 0][:1]:
+        return reduction.lift.matrix[:, [still]].toarray().ravel()
+    lines = linalg.null_space(as_dense(moved[abs(moved).sum(axis=1) > 0]), rcond=1e-10)
+    return reduction.lift.matrix[:, loose] @ lines[:, 0] if lines.size else None
 
 
 def proper_reduction(problem: Problem, feasible: Floats | None, *, level_set: bool) -> Reduction:

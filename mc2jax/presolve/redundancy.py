@@ -70,7 +70,7 @@ def _drop_out_of_reach(reduction: Reduction, lower: Floats, upper: Floats) -> No
     corner, widths = np.where(side > 0, lower[:size], upper[:size]), (upper - lower)[:size]
     has_slack = np.isfinite(corner)
     corner[~has_slack] = 0
-    total = _greatest(reduction, side * has_slack) - side @ corner
+    total = _greatest(reduction, side * has_slack) - float(side @ corner)
     rates, at_corner = scaled(rows, np.ones(rows.shape[0]), side), rows @ corner
     is_tested = abs(rows) @ ~has_slack == 0
     for sign, limits in ((1, upper[size:]), (-1, lower[size:])):

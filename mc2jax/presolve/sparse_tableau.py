@@ -15,7 +15,7 @@ from mc2jax.presolve.matrices import scaled
 from mc2jax.presolve.tableau import CANCELLED, SMALLEST_PIVOT, BaseTableau, Tableau
 from mc2jax.problem import Floats, Indices, Mask
 
-# A nonzero takes about 100 bytes at the peak of an update, so this is 2 GB.
+# A nonzero takes a few hundred bytes, in updates and in the sweep's tables.
 MAX_NONZEROS = 20_000_000
 # A tableau that is smaller or fuller than this is quicker to keep dense.
 _FEWEST_ELEMENTS, _MOST_FILL = 100_000, 0.3

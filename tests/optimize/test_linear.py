@@ -10,7 +10,7 @@ from scipy import optimize, sparse
 import mc2jax
 from mc2jax import InputError, Problem, certificates
 from mc2jax.examples import REFINERY
-from mc2jax.optimize.continuous import cooling
+from mc2jax.optimize.continuous import sparse_cooling
 from tests.helpers import FARMER, SIGMAS, oracle, random_lp
 
 
@@ -158,7 +158,7 @@ def test_a_limit_or_ctrl_c_returns_the_best_point_so_far(interrupt, monkeypatch,
         release.wait(60)
         raise RuntimeError("nobody is listening any more")
 
-    monkeypatch.setattr(cooling.Cooling, "advance", hang)
+    monkeypatch.setattr(sparse_cooling.SparseCooling, "advance", hang)
     result = mc2jax.solve(FARMER, time_limit=None if interrupt else 2)
     release.set()
     assert (result.status, result.interrupted) == ("feasible", interrupt)

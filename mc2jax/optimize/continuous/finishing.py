@@ -10,15 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import LinearOperator, cg, splu
 
-from mc2jax.presolve.matrices import as_dense, scaled, solve_shifted
-from mc2jax.presolve.reduction import Reduction
+from mc2jax.presolve.matrices import Matrix, as_dense, scaled, solve_shifted
+from mc2jax.presolve.reduction import MAX_DENSE_ELEMENTS, Reduction
 from mc2jax.presolve.sparse_tableau import AnyTableau
 from mc2jax.problem import Floats, Indices, Mask
 
 # From the gradient along the swept entries to the step that zeroes it on a face.
 Newton = Callable[[Floats], Floats]
+# A face with more dimensions takes its Newton steps by conjugate gradients.
+_MOST_FACTORISED = 1500
 
 
 class Snapshot(NamedTuple):
@@ -58,7 +60,8 @@ class Finish:
             return None
         multipliers = self._follower_multipliers(entries, tight)
         swept = tableau.swept
-        if newton is None:
+        # Any point of the face will do, if it is too wide to pivot across.
+        if newton is None and (~tight[swept]).sum() * len(tableau.followers) <= MAX_DENSE_ELEMENTS:
             swept, entries, tight = self._push_to_vertex(entries, tight)
         return self._in_model_terms(swept, entries, tight, multipliers, newton)
 
@@ -76,15 +79,14 @@ class Finish:
     def _newton_on_face(self, free: Mask) -> Newton:
         tableau, curvature = self._tableau, self._kappa * self._reduction.curvature
         scale = self._scale[tableau.swept][free]
-        rates = as_dense(tableau.rates[free]) * scale[:, None]
-        hessian = (rates * curvature[tableau.followers]) @ rates.T
-        hessian += np.diag(curvature[tableau.swept][free] * scale**2)
-        # In these units a curved direction has κH near 1, and a flat one stays where it is.
-        inverse = linalg.pinvh(hessian, atol=1e-7, rtol=0) if free.any() else hessian
+        rates = scaled(tableau.rates[free], scale, np.ones(len(tableau.followers)))
+        inverse = _inverse_hessian(
+            rates, curvature[tableau.followers], curvature[tableau.swept][free] * scale**2
+        )
 
         def newton(gradient: Floats) -> Floats:
             step = np.zeros(len(free))
-            step[free] = -scale * (inverse @ (self._kappa * scale * gradient[free]))
+            step[free] = -scale * inverse(self._kappa * scale * gradient[free])
             return step
 
         return newton
@@ -196,3 +198,22 @@ class Finish:
         rows = reduction.bounds.restore_multipliers(duals[:size], duals[size:kept])[size:]
         rows[np.abs(rows) < 1e-15 * np.abs(duals).max()] = 0
         return np.clip(x, problem.lower, problem.upper), problem.sign * rows
+
+
+def _inverse_hessian(rates: Matrix, followers: Floats, own: Floats) -> Newton:
+    """Solves with diag(own) + rates diag(followers) rates'.
+
+    In these units a curved direction has κH near 1, and a flat one stays where it is.
+    """
+    size = len(own)
+    if size > _MOST_FACTORISED and not isinstance(rates, np.ndarray):
+        hessian = LinearOperator(
+            (size, size),
+            lambda x: (own + 1e-7) * x + rates @ (followers * (x @ rates)),
+            dtype=float,
+        )
+        return lambda gradient: cg(hessian, gradient, rtol=1e-12, maxiter=1000)[0]
+    curved = as_dense(rates[:, followers != 0])
+    matrix = (curved * followers[followers != 0]) @ curved.T + np.diag(own)
+    inverse = linalg.pinvh(matrix, atol=1e-7, rtol=0) if size else matrix
+    return lambda gradient: inverse @ gradient

@@ -120,4 +120,5 @@ class SparseCooling(BaseCooling):
             gradient = gradient + squares[:size] + squares[size:] @ reduction.rows
         gradient = scale[:size] * (self.kappa * gradient + self._tilted * reduction.tilt)
         rates = scaled(reduction.rows, 1 / scale[size:], scale[:size]).T
-        return math.sqrt(max(gradient @ iterate_shifted(rates, gradient, 0.25), 1e-12) / size)
+        squared = float(gradient @ iterate_shifted(rates, gradient, 0.25))
+        return math.sqrt(max(squared, 1e-12) / size)
