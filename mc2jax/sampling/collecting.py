@@ -26,7 +26,7 @@ from mc2jax.runtime.lanes import LaneCosts
 from mc2jax.runtime.supervisor import supervise
 from mc2jax.runtime.warning import warn_caller
 from mc2jax.samples import Samples
-from mc2jax.sampling.frozen import FrozenSampler, Remarks, chunks_in_step
+from mc2jax.sampling.frozen import FrozenSampler, Remarks, chunks_in_step, thinned_time
 from mc2jax.sampling.watching import TargetWatch
 from mc2jax.stopping import stop_if_asked
 from mc2jax.violation import continuous_limits
@@ -154,7 +154,7 @@ class Collector:
             kept = LaneCosts().draw_work(
                 sampler.lift, self.problem, request.chains, diagnosed=has_target
             )
-            thinning = sampler.quickest_thinning(kept)
+            thinning = sampler.quickest_thinning(kept, for_rhat=has_target)
             if not has_target:
                 thinning = min(thinning, sampler.affordable_thinning(draws, costs))
                 thinning = max(thinning, sampler.automatic_thinning(draws, costs))
@@ -169,7 +169,8 @@ class Collector:
             # No number of draws would reach it.
             self.most = min(self.most, max(100, math.ceil(10 * limit / self.request.chains)))
         if target is not None and _is_in_lanes(sampler):
-            self.watch.expect(sampler.draws_per_effective(self.thinning), self.request.chains)
+            time = thinned_time(sampler.sweeps_per_draw, self.thinning)
+            self.watch.expect(time, self.request.chains)
         with self.lock:
             for draws in earlier:
                 self._keep(draws, self.problem.max_violation(draws))

@@ -51,6 +51,8 @@ class FrozenSampler(NamedTuple):
         sweeps_per_draw: The autocorrelation time that warm-up measured.
         level: With `within`, the objective value that no draw is worse than.
         thinning, chunk_length: Sweeps per draw and draws per chunk, once sampling has begun.
+        sweeps_per_effective: The same time for the bulk and tail ESS alone, where that is known.
+            Over-relaxed chains need fewer sweeps for those than for R-hat.
     """
 
     kernel: Kernel | LaneSweep
@@ -63,6 +65,7 @@ class FrozenSampler(NamedTuple):
     thinning: int | None = None
     chunk_length: int | None = None
     remarks: Remarks = Remarks()
+    sweeps_per_effective: float | None = None
 
     def automatic_thinning(self, draws: int, costs: CostModel) -> int:
         """Enough sweeps per draw for R-hat to pass, within a fixed amount of work."""
@@ -73,17 +76,16 @@ class FrozenSampler(NamedTuple):
     def affordable_thinning(self, draws: int, costs: CostModel) -> int:
         return int(costs.most_sampling / (self.sweep_work * len(self.positions) * draws)) | 1
 
-    def draws_per_effective(self, thinning: int) -> float:
-        """The autocorrelation time of the kept draws, if correlations fall geometrically."""
-        return 1 / math.tanh(thinning / max(self.sweeps_per_draw, 1e-3))
-
-    def quickest_thinning(self, draw_work: float) -> int:
+    def quickest_thinning(self, draw_work: float, *, for_rhat: bool = False) -> int:
         """The odd thinning with the least work per effective draw, given that of keeping one."""
+        time = self.sweeps_per_draw
+        if self.sweeps_per_effective is not None and not for_rhat:
+            time = self.sweeps_per_effective
 
         def work(thinning: int) -> float:
-            return (thinning * self.sweep_work + draw_work) * self.draws_per_effective(thinning)
+            return (thinning * self.sweep_work + draw_work) * thinned_time(time, thinning)
 
-        return min(range(1, 3 * math.ceil(self.sweeps_per_draw) + 2, 2), key=work)
+        return min(range(1, 3 * math.ceil(time) + 2, 2), key=work)
 
     def with_thinning(self, thinning: int | None, draws: int, costs: CostModel) -> "FrozenSampler":
         return self._replace(thinning=thinning or self.automatic_thinning(draws, costs))
@@ -114,6 +116,11 @@ class FrozenSampler(NamedTuple):
         sampler = self._replace(thinning=thinning, chunk_length=length)
         chunks = chunks_in_step([sampler], [range(count)], run, stream=stream)
         return np.concatenate([chunk for _, chunk in chunks], axis=1, dtype=float)
+
+
+def thinned_time(time: float, thinning: int) -> float:
+    """The autocorrelation time in kept draws, from that in sweeps, if the decay is geometric."""
+    return 1 / math.tanh(thinning / max(time, 1e-3))
 
 
 class _Rung(NamedTuple):

@@ -24,3 +24,5 @@ def test_dearer_draws_are_thinned_more():
     sampler = FrozenSampler(None, 0.0, np.zeros((4, 1)), None, 100.0, 40.0)
     # For slow chains the best thinning is near the cube root of 1.5 · time² · the ratio of works.
     assert [sampler.quickest_thinning(work) for work in (0, 100, 1000)] == [1, 13, 27]
+    quicker = sampler._replace(sweeps_per_effective=1.5)
+    assert [quicker.quickest_thinning(100, for_rhat=flag) for flag in (False, True)] == [1, 13]
