@@ -5,15 +5,21 @@ On a CPU, XLA dispatches each operation by itself, which costs more than a small
 hold a scatter or a sort, so the other functions here do without them on a CPU.
 """
 
+import contextlib
+import hashlib
+import os
 from collections.abc import Callable
 from functools import cache
 from typing import Literal, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.typing import ArrayLike
+
+from mc2jax.caching import program_folder
 
 Arguments = ParamSpec("Arguments")
 T = TypeVar("T")
@@ -34,10 +40,19 @@ def one_kernel_options(platform: str) -> dict[str, str | int] | None:
     """What the outermost `jax.jit` needs around `as_one_kernel`, or None if it cannot be used."""
     if platform != "cpu":
         return None
+    # A run from kept programs compiles nothing else, so the cache also keeps that the trial passed.
+    trial = hashlib.sha256(repr((jaxlib.__version__, _ONE_KERNEL_OPTIONS)).encode()).hexdigest()
+    folder = program_folder()
+    passed = folder and folder / f"options-{trial[:40]}.program"
+    if passed and os.path.exists(passed):
+        return _ONE_KERNEL_OPTIONS
     try:
         jax.jit(lambda: 0, compiler_options=_ONE_KERNEL_OPTIONS).lower().compile()
     except jax.errors.JaxRuntimeError:
         return None
+    if passed:
+        with contextlib.suppress(OSError):
+            passed.touch()
     return _ONE_KERNEL_OPTIONS
 
 

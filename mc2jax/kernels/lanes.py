@@ -5,7 +5,7 @@ Any other first draws a level above the chain's energy and cuts the chord there,
 sampler and needs no special function but one logarithm.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +21,7 @@ from mc2jax.problem import Floats
 from mc2jax.random.counters import Noise, unit_interval, word_of
 from mc2jax.random.elementary import log
 
-Matrix = sparse.csr_array | np.ndarray
+Matrix: TypeAlias = sparse.csr_array | np.ndarray
 
 
 class Energy(NamedTuple):

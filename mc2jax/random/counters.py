@@ -42,8 +42,8 @@ def uniform(key: Array, shape: Sequence[int], dtype: DTypeLike) -> Array:
     """The same numbers as `jax.random.uniform`, and for many of them in far less time."""
     dtype, count = jax.dtypes.canonicalize_dtype(dtype), math.prod(shape)
     is_typed = jax.dtypes.issubdtype(getattr(key, "dtype", np.uint32), jax.dtypes.prng_key)
-    generator = jax.random.key_impl(key) if is_typed else jax.config.jax_default_prng_impl
-    is_counted = generator == "threefry2x32" and jax.config.jax_threefry_partitionable
+    generator = jax.random.key_impl(key) if is_typed else jax.config.values["jax_default_prng_impl"]
+    is_counted = generator == "threefry2x32" and jax.config.values["jax_threefry_partitionable"]
     if not (is_counted and FEW < count < 2**32 and dtype in (np.float32, np.float64)):
         return jax.random.uniform(key, shape, dtype)
     return _fused_uniform(jax.random.key_data(key), tuple(shape), dtype)

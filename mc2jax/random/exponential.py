@@ -87,11 +87,9 @@ def from_uniform(uniform: ArrayLike, rate: ArrayLike, lower: ArrayLike, upper: A
     decay, flat = _decay(rate, lower, upper)
     share = jnp.where(rate < 0, 1 - uniform, uniform)
     # Many draws gain from one vectorised loop, and a few from a short compilation.
-    log1p, expm1 = (jnp.log1p, jnp.expm1)
-    if uniform.size > counters.FEW:
-        log1p, expm1 = elementary.log1p, elementary.expm1
+    library = elementary if uniform.size > counters.FEW else jnp
     evenly = share * jnp.where(rate < 0, lower - upper, upper - lower)
-    offset = jnp.where(flat, evenly, -log1p(share * expm1(-decay)) / rate)
+    offset = jnp.where(flat, evenly, -library.log1p(share * library.expm1(-decay)) / rate)
     x = jnp.clip(jnp.where(rate < 0, upper, lower) + offset, lower, upper)
     return _if_proper(x, rate, lower, upper)
 

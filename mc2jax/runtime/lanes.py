@@ -121,7 +121,7 @@ class LaneChains:
         fill_block = functools.partial(self._fill_block, draws, first_draw, thinning, kappa)
         blocks = range(len(self._blocks))[jax.process_index() :: jax.process_count()]
         spread = _threads().map if len(blocks) > 1 else map
-        worst = np.max([(0, 0), *spread(fill_block, blocks)], axis=0)
+        worst = np.max([np.zeros(2), *spread(fill_block, blocks)], axis=0)
         if jax.process_count() > 1:
             draws[...], worst = self._from_all_hosts(draws), _gathered(worst).max(axis=0)
         return Breach(*worst.tolist())
@@ -203,7 +203,11 @@ def _program(platform: str) -> KeptProgram[..., Drawn]:
 def _spare_room(shape: tuple[int, int]) -> Array:
     """The array that this thread's last call wrote to. Fresh memory costs more than the draws."""
     room = vars(_OF_THREAD).pop("room", None)
-    if room is None or room.shape != shape or room.device != jax.config.jax_default_device:
+    if (
+        room is None
+        or room.shape != shape
+        or room.device != jax.config.values["jax_default_device"]
+    ):
         # JAX may borrow a NumPy array's memory, and the first call then makes its own.
         return jax.device_put(np.zeros(shape))
     return room

@@ -14,7 +14,6 @@ import pickle
 import platform
 import secrets
 import sys
-import tempfile
 import threading
 import zlib
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -97,7 +96,7 @@ def _settings() -> Hashable:
         *("jax_enable_x64", "jax_default_device", "jax_default_matmul_precision"),
         *("jax_default_prng_impl", "jax_threefry_partitionable"),
     )
-    return tuple(getattr(jax.config, name) for name in names)
+    return tuple(jax.config.values[name] for name in names)
 
 
 @functools.cache
@@ -117,10 +116,9 @@ def _installation() -> str:
 def _write(path: Path, program: bytes) -> None:
     """Atomically, with a checksum that covers the file's name too."""
     packed = zlib.compress(program, 1)
-    place = {"dir": path.parent, "prefix": f"{path.name}.", "suffix": ".partial"}
-    with tempfile.NamedTemporaryFile(delete=False, **place) as file:
-        file.write(_FORMAT + _checksum(path, packed) + packed)
-    Path(file.name).replace(path)
+    partial = path.with_name(f"{path.name}.{secrets.token_hex(8)}.partial")
+    partial.write_bytes(_FORMAT + _checksum(path, packed) + packed)
+    partial.replace(path)
 
 
 def _checksum(path: Path, packed: bytes) -> bytes:
@@ -140,11 +138,13 @@ def _read(path: Path, static: Mapping[str, Any]) -> Callable[..., Any] | None:
         return None
     with contextlib.suppress(OSError):
         path.touch()  # the cache drops the programs that were used longest ago
-    device = jax.config.jax_default_device or jax.devices()[0]
+    device = jax.config.values["jax_default_device"] or jax.devices()[0]
     meshes = [value for value in static.values() if isinstance(value, Mesh)]
     devices = list(meshes[0].devices.flat) if meshes else [device]
     try:
-        parts = pickle.loads(zlib.decompress(packed))
-        return serialize_executable.deserialize_and_load(*parts, devices[0].client, devices)
+        code, arguments, results = pickle.loads(zlib.decompress(packed))
+        return serialize_executable.deserialize_and_load(
+            code, arguments, results, devices[0].client, devices
+        )
     except (pickle.UnpicklingError, RuntimeError, ValueError, KeyError, AttributeError):
         return None

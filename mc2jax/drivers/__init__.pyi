@@ -1,0 +1,11 @@
+from . import schedules as schedules
+from .annealing import anneal as anneal
+from .chains import estimate as estimate
+from .chains import run_chains as run_chains
+from .mapping import map_blocks as map_blocks
+from .nested import nested_sampling as nested_sampling
+from .particles import anneal_particles as anneal_particles
+from .programs import solve_program as solve_program
+from .tempering import parallel_tempering as parallel_tempering
+from .tempering import simulated_tempering as simulated_tempering
+from .vertex import anneal_to_vertex as anneal_to_vertex
