@@ -109,7 +109,7 @@ def alternatives(
         )
     good = model if ranges.level is None else at_least_as_good(model, ranges.level)
     plans, groups = _outlying(good, quantities, found, count, run.part(0.9), notes)
-    x = _mixed(good, quantities, ranges, plans, groups, count, run.seed)
+    x = _mixed(good, quantities, ranges, plans, groups, count, run)
     if len(x) < count:
         notes.append(f"Only {len(x):,} of the {count:,} plans asked for were found to differ.")
     for note in notes:
@@ -170,7 +170,7 @@ def _outlying(
     elif len(wide) > 1:
         scales = sparse.diags_array(1 / (ranges.upper - ranges.lower)[wide])
         weights, known = sparse.csr_array(scales @ quantities.weights[wide]), len(plans)
-        rounds = outlying_plans(good.without_objective(), weights, ends, max(count, 32), run)
+        rounds = outlying_plans(good.without_objective(), weights, ends, count, run)
         try:
             outcome = supervise(run, map(plans.append, rounds))
         except (InputError, GeometryError) as error:
@@ -190,11 +190,11 @@ def _mixed(
     plans: Floats,
     groups: Indices,
     count: int,
-    seed: int,
+    run: RunContext,
 ) -> Floats:
     """Up to `count` checked mixes of the plans, spread over the ranges."""
     values = shares_of(ranges, plans @ quantities.weights.T)[:, is_wide(ranges)]
-    weights = spread_out(values, groups, count, seed)
+    weights = spread_out(values, groups, count, run.seed, is_hurried=run.budget.remaining < 2)
     parts = (plans[row] for row in np.split(weights.indices, weights.indptr[1:-1]))
     # A mix lies between its parts, so integers and bounds that they share stay exact.
     x = np.array(

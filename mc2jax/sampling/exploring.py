@@ -21,10 +21,11 @@ from mc2jax.stopping import stop_if_asked
 # how near the planes must be to the hull for the search to end.
 _SHORTFALL, _CLOSE_ENOUGH = 0.01, 0.03
 _MOST_STAGES = 4000
+_DIRECTIONS = (32, 512)
 
 
 def outlying_plans(
-    problem: Problem, weights: sparse.csr_array, known: Floats, most: int, run: RunContext
+    problem: Problem, weights: sparse.csr_array, known: Floats, count: int, run: RunContext
 ) -> Iterator[Floats]:
     """Yield checked plans, shape (p, n), a round of chains at a time.
 
@@ -32,7 +33,7 @@ def outlying_plans(
         problem: A continuous model without an objective.
         weights: The quantities, in units of their ranges, shape (k, n).
         known: Plans that attain those ranges.
-        most: The most directions to search.
+        count: How many plans are wanted in the end. About as many directions are searched.
     """
     reduction = reduce(problem)
     moves = (weights @ reduction.lift.matrix).toarray()
@@ -43,6 +44,7 @@ def outlying_plans(
     origin = values[0]
     floors = np.append(values.min(axis=0) - origin, origin - values.max(axis=0))
     hull = Hull((values - origin) @ axes, np.vstack([axes, -axes]), floors)
+    most = int(np.clip(count, *_DIRECTIONS))
     chains, rng = _Chains(reduction, run, most), np.random.default_rng(run.seed)
     for number in itertools.count():
         share = max(number * chains.count / most, chains.work / run.costs.most_exploring)

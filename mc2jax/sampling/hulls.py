@@ -14,9 +14,9 @@ from mc2jax.problem import Floats
 from mc2jax.stopping import stop_if_asked
 
 # Corners of the planes that are tried for each direction wanted, and the fewest in a round.
-_TRIES, _LEAST_TRIES = 4, 64
+_TRIES, _LEAST_TRIES = 2, 48
 # In more dimensions a few planes say nothing, and random directions do as well.
-_MOST_DIMENSIONS = 50
+_MOST_DIMENSIONS = 20
 
 
 class Hull:

@@ -8,21 +8,24 @@ from mc2jax.problem import Floats, Indices
 # A stretch of a range is worth a plan of its own if its middle is this far from every value so far.
 _WORTH_FILLING = 0.06
 # Mixes to choose from for each plan wanted, and the most comparisons of values in all.
-_CHOICE, _MOST_COMPARISONS = 50, 5e8
+_CHOICE, _MOST_COMPARISONS = 50, 2e8
 _MOST_PARTS = 6
 
 
-def spread_out(values: Floats, groups: Indices, count: int, seed: int) -> sparse.csr_array:
+def spread_out(
+    values: Floats, groups: Indices, count: int, seed: int, *, is_hurried: bool = False
+) -> sparse.csr_array:
     """Weights of up to `count` different mixes of some plans, shape (count, p).
 
     Args:
         values: The plans' quantities, shape (p, k), scaled so that each range is [0, 1].
             The first plan is always picked, if the ends of the ranges leave room for it.
         groups: A label for each plan. Only plans with the same label may be mixed.
+        is_hurried: Whether to choose among few mixes.
     """
     if not values.shape[1]:
         return sparse.eye_array(1, len(values), format="csr")
-    affordable = int(_MOST_COMPARISONS / (count * values.shape[1]))
+    affordable = int(_MOST_COMPARISONS / (100 if is_hurried else 1) / (count * values.shape[1]))
     tries = max(min(max(_CHOICE * count, 2000), affordable), 3 * count)
     mixes = _mixes(values, groups, tries, np.random.default_rng(seed))
     weights = sparse.vstack([sparse.eye_array(len(values)), mixes], format="csr")
