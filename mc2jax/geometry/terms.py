@@ -109,9 +109,9 @@ class Terms(NamedTuple):
 
 
 def standard_size(size: int, least: int = _LEAST_ROWS) -> int:
-    """The first of `least`, four times that, and so on, that is at least `size`."""
+    """`least` times a power of two. The steps are long while the memory is of no account."""
     while least < size:
-        least *= 4
+        least *= 4 if least < 2**17 else 2
     return least
 
 
