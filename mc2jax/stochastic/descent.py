@@ -13,12 +13,14 @@ from mc2jax.stochastic.recourse import Copies, Recourse, Unbounded
 
 # A sample is solved once the gap is this share of its standard error, or of the cost itself.
 _SHARE_OF_ERROR, _EXACT = 0.05, 1e-8
+# Rounds cost little if the core has at most so many rows times columns, and then go further.
+_TINY_CORE = 1000
 _MOST_ROUNDS = 500
 # The cuts' least point is a corner, where they are at their worst, so a trial goes only this share
 # of the way there: at first, and at the least.
 _FIRST_STRIDE, _LEAST_STRIDE = 0.3, 0.1
-# A trust region this many times wider than the first x has found no floor.
-_ENDLESS = 1e10
+# A decision this many times larger than its start and all the limits has found no floor.
+_ENDLESS = 1e6
 
 
 class Descent:
@@ -38,6 +40,12 @@ class Descent:
             recourse.problem.first_stage(),
             Copies(recourse, sample.scenarios),
         )
+        core = recourse.problem.core
+        sizes = np.abs(
+            np.concatenate([x, core.entry_lower, core.entry_upper, *sample.scenarios[:32]])
+        )
+        self._farthest = _ENDLESS * sizes[np.isfinite(sizes)].max(initial=1)
+        self._is_tiny = core.num_rows * core.num_variables <= _TINY_CORE
         self._at_start = self._copies.price(x)
         self.cost = sample.estimate(self._at_start.costs)
         self.infeasible_share = float(self._at_start.is_infeasible.mean())
@@ -49,7 +57,8 @@ class Descent:
             return 0.0
         error = self.cost.error if math.isfinite(self.cost.error) else 0.0
         return max(
-            _SHARE_OF_ERROR * error, _EXACT * certificates.yardstick(self._first, self.cost.mean)
+            _SHARE_OF_ERROR * error * (0.01 if self._is_tiny else 1),
+            _EXACT * certificates.yardstick(self._first, self.cost.mean),
         )
 
     def rounds(self, master: Master) -> Iterator[None]:
@@ -73,7 +82,7 @@ class Descent:
         yield from self._whole_rounds(master)
 
     def _relaxed_rounds(self, master: Master) -> Iterator[None]:
-        widest, stride = _ENDLESS * max(1.0, np.abs(self.x).max()), _FIRST_STRIDE
+        stride = _FIRST_STRIDE
         for _ in range(_MOST_ROUNDS):
             step = master.minimize(self.x, self.radius)
             hoped = -math.inf if step is None else self.cost.mean - step.value
@@ -81,7 +90,10 @@ class Descent:
                 return
             if step is None or hoped <= self.tolerance:
                 # Nothing is left nearby, so it remains to rule out what is far.
-                if self._closes(master.minimize(self.x, math.inf)) or self.radius > widest:
+                if (
+                    self._closes(master.minimize(self.x, math.inf))
+                    or self.radius > 1e3 * self._farthest
+                ):
                     return
                 if step is None or hoped <= 0.1 * self.tolerance:
                     self.radius *= 4
@@ -94,7 +106,7 @@ class Descent:
             gain = before - self._try(self.x + stride * move, master)
             is_at_edge = np.abs(move).max() > 0.99 * self.radius
             stride = self._adapt(stride, gain / (stride * hoped), is_at_edge=is_at_edge)
-            if is_at_edge and self.radius > widest:
+            if self.bound == -math.inf and np.abs(self.x).max() > self._farthest:
                 raise Unbounded
             yield
 
