@@ -25,7 +25,6 @@ from mc2jax.sampling.collecting import Collector, Request, Sampler, collect
 from mc2jax.sampling.continuous import continuous_sampler
 from mc2jax.sampling.frozen import FrozenSampler, Remarks
 from mc2jax.sampling.ladder import ladder_samplers
-from mc2jax.sampling.routes import integer_samplers
 from mc2jax.sampling.targets import Target
 
 
@@ -170,6 +169,8 @@ def sample(
     def warm_up(run: RunContext, request: Request) -> Sequence[Sampler]:
         def samplers(model: Problem, laws: Sequence[Target]) -> Sequence[Sampler]:
             if model.integrality.any():
+                from mc2jax.sampling.routes import integer_samplers  # slow to load
+
                 return integer_samplers(model, laws, run, request)
             kappas, chains = [law.kappa for law in laws], request.chains
             if len(set(kappas)) > 1:

@@ -106,14 +106,6 @@ class CostModel:
             return math.inf
         return self.compile_seconds + self.annealing_seconds_per_element * elements
 
-    def dual_seconds(self, rows: int, columns: int) -> float:
-        """About how long one scenario's dual takes to anneal."""
-        return 2e-4 * columns + 2e-6 * (rows * columns)
-
-    def dual_batch(self, elements: int) -> tuple[int, bool]:
-        """How many duals of that size to anneal in one call, and whether side by side."""
-        return (64, True) if elements < 2000 else (8 if elements < 50_000 else 2, False)
-
 
 _BY_PLATFORM = {"cpu": CostModel()}
 # No accelerator has been measured. It needs thousands of chains to be busy, and long chunks.

@@ -8,7 +8,7 @@ import numpy as np
 from mc2jax.drivers.schedules import Gated
 from mc2jax.geometry.lift import Lift
 from mc2jax.kernels.levels import LevelSet
-from mc2jax.optimize.continuous.cooling import Cooling
+from mc2jax.optimize.continuous.sparse_cooling import cooling_for
 from mc2jax.presolve.prepared import prepare_reduced
 from mc2jax.presolve.reduction import MAX_DENSE_ELEMENTS, Reduction
 from mc2jax.problem import Floats
@@ -112,6 +112,8 @@ def cool_to(law: ReducedLaw, run: RunContext, chains: int) -> tuple[ReducedLaw, 
     if law.kappa * scale <= 1:
         return law, np.zeros((chains, reduction.dimension))
     schedule = Gated(0.1 / scale, law.kappa, 1.3, 2.0 if reduction.squares.is_convex else 1.05)
-    cooling = Cooling(reduction, run, run.key(1), schedule, chains=chains, sweeps=2, tilted=False)
+    cooling = cooling_for(
+        reduction, run, run.key(1), schedule, chains=chains, sweeps=2, tilted=False
+    )
     cooling.settle_at(law.kappa, chunks=2)
     return law._replace(reduction=cooling.reduction), cooling.positions

@@ -78,7 +78,11 @@ def lengthening_pilots(
 def frozen(sampler: FrozenSampler, pilot: Pilot) -> FrozenSampler:
     """The sampler to sample with, going on from its pilot."""
     positions = pilot.draws[:, -1].astype(sampler.positions.dtype)
-    return sampler._replace(positions=positions, sweeps_per_draw=max(pilot.time, pilot.folded_time))
+    return sampler._replace(
+        positions=positions,
+        sweeps_per_draw=max(pilot.time, pilot.folded_time),
+        sweeps_per_effective=pilot.cost,
+    )
 
 
 def settled(

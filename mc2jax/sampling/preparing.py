@@ -11,6 +11,7 @@ import numpy as np
 from mc2jax.errors import InputError, ModelWarning
 from mc2jax.geometry.lift import on_host
 from mc2jax.kernels.levels import LevelSet
+from mc2jax.kernels.softening import SofteningLadder
 from mc2jax.presolve.integers import row_units
 from mc2jax.presolve.prepared import PreparedModel, prepare_integer, prepare_reduced
 from mc2jax.presolve.reduction import endless_direction, require_size
@@ -84,6 +85,7 @@ def _integer(problem: Problem, target: Target, run: RunContext) -> PreparedModel
     tuned = integer.softening_sampler(
         model.problem, pilot, 0.0, level, run, _PILOT_CHAINS, itertools.count(100)
     )
+    assert isinstance(tuned.kernel, SofteningLadder)
     rungs = tuned.positions.shape[1] // len(pilot.start)
     kernel = tuned.kernel.replace(
         inner=with_multipliers(multipliers).own_kernel, objective=np.eye(rungs)[-1]
