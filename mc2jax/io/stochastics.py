@@ -86,8 +86,8 @@ class _Outcomes:
         self.branches.append(branch)
         return values
 
-    def weights(self, path: Path) -> Floats:
-        """The probabilities, scaled to sum to 1 if their printed digits explain the gap."""
+    def weights(self, path: Path, *, as_printed: bool) -> Floats:
+        """The probabilities, if their digits explain any gap from 1. It may be scaled away."""
         weights = np.array([parse_number(text) for text in self.probabilities])
         gap = round(abs(weights.sum() - 1), 12)
         if gap > 1e-4:
@@ -95,9 +95,11 @@ class _Outcomes:
             # Digits that were cut, and not rounded, lose up to a whole unit.
             if gap > 0.05 or gap >= self._last_digits() * (1 if weights.sum() < 1 else 0.5) + 1e-12:
                 raise located(path, self.line, message)
-            if gap > min(2e-3, weights[weights > 0].min() / 2):
+            if as_printed:
+                warn_at(path, self.line, f"{message}. They are used as printed.")
+            elif gap > min(2e-3, weights[weights > 0].min() / 2):
                 warn_at(path, self.line, f"{message}. They are taken as rounded, and scaled.")
-        return weights / weights.sum()
+        return weights if as_printed else weights / weights.sum()
 
     def _last_digits(self) -> float:
         """The sum of a unit in each last digit, where writers may drop trailing zeros."""
@@ -300,7 +302,8 @@ class Stochastics:
             indices = np.array([place[element]])
             factors.append(Continuous(indices, (low + high) / 2, (high - low) / 2, is_normal))
         for table in self._tables.values():
-            weights = table.weights(self._path)
+            # The published optima of scenario trees rest on the probabilities as printed.
+            weights = table.weights(self._path, as_printed=len(self._periods.names) > 2)
             outcomes = [table.values[index] for index in np.flatnonzero(weights)]
             elements = list(dict.fromkeys(key for outcome in table.values for key in outcome))
             if len(outcomes) * len(elements) > builder.MAX_NONZEROS:
