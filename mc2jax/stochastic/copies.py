@@ -62,7 +62,7 @@ class CopyTarget(NamedTuple):
 
 
 class CopyChain(NamedTuple):
-    """One chain, and the least utility and any NaN that it has met.
+    """One chain, and whether it has met a NaN.
 
     Attributes:
         position: z, shape (d,).
@@ -71,7 +71,6 @@ class CopyChain(NamedTuple):
 
     position: Array
     seeds: Array
-    least_utility: Array
     saw_nan: Array
 
 
@@ -119,7 +118,6 @@ def _redraw_block(
     accepted = jnp.log(uniforms) < new - old
     chain = chain._replace(
         seeds=chain.seeds.at[block].set(jnp.where(accepted[:, None], proposed, current)),
-        least_utility=jnp.fmin(chain.least_utility, jnp.nanmin(utilities)),
         saw_nan=chain.saw_nan | jnp.isnan(utilities).any(),
     )
     return chain, log_density + jnp.where(accepted, new, old).sum()

@@ -104,7 +104,6 @@ class _Chains:
         self.state = CopyChain(
             position=on_host(starts),
             seeds=on_host(np.zeros((len(starts), 0, BLOCK, 2), np.uint32)),
-            least_utility=on_host(np.full(len(starts), np.inf)),
             saw_nan=on_host(np.zeros(len(starts), bool)),
         )
 

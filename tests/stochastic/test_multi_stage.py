@@ -155,3 +155,10 @@ def test_damage_never_crashes(body, write):
         except InputError:
             refused += 1
     assert refused > 30
+
+
+def test_rounded_probabilities_are_used_as_printed(write):
+    exact = mc2jax.read(write(INDEP)).equivalent()
+    with pytest.warns(mc2jax.ModelWarning, match="sum to 0.999.*as printed"):
+        rounded = mc2jax.read(write(INDEP.replace("0.75", "0.749"))).equivalent()
+    assert rounded.cost[0] == pytest.approx(0.999 * exact.cost[0])
