@@ -35,6 +35,10 @@ _LARGE_TABLEAU = 300_000
 
 # Gives the level that the best feasible one of some points would set, and that point.
 Judge = Callable[[Floats], tuple[float, Floats]]
+# Whether a pass saw a whole neighbourhood, dropped particles, or never came to its end.
+_Outcome = Literal["exhausted", "sampled", "abandoned"]
+# A neighbourhood should be about as large as the particles can search in full.
+_GROWTH = {"exhausted": 1.3, "sampled": 0.87, "abandoned": 0.7}
 
 
 @dataclasses.dataclass
@@ -46,9 +50,8 @@ class _Kind:
     successes: float = 1.0
     work: float = 1e8
 
-    def learn(self, was_exhausted: bool, has_improved: bool, work: float) -> None:
-        # A neighbourhood should be about as large as the particles can search in full.
-        self.share = min(self.share * (1.3 if was_exhausted else 0.87), 0.95)
+    def learn(self, outcome: _Outcome, has_improved: bool, work: float) -> None:
+        self.share = min(self.share * _GROWTH[outcome], 0.95)
         self.successes = 0.9 * self.successes + 0.03 + has_improved
         self.work = 0.9 * self.work + work
 
@@ -87,27 +90,32 @@ class NeighbourhoodSearch:
         return np.concatenate(self._found)
 
     def _search(self) -> Iterator[None]:
+        relaxed, last = self._kinds[0], self._kinds[-1]
+        # The first neighbourhood is always one of the relaxation's point.
+        opening = (last, relaxed, last) if last.name == "integers" else (relaxed, last)
         for turn in itertools.count():
             odds = np.array([kind.successes / kind.work for kind in self._kinds])
             kind = self._kinds[self._rng.choice(len(odds), p=odds / odds.sum())]
-            if self.best is None or turn == 0:
+            if turn < len(opening) and (turn == 0 or self.best is not None):
+                kind = opening[turn]
+            elif self.best is None:
                 kind = self._kinds[0]
-            elif turn == 1:
-                kind = self._kinds[-1]
+            start = None if turn == 0 or kind.name == "relaxed" else self.best
             began, level = self._tree.work, self.level
             depth = level - self.root.bound if math.isfinite(level - self.root.bound) else 0
             # When small steps have run out, a level well below them prunes far more.
             is_bold = self._failures >= _PATIENCE and self._rng.random() < 0.5
             target = level - is_bold * depth * self._rng.uniform(0, _BOLDEST)
-            model, was_exhausted = self._neighbourhood(kind, target), True
-            if model is not None and self._is_too_large(model):
-                was_exhausted = False
+            model = self._neighbourhood(kind, start, target)
+            outcome: _Outcome = "exhausted"
+            if model is not None and kind.name != "integers" and self._is_too_large(model):
+                outcome = "abandoned"
                 kind.work += _MOST_WORK * _FEWEST_PARTICLES
             elif model is not None:
-                was_exhausted = yield from self._explore(model, kind, target)
+                outcome = yield from self._explore(model, kind, target)
             has_improved = self.level < level - _NOTABLE * depth
-            kind.learn(was_exhausted, has_improved, self._tree.work - began)
-            self._failures += -_PATIENCE if has_improved else not was_exhausted
+            kind.learn(outcome, has_improved, self._tree.work - began)
+            self._failures += -_PATIENCE if has_improved else outcome != "exhausted"
             self._failures = int(np.clip(self._failures, 0, _PATIENCE * _MOST_DOUBLINGS))
             yield
 
@@ -116,8 +124,10 @@ class NeighbourhoodSearch:
         own, whole = (math.prod(form.rows.matrix.shape) for form in (model, self.root.model))
         return self.best is not None and own > max(whole / 2, _LARGE_TABLEAU)
 
-    def _explore(self, model: Presolved, kind: _Kind, target: float) -> Generator[None, None, bool]:
-        """One pass, for energies of at most `target`. Says whether it saw everything."""
+    def _explore(
+        self, model: Presolved, kind: _Kind, target: float
+    ) -> Generator[None, None, _Outcome]:
+        """One pass, for energies of at most `target`."""
         tree = self._tree
         needed = Shape.needed_by(model)
         tree.load(model, tree.shapes.shape_for(needed, _HORIZON + tree.work / 2, may_grow=True))
@@ -137,25 +147,32 @@ class NeighbourhoodSearch:
                     self.level, self.best = level, best
                     enough = max(enough, tree.work + _MOST_WORK * size / 2)
             yield
-        return descent.is_exhausted and not descent.has_dropped
+        if not descent.is_exhausted:
+            return "abandoned"
+        return "sampled" if descent.has_dropped else "exhausted"
 
-    def _neighbourhood(self, kind: _Kind, target: float) -> Presolved | None:
-        """The model with most variables fixed, or None if it plainly holds nothing better."""
+    def _neighbourhood(self, kind: _Kind, start: Floats | None, target: float) -> Presolved | None:
+        """The model with most variables as in `start`, or else as in the relaxation.
+
+        None if it plainly holds no solution within `target`.
+        """
         model, relaxed = self.root.model, self.root.z
         self._tree.spend(_PRESOLVE_WORK + _PRESOLVE_WORK_PER_NONZERO * model.rows.matrix.nnz)
         known, count = np.where(model.whole, relaxed.round(), relaxed), int(model.whole.sum())
-        if self.best is not None and kind.name != "relaxed":
-            known = with_switch_values(self._tree.problem, self.best)[model.kept]
+        if start is not None:
+            known = with_switch_values(self._tree.problem, start)[model.kept]
         values, is_free = np.clip(known, model.least, model.most), ~model.whole
         if kind.name == "integers":
-            is_free = model.whole
+            # Rows without an integer already hold, though maybe not to presolving's fine tolerance.
+            is_free, sizes = model.whole, abs(model.rows.matrix)
+            model = model._replace(rows=model.rows.only(sizes @ is_free > 0))
         else:
             is_free[:count] = self._freed(kind, values[:count]) | (values != known)[:count]
         limits = model.lower, model.upper, model.least, model.most
         lower, upper, least, most = (np.where(is_free, limit, values) for limit in limits)
         held = model._replace(lower=lower, upper=upper, least=least, most=most)
         try:
-            return tightened_model(held, target, rounds=2)
+            return tightened_model(_boxed(tightened_model(held, target, 1)), target, 1)
         except Infeasible:
             return None
 
@@ -195,3 +212,10 @@ class NeighbourhoodSearch:
             reached = transposed @ (pattern @ (reached / by_column) / by_row)
             total += 0.7**step * reached
         return (total / by_column)[: len(odds)] + 1e-15
+
+
+def _boxed(model: Presolved) -> Presolved:
+    """With implied limits, loosely, in place of missing ones, so that idle big-M rows can go."""
+    lower = np.where(np.isinf(model.lower), model.least - 1 - np.abs(model.least), model.lower)
+    upper = np.where(np.isinf(model.upper), model.most + 1 + np.abs(model.most), model.upper)
+    return model._replace(lower=lower, upper=upper)
