@@ -1,6 +1,6 @@
-"""Ejection chains: a move for pure integer models that goes from one solution to another.
+"""Ejection chains: a move for linear models that goes from one solution to another.
 
-One variable is kicked a step. Each row that this breaks is mended by another variable, which may
+One integer is kicked a step. Each row that this breaks is mended by another variable, which may
 break further rows, and no variable moves twice. If all rows come to hold, Metropolis's rule takes
 or refuses the whole chain. The move is not reversible, so it serves search and never a stated law.
 
@@ -31,24 +31,28 @@ class Lines(NamedTuple):
 
 
 class EjectionModel(NamedTuple):
-    """Minimise `cost @ x` over n integers within m rows. Costs and coefficients should be near 1.
+    """Minimise `cost @ x` over n variables in m rows. Costs and coefficients should be near 1.
 
     Attributes:
         cost, lower, upper: Shape (n,).
-        row_lower, row_upper: Shape (m,), with any tolerance included.
+        whole: Which variables are integers, shape (n,).
+        row_lower, row_upper, tolerance: The rows' limits and how far they give, shape (m,).
     """
 
     cost: Array
     lower: Array
     upper: Array
+    whole: Array
     row_lower: Array
     row_upper: Array
+    tolerance: Array
     rows: Lines
     columns: Lines
 
     def need(self, row: Array, activity: Array) -> Array:
         """What must be added to a row's activity for the row to hold."""
-        return jnp.clip(activity, take(self.row_lower, row), take(self.row_upper, row)) - activity
+        need = jnp.clip(activity, take(self.row_lower, row), take(self.row_upper, row)) - activity
+        return jnp.where(jnp.abs(need) > take(self.tolerance, row), need, 0)
 
 
 class Walk(NamedTuple):
@@ -194,9 +198,12 @@ def _repair(
         at = jnp.where(at < end, at, at - length)
         variable, exact = take(model.rows.place, at), need / take(model.rows.value, at)
         value = take(scratch.x, variable)
-        goal = value + jnp.where(exact > 0, jnp.ceil(exact), jnp.floor(exact))
+        rounded = jnp.sign(exact) * jnp.ceil(jnp.abs(exact) * (1 - 1e-12))
+        goal = value + jnp.where(take(model.whole, variable), rounded, exact)
         step = jnp.clip(goal, take(model.lower, variable), take(model.upper, variable)) - value
-        helps = (step != 0) & (take(scratch.moved_by, variable) != number)
+        helps = (jnp.abs(step) > 1e-9 * jnp.abs(exact)) & (
+            take(scratch.moved_by, variable) != number
+        )
 
         def add_harm(at: Array, harm: Array) -> Array:
             other = take(model.columns.place, at)
@@ -296,7 +303,7 @@ def walk(
         model: The model, with at least one nonzero.
         x: The solution, shape (n,).
         activity: Its rows' values, shape (m,).
-        kicks: The variables to kick in turn, as int32. None may be fixed.
+        kicks: The integers to kick in turn, as int32. None may be fixed.
         uniforms: Random numbers in (0, 1), as many as a power of two, which are used repeatedly.
         kappa: A chain that raises the energy by Δ stands with probability exp(-κ Δ).
         most_work: Under 2³⁰.

@@ -37,10 +37,20 @@ def test_general_integers_keep_their_bounds_and_rows():
     assert problem.max_violation(points) < 1e-8 and problem.objective(points).max() < -10
 
 
-def test_only_linear_pure_integer_models_suit():
+def test_a_flow_follows_the_switch_that_is_kicked():
+    # Two pipes carry 2.5 units, and the dearer one is open. Each has a flow and a switch.
+    rows = [[1, 1, 0, 0], [1, 0, -9, 0], [0, 1, 0, -9]]
+    limits = [2.5, -np.inf, -np.inf], [2.5, 0, 0]
+    problem = Problem([1, 1, 7, 3], rows, *limits, upper=[9, 9, 1, 1], integrality=[0, 0, 1, 1])
+    points = EjectionSearch(problem, start_run()).advance(np.array([2.5, 0, 1, 0]), 1e8)
+    assert problem.max_violation(points) < 1e-9
+    assert problem.objective(points).min() == pytest.approx(5.5)
+
+
+def test_only_linear_models_without_semi_variables_suit():
     problem, run = binary(np.ones(SIZE**2), LINES, 1, 1), start_run(device="cpu")
     assert suits_ejection(problem, run)
-    assert not suits_ejection(problem.replace(integrality=np.arange(SIZE**2) % 2), run)
+    assert not suits_ejection(problem.replace(integrality=np.arange(SIZE**2) % 3), run)
     assert not suits_ejection(problem.replace(hessian=np.eye(SIZE**2)), run)
 
 

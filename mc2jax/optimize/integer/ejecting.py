@@ -1,4 +1,4 @@
-"""Search by ejection chains: one solution of a pure integer model, annealed again and again."""
+"""Search by ejection chains: one solution of a linear model, annealed again and again."""
 
 from collections.abc import Callable
 from functools import cache
@@ -24,9 +24,10 @@ _CHUNK_WORK, _NUM_UNIFORMS, _CACHED = 5e7, 2**15, 200_000
 
 
 def suits_ejection(problem: Problem, run: RunContext) -> bool:
-    """Whether the model is linear and pure integer, and on a CPU, where scalar loops are fast."""
-    is_plain = problem.hessian is None and (problem.integrality == INTEGER).all()
-    has_moves = problem.matrix.nnz and (problem.upper - problem.lower >= 1).any()
+    """Whether the model is linear, without semi variables, and on a CPU, whose loops are fast."""
+    is_plain = problem.hessian is None and (problem.integrality <= INTEGER).all()
+    widths = np.floor(problem.upper) - np.ceil(problem.lower)
+    has_moves = problem.matrix.nnz and ((problem.integrality > 0) & (widths >= 1)).any()
     if not (is_plain and has_moves and problem.cost.any()):
         return False
     return one_kernel_options(run.devices[0].platform) is not None
@@ -48,18 +49,20 @@ class EjectionSearch:
         row_unit = row_reduce(np.add, matrix, np.abs(matrix.data), 1.0) / lengths
         self._matrix = sparse.csr_array(matrix / row_unit[:, None])
         cost = problem.sign * problem.cost
-        give = 1e-9 * np.minimum(1, 100 / row_unit)
+        whole = problem.integrality == INTEGER
         model = EjectionModel(
             cost=on_host(cost / np.abs(cost[cost != 0]).mean()),
             lower=on_host(problem.lower),
             upper=on_host(problem.upper),
-            row_lower=on_host(problem.row_lower / row_unit - give),
-            row_upper=on_host(problem.row_upper / row_unit + give),
+            whole=on_host(whole),
+            row_lower=on_host(problem.row_lower / row_unit),
+            row_upper=on_host(problem.row_upper / row_unit),
+            tolerance=on_host(np.minimum(1e-9, 1e-7 / row_unit)),
             rows=_lines(self._matrix),
             columns=_lines(self._matrix.T.tocsr()),
         )
         self._model = jax.device_put(model)
-        self._kicks = np.flatnonzero(problem.lower < problem.upper).astype(np.int32)
+        self._kicks = np.flatnonzero(whole & (problem.lower < problem.upper)).astype(np.int32)
         # A model that is not in a fast cache takes longer for each nonzero.
         self._work = np.int32(_CHUNK_WORK / (1 if matrix.nnz < _CACHED else 2))
         self._x, self._kappa = np.zeros(0), np.inf

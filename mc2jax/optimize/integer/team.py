@@ -33,6 +33,8 @@ _LARGEST_QUADRATIC = 100
 # A search that is not ahead gets this share of the turns that it would get if it were.
 _BEHIND = 0.3
 _WIDE_GAP = 0.25
+# The searches whose points come with their best continuous part.
+_PIVOTING = ("tree", "neighbourhoods")
 _EJECTION_DELAY, _TRIAL_TURNS = 12, 2
 # During a turn only the best few points are checked, to lower the level. All are checked after it.
 _MOST_CHECKED = 4
@@ -122,7 +124,7 @@ class Team:
                 if energies[at] < incumbent.pool_threshold:
                     incumbent.offer_all(points[at : at + 1])
             if incumbent.energy < before:
-                self._leader, self.needs_finish = name, self._is_mixed and name == "sweeps"
+                self._leader, self.needs_finish = name, self._is_mixed and name not in _PIVOTING
         self._rounds += 1
         if self.tree is not None:
             bound = min(self._levels.raised(self.tree.bound), incumbent.energy)
@@ -143,7 +145,9 @@ class Team:
         has_start = tree.has_relaxation or self._incumbent.x is not None
         is_linear = problem.hessian is None
         if has_start and is_linear and tree.root is not None and tree.root.model.whole.any():
-            shares["neighbourhoods"] = 1 if self._leader in ("tree", "neighbourhoods") else _BEHIND
+            # Ejection chains leave much to gain in the continuous variables.
+            is_ahead = self._leader in _PIVOTING or (self._is_mixed and self._leader == "ejections")
+            shares["neighbourhoods"] = 1 if is_ahead else _BEHIND
         # Sweeps are poor at moving continuous variables, so those get them only as a last resort.
         is_stuck = self._rounds > (20 if tree.has_relaxation else 4) and (
             not tree.has_relaxation or self._incumbent.x is None
