@@ -2,8 +2,6 @@
 
 import csv
 import functools
-import sys
-import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -12,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 import mc2jax
-from benchmarks.harness import Record, Rows, Settings, job, label, measured, short
+from benchmarks.harness import Record, Rows, Settings, job, label, short
 from benchmarks.highs import run_highs
 from benchmarks.models import listed, load
 from benchmarks.report import saved_rows
@@ -93,17 +91,6 @@ def lp(settings: Settings) -> Rows:
 
 def qp(settings: Settings) -> Rows:
     return _continuous(settings, "qp")
-
-
-def startup(settings: Settings) -> Rows:
-    """The command itself, with an empty compilation cache and then with what that run left."""
-    (name,) = (name for name in listed(settings.data, "lp") if label(name) == "afiro")
-    command = [sys.executable, "-m", "mc2jax", "solve", str(settings.data / name), "--json"]
-    with tempfile.TemporaryDirectory() as cache:
-        for run in ("first", "second", "third"):
-            found = measured(command, JAX_COMPILATION_CACHE_DIR=cache)
-            row = {"run": run, "status": found["status"], "process s": short(found["process"], 2)}
-            yield row | {"MB": found["MB"]}
 
 
 # A run saves its suite after every row, so the earlier rows are read once, before the first.

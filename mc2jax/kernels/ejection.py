@@ -90,12 +90,12 @@ class _Scratch(NamedTuple):
 
 
 class _Repair(NamedTuple):
-    """The best step found for a row, among `count` variables that could help."""
+    """The best step found for a row, among so many `options`."""
 
     variable: Array
     step: Array
     score: Array
-    count: Array
+    options: Array
     work: Array
 
 
@@ -220,13 +220,13 @@ def _repair(
             jnp.where(is_better, variable, best.variable),
             jnp.where(is_better, step, best.step),
             jnp.where(is_better, score, best.score),
-            best.count + helps,
+            best.options + helps,
             best.work + _NONZERO_WORK * (2 + bottom - top),
         )
 
     def goes_on(carry: tuple[Array, _Repair]) -> Array:
         turn, best = carry
-        return (turn < length) & (best.count < jnp.where(compares, _MOST_COMPARED, 2))
+        return (turn < length) & (best.options < jnp.where(compares, _MOST_COMPARED, 2))
 
     zero, nothing = jnp.int32(0), jnp.zeros_like(need)
     start = _Repair(zero, nothing, nothing + jnp.inf, zero, chain.work + _ROW_WORK)
@@ -255,10 +255,10 @@ def _chain(
         need = model.need(row, take(chain.scratch.activity, row))
         need = jnp.where(visit < chain.num_broken, need, 0)
         repair = _repair(model, chain, number, row, need, ~is_first, thrift**2, uniforms)
-        is_stuck = (need != 0) & ((repair.count == 0) | (chain.length >= longest))
+        is_stuck = (need != 0) & ((repair.options == 0) | (chain.length >= longest))
         return chain._replace(
             variable=repair.variable,
-            step=jnp.where(is_first & (repair.count > 1), 0, repair.step),
+            step=jnp.where(is_first & (repair.options > 1), 0, repair.step),
             first_visits=chain.first_visits + is_first,
             second_visits=chain.second_visits + ~is_first,
             work=repair.work,

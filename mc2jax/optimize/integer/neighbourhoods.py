@@ -90,17 +90,14 @@ class NeighbourhoodSearch:
         return np.concatenate(self._found)
 
     def _search(self) -> Iterator[None]:
-        relaxed, last = self._kinds[0], self._kinds[-1]
-        # The first neighbourhood is always one of the relaxation's point.
-        opening = (last, relaxed, last) if last.name == "integers" else (relaxed, last)
         for turn in itertools.count():
             odds = np.array([kind.successes / kind.work for kind in self._kinds])
             kind = self._kinds[self._rng.choice(len(odds), p=odds / odds.sum())]
-            if turn < len(opening) and (turn == 0 or self.best is not None):
-                kind = opening[turn]
-            elif self.best is None:
+            if self.best is None or turn == 0:
                 kind = self._kinds[0]
-            start = None if turn == 0 or kind.name == "relaxed" else self.best
+            elif turn == 1:
+                kind = self._kinds[-1]
+            start = None if kind.name == "relaxed" else self.best
             began, level = self._tree.work, self.level
             depth = level - self.root.bound if math.isfinite(level - self.root.bound) else 0
             # When small steps have run out, a level well below them prunes far more.
@@ -108,7 +105,7 @@ class NeighbourhoodSearch:
             target = level - is_bold * depth * self._rng.uniform(0, _BOLDEST)
             model = self._neighbourhood(kind, start, target)
             outcome: _Outcome = "exhausted"
-            if model is not None and kind.name != "integers" and self._is_too_large(model):
+            if model is not None and self._is_too_large(model):
                 outcome = "abandoned"
                 kind.work += _MOST_WORK * _FEWEST_PARTICLES
             elif model is not None:

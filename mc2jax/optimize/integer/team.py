@@ -9,6 +9,7 @@ import numpy as np
 from mc2jax.incumbent import Incumbent
 from mc2jax.optimize.continuous.annealer import solve_continuous
 from mc2jax.optimize.continuous.cooling import PaddedShapes
+from mc2jax.optimize.integer import promises
 from mc2jax.optimize.integer.cutoffs import Levels
 from mc2jax.optimize.integer.ejecting import EjectionSearch, suits_ejection
 from mc2jax.optimize.integer.neighbourhoods import NeighbourhoodSearch
@@ -125,6 +126,8 @@ class Team:
                     incumbent.offer_all(points[at : at + 1])
             if incumbent.energy < before:
                 self._leader, self.needs_finish = name, self._is_mixed and name not in _PIVOTING
+        if self.needs_finish and self._leader == "ejections" and "ejections" in names:
+            self._finish_by_pivots()
         self._rounds += 1
         if self.tree is not None:
             bound = min(self._levels.raised(self.tree.bound), incumbent.energy)
@@ -252,6 +255,16 @@ class Team:
             self.finish(
                 snapped(self._incumbent.problem, min(points, key=self._switched.max_violation))[0]
             )
+
+    def _finish_by_pivots(self) -> None:
+        """Give the best point its best continuous part, if one call of the tree can."""
+        problem, best = self._incumbent.problem, self._incumbent.x
+        if best is None or self.tree is None or not self.tree.has_relaxation:
+            return
+        rest = ParticleTree(with_pattern(problem, best), self._run, shapes=self._tree_shapes)
+        descent = rest.start(1, promises.for_optimising)
+        self._incumbent.offer_all(snapped(problem, descent.advance().x))
+        self.needs_finish = not descent.is_complete
 
     def finish(self, x: Floats) -> None:
         """Fix the discrete part of `x`, and let the continuous annealer find the rest."""
