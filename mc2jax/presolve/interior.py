@@ -65,7 +65,7 @@ def find_interior(system: System, x: Floats) -> Interior:
     below, above = below + moved, above - moved
     scale = _scale(below, above, reach)
     tableau.rebase(1 / scale)
-    moves = fresh_directions(system, tableau.swept, held)
+    moves = fresh_directions(system, tableau.swept, held, tableau.rates.size)
     if moves is not None:
         tableau = fitting_tableau(tableau.swept, tableau.followers, moves[:, tableau.followers])
     return Interior(x + moved[:size], below, above, scale, tilt, tableau, held, axes, opening)

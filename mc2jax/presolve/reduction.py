@@ -17,8 +17,10 @@ from mc2jax.presolve.matrices import Matrix, as_dense, scaled, transposed
 from mc2jax.presolve.refactorising import fresh_directions
 from mc2jax.presolve.sparse_tableau import (
     AnyTableau,
+    SparseTableau,
     fitting_tableau,
     is_large,
+    plus_product,
     require_room,
     suits_sparse_form,
 )
@@ -150,20 +152,22 @@ class Reduction:
     def _in_basis(self, tableau: AnyTableau, scale: Floats) -> tuple[sparse.csr_array, Matrix]:
         """The lift's matrix and the rows, for that basis with its entries in units of `scale`."""
         swept, followers = self.source[tableau.swept], self.source[tableau.followers]
-        moves = (
-            fresh_directions(self.system.in_units(self.balance), swept, self.held)
-            if is_large(*self.shape)
-            else None
-        )
+        moves, size = None, self.dimension
+        if is_large(*self.shape):
+            balanced = self.system.in_units(self.balance)
+            moves = fresh_directions(balanced, swept, self.held, tableau.rates.size)
         if moves is None:
             tableau.rescale(scale)
-            change = sparse.diags_array(scale[: self.dimension]) @ tableau.directions(
-                self.dimension
-            )
-            return sparse.csr_array(self.lift.matrix @ change), transposed(tableau.rates)
+            lift = self.lift.matrix
+            change = sparse.csr_array(sparse.diags_array(scale[:size]) @ tableau.directions(size))
+            if isinstance(tableau, SparseTableau):
+                lift = plus_product(sparse.csr_array(lift.shape), lift, change)
+            else:
+                lift = sparse.csr_array(lift @ change)
+            return lift, transposed(tableau.rates)
         step = self.unit * scale
         moves = scaled(moves, step[tableau.swept] / self.balance[swept], self.balance).T.tocsr()
-        rows = scaled(moves[followers], 1 / step[tableau.followers], np.ones(self.dimension))
+        rows = scaled(moves[followers], 1 / step[tableau.followers], np.ones(size))
         is_sparse = suits_sparse_form(rows.nnz, *self.shape)
         return moves[: self.system.size], rows if is_sparse else rows.toarray()
 

@@ -12,22 +12,27 @@ from mc2jax.presolve.system import System
 from mc2jax.problem import Indices
 from mc2jax.stopping import stop_if_asked
 
-_BLOCK = 64
+_BLOCK, _MOST_PER_RATE = 64, 200
 # In an equilibrated model, a rate this small beside its direction's largest is rounding.
 _ROUNDING = 1e-13
 
 
-def fresh_directions(system: System, swept: Indices, held: Indices) -> sparse.csr_array | None:
+def fresh_directions(
+    system: System, swept: Indices, held: Indices, fill: int
+) -> sparse.csr_array | None:
     """How all entries move with each swept one while the `held` stay, shape (d, entries).
 
-    `system` should be equilibrated. None if it is too small or full for this to pay, or if the
-    basis is singular to working precision.
+    `system` should be equilibrated, and `fill` is how many rates its tableau now stores. None if
+    this would not pay, or if the basis is singular to working precision.
     """
     size, matrix = system.size, system.matrix
-    if not suits_sparse_form(matrix.nnz, len(swept), matrix.shape[0]):
-        return None
     active = np.append(swept, held)
     rows, solved = active[active >= size] - size, np.setdiff1d(np.arange(size), active)
+    if not suits_sparse_form(matrix.nnz, len(swept), matrix.shape[0]):
+        return None
+    # The solves visit every zero, and a tableau this empty has little rounding to shed.
+    if len(swept) * len(solved) > _MOST_PER_RATE * fill:
+        return None
     tight = matrix[rows]
     try:
         # As columns, the few long rows are ordered last and cause little fill.
@@ -46,7 +51,7 @@ def fresh_directions(system: System, swept: Indices, held: Indices) -> sparse.cs
         starts = np.append(0, np.cumsum(np.count_nonzero(is_real, axis=1)))
         listed = rates[is_real], solved[is_real.nonzero()[1]], starts
         blocks.append(sparse.csr_array(listed, (len(rates), len(system.lower))))
-        nonzeros += starts[-1]
+        nonzeros += int(starts[-1])
         require_room(nonzeros)
     moves = own + sparse.vstack(blocks, format="csr")
     loose = np.setdiff1d(np.arange(matrix.shape[0]), rows)

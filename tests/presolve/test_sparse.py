@@ -4,7 +4,7 @@ from scipy import optimize, sparse
 
 from benchmarks.large import flow_network
 from mc2jax import InputError, Problem
-from mc2jax.presolve import sparse_tableau
+from mc2jax.presolve import refactorising, sparse_tableau
 from mc2jax.presolve.reduction import reduce, require_size
 from mc2jax.presolve.redundancy import without_redundant_rows
 from mc2jax.presolve.sparse_tableau import SparseTableau
@@ -43,7 +43,9 @@ def test_sparse_pivots_keep_the_relations_and_reach_a_dominant_basis(seed):
 
 
 @pytest.mark.usefixtures("all_sparse")
-def test_a_sparse_reduction_describes_the_model_before_and_after_recentring():
+@pytest.mark.parametrize("most", [0, np.inf], ids=["pivoted", "solved afresh"])
+def test_a_sparse_reduction_describes_the_model_before_and_after_recentring(most, monkeypatch):
+    monkeypatch.setattr(refactorising, "_MOST_PER_RATE", most)
     problem, rng = flow_network(30), np.random.default_rng(0)
     first = reduce(problem)
     assert sparse.issparse(first.rows)
