@@ -15,14 +15,21 @@ os.environ.setdefault("MPLBACKEND", "agg")
 
 # The examples that compile a whole solver of their own.
 SLOW_DOCTESTS = {
+    "mc2jax.api.batches.solve_batch",
     "mc2jax.api.functions.minimize",
     "mc2jax.api.functions.sample_function",
     "mc2jax.api.measuring.log_normalizer",
+    "mc2jax.api.solving.estimate",
     "mc2jax.api.stochastic.maximize_expectation",
+    "mc2jax.api.stochastic.optimize_portfolio",
     "mc2jax.api.stochastic.sample_decisions",
     "mc2jax.drivers.particles.Particles",
+    "mc2jax.drivers.particles.anneal_particles",
     "mc2jax.drivers.programs.Solution",
+    "mc2jax.drivers.programs.solve_program",
     "mc2jax.drivers.tempering.ParallelTempering",
+    "mc2jax.drivers.tempering.SimulatedTempering",
+    "mc2jax.drivers.tempering.parallel_tempering",
     "mc2jax.examples.farmer.solve",
     "mc2jax.random.normal_box.normal_box_log_probability",
 }

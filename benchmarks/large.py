@@ -29,12 +29,12 @@ from benchmarks.models import load
 from mc2jax import Problem
 from mc2jax.diagnostics import diagnose
 
-_RELEASE = "5fe730e"
+_ROOT, _RELEASE = Path(__file__).parent.parent, "5fe730e"
 _GENOMES = ("polytopes/iJO1366.mps", "metabolic/iML1515.xml.gz", "metabolic/RECON1.xml.gz")
 _LARGEST = ("metabolic/yeast9.mat", "metabolic/Recon3D.xml.gz")
 _SECONDS = 1200
-# COBRApy's best in the tuning suite, and how long it samples once it has warmed up.
-_PEER_THINNING, _PEER_SECONDS = 200, 60
+# OptGP's best in the tuning suite.
+_PEER_THINNING = 800
 
 
 def flow_network(nodes: int, seed: int = 0) -> Problem:
@@ -50,10 +50,10 @@ def flow_network(nodes: int, seed: int = 0) -> Problem:
     )
 
 
-def _sampled_by_command(model: Path, source: Path) -> Record:
+def _sampled_by_command(model: Path, source: Path, *options: str) -> Record:
     """`mc2jax sample` from a source tree, to an ESS of 400, with nothing compiled beforehand."""
     command = [sys.executable, "-P", "-m", "mc2jax", "sample", str(model), "--json"]
-    command += ["--target-ess", "400", "--time-limit", str(_SECONDS)]
+    command += ["--target-ess", "400", "--time-limit", str(_SECONDS), *options]
     found = measured(command, PYTHONPATH=str(source), JAX_ENABLE_COMPILATION_CACHE="false")
     return {
         "process s": short(found["process"]),
@@ -65,22 +65,21 @@ def _sampled_by_command(model: Path, source: Path) -> Record:
 
 def since_release(settings: Settings) -> Rows:
     """The release is taken from git. It reads no SBML, so both versions get the same MPS file."""
-    root = Path(__file__).parent.parent
-    archive = subprocess.check_output(["git", "archive", _RELEASE, "mc2jax"], cwd=root)
+    archive = subprocess.check_output(["git", "archive", _RELEASE, "mc2jax"], cwd=_ROOT)
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
         for name in settings.chosen(_GENOMES):
             model = Path(folder, "model.mps")
             load_highs(load(name, settings.data)).writeModel(str(model))
-            old, new = (_sampled_by_command(model, source) for source in (Path(folder), root))
-            yield {"model": label(name), "version": "release"} | old
+            old, new = (_sampled_by_command(model, source) for source in (Path(folder), _ROOT))
+            yield {"model": label(name), "version": "0.1.0"} | old
             gain = short(old["process s"] / new["process s"], 2)
             yield {"model": label(name), "version": "present"} | new | {"times faster": gain}
 
 
-def cobra_sampled(path: str, method: str) -> Record:
-    """COBRApy from the same file: its warm-up, within the time limit, and then a timed run."""
+def cobra_sampled(path: str, method: str, seconds: float) -> Record:
+    """COBRApy from the same file: its warm-up, and then draws for the rest of the time."""
     import cobra
 
     def give_up(*_: object) -> None:
@@ -88,7 +87,7 @@ def cobra_sampled(path: str, method: str) -> Record:
 
     started, chains = time.monotonic(), CORES if method == "OptGP" else 1
     signal.signal(signal.SIGALRM, give_up)
-    signal.alarm(_SECONDS)
+    signal.alarm(round(seconds))
     try:
         read = cobra.io.load_matlab_model if path.endswith(".mat") else cobra.io.read_sbml_model
         options = {"processes": CORES} if method == "OptGP" else {}
@@ -99,7 +98,8 @@ def cobra_sampled(path: str, method: str) -> Record:
     signal.alarm(0)
     ready = time.monotonic()
     sampler.sample(20 * chains)
-    count = max(20, int(20 * _PEER_SECONDS / (time.monotonic() - ready)))
+    now = time.monotonic()
+    count = max(20, int(20 * (started + seconds - now) / (now - ready)))
     draws = sampler.sample(count * chains).to_numpy().reshape(chains, count, -1)
     found = diagnose(draws[:, :, np.ptp(draws, axis=(0, 1)) > 1e-6])
     return {
@@ -110,13 +110,21 @@ def cobra_sampled(path: str, method: str) -> Record:
 
 
 def largest(settings: Settings) -> Rows:
+    """COBRApy gets as long as we took."""
     for name in settings.chosen(_LARGEST):
         path, row = settings.data / name, {"model": label(name)}
-        yield row | {"sampler": "mc2jax"} | _sampled_by_command(path, Path(__file__).parent.parent)
-        for method in () if settings.keep_peers else ("OptGP", "ACHR"):
-            found = job(cobra_sampled, path, method)
+        ours = _sampled_by_command(path, _ROOT)
+        yield row | {"sampler": "mc2jax"} | ours
+        for method in ("OptGP", "ACHR"):
+            found = job(cobra_sampled, path, method, ours["process s"])
             found["process s"] = short(found.pop("process"))
             yield row | {"sampler": f"COBRApy: {method}"} | found
+            # The two share their warm-up.
+            if "ESS" not in found:
+                break
+    if settings.wants(name := "energy/model-energy-95.mps.gz"):
+        ours = _sampled_by_command(settings.data / name, _ROOT, "--within", "0.05")
+        yield {"model": label(name), "sampler": "mc2jax"} | ours | {"note": "within 5%"}
 
 
 def solved(name: str, data: str) -> Record:

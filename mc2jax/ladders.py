@@ -49,9 +49,9 @@ class Ladder(list[Samples]):
 
     Example:
         >>> from mc2jax import sample
-        >>> ladder = sample(Problem([1.0]), kappa=[1.0, 4.0])
+        >>> ladder = sample(Problem([1.0]), kappa=[1.0, 5.0])
         >>> ladder.sensitivity.mean_objective.round(1), ladder.sensitivity.log_normalizer.round(1)
-        (array([1. , 0.2]), array([ 0. , -1.4]))
+        (array([1. , 0.2]), array([ 0. , -1.6]))
     """
 
     def __init__(self, rungs: Iterable[Samples], sensitivity: Sensitivity) -> None:

@@ -159,7 +159,7 @@ class Solutions:
         table = [("", "objective", "the best's non-zeros, then changes from the best")]
         for number, x in enumerate(self.x[:limit]):
             shown = np.flatnonzero(~np.isclose(x, self.x[0] if number else 0, 1e-9, 1e-9))
-            terms = ", ".join(f"{self.names[j]} = {x[j]:.6g}" for j in shown[:5])
+            terms = ", ".join(f"{self.names[j]} = {round(x[j], 9) + 0:.6g}" for j in shown[:5])
             terms += f" and {len(shown) - 5} more" * (len(shown) > 5)
             table.append((str(number + 1), f"{self.objective[number]:.10g}", terms))
         more = f"({len(self) - limit:,} more)" * (len(self) > limit)

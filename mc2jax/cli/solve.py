@@ -35,7 +35,7 @@ from mc2jax.errors import NoDrawsError
 def solve(
     session: Session, file: Path, output: Path | None, plot: Path | None, **options: Any
 ) -> int:
-    """Find the optimum of the model in FILE (.mps, .qps, .lp or SMPS's .cor, plain or .gz)."""
+    """Find the optimum of the model in FILE: MPS, QPS, LP, SMPS, SBML or COBRA, plain or .gz."""
     from mc2jax import plots
     from mc2jax.io.files import require_writable
     from mc2jax.io.solutions import SOLUTION_SUFFIXES, result_record

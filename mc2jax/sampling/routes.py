@@ -173,6 +173,8 @@ class _Router:
             if census.is_empty:
                 raise NoDrawsError(
                     "The model is infeasible: no pattern of the integers is a solution."
+                    if self.survey.level is None
+                    else f"No solution is as good as the level {self.survey.level:g}."
                 )
         return (
             None if census is None or census.is_empty else pattern_law(self.survey, census, kappa)

@@ -46,6 +46,7 @@ def test_every_field_may_vary(problems):
     assert f"infeasible  {(batch.status == 'infeasible').sum()}" in repr(batch)
 
 
+@pytest.mark.slow
 def test_bad_items_spoil_nothing(problems):
     fields = stacked(problems)
     clean = mc2jax.solve_batch(problems[1], **fields)

@@ -80,6 +80,7 @@ def test_minimize_sees_a_function_as_it_is_now():
         np.testing.assert_allclose(mc2jax.minimize(distance, SQUARE).x, target, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_kernels_and_schedules_see_a_function_as_it_is_now_and_compile_once_for_each_form():
     box, now, traces = geometry.Polytope.box(jnp.full(1, -5.0), 5.0), {}, []
 
@@ -110,6 +111,7 @@ def test_scipys_second_argument_is_not_taken_for_bounds(second):
         mc2jax.minimize(lambda x: ((x - jnp.array([3.0, -1.0])) ** 2).sum(), second)
 
 
+@pytest.mark.slow
 def test_arguments_that_a_route_ignores_get_a_warning():
     with pytest.warns(ModelWarning, match="copies has no effect"):
         mc2jax.solve(FARMER, copies=5)

@@ -29,6 +29,7 @@ def draws(model, kappa, cost=None):
     return model.restore(states.position[:, 100:])
 
 
+@pytest.mark.slow
 def test_a_traced_cost_in_the_models_own_variables_and_sense():
     model, costs = mc2jax.prepare(SEGMENT), jnp.array([[0.0, 1, 5], [1, 4, 0]])
     found = jax.vmap(draws, (None, None, 0))(model, 2.0, costs)
@@ -57,6 +58,7 @@ def test_a_model_file_is_tempered_over_ladders_and_costs(x64):
     assert (gaps > 0).all() and (gaps < len(model.start) / ladders[:, -1:]).all()
 
 
+@pytest.mark.slow
 def test_a_quadratic_keeps_its_hessian_under_another_cost(x64):
     problem = Problem([9, 9], [[1, 1]], 2, 2, lower=-np.inf, hessian=np.eye(2))
     x = draws(mc2jax.prepare(problem), 2.0, jnp.array([1.0, 0.0]))

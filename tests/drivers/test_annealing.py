@@ -58,6 +58,7 @@ def test_the_axes_jam_in_an_icicle_and_the_slack_basis_does_not(x64):
     assert best["axes"] > -1.5
 
 
+@pytest.mark.slow
 def test_schedules_set_kappa():
     stages = np.arange(4)
     cases = [
@@ -106,6 +107,7 @@ def test_vmap_matches_separate_runs_and_new_values_do_not_retrace(x64):
         np.testing.assert_allclose(together, apart, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_continued_run_equals_an_unbroken_one(x64):
     whole, _ = run(Gated(), num_stages=40)
     half, _ = run(Gated(), num_stages=20)
@@ -118,6 +120,7 @@ def test_the_history_does_not_grow_with_the_stages():
     assert jax.tree.leaves(short) == jax.tree.leaves(long)
 
 
+@pytest.mark.slow
 def test_estimators(x64):
     state, _ = run_quickly(Gated(stop=0.005), chains=64, num_stages=60)
     quick_estimate = quick_jit(estimate)
@@ -141,6 +144,7 @@ def test_estimators(x64):
     assert abs(found.mean @ COST - found.value) < SIGMAS * plain.std() / 8
 
 
+@pytest.mark.slow
 def test_lowers_for_cuda():
     def both(cost):
         gaussian = gaussian_gibbs(farmer().polytope, cost, precision=jnp.eye(2))

@@ -129,6 +129,7 @@ def test_a_kernels_products_keep_their_precision_on_a_gpu(name):
     assert_lowers_for_cuda(all_that_drivers_call, kernel, np.zeros((8, size)))
 
 
+@pytest.mark.slow
 def test_so_do_those_of_builders_derivatives_and_gradient_methods():
     def mean(matrix, polytope):
         kernel = kernels.gaussian_gibbs(polytope, matrix[0], covariance=matrix)

@@ -63,6 +63,7 @@ def test_every_driver_refuses_or_gives_nan(name):
     assert np.isnan(found).tolist() == [False, True, True]
 
 
+@pytest.mark.slow
 def test_only_the_bad_chains_and_their_derivatives_are_nan():
     def ends(kappa, starts):
         return drivers.run_chains(KEY, kernel_named("linear_gibbs"), starts, kappa, 1).energy[:, 0]

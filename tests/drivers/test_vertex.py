@@ -43,6 +43,7 @@ def test_a_batch_is_certified_exactly_where_an_optimum_exists(dtype, strict):
     assert 100 < statuses.count("optimal") < len(statuses)
 
 
+@pytest.mark.slow
 def test_a_run_that_is_cut_short_says_so_and_all_of_it_lowers_for_cuda():
     batch = programs("float32")
     found = jax.vmap(lambda program: solve(program, max_stages=1))(batch)

@@ -57,6 +57,7 @@ def test_linear_sweep(overrelaxation, dtype, strict):
     assert_law_on_triangle(final_draws(kernel, 2.0), lambda x: -2 * x @ COST)
 
 
+@pytest.mark.slow
 def test_linear_sweep_in_the_slack_basis_and_in_any_other():
     kernel, _ = quick_jit(linear_gibbs(triangle(), COST).adapt)(np.array([[0.1, 0.85]]), 2.0)
     assert 2 in kernel.basis.swept
@@ -131,6 +132,7 @@ def test_normal_kernels_in_brief(name):
     )
 
 
+@pytest.mark.slow
 def test_exponential_slice():
     linear = exponential_slice(linear_gibbs(triangle(), COST))
     assert_law_on_triangle(final_draws(linear, 2.0), lambda x: -2 * x @ COST)

@@ -27,6 +27,7 @@ def test_stepping_out_and_shrinking(energy, strict):
     assert_follows(ends(neal_slice(PLANE, energy), 2.0), stats.laplace(scale=0.5).cdf)
 
 
+@pytest.mark.slow
 def test_leaps_inside_a_polytope_and_nan_as_infeasible():
     triangle = Polytope.from_inequalities([[1.0, 1.0]], [1.0], lower=[-1.0, 0.0])
     draws = ends(neal_slice(triangle, lambda x: -jnp.log(x[0]), leap=0.5), 2.0)
@@ -42,6 +43,7 @@ def test_a_base_density():
     assert_follows(draws[:, 1], stats.expon(scale=0.25).cdf)
 
 
+@pytest.mark.slow
 def test_the_positive_part_form_of_the_pincus_example(x64):
     # Maximise 1·(t - b x₂) + 5 x₂ with t = 4, b = 2; hinges keep x₂ and t - b x₂ non-negative.
     kernel = scale_mixture([[2.0], [-1.0]], [4.0, 0.0], 10.0, hinge=True, cost=-3.0)

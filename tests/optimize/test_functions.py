@@ -41,6 +41,7 @@ def test_impossible_constraints_report_what_remains():
     assert result.max_violation == pytest.approx(1, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_an_untraceable_function_with_nan_runs_through_a_callback():
     def plain(x):
         return math.nan if x[0] < 0.25 else math.sin(x[0]) + 1e-9

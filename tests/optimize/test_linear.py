@@ -137,6 +137,7 @@ def test_proofs_come_with_the_status():
     assert mc2jax.linprog([-1, 0], [[1, -1]], [0]).ray.tolist() == [1, 1]
 
 
+@pytest.mark.slow
 def test_the_seed_fixes_the_answer_and_other_settings_reach_it():
     problem = mc2jax.read(REFINERY)
     first, second = (mc2jax.solve(problem, seed=3) for _ in range(2))
@@ -166,9 +167,10 @@ def test_a_limit_or_ctrl_c_returns_the_best_point_so_far(interrupt, monkeypatch,
     assert FARMER.max_violation(result.x) == 0
 
 
-def test_a_model_too_large_for_the_dense_path_is_refused():
+def test_a_model_whose_hessian_fills_too_large_a_tableau_is_refused():
+    chain = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(5000, 5000))
     with pytest.raises(InputError, match="limit is 20,000,000"):
-        mc2jax.solve(Problem(np.ones(5000), sparse.eye_array(5000), row_upper=1))
+        mc2jax.solve(Problem(np.ones(5000), hessian=chain))
 
 
 @pytest.mark.parametrize(

@@ -220,7 +220,8 @@ def scalar_function(table, name):
 
 
 def test_every_public_function_is_in_one_table():
-    assert sorted([*DIFFERENTIABLE, *REFUSED]) == sorted(random.__all__)
+    tested_elsewhere = ["LogProbability", "normal_box_log_probability"]
+    assert sorted([*DIFFERENTIABLE, *REFUSED, *tested_elsewhere]) == sorted(random.__all__)
 
 
 @pytest.mark.parametrize("name", REFUSED)

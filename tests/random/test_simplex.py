@@ -65,6 +65,7 @@ def test_normalizer_is_stable(rates):
     assert found == pytest.approx(float(mp.log(exact_mass(rates))), abs=1e-11)
 
 
+@pytest.mark.slow
 def test_law_of_the_sum():
     assert float(random.exponential_sum_cdf(1.0, [2.0] * 3)) == pytest.approx(
         0.3233235838, abs=1e-10
@@ -77,6 +78,7 @@ def test_law_of_the_sum():
     )
 
 
+@pytest.mark.slow
 def test_vaduva_tilts_by_the_cdf():
     def normal(key):
         return jax.random.normal(key, (5000,))

@@ -109,6 +109,7 @@ def test_random_intervals_give_points_inside(law, dtype):
         assert ((values >= parameters[-2]) & (values <= parameters[-1])).all()
 
 
+@pytest.mark.slow
 def test_broadcasting_under_jit_and_vmap_and_for_cuda():
     def both(key, lower):
         upper = jnp.array([[2.0], [3.0]])

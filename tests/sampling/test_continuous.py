@@ -119,6 +119,7 @@ def test_a_dense_symmetric_body_is_whitened_and_centred():
     assert_chains_follow(np.abs(draws @ rows.T).max(axis=2), stats.beta(30, 1).cdf)
 
 
+@pytest.mark.slow
 def test_a_target_ess_takes_the_place_of_draws():
     samples = mc2jax.sample(TRIANGLE, draws=10, target_ess=100_000)
     assert min(samples.ess_min, samples.ess_tail_min) >= 100_000 and samples.mixed

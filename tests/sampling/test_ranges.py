@@ -9,7 +9,7 @@ from scipy import optimize, sparse
 
 import mc2jax
 from mc2jax import InputError, ModelWarning, NoDrawsError, Problem, certificates
-from mc2jax.presolve import condensing, extremes, highs, reduction
+from mc2jax.presolve import condensing, extremes, highs, sparse_tableau
 from mc2jax.presolve.feasibility import as_system, at_least_as_good
 from mc2jax.runtime.context import start_run
 from mc2jax.sampling.ranging import Ends, find_ends
@@ -200,7 +200,7 @@ def test_refusals_name_their_cause(problem, settings, error, message):
 
 
 def test_a_model_too_large_to_solve_is_offered_a_level(monkeypatch):
-    monkeypatch.setattr(reduction, "MAX_DENSE_ELEMENTS", 2)
+    monkeypatch.setattr(sparse_tableau, "MAX_NONZEROS", 2)
     with pytest.raises(InputError, match="--level"):
         mc2jax.ranges(supply(), within=0.1)
     assert mc2jax.ranges(supply(), level=24).proved

@@ -101,6 +101,7 @@ def test_what_cannot_be_listed_or_counted_is_refused():
         mc2jax.solutions(BITS, limit=0)
 
 
+@pytest.mark.slow
 def test_a_quadratic_level_bounds_free_integers():
     bowl = Problem([0, 0], lower=-np.inf, hessian=2 * np.eye(2), integrality=1)
     assert mc2jax.count(bowl, margin=25).value == 81

@@ -17,6 +17,7 @@ def test_correlation_0999_with_the_mean_30_deviations_outside(matrix):
     assert_chains_follow(y - 0.999 * x, stats.norm(scale=np.sqrt(1 - 0.999**2)).cdf)
 
 
+@pytest.mark.slow
 def test_more_rows_than_variables_against_rejection():
     rng = np.random.default_rng(0)
     rows, limits = rng.normal(size=(7, 2)), rng.uniform(0.5, 2, 7)

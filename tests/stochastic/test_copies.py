@@ -192,15 +192,17 @@ def test_integer_recourse_with_a_continuous_law():
 
 
 def test_the_copies_and_the_master_lower_for_cuda(x64, monkeypatch):
-    calls = []
-    monkeypatch.setattr(recourse, "copies_solver", lambda *_: lambda *given: calls.append(given))
+    def hand_back(*arguments):
+        raise StopIteration(arguments)
+
+    monkeypatch.setattr(recourse, "copies_solver", lambda *_: hand_back)
     problem = random_model(0, later_whole=1)
-    with pytest.raises(TypeError):
+    with pytest.raises(StopIteration) as call:
         Copies(Recourse(problem, start_run()), problem.law.listed()[0]).price(None)
     cuts = master.Master(problem.first_stage(), start_run())
     arguments = jax.random.key(0), cuts._program(np.zeros(2), 1.0), cuts._start
     for module in (
-        cuda_module(copies_solver("gpu", 8, None), *calls[0]),
+        cuda_module(copies_solver("gpu", 8, None), *call.value.value),
         cuda_module(master._anneal, *arguments),
     ):
         assert "callback" not in module and rounded_products(module, ("f32", "f64")) == []

@@ -69,6 +69,7 @@ def test_with_j_annealed_the_farmer_finds_the_optimum(price):
     assert farmer.solve(price).x[0] == pytest.approx(best, abs=1.0)
 
 
+@pytest.mark.slow
 def test_integer_decisions_with_scenarios_that_depend_on_them_and_a_negative_utility():
     def demand(key, x):
         return x[0] + jax.random.uniform(key, minval=-3, maxval=3)
