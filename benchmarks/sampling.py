@@ -57,7 +57,7 @@ _NORMAL = _Suite(
     seconds=5,
     options={},
 )
-# hopsy's ellipsoid stops with an error after ten minutes here. Our covariance stands in for it.
+# hopsy finds no ellipsoid here, so our covariance stands in for it.
 _GENOME = _Suite(
     ["polytopes/iJO1366.mps"],
     ["hopsy", "COBRApy"],
