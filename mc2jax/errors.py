@@ -1,7 +1,9 @@
 """The errors and warnings that mc2jax raises, and checks on plain arguments."""
 
+import inspect
 import math
 import numbers
+import warnings
 
 
 class InputError(ValueError):
@@ -68,3 +70,11 @@ def require_positive(name: str, value: object, *, or_zero: bool = False) -> None
     if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
         kind = "non-negative" if or_zero else "positive"
         raise InputError(f"{name} must be a finite {kind} number, not {value!r}")
+
+
+def warn_caller(message: str, category: type[Warning]) -> None:
+    """Warn from the innermost frame outside the package, however deep the call has gone."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("mc2jax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,6 +1,5 @@
 """SciPy's `linprog` and `milp`, with its arguments and its `OptimizeResult`, solved by `solve`."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
@@ -11,7 +10,7 @@ from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, OptimizeWar
 
 from mc2jax.api.solving import solve
 from mc2jax.arrays import scipy_problem
-from mc2jax.errors import InputError
+from mc2jax.errors import InputError, warn_caller
 from mc2jax.problem import INFINITE, Floats, Problem, as_array, as_matrix, as_vector
 from mc2jax.result import Result, Status
 
@@ -175,7 +174,7 @@ def _solved(
     settings["progress"] = bool(options.pop("disp", False))
     if ignored := sorted(set(options) - set(_TUNING_OPTIONS)):
         message = f"These options do not apply, and are ignored: {', '.join(ignored)}"
-        warnings.warn(message, OptimizeWarning, stacklevel=3)
+        warn_caller(message, OptimizeWarning)
     sides = {name: -1 if name.endswith("lower") else 1 for name in limits}
     if any((sides[name] * values <= -INFINITE).any() for name, values in limits.items()):
         result = Result(Status.INFEASIBLE, "A limit is infinite on the side that no value meets.")

@@ -7,9 +7,8 @@ from typing import ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from mc2jax.errors import InputError, ModelWarning
+from mc2jax.errors import InputError, ModelWarning, warn_caller
 from mc2jax.problem import Problem
-from mc2jax.runtime.warning import warn_caller
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -5,7 +5,7 @@ from pathlib import Path
 import jax
 
 from mc2jax.api.arguments import one_call, require_problem
-from mc2jax.errors import InputError, ModelWarning, require_count
+from mc2jax.errors import InputError, ModelWarning, require_count, warn_caller
 from mc2jax.io.files import PathLike, require_writable
 from mc2jax.io.listings import LISTING_SUFFIXES, write_listing
 from mc2jax.optimize.integer.tree import fits
@@ -13,7 +13,6 @@ from mc2jax.problem import Problem
 from mc2jax.result import Solutions
 from mc2jax.runtime.context import start_run
 from mc2jax.runtime.supervisor import supervise
-from mc2jax.runtime.warning import warn_caller
 from mc2jax.sampling.listing import Listing, list_solutions
 from mc2jax.sampling.targets import Target
 

@@ -1,12 +1,18 @@
 """One call from a model to the size of its feasible set."""
 
 from mc2jax.api.arguments import one_call, require_problem
-from mc2jax.errors import InputError, MixingWarning, ModelWarning, require_count, require_positive
+from mc2jax.errors import (
+    InputError,
+    MixingWarning,
+    ModelWarning,
+    require_count,
+    require_positive,
+    warn_caller,
+)
 from mc2jax.problem import Problem
 from mc2jax.result import LogEstimate
 from mc2jax.runtime.context import start_run
 from mc2jax.runtime.supervisor import last_of
-from mc2jax.runtime.warning import warn_caller
 from mc2jax.sampling import normalizer
 from mc2jax.sampling.counting import count_solutions
 from mc2jax.sampling.targets import Target

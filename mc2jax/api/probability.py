@@ -6,14 +6,13 @@ from numpy.typing import ArrayLike
 
 from mc2jax.api.arguments import one_call
 from mc2jax.arrays import scipy_problem
-from mc2jax.errors import InputError, MixingWarning, NoDrawsError, require_positive
+from mc2jax.errors import InputError, MixingWarning, NoDrawsError, require_positive, warn_caller
 from mc2jax.presolve.reduction import MAX_DENSE_ELEMENTS
 from mc2jax.presolve.squares import covariance_root
 from mc2jax.problem import as_vector
 from mc2jax.result import LogEstimate
 from mc2jax.runtime.context import start_run
 from mc2jax.runtime.supervisor import last_of
-from mc2jax.runtime.warning import warn_caller
 from mc2jax.sampling.probability.estimating import (
     DEFAULT_ERROR,
     LEAST_EFFECTIVE,

@@ -8,14 +8,13 @@ import numpy as np
 from mc2jax.api.arguments import one_call, require_problem
 from mc2jax.api.listing import solutions
 from mc2jax.api.quantities import Over, Quantities, quantities_of
-from mc2jax.errors import InputError, ModelWarning, NoDrawsError
+from mc2jax.errors import InputError, ModelWarning, NoDrawsError, warn_caller
 from mc2jax.intervals import Ranges
 from mc2jax.presolve.feasibility import at_least_as_good
 from mc2jax.problem import Floats, Problem
 from mc2jax.result import Solutions
 from mc2jax.runtime.context import RunContext, start_run
 from mc2jax.runtime.supervisor import Outcome, supervise
-from mc2jax.runtime.warning import warn_caller
 from mc2jax.sampling.integer_ranging import take_in, widen_by_pattern
 from mc2jax.sampling.ranging import Ends, find_ends
 from mc2jax.sampling.targets import Target

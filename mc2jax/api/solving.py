@@ -1,6 +1,5 @@
 """One call from a model to its optimum."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -10,7 +9,7 @@ from mc2jax.api.arguments import one_call, require_problem, warn_unused
 from mc2jax.arrays import scipy_problem
 from mc2jax.certificates import is_feasible
 from mc2jax.drivers.chains import Estimates
-from mc2jax.errors import InputError, ModelWarning, require_count, require_positive
+from mc2jax.errors import InputError, ModelWarning, require_count, require_positive, warn_caller
 from mc2jax.optimize.continuous.annealer import solve_continuous
 from mc2jax.optimize.continuous.cooling import BasisName
 from mc2jax.presolve.reduction import require_size
@@ -238,5 +237,5 @@ def _start_point(problem: Problem, start: Any) -> Floats | None:
     message = (
         f"the start breaks the model's limits by {problem.max_violation(x):.3g}, so it is not used"
     )
-    warnings.warn(message, ModelWarning, stacklevel=4)
+    warn_caller(message, ModelWarning)
     return None

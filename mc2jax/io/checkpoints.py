@@ -9,7 +9,6 @@ import hashlib
 import json
 import os
 import time
-import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -19,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from mc2jax.certificates import FEASIBILITY_TOLERANCE
-from mc2jax.errors import InputError, ModelWarning
+from mc2jax.errors import InputError, ModelWarning, warn_caller
 from mc2jax.io.draws import DRAW_SUFFIXES, stream_draws
 from mc2jax.io.files import replacing, require_version, require_writable
 from mc2jax.problem import Floats, Problem
@@ -64,7 +63,7 @@ class Checkpoint:
             self._load()
         elif self._state.exists():
             message = f"starting afresh; resuming would have gone on from {self._folder}"
-            warnings.warn(message, ModelWarning, stacklevel=2)
+            warn_caller(message, ModelWarning)
 
     def saved(self) -> tuple[Sampler, Iterator[Floats]] | None:
         return None if self._sampler is None else (self._sampler, self._chunks())

@@ -1,6 +1,5 @@
 """What the readers of metabolic models share: from reactions and metabolites to a `Problem`."""
 
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from mc2jax.errors import InputError, ModelWarning
+from mc2jax.errors import InputError, ModelWarning, warn_caller
 from mc2jax.io import builder
 from mc2jax.problem import Problem, Sense
 
@@ -82,7 +81,7 @@ def require_room(path: Path, names: int, nonzeros: int) -> None:
 
 def warn_about(path: Path, message: str) -> None:
     """Warn of a reading, in a format that has no lines to name."""
-    warnings.warn(f"{path}: {message}", ModelWarning, stacklevel=3)
+    warn_caller(f"{path}: {message}", ModelWarning)
 
 
 def some_of(ids: Sequence[str]) -> str:

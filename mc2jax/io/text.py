@@ -6,13 +6,12 @@ import gzip
 import io
 import itertools
 import math
-import warnings
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from mc2jax.errors import InputError, ModelWarning
+from mc2jax.errors import InputError, ModelWarning, warn_caller
 
 MAX_FILE_BYTES = 256 * 2**20
 # Work goes block by block, so that no copy is large and other threads get their turn.
@@ -44,7 +43,7 @@ def located(path: Path, line: int, message: object) -> InputError:
 
 
 def warn_at(path: Path, line: int, message: str) -> None:
-    warnings.warn(f"{path}, line {line}: {message}", ModelWarning, stacklevel=3)
+    warn_caller(f"{path}, line {line}: {message}", ModelWarning)
 
 
 class PackedFile:

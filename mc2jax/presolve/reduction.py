@@ -26,6 +26,7 @@ from mc2jax.presolve.sparse_tableau import (
 )
 from mc2jax.presolve.squares import Squares, as_squares
 from mc2jax.presolve.system import System
+from mc2jax.presolve.unbounded import endless_cone
 from mc2jax.problem import Floats, Indices, Problem
 from mc2jax.tables import leading_terms
 
@@ -258,13 +259,8 @@ def reduce(problem: Problem, feasible: Floats | None = None) -> Reduction:
 
 def endless_direction(reduction: Reduction, *, level_set: bool) -> Floats | None:
     """A direction in which the feasible set, or its level sets, never end."""
-    problem = reduction.problem
-    flat = reduction.squares.normals() if level_set else None
-    cone = highs.recession_cone(reduction.bounds.system, flat)
-    if level_set:
-        cost = sparse.csr_array(problem.sign * problem.cost[None])
-        cone = cone.with_rows(cost, np.array([-np.inf]), np.zeros(1))
-    cone, unit = cone.equilibrated()
+    model = reduction.problem, reduction.bounds.system, reduction.squares
+    cone, unit = endless_cone(*model, level_set=level_set)
     opening = highs.open_cone(cone)
     if (np.isfinite(cone.lower) != np.isfinite(cone.upper))[opening.pinned == 0].any():
         return opening.direction * unit[: cone.size]

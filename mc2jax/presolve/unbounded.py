@@ -9,7 +9,7 @@ from scipy.sparse import linalg
 from mc2jax.errors import InputError
 from mc2jax.presolve import highs
 from mc2jax.presolve.feasibility import as_system
-from mc2jax.presolve.squares import as_squares
+from mc2jax.presolve.squares import Squares, as_squares
 from mc2jax.presolve.system import System
 from mc2jax.problem import Floats, Mask, Problem
 
@@ -38,17 +38,24 @@ def boxed(problem: Problem, cap: float, *, level_set: bool) -> Boxed:
     return Boxed(problem.replace(lower=lower, upper=upper), is_capped)
 
 
+def endless_cone(
+    problem: Problem, system: System, squares: Squares, *, level_set: bool
+) -> tuple[System, Floats]:
+    """The directions in which the set, or its level sets, never end: equilibrated, with units."""
+    cone = highs.recession_cone(system, squares.normals() if level_set else None)
+    if level_set:
+        cost = sparse.csr_array(problem.sign * problem.cost[None])
+        cone = cone.with_rows(cost, np.array([-np.inf]), np.zeros(1))
+    return cone.equilibrated()
+
+
 def unbounded_variables(problem: Problem, *, level_set: bool) -> Mask:
     """Which variables move along some endless direction of the set, or of its level sets."""
     size = problem.num_variables
     hessian = None if problem.hessian is None else problem.sign * problem.hessian
     squares = as_squares(hessian if level_set else None, size)
     level_set = level_set and squares.is_convex
-    cone = highs.recession_cone(as_system(problem), squares.normals() if level_set else None)
-    if level_set:
-        cost = sparse.csr_array(problem.sign * problem.cost[None])
-        cone = cone.with_rows(cost, np.array([-np.inf]), np.zeros(1))
-    cone, _ = cone.equilibrated()
+    cone, _ = endless_cone(problem, as_system(problem), squares, level_set=level_set)
     is_held = (cone.lower == cone.upper) | (highs.open_cone(cone).pinned != 0)
     is_free = (np.isinf(cone.lower) & np.isinf(cone.upper))[:size]
     if not is_free.any():

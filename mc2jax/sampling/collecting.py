@@ -18,13 +18,13 @@ from mc2jax.errors import (
     NoDrawsError,
     require_count,
     require_positive,
+    warn_caller,
 )
 from mc2jax.kernels.lanes import LaneSweep
 from mc2jax.problem import Floats, Indices, Problem
 from mc2jax.runtime.context import RunContext
 from mc2jax.runtime.lanes import LaneCosts
 from mc2jax.runtime.supervisor import supervise
-from mc2jax.runtime.warning import warn_caller
 from mc2jax.samples import Samples
 from mc2jax.sampling.frozen import FrozenSampler, Remarks, chunks_in_step, thinned_time
 from mc2jax.sampling.watching import TargetWatch

@@ -2,13 +2,12 @@
 
 import dataclasses
 import itertools
-import warnings
 from collections.abc import Iterator
 
 import jax
 import numpy as np
 
-from mc2jax.errors import InputError, ModelWarning
+from mc2jax.errors import InputError, ModelWarning, warn_caller
 from mc2jax.geometry.lift import on_host
 from mc2jax.kernels.levels import LevelSet
 from mc2jax.kernels.softening import SofteningLadder
@@ -46,7 +45,7 @@ def _continuous(problem: Problem, target: Target, run: RunContext) -> PreparedMo
             "The kernel has a weak cost that keeps chains from wandering off, so use it to anneal, "
             "not for draws. Or add a limit."
         )
-        warnings.warn(message, ModelWarning, stacklevel=2)
+        warn_caller(message, ModelWarning)
     if law.level is None:
         return prepare_reduced(reduction, run.dtype, tilted=endless is not None)
     law, positions = starting_chains(law, run, _PILOT_CHAINS)

@@ -1,9 +1,8 @@
 """The law that the user asked for."""
 
-import warnings
 from typing import NamedTuple
 
-from mc2jax.errors import InputError, ModelWarning, NoDrawsError, require_positive
+from mc2jax.errors import InputError, ModelWarning, NoDrawsError, require_positive, warn_caller
 from mc2jax.problem import Problem, as_vector
 from mc2jax.result import Result, Status
 
@@ -53,7 +52,7 @@ class Target(NamedTuple):
         if best.objective is None:
             raise NoDrawsError(best.message)
         for message in self.doubts(best.objective, is_proved=best.status == Status.OPTIMAL):
-            warnings.warn(message, ModelWarning, stacklevel=2)
+            warn_caller(message, ModelWarning)
         return self.level_from(problem, best.objective)
 
     def level_from(self, problem: Problem, optimum: float) -> float:

@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
@@ -13,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from mc2jax.certificates import checked_draws
-from mc2jax.errors import InputError, MixingWarning, ModelWarning
+from mc2jax.errors import InputError, MixingWarning, ModelWarning, warn_caller
 from mc2jax.geometry.lift import Lift, on_host
 from mc2jax.geometry.polytope import Polytope
 from mc2jax.incumbent import Infeasible, checked_decision, infeasible
@@ -208,7 +207,7 @@ def maximize_utility(
     result = _decide(region, chains, chains.advance(schedule[-1], draws), schedule[-1])
     if chains.state.saw_nan.any():
         message = "The utility was NaN in some scenarios. Those counted as the worst outcome."
-        warnings.warn(message, ModelWarning, stacklevel=2)
+        warn_caller(message, ModelWarning)
     yield with_mixing_advice(result)
 
 
@@ -273,5 +272,5 @@ def with_mixing_advice(result: Result) -> Result:
     if not rhat > 1.1:
         return result
     advice = f"The chains have not mixed: R-hat is {rhat:.2f}. Ask for more draws."
-    warnings.warn(advice, MixingWarning, stacklevel=2)
+    warn_caller(advice, MixingWarning)
     return result.replace(message=f"{result.message} {advice}")

@@ -1,13 +1,12 @@
 """Chooses the method for a two-stage program, by its size and its integers alone."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
 
-from mc2jax.errors import InputError, ModelWarning
+from mc2jax.errors import InputError, ModelWarning, warn_caller
 from mc2jax.result import Result, Status
 from mc2jax.runtime.context import RunContext
 from mc2jax.scenarios import COST, Continuous, Table, TwoStageProblem
@@ -39,7 +38,7 @@ def solve_two_stage(
             )
         if copies is not None:
             message = f"copies has no effect: {reason} takes every scenario"
-            warnings.warn(message, ModelWarning, stacklevel=4)
+            warn_caller(message, ModelWarning)
         return _whole(problem, run)
     if method == "auto" and copies is None and _has_equivalent(problem, _SMALL_EQUIVALENT):
         return _whole(problem, run)

@@ -1,7 +1,6 @@
 """A user's objective and constraints, as a slice kernel on a reduced polytope."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
@@ -14,7 +13,7 @@ from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
 from mc2jax.arrays import as_bounds
-from mc2jax.errors import InputError, ModelWarning
+from mc2jax.errors import InputError, ModelWarning, warn_caller
 from mc2jax.kernels.slice import BaseDensity, NealSlice, neal_slice
 from mc2jax.kernels.user_code import as_it_is_now, require_length
 from mc2jax.optimize.function.integers import before_rounding, rows_with_integers, with_integers
@@ -111,7 +110,7 @@ class FunctionModel:
             raise InputError(f"fun needs two variables, but x has length 1. {_BOUNDS_ADVICE}")
         if may_be_misread and not isinstance(bounds, tuple):
             message = f"bounds is read as one variable from {lower[0]:g} to {upper[0]:g}."
-            warnings.warn(f"{message} {_BOUNDS_ADVICE}", ModelWarning, stacklevel=4)
+            warn_caller(f"{message} {_BOUNDS_ADVICE}", ModelWarning)
         self.problem = Problem(np.zeros(len(lower)), lower=lower, upper=upper)
         self.problem = with_integers(self.problem, integrality)
         self._objective, self._nonlinear = objective, []
@@ -206,11 +205,10 @@ class FunctionModel:
             return function, jax.eval_shape(lambda x: jnp.asarray(function(x), float), x).size
         except _UNTRACEABLE:
             size = np.size(function(x.copy()))
-        warnings.warn(
+        warn_caller(
             f"JAX cannot trace {name}, so it is called from Python, slowly and with fewer "
             "particles. Write it with jax.numpy, and jnp.where for branches, to compile it.",
             ModelWarning,
-            stacklevel=2,
         )
         self.is_traced = False
         return _through_callback(function, size), size

@@ -1,6 +1,5 @@
 """Annealed particles on a user's function."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -8,7 +7,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from mc2jax.drivers.particles import anneal_particles
-from mc2jax.errors import ModelWarning
+from mc2jax.errors import ModelWarning, warn_caller
 from mc2jax.optimize.function.model import FunctionModel
 from mc2jax.problem import Floats
 from mc2jax.runtime.context import RunContext
@@ -59,10 +58,9 @@ class Population:
         self._revive_islands()
         if particles.saw_nan and not self._warned:
             self._warned = True
-            warnings.warn(
+            warn_caller(
                 "a function returned NaN; such points count as infeasible",
                 ModelWarning,
-                stacklevel=2,
             )
         stop_if_asked()
 
