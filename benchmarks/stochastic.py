@@ -15,7 +15,7 @@ from mc2jax import MultiStageProblem, TwoStageProblem
 from mc2jax.stochastic.equivalent import sampled_equivalent
 
 _MOST_LISTED, _HYPERCUBES = 1000, 10
-_USUAL_LIMIT, _LIMITS = 60, {"20term": 300, "storm": 300, "ssn": 600}
+_USUAL_LIMIT, _LIMITS = 60, {"20term": 120, "storm": 120, "ssn": 120}
 
 
 def highs_decision(name: str, data: str, limit: float) -> Record:
