@@ -36,8 +36,8 @@ def solve_integer(
 ) -> Iterator[Result]:
     """Yield ever better results, until one is proved or within `gap`, or the search has stalled.
 
-    Rounds count work, so a seed fixes the path. Under a time limit, the clock can also end the
-    search in time for a continuous finish, and skip a late bound.
+    Rounds count work, so a seed fixes the path. Under a time limit, the clock can also bring a
+    continuous finish forward, and skip a late bound.
     """
     incumbent, shapes = Incumbent(problem, POOL_SIZE), shapes or PaddedShapes()
     if problem.hessian is None and not problem.cost.any():
@@ -82,7 +82,9 @@ def _search(
         if rounds >= patience + 3 * improved and not has_time:
             break
         if team.needs_finish and budget.remaining < min(annealing + 1, 0.3 * budget.planned):
-            break
+            team.finish_best()
+            yield incumbent.result()
+            continue
         before = incumbent.energy
         team.advance()
         rounds += 1
@@ -96,8 +98,8 @@ def _search(
                 raise Infeasible("The tree ruled out every choice of the integers.")
             break
 
-    if team.needs_finish and incumbent.x is not None and not incumbent.is_optimal:
-        team.finish(incumbent.x)
+    if team.needs_finish and not incumbent.is_optimal:
+        team.finish_best()
         yield incumbent.result()
     is_content = incumbent.is_optimal or _is_within(incumbent, gap)
     if needs_bound and root is None and not is_content and annealing < min(budget.remaining, 60):

@@ -252,7 +252,7 @@ class Team:
         assert self._sweeps is not None
         if self._is_mixed and self._run.costs.annealing_seconds(self._switched) < 10:
             points = self._substituted.lift.restore(self._sweeps.positions)
-            self.finish(
+            self._finish(
                 snapped(self._incumbent.problem, min(points, key=self._switched.max_violation))[0]
             )
 
@@ -266,7 +266,13 @@ class Team:
         self._incumbent.offer_all(snapped(problem, descent.advance().x))
         self.needs_finish = not descent.is_complete
 
-    def finish(self, x: Floats) -> None:
+    def finish_best(self) -> None:
+        """Give the best point its best continuous part."""
+        assert self._incumbent.x is not None
+        self._finish(self._incumbent.x)
+        self.needs_finish = False
+
+    def _finish(self, x: Floats) -> None:
         """Fix the discrete part of `x`, and let the continuous annealer find the rest."""
         problem = self._incumbent.problem
         if self._run.costs.annealing_seconds(problem) == math.inf:
