@@ -1,11 +1,13 @@
 """Models of genome size, and how time and memory grow with the nonzeros."""
 
 import io
-import signal
+import json
+import os
 import subprocess
 import sys
 import tarfile
 import tempfile
+import threading
 import time
 from pathlib import Path
 
@@ -82,20 +84,19 @@ def cobra_sampled(path: str, method: str, seconds: float) -> Record:
     """COBRApy from the same file: its warm-up, and then draws for the rest of the time."""
     import cobra
 
-    def give_up(*_: object) -> None:
-        raise TimeoutError
+    def give_up() -> None:
+        # A signal would wait for the end of its singular value decomposition.
+        print("\n" + json.dumps({"note": "still warming up"}), flush=True)
+        os._exit(0)
 
     started, chains = time.monotonic(), CORES if method == "OptGP" else 1
-    signal.signal(signal.SIGALRM, give_up)
-    signal.alarm(round(seconds))
-    try:
-        read = cobra.io.load_matlab_model if path.endswith(".mat") else cobra.io.read_sbml_model
-        options = {"processes": CORES} if method == "OptGP" else {}
-        kind = getattr(cobra.sampling, f"{method}Sampler")
-        sampler = kind(read(path), thinning=_PEER_THINNING, seed=1, **options)
-    except TimeoutError:
-        return {"note": "still warming up"}
-    signal.alarm(0)
+    timer = threading.Timer(seconds, give_up)
+    timer.start()
+    read = cobra.io.load_matlab_model if path.endswith(".mat") else cobra.io.read_sbml_model
+    options = {"processes": CORES} if method == "OptGP" else {}
+    kind = getattr(cobra.sampling, f"{method}Sampler")
+    sampler = kind(read(path), thinning=_PEER_THINNING, seed=1, **options)
+    timer.cancel()
     ready = time.monotonic()
     sampler.sample(20 * chains)
     now = time.monotonic()
