@@ -5,6 +5,7 @@ import contextvars
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import replace
 from typing import TypeVar
 
 import jax
@@ -15,6 +16,16 @@ from mc2jax.runtime.supervisor import jax_settings
 from mc2jax.stopping import SIGNAL, Stopped, StopSignal, stop_if_asked
 
 T = TypeVar("T")
+
+
+def shared_out(run: RunContext) -> tuple[RunContext, RunContext]:
+    """Runs for a task that may span devices, and for those that go `side_by_side` with it.
+
+    The devices of a CPU are its cores, and the first task leaves one of them to the others.
+    """
+    if run.devices[0].platform != "cpu" or len(run.devices) == 1 or jax.process_count() > 1:
+        return run, run
+    return replace(run, devices=run.devices[:-1]), replace(run, devices=run.devices[:1])
 
 
 def side_by_side(run: RunContext, tasks: Sequence[Iterator[T]]) -> list[list[T]]:

@@ -24,7 +24,7 @@ from mc2jax.presolve.tightening import presolve
 from mc2jax.problem import INTEGER, Floats
 from mc2jax.result import Result
 from mc2jax.runtime.context import RunContext
-from mc2jax.runtime.side_by_side import side_by_side
+from mc2jax.runtime.side_by_side import shared_out, side_by_side
 
 # On a small model the tree has its first rounds to itself, as it will often finish in them, and
 # no round ends before the other search has compiled.
@@ -62,26 +62,31 @@ class Team:
         tree_shapes: TreeShapes,
     ) -> None:
         problem = incumbent.problem
-        self._incumbent, self._run, self._chains, self._shapes = incumbent, run, chains, shapes
+        has_tree = fits(problem)
+        has_tree &= problem.hessian is None or len(problem.cost) <= _LARGEST_QUADRATIC
+        self._may_eject = suits_ejection(problem, run)
+        # Passes that follow a hurried search reuse its tree, which must then span every device.
+        is_shared = (has_tree or self._may_eject) and not run.budget.is_hurried
+        self._tree_run, self._run = shared_out(run) if is_shared else (run, run)
+        self._incumbent, self._chains, self._shapes = incumbent, chains, shapes
         self._is_mixed = not (problem.integrality & INTEGER).all()
         self.needs_finish, self._costs = False, run.costs.tree
         self.tree: TreeSearch | None = None
-        if fits(problem) and (problem.hessian is None or len(problem.cost) <= _LARGEST_QUADRATIC):
+        if has_tree:
             model = presolve(problem)
             self._levels = Levels.of(problem, model, gap)
             self._model, self._tree_shapes = model, tree_shapes
             tree_shapes.shape_for(Shape.with_room(model))
-            self.tree = TreeSearch(self._new_tree(tree_shapes))
+            self.tree = TreeSearch(self._new_tree(self._tree_run, tree_shapes))
         self._neighbourhoods: NeighbourhoodSearch | None = None
         self._sweeps: SweepSearch | None = None
         self._more_sweeps: SweepSearch | None = None
         self._ejections: EjectionSearch | None = None
-        self._may_eject = suits_ejection(problem, run)
         self._rounds, self._leader = 0, "sweeps"
         self._waits, self._turns = defaultdict[str, float](float), Counter[str]()
 
-    def _new_tree(self, shapes: TreeShapes) -> ParticleTree:
-        return ParticleTree(self._incumbent.problem, self._run, shapes=shapes, model=self._model)
+    def _new_tree(self, run: RunContext, shapes: TreeShapes) -> ParticleTree:
+        return ParticleTree(self._incumbent.problem, run, shapes=shapes, model=self._model)
 
     @property
     def can_prove(self) -> bool:
@@ -211,7 +216,7 @@ class Team:
         if self.tree is None or self.tree.root is None or not self.tree.root.model.whole.any():
             return
         if self._neighbourhoods is None:
-            own = self._new_tree(self._tree_shapes.copy())
+            own = self._new_tree(self._run, self._tree_shapes.copy())
             self._neighbourhoods = NeighbourhoodSearch(own, self.tree.root, self._best_of)
         search, incumbent = self._neighbourhoods, self._incumbent
         search.root, search.best = self.tree.root, incumbent.x
@@ -261,7 +266,7 @@ class Team:
         problem, best = self._incumbent.problem, self._incumbent.x
         if best is None or self.tree is None or not self.tree.has_relaxation:
             return
-        rest = ParticleTree(with_pattern(problem, best), self._run, shapes=self._tree_shapes)
+        rest = ParticleTree(with_pattern(problem, best), self._tree_run, shapes=self._tree_shapes)
         descent = rest.start(1, promises.for_optimising)
         self._incumbent.offer_all(snapped(problem, descent.advance().x))
         self.needs_finish = not descent.is_complete
@@ -286,4 +291,5 @@ class Team:
         """Spend a little more on tied and next best solutions."""
         if self.tree is not None:
             work = min(self.tree.work / 4 + 1e8, 2 * self._costs.turn)
-            fill_pool(self._incumbent, self._new_tree(self._tree_shapes), size, work)
+            tree = self._new_tree(self._tree_run, self._tree_shapes)
+            fill_pool(self._incumbent, tree, size, work)
