@@ -2,6 +2,9 @@
 
 import itertools
 import json
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -94,3 +97,23 @@ def test_all_three_searches_together_are_fixed_by_a_seed(monkeypatch):
     np.testing.assert_array_equal(first.history.bound, again.history.bound)
     bounds = first.history.bound[~np.isnan(first.history.bound)]
     assert (np.diff(bounds) <= 0).all()
+
+
+@pytest.mark.slow
+def test_on_three_cores_the_tree_spans_two_while_another_search_runs():
+    script = """
+import mc2jax
+from mc2jax.optimize.integer import team
+from tests.optimize.test_proofs import knapsack
+team._HEAD_START, turns, spans = 0, team.side_by_side, set()
+team.side_by_side = lambda run, tasks: spans.add(len(run.devices)) or turns(run, tasks)
+search = team.TreeSearch
+team.TreeSearch = lambda tree: print(len(tree.run.devices)) or search(tree)
+result = mc2jax.solve(knapsack(36, 4))
+print(*spans, result.status, result.objective)
+"""
+    variables = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
+    output = subprocess.check_output([sys.executable, "-c", script], env=variables, text=True)
+    *shown, objective = output.split()
+    assert shown == ["2", "1", "optimal"]
+    assert float(objective) == pytest.approx(oracle(knapsack(36, 4))[1])
