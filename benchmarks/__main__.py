@@ -1,4 +1,7 @@
-"""Runs the suites, saves each as JSON, and rewrites the tables and plots of docs/benchmarks.md."""
+"""Runs the suites, saves each as JSON, and rewrites the tables and plots of docs/benchmarks.md.
+
+No suite's module loads JAX on import, since a job's peak memory starts from this process's.
+"""
 
 import json
 from pathlib import Path

@@ -3,15 +3,12 @@
 from collections.abc import Callable
 from pathlib import Path
 
-import jax
 import numpy as np
-from jax.sharding import Mesh
 
 import mc2jax
 from benchmarks.batches import varied
 from benchmarks.harness import Record, Rows, Settings, best_seconds, job, short
 from benchmarks.models import load
-from mc2jax import drivers
 from mc2jax.examples import REFINERY
 
 # A size grows eightfold until one call takes this long, so each device is measured near its best.
@@ -31,6 +28,9 @@ def _saturated(
 
 
 def sweeps(name: str, precision: str) -> Record:
+    import jax
+    from jax.sharding import Mesh
+
     with jax.enable_x64(precision == "float64"):
         model = mc2jax.prepare(load(name, Path()))
         kernel, key = model.kernel(), jax.random.key(0)
@@ -38,7 +38,7 @@ def sweeps(name: str, precision: str) -> Record:
         def call_for(chains: int) -> Callable[[], object]:
             starts, mesh = model.starts(chains), Mesh(np.array(jax.devices()), ("chains",))
             return lambda: jax.block_until_ready(
-                drivers.run_chains(key, kernel, starts, 1.0, 1, thinning=50, mesh=mesh)
+                mc2jax.drivers.run_chains(key, kernel, starts, 1.0, 1, thinning=50, mesh=mesh)
             )
 
         chains, rate = _saturated(call_for, 64 * jax.device_count(), 2**17)
@@ -70,6 +70,8 @@ def leaves(name: str, precision: str) -> Record:
 
 
 def on_this_device(name: str, precision: str) -> Record:
+    import jax
+
     kind = f"{jax.device_count()} × {jax.devices()[0].device_kind}"
     return _WORK[name](name, precision) | {"device": kind}
 

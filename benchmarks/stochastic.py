@@ -12,7 +12,6 @@ from benchmarks.highs import load_highs, run_highs
 from benchmarks.models import listed, load
 from benchmarks.solving import solve
 from mc2jax import MultiStageProblem, TwoStageProblem
-from mc2jax.stochastic.equivalent import sampled_equivalent
 
 _MOST_LISTED, _HYPERCUBES = 1000, 10
 _USUAL_LIMIT, _LIMITS = 60, {"20term": 120, "storm": 120, "ssn": 120}
@@ -20,6 +19,8 @@ _USUAL_LIMIT, _LIMITS = 60, {"20term": 120, "storm": 120, "ssn": 120}
 
 def highs_decision(name: str, data: str, limit: float) -> Record:
     """From all scenarios, or from the largest sample that fits in `limit`, growing fourfold."""
+    from mc2jax.stochastic.equivalent import sampled_equivalent
+
     problem, rng = load(name, Path(data)), np.random.default_rng(1)
     law, x, used = problem.law, None, 0
     if law.size <= _MOST_LISTED:
