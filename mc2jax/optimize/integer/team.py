@@ -64,9 +64,8 @@ class Team:
         problem = incumbent.problem
         has_tree = fits(problem)
         has_tree &= problem.hessian is None or len(problem.cost) <= _LARGEST_QUADRATIC
-        self._may_eject = suits_ejection(problem, run)
-        # Passes that follow a hurried search reuse its tree, which must then span every device.
-        is_shared = (has_tree or self._may_eject) and not run.budget.is_hurried
+        # Every device goes to the sweeps if there is no tree, and to a tree that passes will reuse.
+        is_shared = has_tree and not run.budget.is_hurried
         self._tree_run, self._run = shared_out(run) if is_shared else (run, run)
         self._incumbent, self._chains, self._shapes = incumbent, chains, shapes
         self._is_mixed = not (problem.integrality & INTEGER).all()
@@ -82,6 +81,7 @@ class Team:
         self._sweeps: SweepSearch | None = None
         self._more_sweeps: SweepSearch | None = None
         self._ejections: EjectionSearch | None = None
+        self._may_eject = suits_ejection(problem, run)
         self._rounds, self._leader = 0, "sweeps"
         self._waits, self._turns = defaultdict[str, float](float), Counter[str]()
 
@@ -144,7 +144,10 @@ class Team:
         """The searches that can run now, and how fast each earns its next turn."""
         problem, tree = self._incumbent.problem, self.tree
         if tree is None:
-            return {"sweeps": 1} | (self._ejection_share() or self._spare_share())
+            # Until the sweeps have cooled once, their points are too poor to be worth improving.
+            has_cooled = self._sweeps is not None and self._sweeps.has_cooled
+            ejections = self._ejection_share() if has_cooled else {}
+            return {"sweeps": 1} | (ejections or self._spare_share())
         size = len(self._model.cost)
         height = len(self._model.rows.lower) + (0 if problem.hessian is None else 4 * size)
         if height * size <= _SMALL_TABLEAU and self._rounds < _HEAD_START:
