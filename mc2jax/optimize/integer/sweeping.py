@@ -108,7 +108,7 @@ class SweepSearch:
             size + pairs,
         )
         self._mesh, self._age, self._length = run.mesh_for(_ISLANDS), 0, max(2, 20 // self._sweeps)
-        self._has_solution = self.has_cooled = False
+        self._has_solution = False
         x = np.clip(0, problem.lower, problem.upper)
         positions, multipliers = (
             np.tile(a[:, None], (_ISLANDS, 1, count)) for a in (x, self._kernel.multipliers)
@@ -156,6 +156,5 @@ class SweepSearch:
             raised = 3 * self._islands.multipliers
             self._islands = self._islands._replace(multipliers=raised)
         if self._age == self._length:
-            self.has_cooled = True
             self._age, self._length = 0, min(2 * self._length, max(24, 200 // self._sweeps))
         return best[np.isfinite(energy)]

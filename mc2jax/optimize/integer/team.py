@@ -144,9 +144,9 @@ class Team:
         """The searches that can run now, and how fast each earns its next turn."""
         problem, tree = self._incumbent.problem, self.tree
         if tree is None:
-            # Until the sweeps have cooled once, their points are too poor to be worth improving.
-            has_cooled = self._sweeps is not None and self._sweeps.has_cooled
-            ejections = self._ejection_share() if has_cooled else {}
+            # Any other turn holds the sweeps up, so ejection chains only follow each cooling.
+            is_frozen = self._sweeps is not None and self._sweeps.is_frozen
+            ejections = self._ejection_share() if is_frozen else {}
             return {"sweeps": 1} | (ejections or self._spare_share())
         size = len(self._model.cost)
         height = len(self._model.rows.lower) + (0 if problem.hessian is None else 4 * size)
