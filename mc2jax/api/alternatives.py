@@ -96,7 +96,7 @@ def alternatives(
     _require_sizes(problem, quantities, count)
     if output is not None:
         require_writable(Path(output), LISTING_SUFFIXES)
-    model, notes = problem, []
+    model, notes = problem, list[str]()
     if cap is not None:
         model, target, notes = last_of(run, _in_box(problem, target, run), "the first plan")
     found = measured(model, target, quantities, run.part(0.9), keep_plans=True)

@@ -40,7 +40,7 @@ class Hull:
         corners, points = self._corners(random), self.points
         offsets = np.array([_nearest(points, corner) - corner for corner in corners])
         distances = np.linalg.norm(offsets, axis=1)
-        widest, chosen = float(distances.max()), []
+        widest, chosen = float(distances.max()), list[Floats]()
         while len(chosen) < count and distances.max() > 1e-3 * widest:
             at = int(np.argmax(distances))
             offset = _nearest(points, corners[at]) - corners[at]

@@ -104,7 +104,8 @@ def _effective_between(census: Census, shares: Floats) -> float:
     values -= shares @ values
     variance = shares @ values**2
     by_pass = np.split(shares[:, None] * values, np.cumsum(sizes)[:-1])
-    noise = sum(part.sum(axis=0) ** 2 for part in by_pass) * len(sizes) / (len(sizes) - 1)
+    noise = np.square([part.sum(axis=0) for part in by_pass]).sum(axis=0)
+    noise *= len(sizes) / (len(sizes) - 1)
     # A variable that hardly ever changes says nothing about the rest.
     varies = (variance > 1e-6 * np.ptp(values, axis=0) ** 2) & (noise > 0)
     return float((variance[varies] / noise[varies]).min(initial=math.inf))
