@@ -19,8 +19,9 @@ from mc2jax.sampling.probability.sites import fit_sites
 from mc2jax.sampling.probability.slabs import Slabs
 from mc2jax.stopping import stop_if_asked
 
-# Independent copies of the sequence of uniforms. Their spread gives the standard error.
-_COPIES = 32
+# Independent copies of the sequence of uniforms. Their spread gives the standard error, and
+# with few of them a run tends to stop when that is too small by chance.
+_COPIES = 96
 # The sequence repeats after this many points.
 _PERIOD = 2**32
 # Unless the caller names a relative error, the first is the goal, and the second while it is cheap.
