@@ -91,6 +91,7 @@ def cobra_sampled(path: str, method: str, seconds: float) -> Record:
 
     started, chains = time.monotonic(), CORES if method == "OptGP" else 1
     timer = threading.Timer(seconds, give_up)
+    timer.daemon = True
     timer.start()
     read = cobra.io.load_matlab_model if path.endswith(".mat") else cobra.io.read_sbml_model
     options = {"processes": CORES} if method == "OptGP" else {}

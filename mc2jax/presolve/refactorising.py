@@ -26,10 +26,10 @@ def fresh_directions(
     this would not pay, or if the basis is singular to working precision.
     """
     size, matrix = system.size, system.matrix
-    active = np.append(swept, held)
-    rows, solved = active[active >= size] - size, np.setdiff1d(np.arange(size), active)
     if not suits_sparse_form(matrix.nnz, len(swept), matrix.shape[0]):
         return None
+    active = np.append(swept, held)
+    rows, solved = active[active >= size] - size, np.setdiff1d(np.arange(size), active)
     # The solves visit every zero, and a tableau this empty has little rounding to shed.
     if len(swept) * len(solved) > _MOST_PER_RATE * fill:
         return None

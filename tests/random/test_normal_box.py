@@ -68,7 +68,6 @@ _values_and_slopes = quick_jit(jax.vmap(jax.value_and_grad(bivariate, 1), (0, No
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_the_second_derivative_of_an_orthant_by_its_correlation(x64):
     def probability(correlation, key):
         return jnp.exp(bivariate(key, jnp.array([0.0, correlation, -jnp.inf, 0.0])))
@@ -78,6 +77,7 @@ def test_the_second_derivative_of_an_orthant_by_its_correlation(x64):
     assert_mean(second(0.6, jax.random.split(KEY, 64)), 0.6 / (2 * math.pi * 0.8**3))
 
 
+@pytest.mark.slow
 def test_the_gradient_lowers_for_cuda():
     assert_lowers_for_cuda(jax.grad(bivariate, 1), KEY, jnp.array([0.0, 0.5, -1.0, 1.0]))
 

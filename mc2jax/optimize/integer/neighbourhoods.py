@@ -97,13 +97,12 @@ class NeighbourhoodSearch:
                 kind = self._kinds[0]
             elif turn == 1:
                 kind = self._kinds[-1]
-            start = None if kind.name == "relaxed" else self.best
             began, level = self._tree.work, self.level
             depth = level - self.root.bound if math.isfinite(level - self.root.bound) else 0
             # When small steps have run out, a level well below them prunes far more.
             is_bold = self._failures >= _PATIENCE and self._rng.random() < 0.5
             target = level - is_bold * depth * self._rng.uniform(0, _BOLDEST)
-            model = self._neighbourhood(kind, start, target)
+            model = self._neighbourhood(kind, target)
             outcome: _Outcome = "exhausted"
             if model is not None and self._is_too_large(model):
                 outcome = "abandoned"
@@ -148,16 +147,13 @@ class NeighbourhoodSearch:
             return "abandoned"
         return "sampled" if descent.has_dropped else "exhausted"
 
-    def _neighbourhood(self, kind: _Kind, start: Floats | None, target: float) -> Presolved | None:
-        """The model with most variables as in `start`, or else as in the relaxation.
-
-        None if it plainly holds no solution within `target`.
-        """
+    def _neighbourhood(self, kind: _Kind, target: float) -> Presolved | None:
+        """The model with most variables fixed, or None if it plainly holds nothing better."""
         model, relaxed = self.root.model, self.root.z
         self._tree.spend(_PRESOLVE_WORK + _PRESOLVE_WORK_PER_NONZERO * model.rows.matrix.nnz)
         known, count = np.where(model.whole, relaxed.round(), relaxed), int(model.whole.sum())
-        if start is not None:
-            known = with_switch_values(self._tree.problem, start)[model.kept]
+        if self.best is not None and kind.name != "relaxed":
+            known = with_switch_values(self._tree.problem, self.best)[model.kept]
         values, is_free = np.clip(known, model.least, model.most), ~model.whole
         if kind.name == "integers":
             # Rows without an integer already hold, though maybe not to presolving's fine tolerance.
