@@ -15,14 +15,14 @@ os.environ.setdefault("MPLBACKEND", "agg")
 
 # The examples that compile a whole solver of their own.
 SLOW_DOCTESTS = {
-    "mc2jax.api.batches.solve_batch",
-    "mc2jax.api.functions.minimize",
-    "mc2jax.api.functions.sample_function",
-    "mc2jax.api.measuring.log_normalizer",
-    "mc2jax.api.solving.estimate",
-    "mc2jax.api.stochastic.maximize_expectation",
-    "mc2jax.api.stochastic.optimize_portfolio",
-    "mc2jax.api.stochastic.sample_decisions",
+    "mc2jax.functions.minimize.minimize",
+    "mc2jax.functions.sample_function.sample_function",
+    "mc2jax.linear.estimate.estimate",
+    "mc2jax.linear.solve_batch.solve_batch",
+    "mc2jax.sampling.log_normalizer.log_normalizer",
+    "mc2jax.stochastic.maximize_expectation.maximize_expectation",
+    "mc2jax.stochastic.optimize_portfolio.optimize_portfolio",
+    "mc2jax.stochastic.sample_decisions.sample_decisions",
     "mc2jax.drivers.particles.Particles",
     "mc2jax.drivers.particles.anneal_particles",
     "mc2jax.drivers.programs.Solution",

@@ -9,9 +9,9 @@ from scipy import spatial
 import mc2jax
 from benchmarks.harness import Record, Rows, Settings, job, label, on_every_core, short
 from benchmarks.highs import load_highs
+from mc2jax.near_optimal.spreading import spread_out
 from mc2jax.presolve.feasibility import as_system, at_least_as_good
 from mc2jax.presolve.highs import load
-from mc2jax.sampling.spreading import spread_out
 
 _MODELS = ("energy/storage-hvdc.mps.gz", "energy/model-energy-95.mps.gz")
 _CAPACITIES, _WITHIN, _COUNT = "*_nom.*", 0.05, 200

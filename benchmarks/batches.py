@@ -21,7 +21,7 @@ from benchmarks.harness import (
 from benchmarks.highs import load_highs
 from benchmarks.models import load
 from mc2jax import Problem
-from mc2jax.problem import Floats
+from mc2jax.model.problem import Floats
 
 MODELS = ("lp/afiro.mps.gz", "lp/sc50a.mps.gz", "lp/adlittle.mps.gz", "qp/QAFIRO.qps")
 COUNT = 1000

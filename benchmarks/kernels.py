@@ -174,9 +174,9 @@ def time_arithmetic(precision: str) -> Record:
 
 def time_lanes(precision: str, size: int, rows: int, nonzeros: int) -> Record:
     """Uniform sweeps in lanes of a box that one-sided rows cut, with a full block on each core."""
-    from mc2jax.kernels.lanes import lane_sweep
+    from mc2jax.kernels.sparse_sweep import sparse_sweep
     from mc2jax.runtime.context import start_run
-    from mc2jax.runtime.lanes import LaneChains
+    from mc2jax.runtime.sparse_chains import SparseChains
 
     rng, run, chains = np.random.default_rng(0), start_run(), 32 * CORES
     shape, share = (rows, size), nonzeros / (size * rows)
@@ -185,8 +185,8 @@ def time_lanes(precision: str, size: int, rows: int, nonzeros: int) -> Record:
     )
     lower = np.append(np.full(size, -10.0), np.full(rows, -np.inf))
     upper = np.append(np.full(size, 10.0), np.ones(rows))
-    kernel = lane_sweep(matrix, lower, upper, overrelaxation=0.5, dtype=precision)
-    running = LaneChains(kernel, np.zeros((chains, size)), run, run.key())
+    kernel = sparse_sweep(matrix, lower, upper, overrelaxation=0.5, dtype=precision)
+    running = SparseChains(kernel, np.zeros((chains, size)), run, run.key())
     sweeps = max(10, 10**7 // nonzeros)
     seconds = best_seconds(lambda: running.advance(0.0, sweeps))
     return {"ns": 1e9 * seconds * CORES / (chains * sweeps * nonzeros)}

@@ -156,17 +156,17 @@ def prepared_and_swept(nodes: int) -> Record:
 
     from mc2jax.presolve.reduction import reduce
     from mc2jax.presolve.redundancy import without_redundant_rows
+    from mc2jax.presolve.sparse_sweeps import reduced_sweep
     from mc2jax.runtime.context import start_run
-    from mc2jax.runtime.lanes import LaneChains
-    from mc2jax.runtime.sweeps import sparse_sweep
+    from mc2jax.runtime.sparse_chains import SparseChains
 
     jax.config.update("jax_enable_x64", True)
     problem, run, count = flow_network(nodes).without_objective(), start_run(0, None), 32 * CORES
     started = time.monotonic()
     reduction = without_redundant_rows(reduce(problem))
-    kernel = sparse_sweep(reduction, run, count, overrelaxation=0.5).kernel
+    kernel = reduced_sweep(reduction, run, overrelaxation=0.5)
     preparation = time.monotonic() - started
-    chains = LaneChains(kernel, np.zeros((count, reduction.dimension)), run, run.key(0))
+    chains = SparseChains(kernel, np.zeros((count, reduction.dimension)), run, run.key(0))
     sweep = best_seconds(lambda: chains.advance(1.0, 100)) / (100 * 32)
     nonzeros = sparse.csr_array(reduction.rows).nnz + reduction.dimension
     return {

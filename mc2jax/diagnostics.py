@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from mc2jax.caching import usable_cores
 from mc2jax.errors import InputError
-from mc2jax.problem import Floats, Indices, Mask
+from mc2jax.model.problem import Floats, Indices, Mask
 
 __all__ = ["Diagnostics", "diagnose"]
 

@@ -15,15 +15,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mc2jax.errors import InputError
-from mc2jax.intervals import Ranges, is_known, is_wide
 from mc2jax.io.files import replacing, require_writable
-from mc2jax.ladders import Ladder
-from mc2jax.plans import Alternatives
-from mc2jax.problem import Problem
-from mc2jax.result import Result
-from mc2jax.samples import Samples
-from mc2jax.tables import printable
-from mc2jax.validation import Floats
+from mc2jax.model.problem import Problem
+from mc2jax.model.validation import Floats
+from mc2jax.results.alternatives import Alternatives
+from mc2jax.results.ladder import Ladder
+from mc2jax.results.ranges import Ranges, is_known, is_wide
+from mc2jax.results.result import Result
+from mc2jax.results.samples import Samples
+from mc2jax.results.tables import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import pytest
 
@@ -31,3 +33,15 @@ def cli(capsys):
         return code, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def use_policy(monkeypatch):
+    """Give every later call that platform's policy, with some of its parts replaced."""
+    from mc2jax.runtime import context, policy
+
+    def use(platform="cpu", **parts):
+        chosen = dataclasses.replace(policy.policy_for(platform), **parts)
+        monkeypatch.setattr(context, "policy_for", lambda _: chosen)
+
+    return use

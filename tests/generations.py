@@ -9,9 +9,9 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from mc2jax.drivers.tree import Children, Lanes, Particles, expand, new_lanes, survivors
-from mc2jax.kernels.boxes.branching import Split
-from mc2jax.kernels.boxes.model import Box, BoxModel
+from mc2jax.integer.nodes.branching import Split
+from mc2jax.integer.nodes.model import Box, BoxModel
+from mc2jax.integer.nodes.program import Children, Lanes, Nodes, expand, new_lanes, survivors
 
 # What the pivots of one child may spend.
 _MOST_WORK = 1e9
@@ -28,7 +28,7 @@ class Population(NamedTuple):
     """
 
     lanes: Lanes
-    particles: Particles
+    particles: Nodes
     log_weight: Array
     dropped_bound: Array
 
@@ -39,7 +39,7 @@ def plant(model: BoxModel, size: int, num_lanes: int = 1) -> Population:
     box = Box(*(jnp.tile(part[:variables], (size, 1)) for part in (model.lower, model.upper)))
     split = Split(jnp.full(size, variables - 1, jnp.int32), jnp.zeros(size), jnp.zeros(size))
     bound = jnp.where(jnp.arange(size) == 0, -jnp.inf, jnp.inf)
-    particles = Particles(box, split, bound)
+    particles = Nodes(box, split, bound)
     return Population(new_lanes(model, num_lanes), particles, jnp.zeros(size), jnp.array(jnp.inf))
 
 

@@ -7,7 +7,7 @@ from scipy import stats
 from benchmarks.highs import load_highs
 from mc2jax import Problem
 from mc2jax.diagnostics import diagnose
-from mc2jax.geometry.loops import one_kernel_options
+from mc2jax.runtime.routines import routine_options
 from tests.lowering import cuda_module, rounded_products
 
 FARMER = Problem(
@@ -59,7 +59,7 @@ def assert_lowers_for_cuda(function, *arguments):
 def quick_jit(function, **options):
     """`jax.jit` without LLVM's optimisations. It compiles several times faster, for small runs."""
     unoptimised = {"xla_backend_optimization_level": 0}
-    if "xla_cpu_use_fusion_emitters" in one_kernel_options("cpu"):
+    if "xla_cpu_use_fusion_emitters" in routine_options("cpu"):
         unoptimised["xla_cpu_use_fusion_emitters"] = False
     return jax.jit(function, compiler_options=unoptimised, **options)
 

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from mc2jax import Problem, certificates
+from mc2jax import Problem
+from mc2jax.checks import certificates
 from tests.helpers import oracle
 
 ROWS, SIZE = 7, 9

@@ -20,7 +20,7 @@ CUT = Problem(
 CALLS = {
     "stochastic.one_stage:run_copies": lambda: farmer.solve(20),
     "stochastic.portfolio:_run_chunk": lambda: mc2jax.optimize_portfolio([0.1, 0.1], np.eye(2)),
-    "optimize.integer.sweeping:_chunk": lambda: mc2jax.solve(CUT),
+    "integer.search.sweeping:_chunk": lambda: mc2jax.solve(CUT),
     "sampling.frozen:run_chains": lambda: mc2jax.sample(CHOICE),
 }
 

@@ -8,8 +8,8 @@ import mc2jax
 from mc2jax import plots
 from mc2jax.errors import InputError
 from mc2jax.examples import REFINERY
-from mc2jax.intervals import Ranges
-from mc2jax.samples import Samples
+from mc2jax.results.ranges import Ranges
+from mc2jax.results.samples import Samples
 from tests.helpers import FARMER
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import mc2jax
 from mc2jax import NoDrawsError, Problem, Scenario, TwoStageProblem, drivers, geometry
-from mc2jax.incumbent import Incumbent
+from mc2jax.results.incumbent import Incumbent
 from tests.helpers import oracle
 
 INF = np.inf

@@ -12,7 +12,7 @@ from scipy import sparse
 from mc2jax.checks.duality import implied_bounds
 from mc2jax.checks.feasibility import Constraints
 from mc2jax.checks.matrices import Sparse
-from mc2jax.validation import Floats
+from mc2jax.model.validation import Floats
 
 # Bits of an integrality code, as in SciPy: 3 is semi-integer.
 INTEGER, SEMICONTINUOUS = 1, 2

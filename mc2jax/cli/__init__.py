@@ -20,7 +20,7 @@ from mc2jax.cli.sample import sample
 from mc2jax.cli.solutions import solutions
 from mc2jax.cli.solve import solve
 from mc2jax.errors import InputError, NoDrawsError
-from mc2jax.tables import printable
+from mc2jax.results.tables import printable
 
 
 @click.group(

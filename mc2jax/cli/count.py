@@ -9,7 +9,7 @@ import click
 
 import mc2jax
 from mc2jax.cli.common import FILE, MARGIN, Session, with_session
-from mc2jax.tables import as_text
+from mc2jax.results.tables import as_text
 
 
 @click.command()

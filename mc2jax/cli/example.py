@@ -8,7 +8,7 @@ import click
 import mc2jax
 from mc2jax.cli.common import FILE
 from mc2jax.examples import REFINERY
-from mc2jax.tables import as_text
+from mc2jax.results.tables import as_text
 
 
 @click.command()

@@ -17,10 +17,10 @@ from mc2jax.cli.common import FILE, MARGIN, Session, with_session
 @with_session
 def solutions(session: Session, file: Path, **options: Any) -> int:
     """List the distinct integer solutions of the model in FILE, best first."""
-    from mc2jax.api import listing
+    from mc2jax.integer import solutions
 
     problem, settings = session.read(file), session.settings_in_float64("a list")
-    found = listing.solutions(problem, **options, **settings)
+    found = solutions.solutions(problem, **options, **settings)
     record = {
         "count": len(found),
         "complete": found.complete,

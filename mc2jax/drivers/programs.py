@@ -9,18 +9,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
-from mc2jax.drivers.program_search import (
-    Effort,
-    Start,
-    cold_start,
-    find_footing,
-    search,
-)
-from mc2jax.drivers.statuses import INFEASIBLE, OPTIMAL, UNBOUNDED, statuses
 from mc2jax.geometry.polytope import EXACT
 from mc2jax.geometry.program import Program, as_arrays, as_minimisation
 from mc2jax.random.derivatives import no_derivative
-from mc2jax.result import Status
+from mc2jax.results.result import Status
+from mc2jax.simplex.search import SearchLimits, Start, cold_start, find_footing, search
+from mc2jax.simplex.statuses import INFEASIBLE, OPTIMAL, UNBOUNDED, statuses
 
 _ONLY_ONCE = "The slope of solve_program", "only the objective itself has a derivative"
 
@@ -146,7 +140,7 @@ def solve_program(
     if start is not None and jnp.shape(start.entries) != (size + rows,):
         found = jnp.shape(start.entries)
         raise ValueError(f"start has shape {found}; expected {(size + rows,)}, as for this program")
-    effort = Effort.usual(rows, size, warm=start is not None)
+    effort = SearchLimits.usual(rows, size, warm=start is not None)
     effort = effort if max_sweeps is None else effort._replace(max_sweeps=max_sweeps)
     effort = effort if max_pivots is None else effort._replace(max_pivots=max_pivots)
     found = _solve(key, *lax.stop_gradient((program, start)), effort)
@@ -160,7 +154,7 @@ def solve_program(
 
 
 @jax.jit
-def _solve(key: Array, program: Program, start: Start | None, effort: Effort) -> Solution:
+def _solve(key: Array, program: Program, start: Start | None, effort: SearchLimits) -> Solution:
     start = cold_start(program) if start is None else start
     found = search(key, program, find_footing(program, start), effort)
     counts = found.sweeps, found.swaps, found.pivots

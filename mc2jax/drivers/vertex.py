@@ -17,12 +17,12 @@ from mc2jax.checks.matrices import Dense
 from mc2jax.checks.tolerances import tolerances_for
 from mc2jax.drivers.guards import lowerable
 from mc2jax.drivers.schedules import Gated
-from mc2jax.geometry.corners import named_point
 from mc2jax.geometry.polytope import Basis, Polytope
 from mc2jax.kernels.base import State, require_starts
 from mc2jax.kernels.linear import linear_gibbs
 from mc2jax.random.base import EXACT
 from mc2jax.random.derivatives import is_traced, not_differentiable
+from mc2jax.simplex.corners import named_point
 
 # One chain's lag is noisy, and only its basis matters, so it may fall far behind.
 _LAG = 3.0

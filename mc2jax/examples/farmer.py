@@ -14,16 +14,16 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from mc2jax.api.stochastic import maximize_expectation
 from mc2jax.drivers.chains import run_chains
 from mc2jax.geometry.polytope import Polytope
 from mc2jax.kernels.levels import exponential_slice
 from mc2jax.kernels.linear import linear_gibbs
-from mc2jax.problem import Floats, Problem
+from mc2jax.model.problem import Floats, Problem
 from mc2jax.random.base import open_uniform
 from mc2jax.random.piecewise import choose_piece, piece_log_masses, within_piece
-from mc2jax.result import Result
-from mc2jax.tables import Block
+from mc2jax.results.result import Result
+from mc2jax.results.tables import Block
+from mc2jax.stochastic.maximize_expectation import maximize_expectation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -2,10 +2,10 @@
 
 from typing import TYPE_CHECKING
 
-from mc2jax.api.sampling import sample
-from mc2jax.api.solving import estimate
-from mc2jax.problem import Problem
-from mc2jax.tables import Block
+from mc2jax.linear.estimate import estimate
+from mc2jax.model.problem import Problem
+from mc2jax.results.tables import Block
+from mc2jax.sampling.sample import sample
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mc2jax.api.stochastic import optimize_portfolio
 from mc2jax.geometry.polytope import Polytope
+from mc2jax.results.tables import Block
 from mc2jax.stochastic.baselines import robbins_monro, sample_average
-from mc2jax.tables import Block
+from mc2jax.stochastic.optimize_portfolio import optimize_portfolio
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from scipy import sparse
 
 from mc2jax.geometry.polytope import EXACT
-from mc2jax.problem import Floats
+from mc2jax.model.problem import Floats
 
 
 class Lift(NamedTuple):

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from mc2jax.checks.duality import gradient_sizes
 from mc2jax.checks.matrices import Dense
 from mc2jax.geometry.polytope import EXACT, Polytope
-from mc2jax.problem import INFINITE, Problem
+from mc2jax.model.problem import INFINITE, Problem
 from mc2jax.random.base import common_floats
 
 

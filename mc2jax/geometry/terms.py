@@ -14,11 +14,12 @@ from scipy import sparse
 
 from mc2jax.geometry.lift import on_host
 from mc2jax.geometry.loops import take
+from mc2jax.geometry.padding import roomy_size
 
 T = TypeVar("T")
 _ZERO = np.uint32(0)
 # Tables are padded to at least these sizes, so that all small models share a compiled program.
-_LEAST_ROWS, _LEAST_GROUPS = 512, 8192
+LEAST_ROWS, _LEAST_GROUPS = 512, 8192
 
 
 class Term(NamedTuple):
@@ -108,16 +109,9 @@ class Terms(NamedTuple):
             raise ValueError("an index is out of range")
 
 
-def standard_size(size: int, least: int = _LEAST_ROWS) -> int:
-    """`least` times a power of two. The steps are long while the memory is of no account."""
-    while least < size:
-        least *= 4 if least < 2**17 else 2
-    return least
-
-
-def pad_rows(table: Array | np.ndarray, least: int = _LEAST_ROWS) -> Array:
+def pad_rows(table: Array | np.ndarray, least: int = LEAST_ROWS) -> Array:
     """On the host, a table with rows of zeros up to a standard size."""
-    padded = np.zeros((standard_size(len(table), least), *table.shape[1:]), table.dtype)
+    padded = np.zeros((roomy_size(len(table), least), *table.shape[1:]), table.dtype)
     padded[: len(table)] = table
     return on_host(padded)
 

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from mc2jax.errors import InputError
 from mc2jax.io.text import LineError, warn_at
-from mc2jax.problem import INTEGER, Floats, Problem, Sense
+from mc2jax.model.problem import INTEGER, Floats, Problem, Sense
 
 MAX_NONZEROS = 20_000_000
 MAX_NAMES = 4_000_000

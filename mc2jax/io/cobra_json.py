@@ -17,8 +17,8 @@ from mc2jax.io.networks import (
     warn_of_parts_beyond_cobrapy,
 )
 from mc2jax.io.text import TextFile, located
-from mc2jax.problem import Problem
-from mc2jax.tables import some_names, some_of
+from mc2jax.model.problem import Problem
+from mc2jax.results.tables import some_names, some_of
 
 _Record = dict[str, object]
 _DEFAULTS = {"lower_bound": 0.0, "upper_bound": DEFAULT_FLUX_LIMIT, "objective_coefficient": 0.0}

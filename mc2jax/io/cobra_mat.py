@@ -23,7 +23,7 @@ from mc2jax.io.networks import (
     warn_about,
     warn_of_parts_beyond_cobrapy,
 )
-from mc2jax.problem import Floats, Problem, Sense
+from mc2jax.model.problem import Floats, Problem, Sense
 
 _REQUIRED = ("rxns", "mets", "S", "lb", "ub")
 # Fields that may state more of the model. Those of the second line are matTFA's.

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from mc2jax.errors import InputError
 from mc2jax.io.builder import Coefficients
-from mc2jax.problem import Floats, Indices, Problem
+from mc2jax.model.problem import Floats, Indices, Problem
 
 if TYPE_CHECKING:
     from cobra import Model

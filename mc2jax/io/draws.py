@@ -17,8 +17,8 @@ from mc2jax.io.files import (
     require_writable,
     warn_of_kept,
 )
-from mc2jax.problem import Floats
-from mc2jax.samples import Samples
+from mc2jax.model.problem import Floats
+from mc2jax.results.samples import Samples
 
 DRAW_SUFFIXES = (".npz", ".csv")
 _VERSION = 1

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from mc2jax.io.files import csv_text, replacing, warn_of_kept
-from mc2jax.plans import Alternatives
-from mc2jax.result import Solutions
+from mc2jax.results.alternatives import Alternatives
+from mc2jax.results.solutions import Solutions
 
 LISTING_SUFFIXES = (".npz", ".csv")
 _VERSION = 1

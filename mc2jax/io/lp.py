@@ -12,7 +12,7 @@ from mc2jax.io import lp_syntax as syntax
 from mc2jax.io.builder import Coefficients, ModelBuilder
 from mc2jax.io.lp_syntax import KEYWORD, LIMIT, RELATION, UNSIGNED, kind_of, word_of
 from mc2jax.io.text import LineError, TextFile, located, parse_number
-from mc2jax.problem import INTEGER, SEMICONTINUOUS, Problem
+from mc2jax.model.problem import INTEGER, SEMICONTINUOUS, Problem
 
 _COMMENT = re.compile(r"\\[^\n]*")
 _END = re.compile(r"\n[^\S\n]*+end(?!\S)", re.I)

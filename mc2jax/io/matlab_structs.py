@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from mc2jax.errors import InputError
-from mc2jax.problem import Floats, as_vector
+from mc2jax.model.problem import Floats, as_vector
 
 _SIGNS = {"=": "E", "<": "L", ">": "G"}
 

@@ -13,9 +13,9 @@ from mc2jax.io.mps import read_mps
 from mc2jax.io.sbml import read_sbml
 from mc2jax.io.smps import read_smps
 from mc2jax.io.text import decoding, unpacked_name
-from mc2jax.problem import Problem
-from mc2jax.scenario_trees import MultiStageProblem
-from mc2jax.scenarios import TwoStageProblem
+from mc2jax.model.multi_stage import MultiStageProblem
+from mc2jax.model.problem import Problem
+from mc2jax.model.two_stage import TwoStageProblem
 
 _READERS: dict[str, Callable[[Path], Problem | TwoStageProblem | MultiStageProblem]] = {
     ".mps": read_mps,

@@ -14,7 +14,7 @@ from mc2jax.errors import InputError
 from mc2jax.io.builder import Coefficients, ModelBuilder, dense
 from mc2jax.io.pulp_costs import intended_costs
 from mc2jax.io.text import LineError, TextFile, is_number, located, parse_number, without_endata
-from mc2jax.problem import INTEGER, SEMICONTINUOUS, Floats, Mask, Problem
+from mc2jax.model.problem import INTEGER, SEMICONTINUOUS, Floats, Mask, Problem
 
 OBJECTIVE, UNUSED = -1, -2
 

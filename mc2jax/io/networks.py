@@ -11,7 +11,7 @@ from scipy import sparse
 
 from mc2jax.errors import InputError, ModelWarning, warn_caller
 from mc2jax.io.builder import size_fault
-from mc2jax.problem import Floats, Problem, Sense
+from mc2jax.model.problem import Floats, Problem, Sense
 
 # The limit on a flux that COBRApy and the COBRA Toolbox supply where a file states none.
 DEFAULT_FLUX_LIMIT = 1000.0

@@ -9,7 +9,7 @@ import numpy as np
 
 from mc2jax.io.random_bounds import Element
 from mc2jax.io.text import LineError, located, parse_number, warn_at
-from mc2jax.problem import Floats
+from mc2jax.model.problem import Floats
 
 
 class Branch(NamedTuple):

@@ -8,8 +8,8 @@ import numpy as np
 from mc2jax.errors import InputError
 from mc2jax.io.mps import OBJECTIVE, UNUSED, MpsParser
 from mc2jax.io.text import LineError
-from mc2jax.problem import Indices
-from mc2jax.scenario_laws import COST
+from mc2jax.model.problem import Indices
+from mc2jax.model.scenario_laws import COST
 
 
 def known_row(core: MpsParser, name: str) -> int:

@@ -9,7 +9,7 @@ import re
 from pathlib import Path
 
 from mc2jax.io.text import TextFile, warn_at
-from mc2jax.problem import Floats
+from mc2jax.model.problem import Floats
 
 _NUMBER = re.compile(
     r"\s-?\d\.\d{12}[eE](?:(?P<three>\+\d+|-0\d+)|(?P<four>\d+|-\d)|(?P<either>-\d+))(?!\S)"

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from mc2jax.io.periods import Periods
-from mc2jax.problem import Floats, Problem
-from mc2jax.scenario_laws import RIGHT_SIDE
+from mc2jax.model.problem import Floats, Problem
+from mc2jax.model.scenario_laws import RIGHT_SIDE
 
 Element = tuple[int, int]
 # In the place of an element's row, these stand for a bound of its column.

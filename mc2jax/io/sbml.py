@@ -10,8 +10,8 @@ from mc2jax.io.networks import DEFAULT_FLUX_LIMIT, Limits, Network, warn_of_part
 from mc2jax.io.sbml_bounds import flux_bounds
 from mc2jax.io.sbml_document import Document, Element, Fault, Group
 from mc2jax.io.text import is_number, located
-from mc2jax.problem import Floats, Problem, Sense
-from mc2jax.tables import some_of
+from mc2jax.model.problem import Floats, Problem, Sense
+from mc2jax.results.tables import some_of
 
 _SENSES: dict[str, Sense] = {"maximize": "max", "minimize": "min"}
 

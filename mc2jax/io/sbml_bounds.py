@@ -7,7 +7,7 @@ import numpy as np
 
 from mc2jax.io.networks import DEFAULT_FLUX_LIMIT, Limits
 from mc2jax.io.sbml_document import Document, Element, Fault, Group
-from mc2jax.tables import some_of
+from mc2jax.results.tables import some_of
 
 # The bounds that each operation of version 1 sets.
 _SIDES = {

@@ -10,10 +10,10 @@ from mc2jax.io.mps import MpsParser, parse_mps
 from mc2jax.io.periods import Periods, TimeFile
 from mc2jax.io.stochastics import Stochastics
 from mc2jax.io.text import LineError, TextFile, located, unpacked_name, without_endata
-from mc2jax.problem import Indices, Problem
-from mc2jax.scenario_laws import Law
-from mc2jax.scenario_trees import MultiStageProblem
-from mc2jax.scenarios import TwoStageProblem, submodel
+from mc2jax.model.multi_stage import MultiStageProblem
+from mc2jax.model.problem import Indices, Problem
+from mc2jax.model.scenario_laws import Law
+from mc2jax.model.two_stage import TwoStageProblem, submodel
 
 _SUFFIXES = {
     "core": (".cor", ".core", ".mps"),

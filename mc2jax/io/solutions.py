@@ -29,8 +29,8 @@ from mc2jax.io.text import (
     parse_number,
     unpacked_name,
 )
-from mc2jax.problem import Floats
-from mc2jax.result import Result, Status
+from mc2jax.model.problem import Floats
+from mc2jax.results.result import Result, Status
 
 SOLUTION_SUFFIXES = (".sol", ".json", ".csv")
 _VERSION = 1

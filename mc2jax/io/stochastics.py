@@ -12,8 +12,8 @@ from mc2jax.io.outcomes import Branch, Outcomes
 from mc2jax.io.periods import Periods, known_row, period_number
 from mc2jax.io.random_bounds import LOWER, UPPER, BoundRows, Element
 from mc2jax.io.text import LineError, is_number, located, parse_number
-from mc2jax.problem import INFINITE, SEMICONTINUOUS, Floats, Indices
-from mc2jax.scenario_laws import COST, RIGHT_SIDE, Continuous, Law, Table
+from mc2jax.model.problem import INFINITE, SEMICONTINUOUS, Floats, Indices
+from mc2jax.model.scenario_laws import COST, RIGHT_SIDE, Continuous, Law, Table
 
 _KINDS = {
     "INDEP": ("DISCRETE", "UNIFORM", "NORMAL"),

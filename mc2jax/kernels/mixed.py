@@ -21,7 +21,7 @@ from mc2jax.geometry.starts import AnyArray, StartCheck, require_dimension, tole
 from mc2jax.kernels.base import Info, Kernel, State, pytree
 from mc2jax.kernels.gaussian import below_ceiling
 from mc2jax.kernels.moves import Blocks, pack_moves, pair_moves
-from mc2jax.problem import INTEGER, SEMICONTINUOUS, Problem, rounded_inwards
+from mc2jax.model.problem import INTEGER, SEMICONTINUOUS, Problem, rounded_inwards
 from mc2jax.random.base import open_uniform
 from mc2jax.random.derivatives import not_differentiable
 from mc2jax.random.piecewise import choose_piece, piece_log_masses, within_piece

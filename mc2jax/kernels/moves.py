@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mc2jax.problem import INTEGER, SEMICONTINUOUS, Indices, Mask, Problem
+from mc2jax.model.problem import INTEGER, SEMICONTINUOUS, Indices, Mask, Problem
 
 
 class Blocks(NamedTuple):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from mc2jax.model.problem import Floats, Indices
 from mc2jax.presolve.system import System
-from mc2jax.problem import Floats, Indices
 
 
 class GatheredBounds:

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
+from mc2jax.model.problem import Floats
 from mc2jax.presolve.bounds import GatheredBounds
 from mc2jax.presolve.system import System
-from mc2jax.problem import Floats
 from mc2jax.stopping import stop_if_asked
 
 # A sum this small beside its terms is taken for 0.

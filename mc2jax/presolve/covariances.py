@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from mc2jax.convexity import eigenvalue_rounding
+from mc2jax.checks.convexity import eigenvalue_rounding
 from mc2jax.errors import InputError
+from mc2jax.model.problem import Floats
+from mc2jax.model.validation import as_symmetric, epsilon_of
 from mc2jax.presolve.eigenpairs import EPSILON, INEXACT, Eigenpairs, scaled_eigenpairs
-from mc2jax.problem import Floats
-from mc2jax.validation import as_symmetric, epsilon_of
 
 
 class Factored(NamedTuple):

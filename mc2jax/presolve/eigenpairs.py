@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from mc2jax.problem import Floats, Mask
+from mc2jax.model.problem import Floats, Mask
 
 EPSILON = float(np.finfo(float).eps)
 # An eigenvalue this small beside the largest has lost about half its digits.

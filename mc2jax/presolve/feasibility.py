@@ -3,16 +3,16 @@
 import numpy as np
 from scipy import sparse
 
-from mc2jax import certificates
+from mc2jax.checks import certificates
 from mc2jax.checks.models import constraints_of
-from mc2jax.incumbent import Infeasible
+from mc2jax.checks.specks import without_specks
+from mc2jax.model.problem import Floats, Problem
 from mc2jax.presolve import highs
 from mc2jax.presolve.highs import GeometryError
 from mc2jax.presolve.squares import Squares
 from mc2jax.presolve.system import System
-from mc2jax.problem import Floats, Problem
-from mc2jax.specks import without_specks
-from mc2jax.tables import leading_terms
+from mc2jax.results.incumbent import Infeasible
+from mc2jax.results.tables import leading_terms
 
 
 def as_system(problem: Problem) -> System:

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from mc2jax.errors import NoDrawsError
+from mc2jax.model.problem import Floats
 from mc2jax.presolve.system import System
-from mc2jax.problem import Floats
 from mc2jax.stopping import SIGNAL, Stopped
 
 

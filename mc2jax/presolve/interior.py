@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mc2jax.model.problem import Floats, Indices, Mask
 from mc2jax.presolve.highs import Opening, open_cone, rounding_level
 from mc2jax.presolve.matrices import scaled, solve_shifted
 from mc2jax.presolve.refactorising import fresh_directions
 from mc2jax.presolve.sparse_tableau import AnyTableau, SparseTableau, fitting_tableau, is_large
 from mc2jax.presolve.system import System
-from mc2jax.problem import Floats, Indices, Mask
 
 
 class Interior(NamedTuple):

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
-from mc2jax.problem import Floats, Mask
+from mc2jax.model.problem import Floats, Mask
 from mc2jax.stopping import stop_if_asked
 
 Matrix: TypeAlias = Floats | sparse.csr_array

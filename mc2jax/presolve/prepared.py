@@ -19,9 +19,9 @@ from mc2jax.kernels.linear import LinearGibbs
 from mc2jax.kernels.mixed import MixedGibbs, mixed_gibbs
 from mc2jax.kernels.softening import SofteningLadder
 from mc2jax.kernels.sweep import SweepKernel
+from mc2jax.model.problem import Floats, Problem
 from mc2jax.presolve.reduction import Reduction
 from mc2jax.presolve.substitution import Substituted
-from mc2jax.problem import Floats, Problem
 
 
 @pytree

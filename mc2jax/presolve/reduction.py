@@ -6,9 +6,11 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
+from mc2jax.checks.specks import cost_specks
 from mc2jax.errors import InputError
 from mc2jax.geometry.lift import Lift, on_host
 from mc2jax.geometry.polytope import Polytope
+from mc2jax.model.problem import Floats, Indices, Problem
 from mc2jax.presolve import highs
 from mc2jax.presolve.bounds import GatheredBounds
 from mc2jax.presolve.feasibility import as_system, find_feasible
@@ -27,9 +29,7 @@ from mc2jax.presolve.sparse_tableau import (
 from mc2jax.presolve.squares import Squares, as_squares, coupled_variables
 from mc2jax.presolve.system import System
 from mc2jax.presolve.unbounded import endless_cone
-from mc2jax.problem import Floats, Indices, Problem
-from mc2jax.specks import cost_specks
-from mc2jax.tables import leading_terms
+from mc2jax.results.tables import leading_terms
 
 MAX_DENSE_ELEMENTS = 20_000_000
 

@@ -7,12 +7,12 @@ import highspy
 import numpy as np
 from scipy import sparse
 
+from mc2jax.model.problem import Floats, Mask
 from mc2jax.presolve.highs import answer_status, load
 from mc2jax.presolve.matrices import scaled
 from mc2jax.presolve.reduction import Reduction
 from mc2jax.presolve.sparse_tableau import is_large
 from mc2jax.presolve.system import System
-from mc2jax.problem import Floats, Mask
 
 # Rows are tested from the farthest in, until this many in a row turn out to be needed.
 _PATIENCE = 25

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from mc2jax.model.problem import Indices
 from mc2jax.presolve.sparse_tableau import plus_product, require_room, suits_sparse_form
 from mc2jax.presolve.system import System
-from mc2jax.problem import Indices
 from mc2jax.stopping import stop_if_asked
 
 _BLOCK, _MOST_PER_RATE = 64, 200

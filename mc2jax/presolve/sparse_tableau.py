@@ -11,9 +11,9 @@ from scipy import sparse
 
 from mc2jax.errors import InputError
 from mc2jax.geometry.polytope import SWAP_GAIN
+from mc2jax.model.problem import Floats, Indices, Mask
 from mc2jax.presolve.matrices import row_reduce, scaled
 from mc2jax.presolve.tableau import CANCELLED, SMALLEST_PIVOT, BaseTableau, Tableau
-from mc2jax.problem import Floats, Indices, Mask
 
 # A nonzero takes a few hundred bytes, in updates and in the sweep's tables.
 MAX_NONZEROS = 20_000_000

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from mc2jax.convexity import eigenvalue_rounding, is_convex
+from mc2jax.checks.convexity import eigenvalue_rounding, is_convex
 from mc2jax.errors import InputError, ModelWarning, warn_caller
+from mc2jax.model.problem import Floats, Indices, Problem, as_symmetric
 from mc2jax.presolve.covariances import Factored, factored
 from mc2jax.presolve.eigenpairs import EPSILON, Eigenpairs, scaled_eigenpairs
-from mc2jax.problem import Floats, Indices, Problem, as_symmetric
 
 # Each halves the logarithm of an entry that is far from 1.
 _MOST_BALANCINGS = 12

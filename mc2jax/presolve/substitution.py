@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from mc2jax.geometry.lift import Lift
+from mc2jax.model.problem import Floats, Indices, Problem
 from mc2jax.presolve.reduction import MAX_DENSE_ELEMENTS, require_dense_size
 from mc2jax.presolve.tableau import SMALLEST_PIVOT, Tableau
-from mc2jax.problem import Floats, Indices, Problem
 
 
 class Substituted(NamedTuple):

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from mc2jax.checks.matrices import Sparse
 from mc2jax.checks.scaling import units_of
-from mc2jax.problem import Floats, Mask
+from mc2jax.model.problem import Floats, Mask
 
 
 class System(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from mc2jax.geometry.polytope import SWAP_GAIN
-from mc2jax.problem import Floats, Indices, Mask
+from mc2jax.model.problem import Floats, Indices, Mask
 from mc2jax.stopping import stop_if_asked
 
 # In a scaled model, a smaller rate than this is taken for rounding.

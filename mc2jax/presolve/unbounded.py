@@ -7,11 +7,11 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from mc2jax.errors import InputError
+from mc2jax.model.problem import Floats, Mask, Problem
 from mc2jax.presolve import highs
 from mc2jax.presolve.feasibility import as_system
 from mc2jax.presolve.squares import Squares, as_squares
 from mc2jax.presolve.system import System
-from mc2jax.problem import Floats, Mask, Problem
 
 # An element of a direction this small beside the largest is taken for rounding.
 _ROUNDING = 1e-7

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from mc2jax.checks.models import constraints_of
+from mc2jax.checks.specks import without_specks
 from mc2jax.checks.tolerances import DOUBLE
+from mc2jax.model.problem import Floats, Problem
 from mc2jax.presolve.matrices import power_of_two, row_reduce, scaled
-from mc2jax.problem import Floats, Problem
-from mc2jax.specks import without_specks
 
 _EXTREME = 2.0**10
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.nn import logsumexp
 from jax.typing import ArrayLike
 
-from mc2jax.convexity import eigenvalue_rounding
+from mc2jax.checks.convexity import eigenvalue_rounding
 from mc2jax.errors import InputError, require_count
 from mc2jax.random.base import common_floats
 from mc2jax.random.rare_regions import limits_of, unseen_error

@@ -22,7 +22,7 @@ _STEP_LENGTHS = (1, 0.5, 0.25, 0.1, 0.03, 1e-2, 1e-3, 1e-5)
 _LEAST_GAIN, _MOST_STEPS = 1e-4, 60
 
 
-class Moments(NamedTuple):
+class IntervalMoments(NamedTuple):
     """An interval's log probability under a normal law, and the mean and variance within it."""
 
     log_mass: Values
@@ -30,7 +30,7 @@ class Moments(NamedTuple):
     variance: Values
 
 
-def truncated_moments(centre: Values, lower: Values, upper: Values) -> Moments:
+def truncated_moments(centre: Values, lower: Values, upper: Values) -> IntervalMoments:
     """The moments of N(centre, 1) on [lower, upper], by quadrature, as closed forms cancel."""
     xp = lower.__array_namespace__()
     nodes, weights = (xp.asarray(part, dtype=lower.dtype) for part in (_NODES, _WEIGHTS))
@@ -45,7 +45,7 @@ def truncated_moments(centre: Values, lower: Values, upper: Values) -> Moments:
     mass, first, second = (density @ (weights * nodes**power) for power in range(3))
     log_mass = xp.log(mass * radius) - slope**2 / 2 - math.log(2 * math.pi) / 2
     variance = radius**2 * (second / mass - (first / mass) ** 2)
-    return Moments(log_mass, mode + middle + radius * first / mass, variance)
+    return IntervalMoments(log_mass, mode + middle + radius * first / mass, variance)
 
 
 class Ordering(NamedTuple):

@@ -1,1 +1,1 @@
-"""What every one-call function runs under: its seed, devices, budget, costs and supervisor."""
+"""What every one-call function runs under: its seed, devices, budget, policy and supervisor."""

@@ -1,4 +1,4 @@
-"""The seed, devices, budget and costs of one call."""
+"""The seed, devices, budget and policy of one call."""
 
 import dataclasses
 import math
@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 
 from mc2jax.errors import InputError, require_count, require_positive
 from mc2jax.runtime.budget import Budget, Iterations
-from mc2jax.runtime.costs import CostModel, costs_for
+from mc2jax.runtime.policy import DevicePolicy, policy_for
 from mc2jax.runtime.progress import Progress, Stopwatch
 
 
@@ -22,7 +22,7 @@ class RunContext:
     devices: list[jax.Device]
     dtype: np.dtype
     budget: Budget
-    costs: CostModel
+    policy: DevicePolicy
     progress: Progress
     stopwatch: Stopwatch
     calls_user_code: bool
@@ -52,7 +52,7 @@ class RunContext:
             return Mesh(np.array(everywhere), ("chains",))
         count = max(n for n in range(1, len(self.devices) + 1) if batch % n == 0)
         is_eager = jax.config.values["jax_disable_jit"]
-        if count == 1 or batch * work < self.costs.least_sharded or is_eager:
+        if count == 1 or batch * work < self.policy.least_sharded or is_eager:
             return None
         return Mesh(np.array(self.devices[:count]), ("chains",))
 
@@ -78,7 +78,7 @@ def start_run(
         devices=devices,
         dtype=np.dtype(precision),
         budget=budget,
-        costs=costs_for(devices[0].platform),
+        policy=policy_for(devices[0].platform),
         progress=Progress(progress),
         stopwatch=stopwatch,
         calls_user_code=calls_user_code,

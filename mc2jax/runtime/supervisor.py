@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from mc2jax.errors import NoDrawsError
-from mc2jax.result import History, Result, Status
+from mc2jax.results.result import History, Result, Status
 from mc2jax.runtime.context import RunContext
 from mc2jax.stopping import SIGNAL, Stopped, StopSignal, stop_if_asked
 

@@ -1,1 +1,1 @@
-"""Host loops that take a model to draws, counts and normalisers."""
+"""From a model to draws: warm-up, drawing, ladders, checkpoints and normalisers."""

@@ -5,17 +5,17 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from mc2jax.errors import InputError
-from mc2jax.incumbent import Infeasible
-from mc2jax.optimize.continuous.annealer import solve_continuous
+from mc2jax.linear.annealer import solve_continuous
+from mc2jax.model.problem import Floats, Mask, Problem
 from mc2jax.presolve.feasibility import at_least_as_good, find_feasible
 from mc2jax.presolve.reduction import ImproperLaw
 from mc2jax.presolve.unbounded import Boxed, boxed
-from mc2jax.problem import Floats, Mask, Problem
+from mc2jax.results.incumbent import Infeasible
+from mc2jax.results.tables import some_names
 from mc2jax.runtime.context import RunContext
 from mc2jax.sampling.collecting import Sampler
 from mc2jax.sampling.frozen import FrozenSampler
 from mc2jax.sampling.targets import Target
-from mc2jax.tables import some_names
 
 _PILOT_STREAM, _PILOT_DRAWS = 99, 50
 # A variable moves with a boxed one if their correlation is at least this, and is not noise.

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeAlias, TypeGuard, Un
 
 import numpy as np
 
-from mc2jax.certificates import checked_draws, require_feasible_draws
+from mc2jax.checks.certificates import checked_draws, require_feasible_draws
 from mc2jax.checks.models import constraints_of
-from mc2jax.drivers.lanes import Readout
+from mc2jax.drivers.sparse_draws import Readout
 from mc2jax.errors import (
     InputError,
     MixingWarning,
@@ -21,19 +21,19 @@ from mc2jax.errors import (
     require_positive,
     warn_caller,
 )
-from mc2jax.kernels.lanes import LaneSweep
-from mc2jax.problem import Floats, Indices, Problem
+from mc2jax.geometry.lift import Lift
+from mc2jax.kernels.sparse_sweep import SparseSweep
+from mc2jax.model.problem import Floats, Indices, Problem
+from mc2jax.results.samples import Samples
 from mc2jax.runtime.context import RunContext
-from mc2jax.runtime.lanes import LaneCosts
 from mc2jax.runtime.supervisor import supervise
-from mc2jax.samples import Samples
 from mc2jax.sampling.frozen import FrozenSampler, Remarks, chunks_in_step, thinned_time
 from mc2jax.sampling.watching import TargetWatch
 from mc2jax.stopping import stop_if_asked
 
 if TYPE_CHECKING:
     # It loads the whole integer search, which a continuous model should not wait for.
-    from mc2jax.sampling.patterns import PatternSampler
+    from mc2jax.integer.sampling.patterns import PatternSampler
 
 Sampler: TypeAlias = Union[FrozenSampler, "PatternSampler"]
 
@@ -147,18 +147,23 @@ class Collector:
 
     def thinned(self, sampler: Sampler) -> Sampler:
         """The sampler with the thinning that was asked for, or else the one that suits."""
-        request, costs = self.request, self.run.costs
+        request, policy = self.request, self.run.policy.sampling
         has_target = request.target_ess is not None
         draws, thinning = 1000 if has_target else request.draws, request.thinning
-        if thinning is None and _is_in_lanes(sampler):
-            kept = LaneCosts().draw_work(
-                sampler.lift, self.problem, request.chains, diagnosed=has_target
-            )
-            thinning = sampler.quickest_thinning(kept, for_rhat=has_target)
+        if thinning is None and _sweeps_sparsely(sampler):
+            thinning = sampler.quickest_thinning(self._draw_work(sampler.lift), for_rhat=has_target)
             if not has_target:
-                thinning = min(thinning, sampler.affordable_thinning(draws, costs))
-                thinning = max(thinning, sampler.automatic_thinning(draws, costs))
-        return sampler.with_thinning(thinning, draws, costs)
+                thinning = min(thinning, sampler.affordable_thinning(draws, policy))
+                thinning = max(thinning, sampler.automatic_thinning(draws, policy))
+        return sampler.with_thinning(thinning, draws, policy)
+
+    def _draw_work(self, lift: Lift) -> float:
+        """What it costs the sparse sweep to keep one draw, beside its sweeps."""
+        problem, costs = self.problem, self.run.policy.sparse_sweep
+        nonzeros = lift.matrix.nnz + problem.matrix.nnz
+        work = costs.draw_work(problem.num_variables, problem.num_rows, nonzeros)
+        diagnosed = 0 if self.request.target_ess is None else problem.num_variables
+        return work * costs.waste(self.request.chains) + costs.diagnosed_value * diagnosed
 
     def begin(self, sampler: Sampler, earlier: Iterable[Floats]) -> range:
         """Take in the draws of a checkpoint, and return the numbers of those still wanted."""
@@ -168,7 +173,7 @@ class Collector:
         if target is not None and limit is not None and limit < 1.1 * target:
             # No number of draws would reach it.
             self.most = min(self.most, max(100, math.ceil(10 * limit / self.request.chains)))
-        if target is not None and _is_in_lanes(sampler):
+        if target is not None and _sweeps_sparsely(sampler):
             time = thinned_time(sampler.sweeps_per_draw, self.thinning)
             self.watch.expect(time, self.request.chains)
         with self.lock:
@@ -189,7 +194,9 @@ class Collector:
     def draw_in_lanes(self, sampler: FrozenSampler, wanted: range) -> Iterator[None]:
         """Take a chunk for each item. It is restored and checked as it is drawn."""
         assert not self.problem.integrality.any() and sampler.chunk_length is not None
-        chains = sampler.in_lanes(self.run, Readout.of(sampler.lift, constraints_of(self.problem)))
+        chains = sampler.sparse_chains(
+            self.run, Readout.of(sampler.lift, constraints_of(self.problem))
+        )
         while wanted and not self.reached:
             length = min(sampler.chunk_length, len(wanted))
             draws = self.kept.room((len(sampler.positions), length, self.problem.num_variables))
@@ -306,11 +313,11 @@ def _draw(
             wanted[rung] = wanted[rung][draws.shape[1] :]
             yield
     chained = {rung: one for rung, one in samplers.items() if isinstance(one, FrozenSampler)}
-    in_lanes = [rung for rung, one in chained.items() if _is_in_lanes(one)]
-    turns = [collectors[rung].draw_in_lanes(chained[rung], wanted[rung]) for rung in in_lanes]
+    sparse_chains = [rung for rung, one in chained.items() if _sweeps_sparsely(one)]
+    turns = [collectors[rung].draw_in_lanes(chained[rung], wanted[rung]) for rung in sparse_chains]
     for _ in itertools.zip_longest(*turns):
         yield
-    rungs = [rung for rung in chained if rung not in in_lanes]
+    rungs = [rung for rung in chained if rung not in sparse_chains]
     chunks = chunks_in_step(
         [chained[rung] for rung in rungs],
         [wanted[rung] for rung in rungs],
@@ -322,16 +329,17 @@ def _draw(
         yield
 
 
-def _is_in_lanes(sampler: Sampler) -> TypeGuard[FrozenSampler]:
-    return isinstance(sampler, FrozenSampler) and isinstance(sampler.kernel, LaneSweep)
+def _sweeps_sparsely(sampler: Sampler) -> TypeGuard[FrozenSampler]:
+    return isinstance(sampler, FrozenSampler) and isinstance(sampler.kernel, SparseSweep)
 
 
 def _with_thinning(samplers: Sequence[Sampler], collector: Collector) -> list[Sampler]:
     """Each with its own thinning, and all chains with one chunk length."""
-    costs, thinned = collector.run.costs, [collector.thinned(sampler) for sampler in samplers]
+    policy = collector.run.policy.sampling
+    thinned = [collector.thinned(sampler) for sampler in samplers]
     chained = [sampler for sampler in thinned if isinstance(sampler, FrozenSampler)]
     length = min(
-        (sampler.chunk_for(sampler.thinning or 1, costs) for sampler in chained), default=1
+        (sampler.chunk_for(sampler.thinning or 1, policy) for sampler in chained), default=1
     )
     if collector.store or collector.request.target_ess is not None:
         length = min(length, _SHORT_CHUNK)

@@ -3,13 +3,13 @@
 import numpy as np
 
 from mc2jax.errors import NoDrawsError
-from mc2jax.incumbent import Infeasible
-from mc2jax.optimize.continuous.annealer import solve_continuous
+from mc2jax.linear.annealer import solve_continuous
+from mc2jax.model.problem import Floats, Problem
 from mc2jax.presolve.feasibility import at_least_as_good, optimal_face
 from mc2jax.presolve.prepared import prepare_reduced
 from mc2jax.presolve.reduction import Reduction, proper_reduction, reduce
 from mc2jax.presolve.redundancy import without_redundant_rows
-from mc2jax.problem import Floats, Problem
+from mc2jax.results.incumbent import Infeasible
 from mc2jax.runtime.context import RunContext
 from mc2jax.sampling.frozen import FrozenSampler
 from mc2jax.sampling.laws import ReducedLaw, cool_to

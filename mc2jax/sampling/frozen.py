@@ -11,14 +11,14 @@ from jax import Array
 from jax.sharding import Mesh
 
 from mc2jax.drivers.chains import run_chains
-from mc2jax.drivers.lanes import Readout
+from mc2jax.drivers.sparse_draws import Readout
 from mc2jax.geometry.lift import Lift
 from mc2jax.kernels.base import Kernel
-from mc2jax.kernels.lanes import LaneSweep
-from mc2jax.problem import Floats
+from mc2jax.kernels.sparse_sweep import SparseSweep
+from mc2jax.model.problem import Floats
 from mc2jax.runtime.context import RunContext
-from mc2jax.runtime.costs import CostModel
-from mc2jax.runtime.lanes import LaneChains
+from mc2jax.runtime.policy import SamplingPolicy
+from mc2jax.runtime.sparse_chains import SparseChains
 from mc2jax.stopping import stop_if_asked
 
 
@@ -50,7 +50,7 @@ class FrozenSampler(NamedTuple):
     """Chains of `kernel` at `kappa`, and the way back from their positions.
 
     Attributes:
-        sweep_work: The cost of one sweep of one chain, in tableau updates.
+        sweep_work: The work of one sweep of one chain.
         sweeps_per_draw: The autocorrelation time that warm-up measured.
         level: The objective value that no draw is worse than, if there is one.
         thinning, chunk_length: Sweeps per draw and draws per chunk, once sampling has begun.
@@ -58,7 +58,7 @@ class FrozenSampler(NamedTuple):
             Over-relaxed chains need fewer sweeps for those than for R-hat.
     """
 
-    kernel: Kernel | LaneSweep
+    kernel: Kernel | SparseSweep
     kappa: float
     positions: np.ndarray
     lift: Lift
@@ -70,14 +70,14 @@ class FrozenSampler(NamedTuple):
     remarks: Remarks = Remarks()
     sweeps_per_effective: float | None = None
 
-    def automatic_thinning(self, draws: int, costs: CostModel) -> int:
+    def automatic_thinning(self, draws: int, policy: SamplingPolicy) -> int:
         """Enough sweeps per draw for R-hat to pass, within a fixed amount of work."""
         wanted = round(self.sweeps_per_draw / np.interp(draws, (200, 1000), (0.7, 4.5)))
         # It is odd, because two over-relaxed sweeps nearly undo each other.
-        return min(int(wanted) | 1, self.affordable_thinning(draws, costs))
+        return min(int(wanted) | 1, self.affordable_thinning(draws, policy))
 
-    def affordable_thinning(self, draws: int, costs: CostModel) -> int:
-        return int(costs.most_sampling / (self.sweep_work * len(self.positions) * draws)) | 1
+    def affordable_thinning(self, draws: int, policy: SamplingPolicy) -> int:
+        return int(policy.most_work / (self.sweep_work * len(self.positions) * draws)) | 1
 
     def quickest_thinning(self, draw_work: float, *, for_rhat: bool = False) -> int:
         """The odd thinning with the least work per effective draw, given that of keeping one."""
@@ -90,27 +90,29 @@ class FrozenSampler(NamedTuple):
 
         return min(range(1, 3 * math.ceil(time) + 2, 2), key=work)
 
-    def with_thinning(self, thinning: int | None, draws: int, costs: CostModel) -> "FrozenSampler":
-        return self._replace(thinning=thinning or self.automatic_thinning(draws, costs))
+    def with_thinning(
+        self, thinning: int | None, draws: int, policy: SamplingPolicy
+    ) -> "FrozenSampler":
+        return self._replace(thinning=thinning or self.automatic_thinning(draws, policy))
 
-    def chunk_for(self, thinning: int, costs: CostModel) -> int:
+    def chunk_for(self, thinning: int, policy: SamplingPolicy) -> int:
         """How many draws to take between two looks at the clock."""
         work = self.sweep_work * thinning * len(self.positions)
         # The length is compiled into a program, unless the chains run in lanes.
-        lengths = (1000, 250, 50, 10) if isinstance(self.kernel, LaneSweep) else (50, 10)
-        return next((n for n in lengths if n * work <= costs.sampling_chunk), 1)
+        lengths = (1000, 250, 50, 10) if isinstance(self.kernel, SparseSweep) else (50, 10)
+        return next((n for n in lengths if n * work <= policy.chunk), 1)
 
-    def in_lanes(self, run: RunContext, readout: Readout, stream: int = 0) -> LaneChains:
-        """The running chains of a sampler whose kernel is a `LaneSweep`."""
-        assert isinstance(self.kernel, LaneSweep)
-        return LaneChains(self.kernel, self.positions, run, run.key(stream), readout)
+    def sparse_chains(self, run: RunContext, readout: Readout, stream: int = 0) -> SparseChains:
+        """The running chains of a sampler whose kernel is a `SparseSweep`."""
+        assert isinstance(self.kernel, SparseSweep)
+        return SparseChains(self.kernel, self.positions, run, run.key(stream), readout)
 
     def draws(self, run: RunContext, stream: int, thinning: int, count: int) -> Floats:
         """That many draws from where the chains stand, shape (chains, count, d)."""
-        length = self.chunk_for(thinning, run.costs)
-        if isinstance(self.kernel, LaneSweep):
+        length = self.chunk_for(thinning, run.policy.sampling)
+        if isinstance(self.kernel, SparseSweep):
             chains, size = self.positions.shape
-            running = self.in_lanes(run, Readout.of(Lift.identity(size)), stream)
+            running = self.sparse_chains(run, Readout.of(Lift.identity(size)), stream)
             draws = np.empty((chains, count, size))
             for start in range(0, count, length):
                 running.fill(draws[:, start : start + length], start, thinning, self.kappa)
@@ -129,7 +131,7 @@ def thinned_time(time: float, thinning: int) -> float:
 class _Rung(NamedTuple):
     """What differs between samplers that share a compiled program."""
 
-    kernel: Kernel | LaneSweep
+    kernel: Kernel | SparseSweep
     positions: np.ndarray
     kappa: float
     thinning: int
@@ -188,7 +190,7 @@ def _launch(
     ]
     key, length = run.key(stream), samplers[0].chunk_length or 1
     mesh = run.mesh_for(len(positions[0]), 50 * samplers[0].sweep_work)
-    if len(rungs) == 1 or not run.costs.vectorises_rungs:
+    if len(rungs) == 1 or not run.policy.sampling.vectorises_rungs:
         # A CPU is kept busy by one rung, so the pilots' own program takes them in turn.
         return [
             _run_rung(key, rung, length, mesh) if draws else rung.positions[:, None]

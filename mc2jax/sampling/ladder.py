@@ -7,9 +7,9 @@ keeps them near equilibrium, and the energies on the way give log Z between the 
 import itertools
 from collections.abc import Iterator, Sequence
 
-from mc2jax.ladders import Station
+from mc2jax.model.problem import Floats, Problem
 from mc2jax.presolve.reduction import endless_direction, proper_reduction
-from mc2jax.problem import Floats, Problem
+from mc2jax.results.ladder import Station
 from mc2jax.runtime.context import RunContext
 from mc2jax.sampling.continuous import reduced_law, single_point, starting_chains
 from mc2jax.sampling.frozen import FrozenSampler

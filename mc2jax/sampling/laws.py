@@ -7,14 +7,14 @@ import numpy as np
 
 from mc2jax.drivers.schedules import Gated
 from mc2jax.geometry.lift import Lift
+from mc2jax.geometry.padding import round_up
 from mc2jax.kernels.levels import LevelSet
-from mc2jax.optimize.continuous.sparse_cooling import cooling_for
+from mc2jax.linear.sparse_cooling import cooling_for
+from mc2jax.model.problem import Floats
 from mc2jax.presolve.prepared import prepare_reduced
 from mc2jax.presolve.reduction import MAX_DENSE_ELEMENTS, Reduction
-from mc2jax.problem import Floats
+from mc2jax.presolve.sparse_sweeps import can_sweep_sparsely, reduced_sweep, sparse_sweep_work
 from mc2jax.runtime.context import RunContext
-from mc2jax.runtime.lanes import LaneCosts
-from mc2jax.runtime.sweeps import can_sweep_sparsely, sparse_sweep
 from mc2jax.sampling.frozen import FrozenSampler
 
 
@@ -22,7 +22,7 @@ class ReducedLaw(NamedTuple):
     """exp(-κ f) on a reduced model, or the uniform law where the objective reaches `level`.
 
     With `one_shape`, the slack basis is held as a whitened one is, so both share a program.
-    With `for_drivers`, a sampler's kernel is one that the drivers take, and never a `LaneSweep`.
+    With `for_drivers`, a sampler's kernel is one that the drivers take, and never a `SparseSweep`.
     """
 
     reduction: Reduction
@@ -43,15 +43,11 @@ class ReducedLaw(NamedTuple):
     ) -> FrozenSampler:
         """Sweeps along the directions, or the slack basis, by the cheaper of the two kernels."""
         reduction, positions = self.reduction, positions.astype(run.dtype)
-        if self._suits_lanes(run):
-            kernel, work = sparse_sweep(
-                reduction,
-                run,
-                len(positions),
-                self.kappa,
-                directions=directions,
-                overrelaxation=spread,
+        if self._sweeps_sparsely(run):
+            kernel = reduced_sweep(
+                reduction, run, self.kappa, directions=directions, overrelaxation=spread
             )
+            work = sparse_sweep_work(kernel, len(positions), run.policy.sparse_sweep)
             is_too_large = math.prod(reduction.shape) > MAX_DENSE_ELEMENTS
             if is_too_large or work < self._dense_work(run, is_whitened=directions is not None):
                 return FrozenSampler(kernel, 1.0, positions, reduction.lift, work)
@@ -59,20 +55,20 @@ class ReducedLaw(NamedTuple):
 
     def whitened_work(self, run: RunContext) -> float:
         """The least that a sweep along dense directions can cost."""
-        if not self._suits_lanes(run):
+        if not self._sweeps_sparsely(run):
             return self._dense_work(run, is_whitened=True)
-        rows, size = self.reduction.shape
-        return size * (rows + size) * (LaneCosts().read + LaneCosts().write)
+        (rows, size), costs = self.reduction.shape, run.policy.sparse_sweep
+        return size * (rows + size) * (costs.read + costs.write)
 
-    def _suits_lanes(self, run: RunContext) -> bool:
+    def _sweeps_sparsely(self, run: RunContext) -> bool:
         is_plain = self.level is None and not self.for_drivers
         return is_plain and can_sweep_sparsely(self.reduction, run, with_energy=self.kappa > 0)
 
     def _dense_work(self, run: RunContext, *, is_whitened: bool) -> float:
-        (rows, size), costs = self.reduction.shape, run.costs
+        (rows, size), costs = self.reduction.shape, run.policy.sweep
         draw = costs.quadratic_draw if self.reduction.curvature.any() else costs.linear_draw
         draw = draw if self.kappa else costs.uniform_draw
-        return size * (draw + costs.dense_element * (rows + size * (is_whitened or self.one_shape)))
+        return size * (draw + costs.swept_element * (rows + size * (is_whitened or self.one_shape)))
 
     def _dense_sampler(
         self, run: RunContext, positions: Floats, spread: float, directions: Floats | None
@@ -83,7 +79,7 @@ class ReducedLaw(NamedTuple):
             self.reduction,
             run.dtype,
             self.kappa,
-            (-(-rows // 8) * 8, size),
+            (round_up(rows, 8), size),
             directions=np.eye(size) if directions is None and self.one_shape else directions,
             overrelaxation=spread,
         )

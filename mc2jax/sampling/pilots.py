@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mc2jax.diagnostics import autocorrelation_time
-from mc2jax.problem import Floats
+from mc2jax.model.problem import Floats
 from mc2jax.runtime.context import RunContext
 from mc2jax.sampling.frozen import FrozenSampler
 
@@ -70,12 +70,17 @@ def lengthening_pilots(
         # A first fit is rough, so it must be further behind.
         beaten = pilot.time * sampler.sweep_work > (2 if thinning > 1 else 4) * to_beat
         # A long pilot that has mixed was itself fitted to long ones, so it is not repeated.
-        is_long = thinning >= 4 and work > run.costs.long_pilot
-        if resolved >= 2 - is_long or beaten or thinning >= most or 2 * work > run.costs.most_pilot:
+        is_long = thinning >= 4 and work > run.policy.sampling.long_pilot
+        if (
+            resolved >= 2 - is_long
+            or beaten
+            or thinning >= most
+            or 2 * work > run.policy.sampling.most_pilot
+        ):
             return sampler, pilot
         if not pilot.is_resolved:
             is_far_off = pilot.time > PILOT_DRAWS * thinning / 2.5
-            can_leap = 4 * thinning <= most and 4 * work <= run.costs.most_pilot
+            can_leap = 4 * thinning <= most and 4 * work <= run.policy.sampling.most_pilot
             thinning *= 4 if is_far_off and can_leap else 2
 
 

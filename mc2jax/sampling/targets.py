@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 from mc2jax.errors import InputError, ModelWarning, NoDrawsError, require_positive, warn_caller
-from mc2jax.levels import Level
-from mc2jax.problem import Floats, Problem, as_vector
-from mc2jax.result import Result, Status
+from mc2jax.model.problem import Floats, Problem, as_vector
+from mc2jax.near_optimal.level import Level
+from mc2jax.results.result import Result, Status
 
 
 class Target(NamedTuple):

@@ -6,8 +6,8 @@ import numpy as np
 
 from mc2jax.kernels.billiard import Billiard, billiard
 from mc2jax.kernels.sweep import SweepKernel
+from mc2jax.model.problem import Floats
 from mc2jax.presolve.prepared import prepare_reduced
-from mc2jax.problem import Floats
 from mc2jax.runtime.context import RunContext
 from mc2jax.sampling.laws import ReducedLaw
 
@@ -19,7 +19,7 @@ def fitted_billiard(
     law: ReducedLaw, draws: Floats, run: RunContext
 ) -> tuple[Billiard, float] | None:
     """The kernel and a step's work, if the law is uniform or a proper normal within walls."""
-    reduction, kappa, costs = law.reduction, law.kappa, run.costs
+    reduction, kappa, costs = law.reduction, law.kappa, run.policy.sweep
     flat = draws.reshape(-1, reduction.dimension)
     walls = np.isfinite([reduction.lower, reduction.upper]).sum()
     if not 0 < walls <= _MOST_WALLS or len(flat) < 10 * reduction.dimension:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mc2jax.problem import Floats
+from mc2jax.model.problem import Floats
 from mc2jax.runtime.context import RunContext
 from mc2jax.sampling.frozen import FrozenSampler
 from mc2jax.sampling.laws import ReducedLaw
@@ -93,7 +93,10 @@ class _Trials:
         # A dense direction soon meets one of the near walls. An unresolved time is only a floor.
         least_time = 2 + self.law.near_walls(pilot.draws) / 10
         could_win = work * least_time < to_beat * (1 if pilot.is_resolved else 10)
-        if not could_win or 4 * work * len(pilot.draws) * PILOT_DRAWS > run.costs.most_pilot:
+        if (
+            not could_win
+            or 4 * work * len(pilot.draws) * PILOT_DRAWS > run.policy.sampling.most_pilot
+        ):
             return best
         rival = self.whitened(pilot.draws, 1, pilot.thinning, to_beat)
         if rival.pilot.time * rival.sampler.sweep_work < to_beat:
@@ -104,7 +107,7 @@ class _Trials:
         """The same kind of sampler, after longer pilots if they can be afforded."""
         pilot, first = best.pilot, 2 * best.pilot.thinning
         work = best.sampler.sweep_work * len(pilot.draws) * PILOT_DRAWS * first
-        if work > self._run.costs.most_pilot:
+        if work > self._run.policy.sampling.most_pilot:
             return best
         if best.directions is None:
             return self.in_slack_basis(_later(pilot.draws), first, _LAST_THINNING)

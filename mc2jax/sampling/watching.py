@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from mc2jax.diagnostics import RHAT_LIMIT
-from mc2jax.problem import Indices
-from mc2jax.samples import Samples
+from mc2jax.model.problem import Indices
+from mc2jax.results.samples import Samples
 
 _FIRST_CHECK = 100
 # A pilot may overrate the autocorrelation, so the first check never waits longer than this.

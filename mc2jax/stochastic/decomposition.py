@@ -10,14 +10,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mc2jax.incumbent import Infeasible
+from mc2jax.integer.presolve.rewriting import relaxation
+from mc2jax.model.problem import Floats
+from mc2jax.model.two_stage import TwoStageProblem
 from mc2jax.presolve.feasibility import find_feasible
-from mc2jax.presolve.integers import relaxation
-from mc2jax.problem import Floats
-from mc2jax.result import Result, Status
-from mc2jax.scenarios import TwoStageProblem
+from mc2jax.results.incumbent import Infeasible
+from mc2jax.results.result import Result, Status
 from mc2jax.stochastic import reports
-from mc2jax.stochastic.descent import Descent
+from mc2jax.stochastic.descent import TrustRegionSearch
 from mc2jax.stochastic.evaluation import MAX_LISTED, Sample, mean_scenario, yardsticks
 from mc2jax.stochastic.master import Master
 from mc2jax.stochastic.recourse import WORK_PER_SECOND, Copies, Recourse, Unbounded
@@ -121,11 +121,11 @@ class _Ladder:
             size //= 2
         return self._drawn(size)
 
-    def _descent(self, sample: Sample, x: Floats, radius: float) -> Descent:
+    def _descent(self, sample: Sample, x: Floats, radius: float) -> TrustRegionSearch:
         """Price x on a new sample, and learn from that what a copy costs."""
         budget, count = self._run.budget, len(sample.weights)
         began, spent = budget.elapsed, self._recourse.work
-        descent = Descent(self._recourse, sample, x, radius * (np.abs(x).max() or 1.0))
+        descent = TrustRegionSearch(self._recourse, sample, x, radius * (np.abs(x).max() or 1.0))
         self._seconds_each = (budget.elapsed - began) / count + self._seconds_to_draw
         self._work_each = (self._recourse.work - spent) / count
         return descent
@@ -139,7 +139,7 @@ class _Ladder:
         work = self._recourse.work + self._master.work + count * self._work_each
         return has_begun or self._copies is not None or work < budget.planned * WORK_PER_SECOND
 
-    def _is_worthwhile(self, descent: Descent, at_start: float, following: int) -> bool:
+    def _is_worthwhile(self, descent: TrustRegionSearch, at_start: float, following: int) -> bool:
         """Whether to go on to a larger sample."""
         if not self._affords(_FEWEST_ROUNDS * following):
             return False
@@ -151,13 +151,13 @@ class _Ladder:
         has_gained = at_start - descent.cost.mean > _LITTLE_GAIN * abs(descent.cost.mean)
         return is_slight or has_gained or descent.sample.size < 512
 
-    def _report(self, descent: Descent) -> None:
+    def _report(self, descent: TrustRegionSearch) -> None:
         budget, size = self._run.budget, descent.sample.size
         by_size = math.log(size) / math.log(4 * self._sizes()[-1])
         phase = f"{size:,} copies, cost {descent.cost.mean:.8g}"
         self._run.report(phase, max(by_size, budget.elapsed / (budget.limit or math.inf)))
 
-    def _unjudged(self, descent: Descent, bound: float | None) -> Result:
+    def _unjudged(self, descent: TrustRegionSearch, bound: float | None) -> Result:
         """The result so far, which has a cost only if the sample holds every scenario."""
         if descent.cost.mean == math.inf:
             return Result(Status.NO_SOLUTION, names=self._first.names)
@@ -167,7 +167,9 @@ class _Ladder:
         result = reports.exact(self._problem, descent.x, descent.cost.mean, bound)
         return result.replace(surrogate=self._master.model()) if self._master.work else result
 
-    def _judged(self, descent: Descent, fresh: Descent, earlier: Result) -> Result:
+    def _judged(
+        self, descent: TrustRegionSearch, fresh: TrustRegionSearch, earlier: Result
+    ) -> Result:
         """The decision with its cost on fresh scenarios, and its own sample's bounds."""
         if fresh.cost.mean == math.inf:
             return reports.without_recourse(fresh.infeasible_share)
@@ -185,7 +187,7 @@ class _Ladder:
         sampled = descent.bound if math.isfinite(descent.bound) else None
         return reports.with_statistical_bound(result, low).replace(sampled_bound=sampled)
 
-    def _with_yardsticks(self, result: Result, descent: Descent) -> Result:
+    def _with_yardsticks(self, result: Result, descent: TrustRegionSearch) -> Result:
         self._run.report("valuing the information", 0.95)
         sample, cost = descent.sample, descent.cost.mean
         if not sample.is_listed:
@@ -198,7 +200,7 @@ class _Ladder:
             yardsticks(self._recourse, sample).beside(result, cost) if cost < math.inf else result
         )
 
-    def _with_probes(self, result: Result, descent: Descent) -> Result:
+    def _with_probes(self, result: Result, descent: TrustRegionSearch) -> Result:
         """Add cuts from around x to the surrogate, which the search may have left flat there."""
         first, sample, x = self._first, descent.sample, descent.x
         if sample.size > _PROBED_COPIES:

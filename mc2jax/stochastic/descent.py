@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mc2jax import certificates
-from mc2jax.problem import Floats
+from mc2jax.checks import certificates
+from mc2jax.model.problem import Floats
 from mc2jax.stochastic.evaluation import Estimate, Sample
-from mc2jax.stochastic.master import Master, Proposal
+from mc2jax.stochastic.master import Master, MasterPoint
 from mc2jax.stochastic.recourse import Copies, Recourse, Unbounded
 
 # A sample is solved once the gap is this share of its standard error, or of the cost itself.
@@ -23,7 +23,7 @@ _FIRST_STRIDE, _LEAST_STRIDE = 0.3, 0.1
 _ENDLESS = 1e6
 
 
-class Descent:
+class TrustRegionSearch:
     """The best decision for one sample, and a bound on that sample's least mean cost.
 
     Attributes:
@@ -132,7 +132,7 @@ class Descent:
             self._try(step.x, master)
             yield
 
-    def _closes(self, step: Proposal | None) -> bool:
+    def _closes(self, step: MasterPoint | None) -> bool:
         """Take the step's bound, and say whether the sample is now solved."""
         self.bound = max(self.bound, -math.inf if step is None else step.bound)
         self.is_solved = self.cost.mean - self.bound <= self.tolerance

@@ -6,15 +6,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from mc2jax.errors import InputError
-from mc2jax.incumbent import Incumbent
-from mc2jax.optimize.continuous.annealer import solve_continuous
-from mc2jax.optimize.integer.search import solve_integer
+from mc2jax.integer.solving import solve_integer
+from mc2jax.linear.annealer import solve_continuous
+from mc2jax.model.multi_stage import MultiStageProblem
+from mc2jax.model.problem import Floats, Problem
+from mc2jax.model.two_stage import TwoStageProblem, with_first_stage_fixed
 from mc2jax.presolve.reduction import dense_elements, require_size
-from mc2jax.problem import Floats, Problem
-from mc2jax.result import Result
+from mc2jax.results.incumbent import Incumbent
+from mc2jax.results.result import Result
 from mc2jax.runtime.context import RunContext
-from mc2jax.scenario_trees import MultiStageProblem
-from mc2jax.scenarios import TwoStageProblem, with_first_stage_fixed
 
 
 def _solve_model(problem: Problem, run: RunContext) -> Iterator[Result]:
@@ -36,7 +36,9 @@ def by_equivalent(problem: TwoStageProblem, run: RunContext) -> Iterator[Result]
     )
     if not model.integrality.any():
         require_size(model)
-    is_large = model.integrality.any() and dense_elements(model) > run.costs.most_for_tree
+    is_large = (
+        model.integrality.any() and dense_elements(model) > run.policy.scenarios.most_for_tree
+    )
     results = _in_steps(problem, model, run) if is_large else _solve_model(model, run)
     for result in results:
         yield _of_first_stage(result, problem.names, model)
@@ -78,7 +80,7 @@ def _in_steps(problem: TwoStageProblem, model: Problem, run: RunContext) -> Iter
     are independent.
     """
     size, rows, best = problem.num_first, problem.num_first_rows, Incumbent(model)
-    count = max(1, int(math.sqrt(run.costs.quick_for_tree / problem.stage_elements)))
+    count = max(1, int(math.sqrt(run.policy.scenarios.quick_for_tree / problem.stage_elements)))
     found = []
     if count < problem.law.size:
         sample = sampled_equivalent(problem, np.random.default_rng(run.seed), count)

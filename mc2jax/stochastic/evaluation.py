@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from mc2jax.problem import SEMICONTINUOUS, Floats, Indices
-from mc2jax.result import Result
-from mc2jax.scenario_laws import Law
+from mc2jax.model.problem import SEMICONTINUOUS, Floats, Indices
+from mc2jax.model.scenario_laws import Law
+from mc2jax.results.result import Result
 from mc2jax.stochastic.recourse import Copies, Recourse, Unbounded, Unsolved
 
 # A sample has this many groups. Each gets cuts of its own, and their spread gives the error.

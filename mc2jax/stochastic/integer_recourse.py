@@ -10,12 +10,12 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from mc2jax import certificates
-from mc2jax.problem import INTEGER, SEMICONTINUOUS, Floats, Indices, Problem
-from mc2jax.result import Result
-from mc2jax.scenario_laws import COST, RIGHT_SIDE, Law
-from mc2jax.scenario_trees import MAX_EQUIVALENT_SIZE
-from mc2jax.scenarios import TwoStageProblem
+from mc2jax.checks import certificates
+from mc2jax.model.multi_stage import MAX_EQUIVALENT_SIZE
+from mc2jax.model.problem import INTEGER, SEMICONTINUOUS, Floats, Indices, Problem
+from mc2jax.model.scenario_laws import COST, RIGHT_SIDE, Law
+from mc2jax.model.two_stage import TwoStageProblem
+from mc2jax.results.result import Result
 from mc2jax.stochastic import reports
 from mc2jax.stochastic.evaluation import Estimate, Sample, mean_scenario, yardsticks
 from mc2jax.stochastic.recourse import WORK_PER_SECOND, Copies, Recourse, Unbounded

@@ -9,19 +9,20 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from mc2jax import certificates
-from mc2jax.drivers.program_search import Start
+from mc2jax.checks import certificates
 from mc2jax.drivers.programs import solve_program
-from mc2jax.geometry.loops import one_kernel_options
+from mc2jax.geometry.padding import round_up
 from mc2jax.geometry.program import Program
-from mc2jax.incumbent import Infeasible
-from mc2jax.optimize.continuous.cooling import PaddedShapes
-from mc2jax.optimize.integer.packing import TreeShapes
-from mc2jax.optimize.integer.search import solve_integer
-from mc2jax.presolve.integers import relaxation
-from mc2jax.problem import Floats, Problem
-from mc2jax.result import Status
+from mc2jax.integer.presolve.rewriting import relaxation
+from mc2jax.integer.solving import solve_integer
+from mc2jax.integer.tree.packing import TreeShapes
+from mc2jax.linear.cooling import PaddedShapes
+from mc2jax.model.problem import Floats, Problem
+from mc2jax.results.incumbent import Infeasible
+from mc2jax.results.result import Status
 from mc2jax.runtime.context import RunContext
+from mc2jax.runtime.routines import routine_options
+from mc2jax.simplex.search import Start
 from mc2jax.stochastic.evaluation import GROUPS, Sample
 from mc2jax.stochastic.recourse import Prices
 
@@ -30,7 +31,7 @@ _FEASIBILITY, _EMPTY = GROUPS, GROUPS + 1
 _MOST_SWEEPS = 20
 
 
-class Proposal(NamedTuple):
+class MasterPoint(NamedTuple):
     """The least point of the cuts in some region, their value there, and a bound on all of them."""
 
     x: Floats
@@ -48,7 +49,7 @@ class _Annealed(NamedTuple):
 @cache
 def _annealer(platform: str) -> Callable[[Array, Program, Start], _Annealed]:
     """On a CPU these options halve the time to compile, and the program runs as fast."""
-    return jax.jit(_anneal, compiler_options=one_kernel_options(platform))
+    return jax.jit(_anneal, compiler_options=routine_options(platform))
 
 
 def _anneal(key: Array, program: Program, start: Start) -> _Annealed:
@@ -68,7 +69,7 @@ class Master:
 
     def __init__(self, first: Problem, run: RunContext) -> None:
         self._first, self._relaxed, self._run = first, relaxation(first), run
-        self._width = -(-first.num_variables // 8) * 8 + GROUPS
+        self._width = round_up(first.num_variables, 8) + GROUPS
         room = self._width + int(np.clip(3 * self._width, 200, 1000))
         room += -(first.num_rows + room) % 64
         self._slopes, self._intercepts = np.zeros((room, first.num_variables)), np.zeros(room)
@@ -151,14 +152,14 @@ class Master:
             matrix=sparse.vstack(rows), row_lower=lower, row_upper=upper, row_names=None
         )
 
-    def minimize(self, centre: Floats, radius: float) -> Proposal | None:
+    def minimize(self, centre: Floats, radius: float) -> MasterPoint | None:
         """Anneal the relaxed model within `radius` of `centre`. None if that gave no point.
 
         Raises:
             Infeasible: The cuts for feasibility leave no decision at all.
         """
         size, program = len(centre), self._program(centre, radius)
-        anneal = _annealer(self._run.devices[0].platform)
+        anneal = _annealer(self._run.policy.platform)
         with jax.debug_nans(False):
             found = jax.device_get(anneal(self._run.key(self._rounds), program, self._start))
         self.work += 5e6 + np.size(program.matrix) * (size + 2.0 * found.steps)
@@ -174,7 +175,7 @@ class Master:
         self._last_tight[found.start.is_swept[-len(self._owners) :]] = self._rounds + 0.5
         return self._proposal(x, certificates.dual_bound(model, duals))
 
-    def minimize_whole(self) -> Proposal | None:
+    def minimize_whole(self) -> MasterPoint | None:
         """Search the model with its integers.
 
         Raises:
@@ -194,11 +195,11 @@ class Master:
         self._last_tight[np.isclose(values, highest, 1e-9)] = self._rounds + 0.5
         return self._proposal(x, found.bound)
 
-    def _proposal(self, x: Floats, bound: float | None) -> Proposal:
+    def _proposal(self, x: Floats, bound: float | None) -> MasterPoint:
         """Until every group has a cut, the cuts say nothing of the cost."""
         counts = self._shares > 0
         value = float(self._shares[counts] @ self._heights(x)[counts])
-        return Proposal(x, value, -np.inf if bound is None or value == -np.inf else bound)
+        return MasterPoint(x, value, -np.inf if bound is None or value == -np.inf else bound)
 
     def _heights(self, x: Floats) -> Floats:
         """Each group's highest cut at x, or minus infinity."""

@@ -11,21 +11,21 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from mc2jax.certificates import checked_draws
+from mc2jax.checks.certificates import checked_draws
 from mc2jax.errors import InputError, MixingWarning, ModelWarning, warn_caller
 from mc2jax.geometry.lift import Lift, on_host
 from mc2jax.geometry.polytope import Polytope
-from mc2jax.incumbent import Infeasible, checked_decision, infeasible
+from mc2jax.integer.presolve.rewriting import relaxation
+from mc2jax.integer.solving import solve_integer
 from mc2jax.kernels.moves import pair_moves
 from mc2jax.kernels.user_code import as_it_is_now, require_length
-from mc2jax.optimize.integer.search import solve_integer
-from mc2jax.presolve.integers import relaxation
+from mc2jax.model.problem import INTEGER, SEMICONTINUOUS, Floats, Problem
 from mc2jax.presolve.reduction import proper_reduction
 from mc2jax.presolve.substitution import without_continuous_equalities
-from mc2jax.problem import INTEGER, SEMICONTINUOUS, Floats, Problem
-from mc2jax.result import Result
+from mc2jax.results.incumbent import Infeasible, checked_decision, infeasible
+from mc2jax.results.result import Result
+from mc2jax.results.samples import Samples
 from mc2jax.runtime.context import RunContext
-from mc2jax.samples import Samples
 from mc2jax.stochastic.copies import BLOCK, CopyChain, CopyTarget, Decisions, Utility, run_copies
 from mc2jax.stochastic.shifting import Shift, fitted_shift, leaders, mean_utilities, most_copies
 from mc2jax.stopping import stop_if_asked

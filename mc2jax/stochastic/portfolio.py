@@ -25,11 +25,11 @@ from mc2jax.errors import InputError
 from mc2jax.geometry.lift import on_host
 from mc2jax.geometry.polytope import Basis, Polytope
 from mc2jax.kernels.linear import linear_gibbs
+from mc2jax.model.problem import Floats, Problem
 from mc2jax.presolve.reduction import reduce
-from mc2jax.problem import Floats, Problem
 from mc2jax.random.exponential import truncated_exponential
 from mc2jax.random.normal import truncated_normal
-from mc2jax.result import Result
+from mc2jax.results.result import Result
 from mc2jax.runtime.context import RunContext
 from mc2jax.stochastic.copies import is_inside
 from mc2jax.stochastic.one_stage import copy_samples, evaluated, with_mixing_advice

@@ -19,16 +19,17 @@ from mc2jax.checks import duality
 from mc2jax.checks.feasibility import FAR_LIMIT, is_feasible, limit_size
 from mc2jax.checks.matrices import Sparse
 from mc2jax.checks.models import constraints_of
-from mc2jax.drivers.recourse import Copy, Core, copies_solver
-from mc2jax.geometry.dual_simplex import BLOCKED, Vertex
-from mc2jax.optimize.continuous.annealer import solve_continuous
-from mc2jax.presolve.integers import relaxation
+from mc2jax.geometry.padding import round_up
+from mc2jax.integer.presolve.rewriting import relaxation
+from mc2jax.linear.annealer import solve_continuous
+from mc2jax.model.problem import INTEGER, Floats, Indices, Mask, Problem
+from mc2jax.model.scenario_laws import COST, RIGHT_SIDE
+from mc2jax.model.two_stage import TwoStageProblem
 from mc2jax.presolve.matrices import power_of_two
-from mc2jax.problem import INTEGER, Floats, Indices, Mask, Problem
-from mc2jax.result import Status
+from mc2jax.results.result import Status
 from mc2jax.runtime.context import RunContext
-from mc2jax.scenario_laws import COST, RIGHT_SIDE
-from mc2jax.scenarios import TwoStageProblem
+from mc2jax.simplex.dual import BLOCKED, BasicSolution
+from mc2jax.stochastic.copy_solver import Copy, Core, copies_solver
 from mc2jax.stopping import stop_if_asked
 
 # Each copy works on a dense tableau of the core model, with at most this many elements.
@@ -37,8 +38,6 @@ MAX_CORE_ELEMENTS = 20_000_000
 WORK_PER_SECOND = 5e8
 # The boxes that may wait in one copy's tree: at least so many, or as many as hold so many values.
 _LEAST_DEPTH, _WAITING_VALUES = 128, 2**14
-# The most tableau elements and copies in one call. A CPU takes them in turn.
-_CPU_CALL, _ACCELERATOR_CALL = (2**24, 256), (2**25, 4096)
 
 
 class Unbounded(Exception):
@@ -116,18 +115,19 @@ class Recourse:
         columns = self._units[:size]
         self._cost_unit = float(power_of_two(np.abs(typical.cost * columns).max()))
         # Models of about the same size share a compiled program.
-        height, width = (max(16, -(-count // 8) * 8) for count in (rows, size))
+        height, width = (max(16, round_up(count, 8)) for count in (rows, size))
         self._entries = np.append(np.arange(size), width + np.arange(rows))
         self._matrix = np.zeros((height, width))
         self._matrix[:rows, :size] = core.matrix.toarray() * columns / self._units[size:, None]
         self._num_changes = 2 ** max(3, len(self._inner[0]).bit_length())
 
-        platform, devices = run.devices[0].platform, run.devices
-        elements, slots = _CPU_CALL if platform == "cpu" else _ACCELERATOR_CALL
-        self._slots = int(np.clip(elements // self._matrix.size, 1, slots))
+        sizes, devices = run.policy.scenarios, run.devices
+        self._slots = int(
+            np.clip(sizes.call_elements // self._matrix.size, 1, sizes.call_scenarios)
+        )
         mesh = Mesh(np.array(devices), ("copies",)) if len(devices) > 1 else None
         depth = max(_LEAST_DEPTH, _WAITING_VALUES // width) if self._whole.any() else 2
-        self._program = copies_solver(platform, depth, mesh)
+        self._program = copies_solver(run.policy.platform, depth, mesh)
         self.chunk = self._slots * len(devices)
         entries = height + width
         self._usual_work = 1e6 + 20.0 * entries * (300 + 6 * entries + self._matrix.size / 4)
@@ -172,7 +172,7 @@ class Recourse:
         reference = swept, followers, place, tableau, norms, reduced, *origin, 0.0
         return Core(
             matrix=_on_device(self._matrix),
-            reference=Vertex(*map(_on_device, reference)),
+            reference=BasicSolution(*map(_on_device, reference)),
             places=_on_device(np.pad(places, (0, self._num_changes - len(places)))),
             starts_afresh=_on_device(len(places) > 0),
             has_own_costs=_on_device(self._is_cost.any()),

@@ -2,11 +2,11 @@
 
 import math
 
-from mc2jax import certificates
-from mc2jax.incumbent import checked_decision
-from mc2jax.problem import Floats, Problem
-from mc2jax.result import Result, Status
-from mc2jax.scenarios import TwoStageProblem
+from mc2jax.checks import certificates
+from mc2jax.model.problem import Floats, Problem
+from mc2jax.model.two_stage import TwoStageProblem
+from mc2jax.results.incumbent import checked_decision
+from mc2jax.results.result import Result, Status
 from mc2jax.stochastic.evaluation import Estimate
 
 # Scenarios are too few below this number, or if they flatter the cost by more than this share.

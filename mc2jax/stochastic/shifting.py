@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mc2jax.problem import Floats, Indices
+from mc2jax.model.problem import Floats, Indices
 
 # The chains see more scenarios than a pilot does, so the shift reaches this much further down.
 _MARGIN = 0.1

@@ -6,12 +6,12 @@ from typing import Literal
 
 import numpy as np
 
-from mc2jax.constants import has_large_constant, with_constant
 from mc2jax.errors import InputError, ModelWarning, warn_caller
-from mc2jax.result import Result, Status
+from mc2jax.model.scenario_laws import COST, Continuous, Table
+from mc2jax.model.two_stage import TwoStageProblem
+from mc2jax.presolve.large_constants import has_large_constant, with_constant
+from mc2jax.results.result import Result, Status
 from mc2jax.runtime.context import RunContext
-from mc2jax.scenario_laws import COST, Continuous, Table
-from mc2jax.scenarios import TwoStageProblem
 from mc2jax.stochastic.decomposition import by_decomposition
 from mc2jax.stochastic.equivalent import by_equivalent
 from mc2jax.stochastic.evaluation import MAX_LISTED, Sample, Yardsticks, yardsticks
@@ -129,7 +129,11 @@ def _by_copies(problem: TwoStageProblem, run: RunContext, copies: int | None) ->
     if result.status == Status.NO_SOLUTION and _has_equivalent(problem, MAX_CORE_ELEMENTS):
         yield from _whole(problem, run)
     is_unproved = has_integer_recourse and result.status == Status.FEASIBLE and copies is None
-    if is_unproved and run.budget.limit and _has_equivalent(problem, run.costs.most_for_tree):
+    if (
+        is_unproved
+        and run.budget.limit
+        and _has_equivalent(problem, run.policy.scenarios.most_for_tree)
+    ):
         yield from _proving(problem, run, result)
 
 

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from mc2jax import Problem, certificates
-from mc2jax.checks import duality
+from mc2jax import Problem
+from mc2jax.checks import certificates, duality
 from mc2jax.checks.feasibility import Constraints, limit_table, violation, worst_violation
 from mc2jax.checks.matrices import Dense
 from mc2jax.checks.models import constraints_of

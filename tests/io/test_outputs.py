@@ -10,9 +10,9 @@ import pytest
 import mc2jax
 from benchmarks.models import dense
 from mc2jax import InputError, MixingWarning
-from mc2jax.io import checkpoints, files
-from mc2jax.runtime import costs
-from mc2jax.sampling import collecting
+from mc2jax.io import files
+from mc2jax.runtime import policy
+from mc2jax.sampling import checkpoints, collecting
 from mc2jax.sampling.frozen import FrozenSampler
 from tests.helpers import FARMER
 from tests.released.models import CHECKPOINTED, SIZES, STORED
@@ -44,12 +44,12 @@ def test_memory_keeps_a_thinned_copy_of_a_long_stream(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("problem", "kernel"),
-    [(FARMER, "LaneSweep"), pytest.param(ROUND, "Billiard", marks=pytest.mark.slow)],
+    [(FARMER, "SparseSweep"), pytest.param(ROUND, "Billiard", marks=pytest.mark.slow)],
 )
-def test_a_resumed_run_equals_an_unbroken_one(problem, kernel, tmp_path, monkeypatch):
+def test_a_resumed_run_equals_an_unbroken_one(problem, kernel, tmp_path, monkeypatch, use_policy):
     append, output = checkpoints.Checkpoint.append, tmp_path / "draws.npz"
     if kernel == "Billiard":
-        monkeypatch.setattr(costs, "_CPU", costs.CostModel(straight_leg=1.0))
+        use_policy(sweep=policy.SweepCosts(straight_leg=0.25))
 
     def until_interrupted(self, *arguments):
         assert type(arguments[1].kernel).__name__ == kernel

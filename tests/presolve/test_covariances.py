@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from mc2jax import ModelWarning, sample_truncated_normal
-from mc2jax.convexity import is_convex
+from mc2jax.checks.convexity import is_convex
 from mc2jax.presolve.squares import normal_as_energy
 from tests.helpers import assert_chain_mean
 

@@ -16,7 +16,7 @@ from unittest import mock
 import numpy as np
 
 import mc2jax
-from mc2jax.io.checkpoints import Checkpoint
+from mc2jax.sampling.checkpoints import Checkpoint
 from tests.released import interface
 from tests.released.models import CHECKPOINTED, FARM, HALF, SIZES, SWAPS
 
@@ -37,7 +37,7 @@ def write_interface(folder):
 
 
 def write_results(folder):
-    from mc2jax.scenario_laws import RIGHT_SIDE, Law, Table
+    from mc2jax.model.scenario_laws import RIGHT_SIDE, Law, Table
 
     result, samples = mc2jax.solve(FARM), mc2jax.sample(FARM, within=0.01, draws=10, chains=4)
     for suffix in ("sol", "json", "csv"):

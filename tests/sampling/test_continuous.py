@@ -6,7 +6,7 @@ import mc2jax
 from mc2jax import InputError, MixingWarning, ModelWarning, NoDrawsError, Problem
 from mc2jax.examples import REFINERY
 from mc2jax.geometry.lift import Lift
-from mc2jax.runtime.costs import CostModel
+from mc2jax.runtime.policy import SamplingPolicy
 from mc2jax.sampling.frozen import FrozenSampler
 from tests.helpers import FARMER, assert_chain_mean, assert_chains_follow
 
@@ -133,7 +133,13 @@ def test_chains_that_have_not_mixed_say_so():
 
 def test_automatic_thinning_is_odd_so_that_over_relaxation_survives_it():
     plans = (FrozenSampler(None, 0.0, np.zeros((4, 1)), None, 1.0, time) for time in range(1, 40))
-    assert {sampler.automatic_thinning(1000, CostModel()) for sampler in plans} == {1, 3, 5, 7, 9}
+    assert {sampler.automatic_thinning(1000, SamplingPolicy()) for sampler in plans} == {
+        1,
+        3,
+        5,
+        7,
+        9,
+    }
 
 
 def test_a_progress_bar_does_not_change_the_draws():

@@ -6,11 +6,7 @@ from scipy import stats
 
 import mc2jax
 from mc2jax import InputError, MixingWarning, Problem
-from mc2jax.geometry.loops import one_kernel_options
-from mc2jax.io import checkpoints
-from mc2jax.runtime import context, sweeps
-from mc2jax.runtime.costs import costs_for
-from mc2jax.sampling import frozen
+from mc2jax.sampling import checkpoints, frozen
 from tests.helpers import FARMER, SIGMAS, assert_chains_follow, assert_lowers_for_cuda
 
 CUBE = Problem([1.0, 2.0, -3.0], upper=1, constant=5.0)
@@ -84,15 +80,14 @@ def test_ctrl_c_stops_all_rungs_and_resuming_gives_an_unbroken_ladder(tmp_path, 
 
 
 @pytest.mark.slow
-def test_with_an_accelerators_costs_thousands_of_chains_run_in_one_program(monkeypatch):
+def test_with_an_accelerators_costs_thousands_of_chains_run_in_one_program(monkeypatch, use_policy):
     program, calls = frozen._run_rungs, []
 
     def recorded(*given):
         calls.append(given)
         return program(*given)
 
-    monkeypatch.setattr(context, "costs_for", lambda _: costs_for("gpu"))
-    monkeypatch.setattr(sweeps, "one_kernel_options", lambda _: one_kernel_options("gpu"))
+    use_policy("gpu")
     monkeypatch.setattr(frozen, "_run_rungs", recorded)
     ladder = mc2jax.sample(Problem([1.0], upper=1), [0.1, 0.5], draws=200)
     assert ladder[1].draws.shape == (2048, 200, 1) and len(calls) == 4

@@ -4,7 +4,8 @@ from scipy import stats
 
 import mc2jax
 from mc2jax import InputError, ModelWarning, NoDrawsError, Problem
-from mc2jax.presolve import extremes, highs
+from mc2jax.near_optimal import extremes
+from mc2jax.presolve import highs
 from mc2jax.presolve.unbounded import unbounded_variables
 from mc2jax.sampling import continuous
 from mc2jax.sampling.targets import Target

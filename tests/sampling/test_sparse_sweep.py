@@ -4,9 +4,9 @@ from scipy import sparse, stats
 
 from mc2jax import Problem
 from mc2jax.presolve.reduction import reduce
+from mc2jax.presolve.sparse_sweeps import reduced_sweep, sparse_sweep_work
 from mc2jax.runtime.context import start_run
-from mc2jax.runtime.lanes import LaneChains
-from mc2jax.runtime.sweeps import sparse_sweep
+from mc2jax.runtime.sparse_chains import SparseChains
 from tests.helpers import assert_follows
 
 PAIRS = 400
@@ -29,8 +29,8 @@ def test_a_large_reduction_is_swept_under_its_exact_law(law):
     model = {"cost": np.zeros(2 * PAIRS), "matrix": sums, "row_lower": 1, "row_upper": 1}
     reduction, run = reduce(Problem(**model | energy)), start_run(0, None)
     assert sparse.issparse(reduction.rows)
-    sweep = sparse_sweep(reduction, run, 32, kappa, overrelaxation=0.5)
-    assert sweep.work < 0.2 * PAIRS**2
-    chains = LaneChains(sweep.kernel, np.zeros((32, PAIRS)), run, run.key(0))
+    sweep = reduced_sweep(reduction, run, kappa, overrelaxation=0.5)
+    assert sparse_sweep_work(sweep, 32, run.policy.sparse_sweep) < 0.05 * PAIRS**2
+    chains = SparseChains(sweep, np.zeros((32, PAIRS)), run, run.key(0))
     chains.advance(1.0, 60)
     assert_follows(reduction.lift.restore(chains.positions)[:, ::2], cdf)

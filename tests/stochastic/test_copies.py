@@ -9,10 +9,10 @@ from scipy import stats
 
 import mc2jax
 from mc2jax import Problem, Scenario, TwoStageProblem
-from mc2jax.drivers.recourse import copies_solver
+from mc2jax.model.two_stage import COST, RIGHT_SIDE, Continuous, Law, Table
 from mc2jax.runtime.context import start_run
-from mc2jax.scenarios import COST, RIGHT_SIDE, Continuous, Law, Table
 from mc2jax.stochastic import master, recourse, two_stage
+from mc2jax.stochastic.copy_solver import copies_solver
 from mc2jax.stochastic.evaluation import Sample
 from mc2jax.stochastic.recourse import Copies, Recourse
 from tests.helpers import assert_follows, oracle

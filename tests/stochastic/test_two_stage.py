@@ -5,8 +5,7 @@ import pytest
 
 import mc2jax
 from mc2jax import InputError, Problem, Scenario, TwoStageProblem
-from mc2jax.runtime import context
-from mc2jax.runtime.costs import CostModel
+from mc2jax.runtime.policy import ScenarioPolicy
 
 # Order x at 1, then sell y <= x at 3 up to a demand.
 FILES = {
@@ -95,9 +94,8 @@ def test_each_section_gives_the_same_answer(body, write, cli):
 
 
 @pytest.mark.slow
-def test_integer_recourse_past_the_size_of_the_tree(monkeypatch):
-    costs = CostModel(most_for_tree=400, quick_for_tree=6 * 6**2)
-    monkeypatch.setattr(context, "costs_for", lambda platform: costs)
+def test_integer_recourse_past_the_size_of_the_tree(use_policy):
+    use_policy(scenarios=ScenarioPolicy(most_for_tree=400, quick_for_tree=6 * 6**2))
     # Each unit of capacity costs 1 and can serve one of up to 3 orders, each worth 2.
     second = Problem(np.full(3, -2.0), np.ones((2, 3)), row_upper=[0, 3], upper=1, integrality=1)
     scenarios = [Scenario(right_side=[0, k % 3 + 1]) for k in range(12)]

@@ -1,1 +1,0 @@
-"""The one-call functions. They check arguments, choose a solver and run it in float64."""

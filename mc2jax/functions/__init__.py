@@ -1,0 +1,1 @@
+"""Users' own functions: their minima, and draws from their laws."""

@@ -1,0 +1,1 @@
+"""Models with integer or semi-continuous variables: optima, lists, counts and draws."""

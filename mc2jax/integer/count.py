@@ -1,0 +1,220 @@
+"""Counts the patterns of a model's integers: by a list, by weighted leaves, or by splitting."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from mc2jax.errors import (
+    InputError,
+    MixingWarning,
+    ModelWarning,
+    NoDrawsError,
+    require_count,
+    warn_caller,
+)
+from mc2jax.integer.enumeration.leaves import Survey, continuous_variables
+from mc2jax.integer.enumeration.splitting import count_by_splitting
+from mc2jax.integer.enumeration.weighing import MOST_ERROR, Effort, take_census
+from mc2jax.integer.presolve.rewriting import relaxation, require_divisible, with_implied_bounds
+from mc2jax.integer.sampling.chains import held_to_level
+from mc2jax.integer.tree.passes import fits
+from mc2jax.model.problem import INTEGER, Problem
+from mc2jax.presolve import highs
+from mc2jax.presolve.feasibility import as_system, find_feasible
+from mc2jax.presolve.squares import as_squares
+from mc2jax.presolve.units import in_ordinary_units
+from mc2jax.results.incumbent import Infeasible
+from mc2jax.results.log_estimate import LogEstimate
+from mc2jax.results.result import Status
+from mc2jax.runtime.arguments import one_call, require_problem, warn_unused
+from mc2jax.runtime.context import RunContext, start_run
+from mc2jax.runtime.policy import SECOND
+from mc2jax.runtime.supervisor import last_of
+from mc2jax.sampling.targets import Target
+
+_PASSES, _USUAL_PARTICLES = 10, 2048
+_LISTING_WORK, _WEIGHING_WORK = 20 * SECOND, 10 * SECOND
+# An unbiased estimate is this many times too large at most once in so many runs.
+_IMPLAUSIBLE = 50
+
+
+class Count(NamedTuple):
+    """An estimate, why it cannot be trusted if so, and what the user should know of the level."""
+
+    estimate: LogEstimate
+    doubt: str = ""
+    level_doubts: tuple[str, ...] = ()
+
+
+def count_solutions(
+    problem: Problem, target: Target, run: RunContext, particles: int
+) -> Iterator[Count]:
+    """Yield ever better counts.
+
+    Raises:
+        InputError: There are infinitely many, or the model is mixed and too large for the tree.
+        NoDrawsError: No solution was found, and none was ruled out.
+    """
+    survey = Survey(problem if target.is_near_optimal else problem.without_objective(), target, run)
+    is_infeasible = _is_plainly_infeasible(survey.problem)
+    if not is_infeasible and not target.is_near_optimal:
+        _require_finite(survey.problem)
+    # A time limit may cut off every pass before its leaves, and the solver is quicker to a point.
+    if not is_infeasible and (target.is_near_optimal or run.budget.limit):
+        for found in survey.search():
+            is_infeasible = found.status == Status.INFEASIBLE
+            if found.x is not None:
+                yield _at_least(survey)
+    if is_infeasible:
+        yield Count(LogEstimate(-math.inf, 0.0))
+        return
+    if target.is_near_optimal and survey.best is None and not fits(survey.problem):
+        raise NoDrawsError(survey.found.message)
+    if survey.best is not None and target.is_near_optimal:
+        _require_finite(held_to_level(survey.problem, survey.level))
+    may_split, latest = not continuous_variables(problem).any(), None
+    if fits(survey.problem) or not may_split:
+        scale = particles / _USUAL_PARTICLES
+        effort = Effort(particles, _PASSES, scale * _LISTING_WORK, max(scale, 1) * _WEIGHING_WORK)
+        budget = run.budget.part(0.7 if may_split else 1)
+        for census in take_census(survey, 0.0, effort, budget, keeps_points=False):
+            if census.is_complete or not census.is_empty:
+                yield (latest := Count(census.total(), census.doubt(), survey.doubts))
+    if latest is not None and not latest.doubt:
+        return
+    if may_split and (survey.best is not None or not target.is_near_optimal):
+        latest = _by_splitting(survey, particles, latest)
+    if latest is None and survey.found.x is None:
+        raise NoDrawsError("No particle reached a solution. There may be none; try more particles.")
+    yield latest or _at_least(survey)
+
+
+def _at_least(survey: Survey) -> Count:
+    """The number of solutions that the solver met, with no claim about the rest."""
+    number = max(len(survey.searched.x), 1)
+    doubt = f"no pass of the tree gave an estimate, so it is only the {number} that the solver met"
+    return Count(LogEstimate(math.log(number), math.inf), doubt, survey.doubts)
+
+
+def _is_plainly_infeasible(problem: Problem) -> bool:
+    try:
+        require_divisible(problem)
+        find_feasible(relaxation(problem))
+    except Infeasible:
+        return True
+    return False
+
+
+def _require_finite(model: Problem) -> None:
+    """Refuse a model whose integers can move without end. Any objective that it has is limited."""
+    relaxed, whole = relaxation(model), model.integrality & INTEGER > 0
+    implied = with_implied_bounds(relaxed)
+    is_open = whole & np.isinf(implied.upper - implied.lower)
+    if not is_open.any():
+        return
+    cone = highs.recession_cone(as_system(relaxed))
+    if model.hessian is not None:
+        squares = as_squares(model.sign * model.hessian, model.num_variables)
+        if squares.is_convex:
+            cone = highs.recession_cone(as_system(relaxed), squares.normals())
+            slope = sparse.csr_array(model.sign * model.cost[None])
+            cone = cone.with_rows(slope, np.array([-np.inf]), np.zeros(1))
+    # Any direction that moves an integer changes this mix of them, one way or the other.
+    mix = is_open * np.random.default_rng(0).uniform(1, 2, len(is_open))
+    for side in (1, -1):
+        direction = highs.falling_direction(cone, side * mix)
+        if direction is not None:
+            name = model.names[int(np.argmax(np.abs(direction) * is_open))]
+            raise InputError(
+                f"no finite range follows for {name}, so if there are any solutions there are "
+                "infinitely many; give it bounds"
+            )
+
+
+def _by_splitting(survey: Survey, particles: int, by_tree: Count | None) -> Count | None:
+    """The splitting estimate, unless the tree's doubtful one is better."""
+    model, _ = in_ordinary_units(held_to_level(survey.problem, survey.level))
+    level = None if model.hessian is None else survey.problem.sign * survey.most_energy
+    model = model.without_objective() if level is None else model
+    estimate = count_by_splitting(model, level, survey.run, particles)
+    if estimate is None:
+        return by_tree
+    doubt = ""
+    if estimate.standard_error > MOST_ERROR:
+        doubt = f"its islands of particles disagree, with an error of {estimate.standard_error:.0%}"
+    if by_tree is not None:
+        # Both err mostly by missing solutions, so of two doubtful estimates the larger is kept.
+        excess = by_tree.estimate.log_value - estimate.log_value
+        allowed = 3 * (estimate.standard_error + by_tree.estimate.standard_error)
+        if excess > (0 if doubt else min(allowed, math.log(_IMPLAUSIBLE))):
+            return by_tree
+    return Count(estimate, doubt, survey.doubts)
+
+
+@one_call
+def count(
+    problem: Problem,
+    *,
+    optimal: bool = False,
+    within: float | None = None,
+    margin: float | None = None,
+    particles: int = 2048,
+    seed: int = 0,
+    time_limit: float | None = None,
+    device: str | None = None,
+    progress: bool = False,
+) -> LogEstimate:
+    """Count the integer solutions of a model: exactly if they can be listed, or else by estimate.
+
+    For a model with continuous variables too, it counts the patterns of the integers that have a
+    feasible completion. Whether a semi-continuous variable is on is part of a pattern.
+
+    Args:
+        problem: From `read` or `Problem`.
+        optimal: Count only the optimal solutions. It is `margin=0`, so a wider margin overrules it.
+        within: Count only those within this fraction of the optimum.
+        margin: The same with an absolute margin. Given both, the wider one counts.
+        particles: At least 64. More give a smaller error, let larger counts be exact, and take
+            longer in proportion.
+        seed: Without a time limit, the same seed gives the same count.
+        time_limit: Seconds for the whole call. At the limit, or on Ctrl-C, the estimate so far is
+            returned.
+        device: "cpu", "gpu" or "tpu". By default JAX's own choice.
+        progress: Show a bar on standard error.
+
+    Returns:
+        A `LogEstimate`. If its `standard_error` is 0, its `value` is the exact count, and 0 means
+        that the model is infeasible. Otherwise its `interval` holds the count, unless a
+        `MixingWarning` says that it cannot be trusted.
+
+    Raises:
+        InputError: An argument is wrong, or the count is infinite.
+        NoDrawsError: No solution was found or ruled out, or the time limit came first.
+
+    Example:
+        >>> five_of_ten = Problem([0] * 10, [[1] * 10], 5, 5, upper=1, integrality=1)
+        >>> found = count(five_of_ten)
+        >>> found.value, found.standard_error
+        (252.0, 0.0)
+    """
+    run = start_run(seed, time_limit, device=device, progress=progress)
+    require_problem(problem)
+    target = Target(0.0, within, 0.0 if optimal and margin is None else margin)
+    target.check()
+    require_count("particles", particles, minimum=64)
+    warn_unused("a count with a margin", optimal=optimal and bool(within or margin))
+    if not problem.integrality.any() and (problem.lower < problem.upper).any():
+        raise InputError("the model is continuous; `log_normalizer` measures its volume")
+    found = last_of(run, count_solutions(problem, target, run, particles))
+    for message in found.level_doubts:
+        warn_caller(message, ModelWarning)
+    if found.doubt:
+        message = (
+            f"The count and its interval cannot be trusted: {found.doubt}. Such estimates are "
+            "mostly too low. Try more particles or more time."
+        )
+        warn_caller(message, MixingWarning)
+    return found.estimate

@@ -1,0 +1,145 @@
+"""Lists the solutions of a target, by passes of the tree with more and more particles."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mc2jax.errors import InputError
+from mc2jax.integer.enumeration.leaves import Survey, distinct_patterns, no_leaves, only, within
+from mc2jax.integer.tree import scores
+from mc2jax.integer.tree.passes import Leaves
+from mc2jax.model.problem import Problem
+from mc2jax.near_optimal.level import Level, energies, rounding
+from mc2jax.results.result import Result, Status
+from mc2jax.results.solutions import Solutions
+from mc2jax.runtime.context import RunContext
+from mc2jax.runtime.policy import SECOND
+from mc2jax.sampling.targets import Target
+
+MOST_LISTED_VALUES = 2**26
+# A pass gives its leaves near its end. So one with room for everything gets only a short trial,
+# and then small ones come first, which leaves something to show at a time limit.
+_ROOM_FOR_ALL = 2**20
+_TRIAL_WORK, _SIZES = 3 * SECOND, tuple(32 * 4**step for step in range(9))
+
+
+class Listing(NamedTuple):
+    """The state of the work. Sorting waits for `solutions`, so that it is cheap to yield.
+
+    Attributes:
+        parts: Solutions, which may repeat or be past the level.
+        is_proved: Whether a pass has shown that no solution is missing but for the limit.
+        doubts: What the user should know of the level.
+    """
+
+    problem: Problem
+    limit: int
+    parts: tuple[Leaves, ...] = ()
+    level: Level | None = None
+    is_proved: bool = False
+    doubts: tuple[str, ...] = ()
+
+    def best(self) -> Leaves:
+        """The best distinct ones within the level, in order: one more than the limit at most."""
+        leaves = Leaves.joined([no_leaves(self.problem.num_variables), *self.parts])
+        leaves = within(leaves, self.level)
+        leaves = only(leaves, np.argsort(energies(self.problem, leaves.x), kind="stable"))
+        first, _ = distinct_patterns(self.problem, leaves.x)
+        order = np.argsort(energies(self.problem, leaves.x[first]), kind="stable")
+        return only(leaves, first[order[: self.limit + 1]])
+
+    def solutions(self, stopped: str, seconds: float) -> Solutions:
+        """`stopped` says why the work ended early, if it did."""
+        x, objective, _ = self.best()
+        is_cut = len(x) > self.limit
+        if self.is_proved and is_cut:
+            message = (
+                f"There are more than the limit of {self.limit:,}, and none left out is better."
+            )
+        elif self.is_proved:
+            message = "These are all the solutions." if len(x) else "The model is infeasible."
+        elif not len(x):
+            message = (
+                f"{stopped or 'The tree is too large to finish.'} No solution was found, and none "
+                "was ruled out. Try a longer time limit or another seed."
+            )
+        else:
+            more = f"are more than the limit of {self.limit:,}" if is_cut else "may be more"
+            message = (
+                f"{stopped or 'The tree is too large to finish.'} There {more}, and some may be "
+                "better than these. Try a narrower margin, a lower limit or a longer time limit."
+            )
+        complete = self.is_proved and not is_cut
+        listed = x[: self.limit], objective[: self.limit]
+        level = None if self.level is None else self.level.value
+        return Solutions(*listed, complete, self.problem.names, level, message, seconds)
+
+
+def list_solutions(
+    problem: Problem, target: Target, run: RunContext, limit: int
+) -> Iterator[Listing]:
+    """Yield ever longer lists. Past `limit`, passes look only for solutions that would get in."""
+    survey = Survey(problem, target, run)
+    listing = Listing(problem, max(min(limit, MOST_LISTED_VALUES // problem.num_variables), 1))
+
+    def updated(*parts: Leaves) -> Listing:
+        return listing._replace(parts=parts, level=survey.threshold, doubts=survey.doubts)
+
+    # A time limit may cut off every pass before its leaves, and the solver is quicker to a point.
+    if target.is_near_optimal or run.budget.limit:
+        for _ in _search(survey):
+            yield (listing := updated(survey.searched))
+        if survey.found.status == Status.INFEASIBLE:
+            yield listing._replace(is_proved=True)
+            return
+    has_objective = problem.cost.any() or problem.hessian is not None
+    promise = scores.for_optimising if has_objective else scores.for_counting
+    work_left = math.inf if run.budget.limit else run.budget.planned * SECOND / 2
+    ceiling, unsorted = math.inf, 0
+    for size in (_ROOM_FOR_ALL, *_SIZES):
+        is_trial = size == _ROOM_FOR_ALL
+        descent = survey.start(size, promise, ceiling)
+        work, budget = (_TRIAL_WORK, run.budget.part(0.4)) if is_trial else (work_left, run.budget)
+        for leaves in descent.advance(work, budget):
+            if len(leaves.x):
+                listing, unsorted = updated(*listing.parts, leaves), unsorted + len(leaves.x)
+            if unsorted > listing.limit / 2:
+                listing, unsorted = updated(listing.best()), 0
+                descent.ceiling = ceiling = min(ceiling, _ceiling(listing))
+                if ceiling < math.inf and not has_objective:
+                    yield listing._replace(is_proved=True)
+                    return
+            yield listing
+        listing, work_left = updated(listing.best()), work_left - descent.work
+        ceiling = min(ceiling, _ceiling(listing))
+        run.report(f"listing, {len(listing.parts[0].x):,} solutions", 0)
+        yield listing._replace(is_proved=descent.is_complete)
+        is_last = not is_trial and (not descent.is_done or descent.size < size)
+        if descent.is_complete:
+            return
+        if is_last:
+            break
+    if not len(listing.parts[0].x) and not target.is_near_optimal and not run.budget.limit:
+        for _ in _search(survey):
+            yield updated(survey.searched)
+
+
+def _search(survey: Survey) -> Iterator[Result]:
+    """Only a margin needs the model to have an optimum."""
+    try:
+        yield from survey.search()
+    except InputError:
+        if survey.target.is_near_optimal:
+            raise
+
+
+def _ceiling(listing: Listing) -> float:
+    """The most energy that a new solution may have and still change a sorted list."""
+    problem, (x, objective, _) = listing.problem, listing.parts[0]
+    if len(objective) <= listing.limit:
+        return math.inf
+    # Just under the last, so that ties are not searched for.
+    last = problem.sign * objective[-1]
+    return float(last - 100 * rounding(problem, x[-1]) - 4 * np.spacing(abs(last)) * bool(last))

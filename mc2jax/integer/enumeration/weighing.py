@@ -1,0 +1,225 @@
+"""All the solutions of a target if the tree holds them, or else weighted samples of them."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from mc2jax.integer.enumeration.leaves import Descent, Survey, no_leaves, only
+from mc2jax.integer.presolve.rewriting import relaxation
+from mc2jax.integer.tree import scores
+from mc2jax.integer.tree.passes import Leaves
+from mc2jax.model.problem import Floats
+from mc2jax.near_optimal.level import least_energies
+from mc2jax.results.log_estimate import LogEstimate
+from mc2jax.runtime.budget import Budget
+
+_PILOT_SIZE, _LEAST_SIZE = 64, 16
+# A pass that is to list everything may hold this many times the particles of the others.
+_ROOM_TO_LIST = 64
+_MOST_VALUES = 2**25
+# An estimate is trusted with this many passes and effective leaves, and at most this error.
+_LEAST_PASSES, _LEAST_LEAVES, MOST_ERROR = 5, 50, 0.12
+# One with more than this error must still be trusted after as many passes again.
+_SAFE_ERROR = 0.08
+# exp(-κ f) is cut off where all that lies beyond has under e⁻²⁰ of its mass.
+_NEGLIGIBLE = 20.0
+
+
+class Effort(NamedTuple):
+    """What a census may spend.
+
+    Attributes:
+        particles: The most in each weighted pass.
+        passes: How many of those, unless the estimate needs confirming.
+        listing_work: For the attempt to list everything.
+        weighing_work: For the weighted passes together.
+    """
+
+    particles: int
+    passes: int
+    listing_work: float
+    weighing_work: float
+
+
+class Census(NamedTuple):
+    """The leaves of independent passes, or of one that dropped nothing.
+
+    Attributes:
+        sign: Turns their objectives into energies.
+        has_lost_weight: Whether some solutions had no chance to be among them.
+    """
+
+    passes: tuple[Leaves, ...]
+    sign: float
+    is_complete: bool = False
+    has_lost_weight: bool = False
+
+    @property
+    def is_empty(self) -> bool:
+        return not any(len(leaves.objective) for leaves in self.passes)
+
+    def log_masses(self, kappa: float) -> list[Floats]:
+        """For each pass, the logarithm of each leaf's weight times exp(-κ f)."""
+        return [part.log_weight - kappa * self.sign * part.objective for part in self.passes]
+
+    def shares(self, kappa: float) -> Floats:
+        """Each leaf's probability, over all passes."""
+        return special.softmax(np.concatenate(self.log_masses(kappa)))
+
+    def effective_leaves(self, kappa: float) -> float:
+        """Their effective number, in which a leaf that was sure to be kept adds no noise."""
+        log_weight = np.concatenate([leaves.log_weight for leaves in self.passes])
+        noise = float(self.shares(kappa) ** 2 @ -np.expm1(-log_weight))
+        return 1 / noise if noise > 0 else math.inf
+
+    def total(self, kappa: float = 0.0) -> LogEstimate:
+        """The sum of exp(-κ f) over the solutions, which at κ = 0 is their number."""
+        if self.is_empty:
+            return LogEstimate(-math.inf, 0.0 if self.is_complete else math.inf)
+        logs = np.array([np.logaddexp.reduce(part) for part in self.log_masses(kappa)])
+        if self.is_complete:
+            count = len(self.passes[0].objective)
+            return LogEstimate(float(logs[0]) if kappa else math.log(count), 0.0)
+        log_value, error = mean_of_replicates(logs)
+        # Passes can agree exactly, and still have missed what one leaf in so many would show.
+        return LogEstimate(log_value, max(error, 1 / self.effective_leaves(kappa), 1e-12))
+
+    def doubt(self, kappa: float = 0.0) -> str:
+        """Why `total` and its error cannot be trusted. Empty if they can."""
+        if self.is_complete:
+            return ""
+        if self.is_empty:
+            return "no particle reached a solution"
+        if self.has_lost_weight:
+            return "the tree could not follow every branch to its end"
+        if len(self.passes) < _LEAST_PASSES:
+            return f"only {len(self.passes)} of the tree's passes finished"
+        if (effective := self.effective_leaves(kappa)) < _LEAST_LEAVES:
+            return f"it rests on about {effective:.0f} effective leaves"
+        if (error := self.total(kappa).standard_error) > MOST_ERROR:
+            return f"its passes disagree, with an error of {error:.0%}"
+        return ""
+
+    def needs_confirming(self, kappa: float) -> bool:
+        """Whether it is trusted only narrowly, as skewed passes are if none was a heavy one."""
+        return not self.doubt(kappa) and self.total(kappa).standard_error > _SAFE_ERROR
+
+
+def mean_of_replicates(logs: Floats) -> LogEstimate:
+    """The mean of independent estimates, from their logarithms.
+
+    The error is widened by Student's t, so that three of it cover as often as three true ones.
+    """
+    values, count = np.exp(logs - logs.max()), len(logs)
+    error = math.inf
+    if count > 1:
+        widening = special.stdtrit(count - 1, special.ndtr(3)) / 3
+        error = widening * values.std(ddof=1) / values.mean() / math.sqrt(count)
+    return LogEstimate(float(logs.max() + np.log(values.mean())), float(error))
+
+
+class _Gathering:
+    """A pass and the leaves that it has given."""
+
+    def __init__(self, survey: Survey, descent: Descent, width: int) -> None:
+        self._survey, self.descent, self._width = survey, descent, width
+        self._parts, self._energies, self._values = [no_leaves(width)], [np.zeros(0)], 0
+
+    def run(self, work: float, budget: Budget, *, may_drop: bool = True) -> None:
+        for leaves in self.descent.advance(work, budget):
+            self._energies.append(least_energies(self._survey.problem, leaves.x))
+            self._parts.append(leaves._replace(x=leaves.x[:, : self._width].copy()))
+            self._values += self._parts[-1].x.size
+            if not (may_drop or self.may_complete):
+                return
+
+    @property
+    def leaves(self) -> Leaves:
+        """Those within the level as it now stands."""
+        leaves, level = Leaves.joined(self._parts), self._survey.threshold
+        return (
+            leaves
+            if level is None
+            else only(leaves, np.concatenate(self._energies) <= level.energy)
+        )
+
+    @property
+    def may_complete(self) -> bool:
+        return not self.descent.has_dropped and self._values <= _MOST_VALUES
+
+
+def take_census(
+    survey: Survey, kappa: float, effort: Effort, budget: Budget, *, keeps_points: bool = True
+) -> Iterator[Census]:
+    """Yield ever better censuses for exp(-κ f), or none if the tree is too slow for the model.
+
+    A short attempt to list everything comes first, and then a small pilot pass. The attempt goes
+    on if the pilot found few solutions. Otherwise the pilot's cost sizes the weighted passes.
+    """
+    promise = scores.for_boltzmann(kappa) if kappa else scores.for_counting
+    ceiling, run = _cut_off(survey, kappa), survey.run
+    width = survey.problem.num_variables * keeps_points
+
+    def begin(size: int) -> _Gathering:
+        return _Gathering(survey, survey.start(size, promise, ceiling), width)
+
+    def census(*finished: _Gathering) -> Census:
+        passes = tuple(one.leaves for one in finished)
+        has_lost_weight = any(one.descent.has_lost_weight for one in finished)
+        return Census(passes, survey.problem.sign, finished[0].descent.is_complete, has_lost_weight)
+
+    def busy_seconds() -> float:
+        return budget.elapsed - run.stopwatch.seconds()["compile"]
+
+    run.report("listing solutions", 0)
+    whole = begin(_ROOM_TO_LIST * effort.particles)
+    whole.run(effort.listing_work / 10, budget.part(0.4), may_drop=False)
+    if whole.descent.is_complete:
+        yield census(whole)
+        return
+    pilot, started = begin(_PILOT_SIZE), busy_seconds()
+    pilot.run(effort.weighing_work / 3, budget)
+    if not pilot.descent.is_done:
+        return
+    work_per_second = pilot.descent.work / max(busy_seconds() - started, 1e-3)
+    yield (first := census(pilot))
+    if first.is_complete:
+        return
+    if whole.may_complete and first.total().value <= whole.descent.size:
+        whole.run(effort.listing_work, budget.part(0.6), may_drop=False)
+        if whole.descent.is_complete:
+            yield census(whole)
+            return
+    del whole
+
+    work = min(effort.weighing_work, 0.8 * budget.remaining * work_per_second)
+    affordable = _PILOT_SIZE * work / (effort.passes * pilot.descent.work)
+    in_memory = _MOST_VALUES / (2 * effort.passes * max(width, 1))
+    size = int(max(min(effort.particles, affordable, in_memory), _LEAST_SIZE))
+    finished: list[_Gathering] = []
+    for number in range(2 * effort.passes):
+        if number == effort.passes and not census(*finished).needs_confirming(kappa):
+            return
+        run.report(f"weighing, {size} particles", number % effort.passes / effort.passes)
+        latest = begin(size)
+        latest.run(math.inf, budget)
+        if latest.descent.is_complete:
+            yield census(latest)
+        if latest.descent.is_complete or not latest.descent.is_done:
+            return
+        finished.append(latest)
+        yield census(*finished)
+
+
+def _cut_off(survey: Survey, kappa: float) -> float:
+    """The energy past which even a box full of solutions would add nothing to exp(-κ f)."""
+    if not kappa:
+        return math.inf
+    relaxed = relaxation(survey.problem)
+    widths = (relaxed.upper - relaxed.lower)[survey.problem.integrality > 0]
+    log_volume = float(np.log1p(np.clip(widths, 1, 1e15)).sum())
+    size = abs(survey.least_energy)
+    return survey.least_energy + (log_volume + _NEGLIGIBLE) / kappa + 1e-6 * size

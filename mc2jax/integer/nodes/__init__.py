@@ -1,0 +1,1 @@
+"""The compiled side of the tree: how a node is tightened, bounded and split."""

@@ -1,0 +1,1 @@
+"""Rewrites a mixed-integer model before it is searched."""

@@ -1,0 +1,189 @@
+"""Rewrites a mixed-integer `Problem` for sweeps, or fixes its pattern.
+
+The tree has a stronger presolve of its own, in `tightening`.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from mc2jax.model.problem import INTEGER, SEMICONTINUOUS, Floats, Indices, Problem, rounded_inwards
+from mc2jax.presolve.matrices import divisors
+from mc2jax.results.incumbent import Infeasible
+
+
+def relaxation(problem: Problem) -> Problem:
+    """The continuous model that holds every solution, with integer bounds rounded inwards."""
+    problem = rounded_inwards(problem)
+    semi = problem.integrality >= SEMICONTINUOUS
+    lower = np.where(semi, np.minimum(problem.lower, 0), problem.lower)
+    upper = np.where(semi, np.maximum(problem.upper, 0), problem.upper)
+    return problem.replace(lower=lower, upper=upper, integrality=None)
+
+
+def require_divisible(problem: Problem) -> None:
+    """Raise `Infeasible` if a range or a row of whole numbers holds no value that it can take."""
+    relaxed = relaxation(problem)
+    for at in np.flatnonzero(relaxed.lower > relaxed.upper)[:1]:
+        raise Infeasible(f"No allowed value of {problem.names[at]} lies between its bounds.")
+    common = divisors(problem.matrix, problem.integrality & INTEGER > 0)
+    step = np.maximum(common, 1)
+    lower = problem.row_lower - 1e-6 * np.maximum(1, abs(problem.row_lower))
+    upper = problem.row_upper + 1e-6 * np.maximum(1, abs(problem.row_upper))
+    for at in np.flatnonzero((common > 0) & (np.ceil(lower / step) > upper / step))[:1]:
+        name = problem.row_names[at]
+        raise Infeasible(
+            f"Row {name} is always a multiple of {common[at]:.0f}, and its limits hold none."
+        )
+
+
+def switched(problem: Problem) -> Indices:
+    """The semi-continuous variables whose range does not hold zero anyway."""
+    return np.flatnonzero(rounded_inwards(problem).integrality >= SEMICONTINUOUS)
+
+
+def snapped(problem: Problem, points: Floats) -> Floats:
+    """Points, shape (k, n) and without any switches, with whole integers and exact zeros."""
+    points = np.atleast_2d(points)[:, : problem.num_variables]
+    points = np.where(problem.integrality & INTEGER, points.round(), points)
+    # Zero is told from the range by the gap between them, which may itself be tiny.
+    gap = np.abs(np.clip(0, problem.lower, problem.upper))
+    is_off = (problem.integrality >= SEMICONTINUOUS) & (abs(points) < np.minimum(1e-7, gap / 2))
+    inside = np.where(
+        problem.integrality & INTEGER, points, np.clip(points, problem.lower, problem.upper)
+    )
+    return np.where(is_off, 0, inside) + 0.0
+
+
+def with_switch_values(problem: Problem, x: Floats) -> Floats:
+    """A point followed by the values of its switches."""
+    return np.append(x, x[switched(problem)] != 0)
+
+
+def with_pattern(problem: Problem, pattern: Floats) -> Problem:
+    """The continuous model left when the integers, and then the switches, are as in `pattern`."""
+    values, switches = np.split(pattern, [problem.num_variables])
+    is_fixed = problem.integrality & INTEGER > 0
+    is_fixed[switched(problem)[switches == 0]] = True
+    values = np.where(problem.integrality & INTEGER, values, 0)
+    lower, upper = (np.where(is_fixed, values, part) for part in (problem.lower, problem.upper))
+    return problem.replace(lower=lower, upper=upper, integrality=None)
+
+
+def with_pattern_of(problem: Problem, x: Floats) -> Problem:
+    """The continuous model in which the integers and the switches stay as they are at `x`."""
+    return with_pattern(problem, with_switch_values(problem, x))
+
+
+def beyond_every_limit(problem: Problem) -> float:
+    """A size far past any that the model's limits ask of a variable."""
+    limits = np.abs(np.append(problem.entry_lower, problem.entry_upper))
+    smallest = np.abs(problem.matrix.data).min(initial=1.0)
+    return float(np.clip(100 * limits[np.isfinite(limits)].max(initial=0) / smallest, 1e6, 1e15))
+
+
+def with_implied_bounds(problem: Problem) -> Problem:
+    """The same solutions, with the bounds that rows imply in place of missing ones."""
+    implied = tightened(relaxation(problem))
+    return problem.replace(
+        lower=np.where(np.isinf(problem.lower), implied.lower, problem.lower),
+        upper=np.where(np.isinf(problem.upper), implied.upper, problem.upper),
+    )
+
+
+def with_switches(problem: Problem) -> Problem:
+    """The model with a binary after the variables for each semi-continuous one, and its rows."""
+    relaxed, size = relaxation(problem), problem.num_variables
+    semi = switched(problem)
+    count, whole = len(semi), problem.integrality & INTEGER
+    if not count:
+        return relaxed.replace(integrality=whole)
+    pick = sparse.eye_array(size, format="csr")[semi]
+    # Only a search may use a model whose switches need a stand-in for a missing bound.
+    far = beyond_every_limit(problem)
+    ends = (np.nan_to_num(b[semi], posinf=far, neginf=-far) for b in (problem.lower, problem.upper))
+    links = [[pick, sparse.diags_array(-end)] for end in ends]
+    zeros, endless = np.zeros(count), np.full(count, np.inf)
+    return Problem(
+        np.append(problem.cost, zeros),
+        sparse.block_array([[problem.matrix, None], *links]),
+        np.concatenate([problem.row_lower, zeros, -endless]),
+        np.concatenate([problem.row_upper, endless, zeros]),
+        np.append(relaxed.lower, zeros),
+        np.append(relaxed.upper, zeros + 1),
+        hessian=None
+        if problem.hessian is None
+        else sparse.block_diag([problem.hessian, 0 * links[0][1]]),
+        integrality=np.append(whole, zeros + 1),
+        sense=problem.sense,
+        constant=problem.constant,
+    )
+
+
+def tightened(problem: Problem) -> Problem:
+    """The same solutions, with the bounds that rows imply and big-M coefficients cut to size."""
+    rows = sparse.vstack([problem.matrix, -problem.matrix], format="csr").tocoo()
+    limits = np.append(problem.row_upper, -problem.row_lower)
+    row, column, value = rows.row, rows.col, rows.data
+    lower, upper, whole = problem.lower.copy(), problem.upper.copy(), problem.integrality == INTEGER
+    for _ in range(8):
+        least = value * np.where(value > 0, lower[column], upper[column])
+        endless = np.isinf(least)
+        least = np.where(endless, 0, least)
+        others = np.bincount(row, least, len(limits))[row] - least
+        known = np.bincount(row, endless, len(limits))[row] == endless
+        room = (
+            np.where(known, limits[row] - others + 1e-12 * (np.abs(others) + np.abs(least)), np.inf)
+            / value
+        )
+        np.minimum.at(upper, column[value > 0], room[value > 0])
+        np.maximum.at(lower, column[value < 0], room[value < 0])
+        lower, upper = (
+            np.where(whole, np.ceil(lower - 1e-7), lower),
+            np.where(whole, np.floor(upper + 1e-7), upper),
+        )
+        if (lower > upper).any():
+            return problem
+
+    # In a one-sided row, a binary's coefficient need be no more than the most the row can exceed.
+    count, matrix = problem.num_rows, problem.matrix.tocoo(copy=True)
+    side = np.isinf(problem.row_lower) * 1.0 - np.isinf(problem.row_upper)
+    limit = np.where(side > 0, limits[:count], limits[count:])
+    value, row, column = matrix.data * side[matrix.row], matrix.row, matrix.col
+    most = np.where(value > 0, upper[column], np.where(value < 0, lower[column], 0)) * value
+    with np.errstate(invalid="ignore"):
+        rounding = 1e-14 * np.bincount(row, np.abs(most), count)
+        excess = np.bincount(row, most, count) - limit
+        excess = np.where(rounding > 1e-9, np.ceil(excess + rounding), excess)[row]
+    cut = (whole & (lower == 0) & (upper == 1))[column] & (excess > 1e-6) & (np.abs(value) > excess)
+    surplus = np.where(cut, np.abs(value) - np.where(cut, excess, 0), 0)
+    matrix.data -= np.sign(matrix.data) * surplus
+    shift = side * np.bincount(row, surplus * (value > 0), count)
+    # A range that is only rounding is a point. New bounds on continuous variables stay loose, as
+    # they would only add degenerate corners.
+    pinned = ~whole & (upper - lower < 1e-9) & (lower == problem.lower)
+    upper[pinned] = lower[pinned]
+    lower = np.where(~whole & (upper - lower < 1e-9), upper, lower)
+    return problem.replace(
+        matrix=matrix,
+        row_lower=problem.row_lower - shift,
+        row_upper=problem.row_upper - shift,
+        lower=np.where(
+            whole, lower, np.where(np.isinf(problem.lower), lower - 1 - np.abs(lower), lower)
+        ),
+        upper=np.where(
+            whole, upper, np.where(np.isinf(problem.upper), upper + 1 + np.abs(upper), upper)
+        ),
+    )
+
+
+def row_units(problem: Problem) -> Floats:
+    """Each row's mean coefficient: about how far one step moves it."""
+    return abs(problem.matrix).sum(axis=1) / np.maximum(np.diff(problem.matrix.indptr), 1) + 1e-300
+
+
+def energy_unit(problem: Problem) -> float:
+    """About how much one step changes the objective, or 1 if it never does."""
+    sizes = np.abs(problem.cost)
+    if problem.hessian is not None:
+        sizes = sizes + np.sqrt(problem.hessian.power(2).sum(axis=1))
+    return float(sizes[sizes > 0].mean()) if sizes.any() else 1.0

@@ -1,0 +1,261 @@
+"""Chooses how to draw from a model with integers: from a list, weighted leaves or chains."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from mc2jax.errors import InputError, NoDrawsError
+from mc2jax.integer.enumeration.leaves import Survey, continuous_variables
+from mc2jax.integer.enumeration.weighing import Census, Effort, take_census
+from mc2jax.integer.sampling.chains import Chains, held_to_level, require_proper, solved_target
+from mc2jax.integer.sampling.patterns import (
+    PatternLaw,
+    listed_sampler,
+    pattern_law,
+    pattern_sampler,
+)
+from mc2jax.integer.sampling.volumes import Volumes
+from mc2jax.integer.tree.passes import Leaves, fits
+from mc2jax.model.problem import Floats, Problem
+from mc2jax.results.incumbent import Infeasible
+from mc2jax.results.result import Status
+from mc2jax.runtime.budget import Budget
+from mc2jax.runtime.context import RunContext
+from mc2jax.runtime.policy import SECOND
+from mc2jax.runtime.side_by_side import SoonerSignal, if_in_time
+from mc2jax.sampling.collecting import Request, Sampler
+from mc2jax.sampling.frozen import Remarks
+from mc2jax.sampling.targets import Target
+from mc2jax.stopping import SIGNAL, Stopped, stop_if_asked
+
+_EFFORT = Effort(particles=4096, passes=8, listing_work=20 * SECOND, weighing_work=10 * SECOND)
+# For chains the tree only finds starts, and patterns to check for volume.
+_SLIGHT_EFFORT = Effort(particles=128, passes=1, listing_work=10 * SECOND, weighing_work=6 * SECOND)
+_EXAMINED = 48
+# The rest of a time limit is kept for giving the solutions that are known.
+_WARM_UP_SHARE = 0.92
+# Chains that have not mixed are taken to be worth this many draws.
+_STUCK_WORTH = 16
+_ADVICE = 'Use over="integers" (--over integers) to weigh every pattern alike.'
+
+
+def integer_samplers(
+    problem: Problem, targets: Sequence[Target], run: RunContext, request: Request
+) -> list[Sampler]:
+    """A sampler for each target. They differ only in κ.
+
+    Raises:
+        InputError: The law is improper, or is over the patterns of a model too large for the tree.
+        NoDrawsError: No solution was found.
+    """
+    target, kappas = targets[0], [target.kappa for target in targets]
+    is_mixed = continuous_variables(problem).any()
+    if not any(kappas) and not target.is_near_optimal:
+        problem = problem.without_objective()
+    try:
+        if not fits(problem):
+            if target.over and is_mixed:
+                raise InputError('the model is too large for the tree, which over="integers" needs')
+            solved = solved_target(problem, target, run)
+            require_proper(solved.problem, level_set=all(kappas) or solved.has_quadratic_level)
+            chains = Chains(problem, solved.level, solved.solution[None], kappas, run)
+            return [chains.warmed_up(kappa, request.chains)[0] for kappa in kappas]
+        router = _Router(problem, target, kappas, run, request)
+        samplers = if_in_time(run, router.samplers, run.budget.part(_WARM_UP_SHARE))
+        if samplers is None:
+            cause = "The time ran out before a sampler was ready"
+            samplers = [router.last_resort(kappa, cause) for kappa in kappas]
+    except Infeasible as proof:
+        raise NoDrawsError(f"{target.subject} is infeasible. {proof}") from None
+    return [_noting(sampler, *router.survey.doubts) for sampler in samplers]
+
+
+class _Router:
+    """One survey of the model, shared by all the values of κ."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        target: Target,
+        kappas: list[float],
+        run: RunContext,
+        request: Request,
+    ) -> None:
+        self._problem, self._kappas, self._run, self._request = problem, kappas, run, request
+        self.survey = Survey(problem, target, run)
+        self._complete: Census | None = None
+
+    def samplers(self) -> list[Sampler]:
+        problem, survey, kappas = self._problem, self.survey, self._kappas
+        target = survey.target
+        if not target.is_near_optimal:
+            require_proper(problem, level_set=all(kappas))
+        if target.is_near_optimal or any(kappas):
+            *_, found = survey.search()
+            if found.status == Status.INFEASIBLE:
+                raise NoDrawsError(found.message)
+        if survey.level is not None:
+            is_quadratic = problem.hessian is not None
+            require_proper(held_to_level(problem, survey.level), level_set=is_quadratic)
+        is_by_volume = continuous_variables(problem).any() and not target.over
+        return self.by_volume() if is_by_volume else self.by_pattern()
+
+    def by_pattern(self, *, may_use_chains: bool = False) -> list[Sampler]:
+        """Each pattern has the weight exp(-κ f) of its best completion."""
+        is_mixed = continuous_variables(self._problem).any()
+        rising, samplers = sorted(set(self._kappas)), dict[float, Sampler]()
+        effort = _EFFORT._replace(weighing_work=_EFFORT.weighing_work / math.sqrt(len(rising)))
+        for number, kappa in enumerate(rising):
+            run = self._run.part(1 / (len(rising) - number))
+            law = self._law(kappa, effort, run.budget.part(0.6))
+            sampler = None
+            if (may_use_chains or not is_mixed) and not self._is_enough(law):
+                sampler = self._chains_if_better(law, kappa, run.budget)
+            samplers[kappa] = sampler or self._from_law(law, kappa, run)
+            if is_mixed and not may_use_chains:
+                weights = f"exp(-κ f) over the integers' patterns, κ = {kappa:g}"
+                remarks = samplers[kappa].remarks._replace(
+                    law=weights if kappa else "uniform over the integers' patterns"
+                )
+                samplers[kappa] = samplers[kappa]._replace(remarks=remarks)
+        return [samplers[kappa] for kappa in self._kappas]
+
+    def by_volume(self) -> list[Sampler]:
+        """Each pattern has the weight of its completions together. Most often that takes chains."""
+        survey, least = self.survey, min(self._kappas)
+        if not Volumes(self._problem, survey.level).dimension:
+            # The integers decide the rest, so the two laws are one.
+            return self.by_pattern(may_use_chains=True)
+        law = self._law(least, _SLIGHT_EFFORT, self._run.budget.part(0.3))
+        volumes, points = Volumes(self._problem, survey.level), self._examined(law)
+        has_volume = np.array([volumes.has_volume(x) for x in points], bool)
+        # At κ > 0 even a complete list stops where the patterns' best completions cease to matter.
+        is_all = not least and self._complete is not None and len(points) < _EXAMINED
+        starts = points[has_volume]
+        if not len(starts) and not is_all and (found := volumes.search(self._run)) is not None:
+            starts = found[None]
+        if not len(starts):
+            none = "No pattern of the integers" if is_all else "No pattern that was found"
+            note = (
+                f"{none} leaves the continuous variables any volume, so the draws are those of "
+                'over="integers", which weighs every pattern alike.'
+            )
+            return [_noting(sampler, note) for sampler in self.by_pattern()]
+
+        samplers: list[Sampler]
+        if is_all and len(starts) == 1:
+            alone = PatternLaw(starts, np.ones(1), Remarks(source="list"))
+            samplers = [self._from_law(alone, kappa, self._run) for kappa in self._kappas]
+        else:
+            starts = np.random.default_rng(self._run.seed).permutation(starts)
+            chains = Chains(self._problem, survey.level, starts, self._kappas, self._run)
+            samplers = [chains.warmed_up(kappa, self._request.chains)[0] for kappa in self._kappas]
+        if has_volume.all():
+            return samplers
+        left_out = f"{np.count_nonzero(~has_volume)} of the {len(points)} patterns of the integers"
+        left_out += "" if is_all else " that were examined"
+        if not has_volume[0] and (survey.target.is_near_optimal or any(self._kappas)):
+            left_out += (
+                ", the optimum's among them" if survey.is_proved else ", the best among them"
+            )
+        note = (
+            f"The draws leave out {left_out}. Such a pattern leaves the continuous variables no "
+            f"volume, as when a switch is off. {_ADVICE}"
+        )
+        return [_noting(sampler, note) for sampler in samplers]
+
+    def _law(self, kappa: float, effort: Effort, budget: Budget) -> PatternLaw | None:
+        """None if the tree found no solution. A complete list serves every larger κ as well."""
+        census = self._complete
+        if census is None:
+            censuses = [None, *take_census(self.survey, kappa, effort, budget)]
+            census = censuses[-1]
+        if census is not None and census.is_complete:
+            self._complete = census
+            if census.is_empty:
+                raise NoDrawsError(
+                    "The model is infeasible: no pattern of the integers is a solution."
+                    if self.survey.level is None
+                    else f"No solution is as good as the level {self.survey.level:g}."
+                )
+        return (
+            None if census is None or census.is_empty else pattern_law(self.survey, census, kappa)
+        )
+
+    def _is_enough(self, law: PatternLaw | None) -> bool:
+        """Whether the leaves are worth about as much as the draws that are wanted."""
+        request = self._request
+        wanted = (
+            4 * request.target_ess if request.target_ess else request.chains * request.draws / 2
+        )
+        return law is not None and (law.remarks.ess_limit or math.inf) >= wanted
+
+    def _chains_if_better(
+        self, law: PatternLaw | None, kappa: float, budget: Budget
+    ) -> Sampler | None:
+        """Chains that start from the leaves, unless they mix too slowly to improve on them."""
+        count = self._request.chains
+        if law is None:
+            starts = self._examined(None)
+        else:
+            rng = np.random.default_rng(self._run.seed)
+            starts = law.points[rng.choice(len(law.shares), count, p=law.shares)]
+        chains = Chains(self._problem, self.survey.level, starts, [kappa], self._run)
+        if law is None:
+            return chains.warmed_up(kappa, count)[0]
+        token = SIGNAL.set(SoonerSignal(budget.part(0.6)))
+        try:
+            sampler, has_mixed = chains.warmed_up(kappa, count)
+        except Stopped:
+            return None
+        finally:
+            SIGNAL.reset(token)
+            stop_if_asked()
+        if not has_mixed and (law.remarks.ess_limit or math.inf) > _STUCK_WORTH:
+            return None
+        return sampler._replace(remarks=Remarks(log_normalizer=law.remarks.log_normalizer))
+
+    def _from_law(self, law: PatternLaw | None, kappa: float, run: RunContext) -> Sampler:
+        if law is None:
+            self._require_solution()
+            return self.last_resort(kappa, "No pass of the tree reached a solution")
+        level = self.survey.level
+        return pattern_sampler(self._problem, law, kappa, level, run, self._request.chains)
+
+    def last_resort(self, kappa: float, cause: str) -> Sampler:
+        """The few solutions that are known, as they stand, and counted as worth one draw."""
+        best, leaves = self.survey.best, self.survey.searched
+        if best is None:
+            raise NoDrawsError(f"{cause}, and no solution was found. Try more time.")
+        self.survey.target.require_reached(self._problem, best.x[0])
+        leaves = leaves if len(leaves.x) else best
+        note = (
+            f"{cause}, so the draws only repeat the solutions found so far ({len(leaves.x)}), and "
+            "are no fair sample. Try a wider margin or more time."
+        )
+        shares = Census((leaves,), self._problem.sign).shares(kappa)
+        remarks = Remarks(source="weighted leaves", ess_limit=1.0, notes=(note,))
+        law = PatternLaw(leaves.x, shares, remarks)
+        return listed_sampler(law, self.survey.level, self._request.chains)
+
+    def _require_solution(self) -> Leaves:
+        """The best solution known, for which the solver is run if need be."""
+        if self.survey.best is None:
+            *_, found = self.survey.search()
+            if self.survey.best is None:
+                raise NoDrawsError(found.message)
+        self.survey.target.require_reached(self._problem, self.survey.best.x[0])
+        return self.survey.best
+
+    def _examined(self, law: PatternLaw | None) -> Floats:
+        """The best solution known, and then a few others at random."""
+        if law is None:
+            return self._require_solution().x
+        best = np.argmin(self._problem.sign * self._problem.objective(law.points))
+        others = np.random.default_rng(self._run.seed).permutation(len(law.points))
+        return law.points[np.append(best, others[others != best])[:_EXAMINED]]
+
+
+def _noting(sampler: Sampler, *notes: str) -> Sampler:
+    return sampler._replace(remarks=sampler.remarks.noting(*notes))

@@ -1,0 +1,1 @@
+"""The searches that find solutions but prove nothing, and how they share a solve."""

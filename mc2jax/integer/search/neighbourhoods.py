@@ -1,0 +1,214 @@
+"""Neighbourhood search: most integers keep their best known values, and the tree draws the rest.
+
+Presolving shrinks such a model to a fraction of the whole, so its particles are cheap. Nothing
+found here is a proof.
+"""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Generator, Iterator
+from typing import Literal
+
+import numpy as np
+
+from mc2jax.integer.presolve.rewriting import with_switch_values
+from mc2jax.integer.presolve.tightening import Presolved, tightened_model
+from mc2jax.integer.tree import scores
+from mc2jax.integer.tree.packing import Shape
+from mc2jax.integer.tree.passes import ParticleTree
+from mc2jax.integer.tree.proving import Root
+from mc2jax.model.problem import Floats, Mask
+from mc2jax.results.incumbent import Infeasible
+
+_FIRST_FREE, _FEWEST_PARTICLES, _MOST_DOUBLINGS = 40, 16, 6
+# The particles double after this many neighbourhoods that were too large and held nothing better.
+_PATIENCE = 6
+_PRESOLVE_WORK, _PRESOLVE_WORK_PER_NONZERO = 8e6, 200
+# A neighbourhood is given up after this much work per particle with no better point.
+_MOST_WORK = 1.5e7
+# The least that the search expects to spend, when it weighs compiling a smaller program.
+_HORIZON = 6e9
+# As shares of the gap: the least gain that counts as one, and the most that is asked for.
+_NOTABLE, _BOLDEST = 1e-3, 0.15
+_LARGE_TABLEAU = 300_000
+
+# Gives the level that the best feasible one of some points would set, and that point.
+Judge = Callable[[Floats], tuple[float, Floats]]
+# Whether a pass saw a whole neighbourhood, dropped particles, or never came to its end.
+_Outcome = Literal["exhausted", "sampled", "abandoned"]
+# A neighbourhood should be about as large as the particles can search in full.
+_GROWTH = {"exhausted": 1.3, "sampled": 0.87, "abandoned": 0.7}
+
+
+@dataclasses.dataclass
+class _Kind:
+    """A way to choose the free integers, with the share that it frees and its recent record."""
+
+    name: Literal["relaxed", "cheap", "near", "unused", "integers"]
+    share: float
+    successes: float = 1.0
+    work: float = 1e8
+
+    def learn(self, outcome: _Outcome, has_improved: bool, work: float) -> None:
+        self.share = min(self.share * _GROWTH[outcome], 0.95)
+        self.successes = 0.9 * self.successes + 0.03 + has_improved
+        self.work = 0.9 * self.work + work
+
+
+class NeighbourhoodSearch:
+    """Set `root`, `best` and `level`, and call `advance`.
+
+    Attributes:
+        root: The relaxation that says which integers are likely to matter.
+        best: The best point, in the model's own variables, or None to start from the relaxation.
+        level: Only solutions with at most this energy are sought.
+    """
+
+    def __init__(self, tree: ParticleTree, root: Root, judge: Judge) -> None:
+        self._tree, self._judge = tree, judge
+        self._rng = np.random.default_rng([tree.run.seed, 2])
+        self.root, self.level = root, math.inf
+        self.best: Floats | None = None
+        first = min(0.5, _FIRST_FREE / root.model.whole.sum())
+        self._kinds = (
+            _Kind("relaxed", first / 2, successes=0.5),
+            _Kind("cheap", first),
+            _Kind("near", first),
+            _Kind("unused", 0.2, successes=0.5),
+        ) + (() if root.model.whole.all() else (_Kind("integers", 1.0),))
+        self._failures = 0
+        self._found: list[Floats] = []
+        self._steps = self._search()
+
+    def advance(self, work: float) -> Floats:
+        """Spend about `work`, and return points to check."""
+        enough = self._tree.work + work
+        self._found = [np.zeros((0, self._tree.problem.num_variables))]
+        while self._tree.work < enough:
+            next(self._steps)
+        return np.concatenate(self._found)
+
+    def _search(self) -> Iterator[None]:
+        for turn in itertools.count():
+            odds = np.array([kind.successes / kind.work for kind in self._kinds])
+            kind = self._kinds[self._rng.choice(len(odds), p=odds / odds.sum())]
+            if self.best is None or turn == 0:
+                kind = self._kinds[0]
+            elif turn == 1:
+                kind = self._kinds[-1]
+            began, level = self._tree.work, self.level
+            depth = level - self.root.bound if math.isfinite(level - self.root.bound) else 0
+            # When small steps have run out, a level well below them prunes far more.
+            is_bold = self._failures >= _PATIENCE and self._rng.random() < 0.5
+            target = level - is_bold * depth * self._rng.uniform(0, _BOLDEST)
+            model = self._neighbourhood(kind, target)
+            outcome: _Outcome = "exhausted"
+            if model is not None and self._is_too_large(model):
+                outcome = "abandoned"
+                kind.work += _MOST_WORK * _FEWEST_PARTICLES
+            elif model is not None:
+                outcome = yield from self._explore(model, kind, target)
+            has_improved = self.level < level - _NOTABLE * depth
+            kind.learn(outcome, has_improved, self._tree.work - began)
+            self._failures += -_PATIENCE if has_improved else outcome != "exhausted"
+            self._failures = int(np.clip(self._failures, 0, _PATIENCE * _MOST_DOUBLINGS))
+            yield
+
+    def _is_too_large(self, model: Presolved) -> bool:
+        """Whether it is most of a large model, and so no cheaper than what the tree does."""
+        own, whole = (math.prod(form.rows.matrix.shape) for form in (model, self.root.model))
+        return self.best is not None and own > max(whole / 2, _LARGE_TABLEAU)
+
+    def _explore(
+        self, model: Presolved, kind: _Kind, target: float
+    ) -> Generator[None, None, _Outcome]:
+        """One pass, for energies of at most `target`."""
+        tree = self._tree
+        needed = Shape.needed_by(model)
+        tree.load(model, tree.shapes.shape_for(needed, _HORIZON + tree.work / 2, may_grow=True))
+        size = _FEWEST_PARTICLES << (self._failures // _PATIENCE)
+        enough = tree.work + _MOST_WORK * size
+        # With no point to start from, a narrow pass that reaches the leaves is worth most.
+        if kind.name == "relaxed":
+            size, enough = size // 8, enough + 2 * _MOST_WORK * size
+        descent = tree.start(size, scores.for_optimising, self._rng.integers(2**32))
+        while not descent.is_exhausted and tree.work < enough:
+            descent.most_energy = min(self.level, target)
+            points = np.concatenate([descent.advance(tree.costs.chunk).x, descent.guesses()])
+            if len(points):
+                self._found.append(points)
+                level, best = self._judge(points)
+                if level < self.level:
+                    self.level, self.best = level, best
+                    enough = max(enough, tree.work + _MOST_WORK * size / 2)
+            yield
+        if not descent.is_exhausted:
+            return "abandoned"
+        return "sampled" if descent.has_dropped else "exhausted"
+
+    def _neighbourhood(self, kind: _Kind, target: float) -> Presolved | None:
+        """The model with most variables fixed, or None if it plainly holds nothing better."""
+        model, relaxed = self.root.model, self.root.z
+        self._tree.spend(_PRESOLVE_WORK + _PRESOLVE_WORK_PER_NONZERO * model.rows.matrix.nnz)
+        known, count = np.where(model.whole, relaxed.round(), relaxed), int(model.whole.sum())
+        if self.best is not None and kind.name != "relaxed":
+            known = with_switch_values(self._tree.problem, self.best)[model.kept]
+        values, is_free = np.clip(known, model.least, model.most), ~model.whole
+        if kind.name == "integers":
+            # Rows without an integer already hold, though maybe not to presolving's fine tolerance.
+            is_free, sizes = model.whole, abs(model.rows.matrix)
+            model = model._replace(rows=model.rows.only(sizes @ is_free > 0))
+        else:
+            is_free[:count] = self._freed(kind, values[:count]) | (values != known)[:count]
+        limits = model.lower, model.upper, model.least, model.most
+        lower, upper, least, most = (np.where(is_free, limit, values) for limit in limits)
+        held = model._replace(lower=lower, upper=upper, least=least, most=most)
+        try:
+            return tightened_model(_boxed(tightened_model(held, target, 1)), target, 1)
+        except Infeasible:
+            return None
+
+    def _freed(self, kind: _Kind, values: Floats) -> Mask:
+        """Draw the integers to free, without replacement and in proportion to their appeal."""
+        (model, relaxed, reduced_costs, _), count = self.root, len(values)
+        is_used: np.ndarray = values > model.least[:count]
+        disagreement: np.ndarray = np.minimum(np.abs(values - relaxed[:count]), 1)
+        prices = np.abs(reduced_costs[:count])
+        usual = np.quantile(prices, kind.share) + 1e-9 * prices.max() + 1e-300
+        cheapness = 1 / (1 + (prices / usual) ** 2)
+        is_free, number = np.zeros(count, bool), kind.share * count
+        if kind.name == "relaxed":
+            is_free, appeal = disagreement > 1e-6, cheapness**2
+        elif kind.name == "cheap":
+            # Sometimes all that disagree are alike, and sometimes the worst come first.
+            sharpness = self._rng.choice([0, 100])
+            appeal = 10 * (disagreement > 1e-6) * np.exp(sharpness * disagreement) + cheapness**2
+        elif kind.name == "near":
+            nearness = self._nearness(disagreement + 0.1 * is_used + 1e-3)
+            appeal = (nearness * (cheapness + disagreement)) ** 2
+        else:
+            is_free, number = ~is_used, kind.share * is_used.sum()
+            appeal = is_used * (0.1 + disagreement) * (1e-9 + self._nearness(is_used + 1e-9))
+        race = np.argsort(-(appeal + 1e-300) / self._rng.exponential(size=count))
+        is_free[race[: math.ceil(number)]] = True
+        return is_free
+
+    def _nearness(self, odds: Floats) -> Floats:
+        """Where a random walk through the rows leads, from one integer drawn with these odds."""
+        pattern = abs(self.root.model.rows.matrix.sign())
+        by_row, by_column = np.maximum(pattern.sum(axis=1), 1), np.maximum(pattern.sum(axis=0), 1)
+        reached, total = np.zeros((2, pattern.shape[1]))
+        reached[self._rng.choice(len(odds), p=odds / odds.sum())] = 1
+        transposed = pattern.T
+        for step in range(16):
+            reached = transposed @ (pattern @ (reached / by_column) / by_row)
+            total += 0.7**step * reached
+        return (total / by_column)[: len(odds)] + 1e-15
+
+
+def _boxed(model: Presolved) -> Presolved:
+    """With implied limits, loosely, in place of missing ones, so that idle big-M rows can go."""
+    lower = np.where(np.isinf(model.lower), model.least - 1 - np.abs(model.least), model.lower)
+    upper = np.where(np.isinf(model.upper), model.most + 1 + np.abs(model.most), model.upper)
+    return model._replace(lower=lower, upper=upper)

@@ -1,0 +1,160 @@
+"""Search by sweeps: water-filled particles, annealed again and again, with adaptive multipliers."""
+
+import copy
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from mc2jax.drivers.mapping import map_in_turn
+from mc2jax.integer.presolve.rewriting import energy_unit, row_units
+from mc2jax.kernels.mixed import MixedGibbs, Tilt, mixed_gibbs
+from mc2jax.model.problem import Floats, Problem
+from mc2jax.random.resampling import water_fill
+from mc2jax.runtime.context import RunContext
+
+_ISLANDS = 2
+# The share of directions that step uphill, at the hot start of a cycle.
+_HOT = 0.08
+_FEW_SWEEPS = 20
+
+
+class _Island(NamedTuple):
+    """Particles that share a κ. Arrays have them as their last axis."""
+
+    x: Array
+    multipliers: Array
+    kappa: Array
+    key: Array
+
+
+@partial(jax.jit, static_argnames="mesh")
+def _chunk(kernel: MixedGibbs, islands: _Island, plan: Array, mesh: Mesh | None) -> Any:
+    """`plan` holds the sweeps, the first and last uphill counts to aim at, κ's limits and gain."""
+
+    def one(shared: tuple[MixedGibbs, Array], island: _Island) -> Any:
+        kernel, (sweeps, first, last, least, most, gain) = shared
+        size, count = island.x.shape
+
+        def sweep(index: Array, carry: Any) -> Any:
+            entries, multipliers, kappa, best, best_energy = carry
+            uniforms = kernel.uniforms(jax.random.fold_in(island.key, index), entries.dtype, count)
+            kappas = jnp.full(count, kappa)
+            entries, uphill = kernel.sweep(uniforms, entries, Tilt(kappas, kappas, multipliers))
+            violated = kernel.violations(entries) > 0
+            feasible = ~violated.any(axis=0)
+            energy = jnp.where(feasible, kernel.objective(entries[:size]), jnp.inf)
+            best = jnp.where(energy < best_energy, entries[:size], best)
+            multipliers *= jnp.where(violated, 1.1, jnp.where(feasible, 0.97, 0.9995))
+            multipliers = jnp.clip(
+                multipliers, 1e-3 * kernel.multipliers[:, None], 1e6 * kernel.multipliers[:, None]
+            )
+            # κ steers the rate of uphill steps, which needs no knowledge of the model's scale.
+            wanted = first * (last / first) ** (index / sweeps)
+            error = jnp.clip(uphill.mean() / wanted - 1, -1, 1)
+            kappa = jnp.clip(kappa * jnp.exp(gain * error), least, most)
+            return entries, multipliers, kappa, best, jnp.minimum(energy, best_energy)
+
+        start = (
+            kernel.entries(island.x),
+            island.multipliers,
+            island.kappa,
+            island.x,
+            jnp.full(count, jnp.inf),
+        )
+        entries, multipliers, kappa, best, best_energy = lax.fori_loop(
+            0, sweeps.astype(int), sweep, start
+        )
+        # Each particle has two children, weighted by the rise in κ, and water-filling keeps half.
+        energy = sum(kernel.energies(entries[:size], multipliers))
+        logs = jnp.repeat(-0.5 * kappa * jnp.log(first / last) / jnp.log(1e3) * energy, 2)
+        fill_key, next_key = jax.random.split(jax.random.fold_in(island.key, 2**31))
+        parents = water_fill(fill_key, logs, count, log=True)[0] // 2
+        return (
+            _Island(entries[:size, parents], multipliers[:, parents], kappa, next_key),
+            best.T,
+            best_energy,
+        )
+
+    return map_in_turn(one, (kernel, plan), islands, mesh)
+
+
+class SweepSearch:
+    """Each cycle cools from hot to frozen, and lasts longer than the one before."""
+
+    def __init__(self, problem: Problem, run: RunContext, chains: int | None) -> None:
+        self._unit, size = energy_unit(problem), problem.num_variables
+        # Swaps matter where a row is long or an equality. Elsewhere single moves are as good.
+        tight = (problem.row_lower == problem.row_upper).any() or 3 * problem.num_rows < size
+        pairs = min(2 * size, 20_000) * tight
+        self._kernel = mixed_gibbs(
+            problem, self._unit / row_units(problem), num_pairs=pairs, seed=run.seed
+        )
+        # On a large model, sweeps are worth more than particles.
+        count = max(1, (chains or (16 if self._kernel.work < 300_000 else 4)) // _ISLANDS)
+        self._sweeps, self._moves = (
+            max(
+                1,
+                int(
+                    run.policy.annealing.integer_chunk
+                    / run.policy.sweep.integer_entry
+                    / (count * (self._kernel.work + 100))
+                ),
+            ),
+            size + pairs,
+        )
+        self._mesh, self._age, self._length = run.mesh_for(_ISLANDS), 0, max(2, 20 // self._sweeps)
+        self._has_solution = False
+        x = np.clip(0, problem.lower, problem.upper)
+        positions, multipliers = (
+            np.tile(a[:, None], (_ISLANDS, 1, count)) for a in (x, self._kernel.multipliers)
+        )
+        keys = np.array([run.key(10 + island) for island in range(_ISLANDS)])
+        parts: Any = positions, multipliers, np.full(_ISLANDS, 1 / self._unit), keys
+        self._islands: Any = _Island(*parts)
+
+    def twin(self, run: RunContext) -> "SweepSearch":
+        """A search that goes on from here with random numbers of its own."""
+        twin = copy.copy(self)
+        keys = np.array([run.key(10 + _ISLANDS + island) for island in range(_ISLANDS)])
+        twin._islands = self._islands._replace(key=keys)
+        return twin
+
+    @property
+    def is_frozen(self) -> bool:
+        """Whether a cycle has just ended."""
+        return self._age == 0
+
+    @property
+    def positions(self) -> Floats:
+        return np.concatenate(self._islands.x, axis=1).T
+
+    def adopt(self, x: Floats) -> None:
+        """Put one particle of each island at `x`."""
+        moved = self._islands.x.copy()
+        moved[:, :, 0] = x
+        self._islands = self._islands._replace(x=moved)
+
+    def advance(self) -> Floats:
+        """Run a chunk, and return each particle's best feasible point in it."""
+        hot, cold = _HOT * self._moves, min(0.1, 1e-3 * self._moves)
+        wanted = hot * (cold / hot) ** ((self._age + np.arange(2)) / self._length)
+        # A cycle of few sweeps must still carry κ across its whole range.
+        gain = max(0.1, 10 / (self._sweeps * self._length))
+        plan = np.array([self._sweeps, *wanted, 1e-3 / self._unit, 1e6 / self._unit, gain])
+        self._islands, best, energy = jax.device_get(
+            _chunk(self._kernel, self._islands, plan, self._mesh)
+        )
+        self._age += 1
+        self._has_solution |= bool(np.isfinite(energy).any())
+        if self._sweeps < _FEW_SWEEPS and self._age > 2 and not self._has_solution:
+            # Multipliers rise by the sweep, which on a large model is too slow to reach a solution.
+            raised = 3 * self._islands.multipliers
+            self._islands = self._islands._replace(multipliers=raised)
+        if self._age == self._length:
+            self._age, self._length = 0, min(2 * self._length, max(24, 200 // self._sweeps))
+        return best[np.isfinite(energy)]

@@ -1,0 +1,188 @@
+"""The host's side of the tree's compiled program: batches of particles in, their children out."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy import sparse
+
+from mc2jax.geometry.lift import on_host
+from mc2jax.integer.nodes import program as driver
+from mc2jax.integer.nodes.branching import PseudoCosts, Split
+from mc2jax.integer.nodes.model import Box
+from mc2jax.integer.presolve.tightening import Presolved
+from mc2jax.integer.tree.packing import Shape, pack
+from mc2jax.model.problem import Floats, Indices, Mask
+from mc2jax.runtime.context import RunContext
+from mc2jax.stopping import stop_if_asked
+
+
+class Frontier(NamedTuple):
+    """Particles in the tree's order, with limits on the integers only and energies unscaled."""
+
+    lower: Floats
+    upper: Floats
+    variable: np.ndarray
+    at: Floats
+    fraction: Floats
+    bound: Floats
+    shortfall: Floats
+    num_fractional: np.ndarray
+    log_weight: Floats
+
+    @classmethod
+    def joined(cls, parts: Sequence["Frontier"]) -> "Frontier":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def only(self, kept: Mask | Indices | slice) -> "Frontier":
+        return Frontier(*(np.asarray(part)[kept] for part in self))
+
+
+class Expansion(NamedTuple):
+    """The children that may hold a solution, and their points in the presolved variables."""
+
+    children: Frontier
+    z: Floats
+    is_solved: Mask
+    is_whole: Mask
+    is_leaf: Mask
+
+
+class Expander:
+    """A presolved model on the devices, padded to `shape`, with the lanes that work on it.
+
+    Args:
+        record: What `pseudo_costs` gave for another form of the same model.
+
+    Attributes:
+        work: What has been spent, as `DevicePolicy` counts work.
+    """
+
+    def __init__(
+        self, model: Presolved, shape: Shape, run: RunContext, record: Floats | None = None
+    ) -> None:
+        self.model, self.shape, self._num_integers = model, shape, int(model.whole.sum())
+        platform = run.policy.platform
+        self._costs, self._program = run.policy.tree, driver.programs_for(platform).expand
+        self._packed = pack(model, shape, run.seed)
+        self._arrays = jax.device_put(self._packed.arrays)
+        devices = len(run.devices) if jax.process_count() == 1 else jax.device_count()
+        fitting = self._costs.lane_bytes / (32 * shape.rows * shape.variables)
+        self._num_lanes = devices * int(np.clip(fitting, 1, self._costs.lanes_per_device))
+        self._mesh = run.mesh_for(self._num_lanes)
+        self._record = np.zeros((3, 2, len(model.origin))) if record is None else record
+        known = np.zeros((3, 2, shape.variables))
+        known[..., : len(model.kept)] = self._record[..., model.kept]
+        known[0] /= self._packed.energy_unit
+        learnt = PseudoCosts._make(known.reshape(3, -1))
+        self.lanes = driver.new_lanes(self._arrays, self._num_lanes, self._mesh, learnt)
+        self._block = int(np.clip(2**14 // shape.variables, 4, 256))
+        self._parent_work = self._costs.chunk
+        self.work = 8 * self._costs.call + 4.0 * shape.rows * shape.variables
+        extent = np.abs(np.append(model.least[model.whole], model.most[model.whole])).max(initial=0)
+        self._storage = np.dtype(np.int8 if extent < 127 else float)
+
+    @property
+    def largest_size(self) -> int:
+        """The most particles whose children fit, twice over, in the memory for a frontier."""
+        particle_bytes = 2 * self._num_integers * self._storage.itemsize + 48
+        return int(self._costs.frontier_bytes / (4 * particle_bytes))
+
+    @property
+    def batch_size(self) -> int:
+        """How many particles `expand` should get, so that it soon returns."""
+        return self._num_lanes * int(np.clip(self._costs.chunk / self._parent_work, 1, self._block))
+
+    def root(self) -> Frontier:
+        """The whole model as one particle, whose only child is itself."""
+        lower, upper = (
+            part[None, : self._num_integers].astype(self._storage)
+            for part in (self.model.least, self.model.most)
+        )
+        padding, zero = np.array([self.shape.variables - 1], np.int32), np.zeros(1)
+        return Frontier(lower, upper, padding, zero, zero, zero - np.inf, zero, 0 * padding, zero)
+
+    def relax(self, most_energy: float) -> Expansion:
+        """Pivot every lane towards the whole model's relaxation. Call again until it is solved."""
+        return self.expand(Frontier.joined([self.root()] * self._num_lanes), most_energy)
+
+    def expand(self, parents: Frontier, most_energy: float) -> Expansion:
+        """Split up to `batch_size` particles, and bound their children."""
+        stop_if_asked()
+        model, unit, energy_unit = self.model, self._packed.unit, self._packed.energy_unit
+        size, count, integers = len(unit), len(parents.bound), self._num_integers
+        counts = (count + np.arange(self._num_lanes, dtype=np.int32)[::-1]) // self._num_lanes
+        is_used = np.arange(self._block) < counts[:, None]
+
+        def placed(values: np.ndarray) -> jax.Array:
+            slots = np.zeros(is_used.shape, values.dtype)
+            slots[is_used] = values
+            return on_host(slots)
+
+        def limits(of_integers: Floats, of_all: Floats) -> jax.Array:
+            slots = np.zeros((*is_used.shape, self.shape.variables))
+            slots[is_used, :integers] = of_integers
+            slots[is_used, integers:size] = (of_all / unit)[integers:]
+            return on_host(slots)
+
+        particles = driver.Nodes(
+            Box(limits(parents.lower, model.least), limits(parents.upper, model.most)),
+            Split(placed(parents.variable), placed(parents.at), placed(parents.fraction)),
+            placed((parents.bound - model.constant) / energy_unit),
+        )
+        level, most_work = np.array(
+            [(most_energy - model.constant) / energy_unit, self._costs.child]
+        )
+        self.lanes, on_device = self._program(
+            self._arrays, self.lanes, particles, counts, level, most_work, self._mesh
+        )
+        children = jax.tree.map(np.asarray, on_device)
+        work = float(children.work.sum())
+        self.work += work / self._num_lanes + self._costs.call
+        self._parent_work = work / count + 1
+
+        is_born, is_alive = np.repeat(is_used, 2, axis=1), children.particles.bound < np.inf
+        alive = jax.tree.map(lambda part: part[is_alive], children)
+        box, split, bound = alive.particles
+        frontier = Frontier(
+            box.lower[:, :integers].astype(self._storage),
+            box.upper[:, :integers].astype(self._storage),
+            split.variable,
+            split.at,
+            split.fraction,
+            bound * energy_unit + model.constant,
+            alive.shortfall * energy_unit,
+            alive.num_fractional,
+            np.repeat(parents.log_weight, 2)[is_alive[is_born]],
+        )
+        z = alive.x[:, :size] * unit
+        return Expansion(frontier, z, alive.is_solved, alive.num_fractional == 0, alive.is_leaf)
+
+    def reduced_costs(self) -> Floats:
+        """The variables' reduced costs after `relax`."""
+        vertex, unit = self._first_lane().relaxation.vertex, self._packed.unit
+        by_place = np.append(vertex.reduced, np.zeros(self.shape.rows))
+        return by_place[vertex.place[: len(unit)]] * self._packed.energy_unit / unit
+
+    def row_mixes(self, variables: Indices) -> sparse.csr_array:
+        """After `relax`, the mix of rows that solves for each of these variables that follow."""
+        vertex, row_unit = self._first_lane().relaxation.vertex, self._packed.row_unit
+        followers = vertex.place[variables] - self.shape.variables
+        rows = vertex.swept - self.shape.variables
+        is_row = (rows >= 0) & (rows < len(row_unit))
+        rates = vertex.tableau[followers[followers >= 0]][:, is_row]
+        mixes = np.zeros((len(rates), len(row_unit)))
+        mixes[:, rows[is_row]] = np.where(np.abs(rates) > 1e-11, rates, 0)
+        return sparse.csr_array(mixes / row_unit)
+
+    def pseudo_costs(self) -> Floats:
+        """The record of splits, down and up, by the original's variables: shape (3, 2, n)."""
+        known = np.reshape(self._first_lane().record, (3, 2, -1))[..., : len(self.model.kept)]
+        record = self._record.copy()
+        record[..., self.model.kept] = known
+        record[0][..., self.model.kept] *= self._packed.energy_unit
+        return record
+
+    def _first_lane(self) -> driver.Lanes:
+        return jax.tree.map(lambda part: np.asarray(part.addressable_data(0))[0], self.lanes)

@@ -1,1 +1,0 @@
-"""What is done to one particle of the tree, a box on the integers: tighten, bound and split."""

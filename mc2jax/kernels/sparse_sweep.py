@@ -1,0 +1,234 @@
+"""The sweep that steps a block of chains at once, at a cost that follows the nonzeros.
+
+Each chain is a *lane* of every vector instruction. A flat law moves uniformly along each chord.
+Any other first draws a level above the chain's energy and cuts the chord there, which is a slice
+sampler and needs no special function but one logarithm.
+"""
+
+from typing import NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+from scipy import sparse
+
+from mc2jax.geometry.lift import on_host
+from mc2jax.geometry.loops import take
+from mc2jax.geometry.terms import Term, Terms, pad_rows, repeat, row_of, with_row
+from mc2jax.kernels.gaussian import below_ceiling
+from mc2jax.model.problem import Floats
+from mc2jax.random.counters import Noise, unit_interval, word_of
+from mc2jax.random.elementary import log
+
+Matrix: TypeAlias = sparse.csr_array | np.ndarray
+
+
+class Energy(NamedTuple):
+    """Minus the log density along each direction: (κ·slope + tilt)·t + κ·bend·t²/2.
+
+    Attributes:
+        hessian: How each direction's slope changes with the position.
+        slopes, tilts, bends: Shape (d,). The slopes are those at the origin.
+    """
+
+    hessian: Terms
+    slopes: Array
+    tilts: Array
+    bends: Array
+
+
+class Block(NamedTuple):
+    """The entries of a block of chains, and room for a sweep's random words. Both are padded."""
+
+    entries: Array
+    pairs: Array
+
+
+class SparseSweep(NamedTuple):
+    """A frozen sweep of a polytope. Its entries are the coordinates and the rows with a limit.
+
+    Attributes:
+        dimension, num_rows: How many there are of each.
+        rows: The rows, over the coordinates.
+        moves: For each direction, the entries' rates.
+        walls: For each direction, the limits ahead and then those behind. The distance to one is
+            `offset - weight * entry`.
+        energy: None for the uniform law.
+        spread: The over-relaxation, where 2 is none.
+    """
+
+    dimension: Array
+    num_rows: Array
+    rows: Terms
+    moves: Terms
+    walls: Terms
+    energy: Energy | None
+    spread: Array
+
+    def padded(self) -> "SparseSweep":
+        """On the host, the same with standard shapes."""
+        energy = self.energy
+        if energy is not None:
+            energy = Energy(energy.hessian.padded(), *map(pad_rows, energy[1:]))
+        tables = self.rows.padded(), self.moves.padded(), self.walls.padded()
+        return SparseSweep(self.dimension, self.num_rows, *tables, energy, self.spread)
+
+    def with_fresh_rows(self, entries: Array) -> Array:
+        """Compute the rows from the coordinates, so that rounding cannot build up in them."""
+
+        def one(row: Array, entries: Array) -> Array:
+            return with_row(entries, self.dimension + row, self.rows.dot(row, entries))
+
+        return repeat(self.num_rows, one, entries)
+
+    def sweep(self, noise: Noise, block: Block, kappa: Array) -> Block:
+        """Update each direction in turn. A lane's result does not depend on the others."""
+
+        def generate(place: Array, pairs: Array) -> Array:
+            return with_row(pairs, place, noise.pair(place)[None])
+
+        needed = (self.dimension + 1) >> 1 if self.energy is None else self.dimension
+        pairs = repeat(needed, generate, block.pairs)
+
+        def update(direction: Array, entries: Array) -> Array:
+            step = self._step(direction, Block(entries, pairs), kappa)
+
+            def move(entries: Array, term: Term) -> Array:
+                moved = row_of(entries, term.place) + term.weight * step
+                return with_row(entries, term.place, moved)
+
+            return self.moves.fold(direction, move, entries)
+
+        return Block(repeat(self.dimension, update, block.entries), pairs)
+
+    def require_sound(self, dimension: int) -> None:
+        """Raise `ValueError` if a stored sweep has an index or a shape that cannot be right."""
+        if self.dimension != dimension:
+            raise ValueError("the positions do not fit the sweep")
+        rows = int(self.num_rows)
+        self.rows.require_sound(rows, dimension)
+        self.moves.require_sound(dimension, dimension + rows)
+        self.walls.require_sound(2 * dimension, dimension + rows)
+        if self.energy is not None:
+            self.energy.hessian.require_sound(dimension, dimension)
+
+    def _step(self, direction: Array, block: Block, kappa: Array) -> Array:
+        entries, dtype = block.entries, block.entries.dtype
+        ahead, behind = self._room(2 * direction, entries), self._room(2 * direction + 1, entries)
+        if self.energy is None:
+            word = word_of(row_of(block.pairs, direction >> 1), direction & 1)
+        else:
+            pair = row_of(block.pairs, direction)
+            word, height = word_of(pair, 0), -log(unit_interval(word_of(pair, 1), dtype))
+            slope, tilt, bend = (take(table, direction) for table in self.energy[1:])
+            slope = kappa * (slope + self.energy.hessian.dot(direction, entries)) + tilt
+            low, ahead = below_ceiling(height, slope, kappa * bend, -behind, ahead)
+            behind = -low
+        # This is `overrelax`, in lengths in place of shares of the chord.
+        width = ahead + behind
+        mirrored = ahead + self.spread * (unit_interval(word, dtype) - 0.5) * width
+        step = ahead - lax.abs(width - lax.abs(mirrored))
+        # An improper conditional has no draw, and the chain stays.
+        return lax.select(lax.abs(step) < np.inf, step, lax.full_like(step, 0))
+
+    def _room(self, side: Array, entries: Array) -> Array:
+        """The distance to the nearest wall on one side. One that rounding crossed is at zero."""
+
+        def nearer(least: Array, wall: Term) -> Array:
+            assert wall.offset is not None
+            distance = wall.offset - wall.weight * row_of(entries, wall.place)
+            # One instruction, where `minimum` takes three to pass a NaN on.
+            return lax.select(distance < least, distance, least)
+
+        endless = jnp.full((1, entries.shape[1]), np.inf, entries.dtype)
+        least = self.walls.fold(side, nearer, endless)
+        return lax.select(least > 0, least, lax.full_like(least, 0))
+
+
+def sparse_sweep(
+    matrix: Matrix,
+    lower: Floats,
+    upper: Floats,
+    *,
+    directions: Matrix | None = None,
+    cost: Floats | None = None,
+    tilt: Floats | None = None,
+    curvature: Floats | None = None,
+    centre: Floats | None = None,
+    overrelaxation: ArrayLike | None = None,
+    dtype: DTypeLike = np.float64,
+) -> SparseSweep:
+    """On the host, the sweep of `lower <= (x, matrix @ x) <= upper`.
+
+    Its density is exp(-κ (cost'x + curvature'(entries - centre)²/2) - tilt'x).
+
+    Args:
+        matrix: Shape (k, d), dense or sparse.
+        lower, upper, curvature, centre: Shape (d + k,). No curvature may be negative.
+        directions: One a column, shape (d, d). By default they are the axes.
+        cost, tilt: Shape (d,).
+        overrelaxation: The spread of a step. None is a plain Gibbs step.
+    """
+    size = matrix.shape[1]
+    normals = sparse.vstack([sparse.eye_array(size), sparse.csr_array(matrix)], format="csr")
+    rates = normals if directions is None else _product(normals, directions)
+    energy = None
+    if cost is not None or tilt is not None or curvature is not None:
+        energy = _energy(normals, rates, cost, tilt, curvature, centre, dtype)
+    is_kept = (np.isfinite(lower) | np.isfinite(upper)) & (np.diff(normals.indptr) > 0)
+    is_kept[:size] = True
+    kept = np.flatnonzero(is_kept)
+    moves = sparse.csr_array(rates[kept].T)
+    moves.eliminate_zeros()
+    return SparseSweep(
+        dimension=on_host(np.array(size, np.uint32)),
+        num_rows=on_host(np.array(len(kept) - size, np.uint32)),
+        rows=Terms.of(normals[kept[size:]], dtype),
+        moves=Terms.of(moves, dtype, group=2),
+        walls=_walls(moves, lower[kept], upper[kept], dtype),
+        energy=energy,
+        spread=on_host(np.array(2 if overrelaxation is None else overrelaxation, dtype)),
+    )
+
+
+def _walls(moves: sparse.csr_array, lower: Floats, upper: Floats, dtype: DTypeLike) -> Terms:
+    size = moves.shape[0]
+    both_ways = np.arange(2 * size).reshape(2, size).T.ravel()
+    walls = sparse.vstack([moves, -moves], format="csr")[both_ways].astype(float)
+    limits = np.where(walls.data > 0, upper[walls.indices], lower[walls.indices])
+    with np.errstate(over="ignore", invalid="ignore"):
+        weights = (1 / walls.data).astype(dtype)
+        offsets = (limits * weights).astype(dtype)
+    is_met = np.isfinite(offsets)
+    starts = np.append(0, np.cumsum(is_met))[walls.indptr]
+    met = sparse.csr_array((weights[is_met], walls.indices[is_met], starts), walls.shape)
+    return Terms.of(met, dtype, offsets=offsets[is_met])
+
+
+def _energy(
+    normals: sparse.csr_array,
+    rates: sparse.csr_array,
+    cost: Floats | None,
+    tilt: Floats | None,
+    curvature: Floats | None,
+    centre: Floats | None,
+    dtype: DTypeLike,
+) -> Energy:
+    entries, size = normals.shape
+    curvature = np.zeros(entries) if curvature is None else curvature
+    curved = np.flatnonzero(curvature)
+    pulls = sparse.csr_array(rates[curved].T.multiply(curvature[curved]))
+    slopes, tilts = (np.zeros(size) if v is None else v @ rates[:size] for v in (cost, tilt))
+    if centre is not None:
+        slopes = slopes - pulls @ centre[curved]
+    bends = curvature[curved] @ rates[curved].power(2)
+    hessian = Terms.of(_product(pulls, normals[curved]), dtype)
+    return Energy(hessian, *(on_host(vector.astype(dtype)) for vector in (slopes, tilts, bends)))
+
+
+def _product(left: sparse.csr_array, right: Matrix) -> sparse.csr_array:
+    """By BLAS if the right factor is mostly full."""
+    right = sparse.csr_array(right)
+    is_full = 4 * right.nnz > right.shape[0] * right.shape[1]
+    return sparse.csr_array(left.toarray() @ right.toarray() if is_full else left @ right)

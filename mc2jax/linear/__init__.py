@@ -1,0 +1,1 @@
+"""Linear and quadratic programs: the annealer, the paper's estimators, and batches."""

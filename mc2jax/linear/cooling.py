@@ -1,0 +1,205 @@
+"""Anneals a reduced model in compiled chunks, handing control back between them."""
+
+import abc
+from typing import Literal
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import NamedSharding, PartitionSpec
+
+from mc2jax.drivers.annealing import AnnealingState, anneal
+from mc2jax.drivers.schedules import Gated
+from mc2jax.geometry.lift import on_host
+from mc2jax.geometry.padding import close_size
+from mc2jax.kernels.base import State
+from mc2jax.kernels.sweep import SweepKernel
+from mc2jax.model.problem import Floats, Indices
+from mc2jax.presolve.prepared import prepare_reduced
+from mc2jax.presolve.reduction import Reduction
+from mc2jax.presolve.sparse_tableau import AnyTableau
+from mc2jax.presolve.tableau import Tableau
+from mc2jax.runtime.context import RunContext
+from mc2jax.stopping import stop_if_asked
+
+BasisName = Literal["slack", "axes"]
+
+
+class PaddedShapes:
+    """The tableau shapes that some solves have compiled. One serves any smaller model."""
+
+    def __init__(self) -> None:
+        self._shapes: list[tuple[int, int]] = []
+
+    def shape_for(self, rows: int, size: int) -> tuple[int, int]:
+        if not any(known[0] >= rows and known[1] >= size for known in self._shapes):
+            self._shapes.append((close_size(rows, 32), close_size(size, 32)))
+        return min(known for known in self._shapes if known[0] >= rows and known[1] >= size)
+
+
+class BaseCooling(abc.ABC):
+    """Chains on a reduced model, and the coordinates that they are in just now.
+
+    A chunk's length depends on the model's size and not on the clock, so a seed fixes the run.
+    """
+
+    def __init__(
+        self,
+        reduction: Reduction,
+        run: RunContext,
+        key: jax.Array,
+        schedule: Gated,
+        sweeps: int,
+        tilted: bool,
+    ) -> None:
+        self.reduction, self._run, self._key = reduction, run, key
+        self._schedule, self._sweeps, self._tilted = schedule, sweeps, tilted
+        self.kappa, self.lag, self.stage = float(np.asarray(schedule.start)), 1.0, 0
+
+    @abc.abstractmethod
+    def advance(self) -> None:
+        """Run one chunk of stages."""
+
+    @property
+    @abc.abstractmethod
+    def slack(self) -> Floats:
+        """Each entry's slack at the chains' mean."""
+
+    @property
+    def scale(self) -> Floats:
+        """The size of each entry's moves."""
+        return self.reduction.move_sizes(self.slack, self.kappa)
+
+    def settle_at(self, kappa: float, chunks: int) -> None:
+        """Cool to `kappa`, and run that many chunks there."""
+        self._schedule = self._schedule._replace(stop=kappa)
+        while chunks:
+            self._run.report(f"warming up, κ = {self.kappa:.3g}", 0)
+            self.advance()
+            chunks -= self.kappa >= 0.999 * kappa
+
+    def _rebased_on_host(self) -> AnyTableau:
+        tableau = self.reduction.tableau()
+        tableau.rebase(1 / self.scale)
+        return tableau
+
+
+class Cooling(BaseCooling):
+    """Chains whose dense tableau stays on the device, and is pivoted there after every stage."""
+
+    _state: AnnealingState
+
+    def __init__(
+        self,
+        reduction: Reduction,
+        run: RunContext,
+        key: jax.Array,
+        schedule: Gated,
+        *,
+        chains: int,
+        sweeps: int,
+        basis: BasisName = "slack",
+        tilted: bool = True,
+        shapes: PaddedShapes | None = None,
+    ) -> None:
+        super().__init__(reduction, run, key, schedule, sweeps, tilted)
+        self._shapes, self._basis = shapes or PaddedShapes(), basis
+        self._enter(reduction, np.zeros((chains, reduction.dimension)))
+
+    def advance(self) -> None:
+        if self.stage and self.scale.min() < 10 * np.finfo(self._run.dtype).eps ** 0.4:
+            self._enter(*self.reduction.recentred(self.positions, self.scale))
+        chains = len(self.positions)
+        costs = self._run.policy.sweep
+        work = self._sweeps * (
+            costs.element * self.kernel.basis.tableau.size
+            + costs.linear_draw * self.kernel.polytope.dimension
+        )
+        # The kernel's energy is `energy_factor` times the model's, to keep float32 in range.
+        start, stop, lag, max_growth = map(float, np.asarray(self._schedule))
+        start, stop = start / self.energy_factor, min(stop / self.energy_factor, 1e30)
+        schedule = Gated(start, stop, lag * self._dilution, max_growth)
+        # Placed as the results will be, the first kernel needs no compilation of its own.
+        mesh = self._run.mesh_for(chains, work)
+        kernel = jax.device_put(self._state.kernel, mesh and NamedSharding(mesh, PartitionSpec()))
+        state, _ = anneal(
+            self._key,
+            kernel,
+            self._state,
+            schedule,
+            num_stages=int(np.clip(self._run.policy.annealing.chunk / (work * chains), 4, 8)),
+            num_sweeps=self._sweeps,
+            num_records=1,
+            mesh=mesh,
+        )
+        # The kernel, with its tableau, stays on the device. Only the chains come back.
+        self._state = state = AnnealingState(state.kernel, *jax.device_get(state[1:]))
+        self.kappa = float(state.kappa) * self.energy_factor
+        self.lag, self.stage = float(state.lag) / self._dilution, int(state.stage)
+        stop_if_asked()
+
+    @property
+    def padded_positions(self) -> Array:
+        return self._state.chains.position
+
+    @property
+    def kernel(self) -> SweepKernel:
+        kernel = self._state.kernel
+        assert isinstance(kernel, SweepKernel)
+        return kernel
+
+    @property
+    def positions(self) -> Floats:
+        return np.asarray(self.padded_positions, dtype=float)[:, : self.reduction.dimension]
+
+    @property
+    def best(self) -> Floats:
+        """The best point since the coordinates last changed, in the model's variables."""
+        position = np.asarray(self._state.best.position)
+        return self.reduction.candidate(position[: self.reduction.dimension])
+
+    @property
+    def slack(self) -> Floats:
+        return np.asarray(self.kernel.slack, dtype=float)[self._real]
+
+    def tableau(self) -> AnyTableau:
+        """The slack basis of the chains."""
+        if self.kernel.basis.swept is None:
+            return self._rebased_on_host()
+        swept, followers, rates = (np.asarray(part) for part in self.kernel.basis)
+        rows, size = self.reduction.shape
+        places = (np.searchsorted(self._real, part) for part in (swept[:size], followers[:rows]))
+        return Tableau(next(places), next(places), rates[:size, :rows].astype(float))
+
+    def keep_chains(self, indices: Indices) -> None:
+        """Replace the chains by copies of some of them."""
+        chains = jax.tree.map(lambda array: array[indices], self._state.chains)
+        self._state = self._state._replace(chains=chains)
+
+    def _enter(self, reduction: Reduction, positions: Floats) -> None:
+        self.reduction, self.energy_factor = reduction, self.kappa
+        dtype = self._run.dtype
+        rows, size = reduction.shape
+        shape = self._shapes.shape_for(rows, size)
+        self._real = np.append(np.arange(size), shape[1] + np.arange(rows))
+        # Padding adds coordinates that never lag.
+        self._dilution = (size / shape[1]) ** 0.5
+        axes = (
+            np.linalg.inv(reduction.lift.matrix[reduction.axes].toarray())
+            if self._basis == "axes"
+            else None
+        )
+        model = prepare_reduced(
+            reduction, dtype, self.kappa, shape, directions=axes, tilted=self._tilted
+        )
+        padded = on_host(np.pad(positions, ((0, 0), (0, shape[1] - size))).astype(dtype))
+        # The first sweep computes the energies, and any state beats the infinite best.
+        self._state = AnnealingState(
+            kernel=model.own_kernel,
+            chains=State(padded, on_host(np.zeros(len(positions), dtype))),
+            best=State(padded[0], on_host(np.array(np.inf, dtype))),
+            kappa=on_host(np.array(1, dtype)),
+            lag=on_host(np.array(self.lag * self._dilution, dtype)),
+            stage=on_host(np.array(self.stage, np.int32)),
+            waited=on_host(np.array(0, np.int32)),
+        )

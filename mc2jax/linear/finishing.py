@@ -1,0 +1,232 @@
+"""Reads a vertex and its multipliers off cooled chains.
+
+The chains say which limits are tight: those whose slack shrinks as κ grows. What follows is
+linear algebra on that one guess. Nothing here searches for a better basis, so a wrong guess
+fails its check and the annealing goes on.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+from scipy.sparse.linalg import LinearOperator, cg, splu
+
+from mc2jax.checks.duality import without_rounding
+from mc2jax.checks.tolerances import DOUBLE
+from mc2jax.model.problem import Floats, Indices, Mask
+from mc2jax.presolve.matrices import Matrix, as_dense, scaled, solve_shifted
+from mc2jax.presolve.reduction import MAX_DENSE_ELEMENTS, Reduction
+from mc2jax.presolve.sparse_tableau import AnyTableau
+
+# From the gradient along the swept entries to the step that zeroes it on a face.
+Newton = Callable[[Floats], Floats]
+# A face with more dimensions takes its Newton steps by conjugate gradients.
+_MOST_FACTORISED = 1500
+
+
+class Snapshot(NamedTuple):
+    """The chains at one κ: their basis, and each entry's mean value and the size of its moves."""
+
+    tableau: AnyTableau
+    entries: Floats
+    scale: Floats
+    kappa: float
+
+
+class Finish:
+    """The candidates that one snapshot suggests."""
+
+    def __init__(self, reduction: Reduction, snapshot: Snapshot) -> None:
+        self._reduction = reduction
+        self._tableau, self._entries, self._scale, self._kappa = snapshot
+        below, above = self._entries - reduction.lower, reduction.upper - self._entries
+        self._side = np.where(below <= above, 1.0, -1.0)
+        self._limit = np.where(below <= above, reduction.lower, reduction.upper)
+
+    def face_point(self, tight: Mask) -> tuple[Floats, Floats] | None:
+        """The best point of the face on which `tight` entries are at their limits, and its duals.
+
+        None if that point is plainly outside the set. For a linear objective it is a vertex.
+        """
+        reduction, tableau = self._reduction, self._tableau
+        step = np.where(tight, self._limit - self._entries, 0)[tableau.swept]
+        entries = self._entries + tableau.motion(step, len(tight))
+        newton = self._newton_on_face(~tight[tableau.swept]) if reduction.curvature.any() else None
+        if newton is not None:
+            entries = entries + tableau.motion(newton(self._gradient(entries)), len(entries))
+        breach = np.maximum(reduction.lower - entries, entries - reduction.upper)
+        size = 1 + np.abs(reduction.system.entries(reduction.lift.origin)[reduction.source])
+        rounding = np.maximum(1e-8 * np.minimum(size, 1e4), 1e-13 * size)
+        if (breach > 1e-3 * self._scale + rounding / reduction.unit).any():
+            return None
+        multipliers = self._follower_multipliers(entries, tight)
+        swept = tableau.swept
+        # Any point of the face will do, if it is too wide to pivot across.
+        if newton is None and (~tight[swept]).sum() * len(tableau.followers) <= MAX_DENSE_ELEMENTS:
+            swept, entries, tight = self._push_to_vertex(entries, tight)
+        return self._in_model_terms(swept, entries, tight, multipliers, newton)
+
+    def central_duals(self) -> tuple[Floats, Floats]:
+        """The mean point, and duals on every limit, whose bound is about d/κ from its value."""
+        multipliers = self._follower_multipliers(self._entries, np.isfinite(self._limit))
+        nothing = np.zeros(len(self._entries), bool)
+        return self._in_model_terms(self._tableau.swept, self._entries, nothing, multipliers, None)
+
+    def _gradient(self, entries: Floats) -> Floats:
+        gradient = self._reduction.curvature * entries
+        gradient[: self._reduction.dimension] += self._reduction.cost
+        return self._tableau.derivative(gradient)
+
+    def _newton_on_face(self, free: Mask) -> Newton:
+        tableau, curvature = self._tableau, self._kappa * self._reduction.curvature
+        scale = self._scale[tableau.swept][free]
+        rates = scaled(tableau.rates[free], scale, np.ones(len(tableau.followers)))
+        inverse = _inverse_hessian(
+            rates, curvature[tableau.followers], curvature[tableau.swept][free] * scale**2
+        )
+
+        def newton(gradient: Floats) -> Floats:
+            step = np.zeros(len(free))
+            step[free] = -scale * inverse(self._kappa * scale * gradient[free])
+            return step
+
+        return newton
+
+    def _follower_multipliers(self, entries: Floats, active: Mask) -> Floats:
+        """Multipliers of the active followers that leave those of the swept entries right-signed.
+
+        In equilibrium a multiplier is z / (κ · slack) with z in [0, 1]. Starting from z = 1/2,
+        damped least-squares steps correct z onto the dual equalities and keep it positive.
+        """
+        tableau, signed_slack = self._tableau, self._side * self._scale
+        multipliers = np.zeros(len(entries))
+        rows, columns = active[tableau.swept], active[tableau.followers]
+        if not columns.any() or not rows.any():
+            return multipliers
+        own, other = signed_slack[tableau.swept[rows]], signed_slack[tableau.followers[columns]]
+        coupling = scaled(tableau.rates[rows][:, columns], own, 1 / other)
+        touched = (abs(coupling) > 1e-9).sum(axis=1) > 0
+        coupling = coupling[touched]
+        target = (self._kappa * own * self._gradient(entries)[rows])[touched]
+        z_own, z_other = np.full(len(target), 0.5), np.full(len(other), 0.5)
+        for _ in range(30):
+            weighted = scaled(coupling, 1 / z_own, z_other)
+            residual = (target - coupling @ z_other) / z_own - 1
+            own_step = solve_shifted(weighted, residual)
+            other_step = own_step @ weighted
+            fall = -min(own_step.min(initial=0), other_step.min(initial=0))
+            length = 1.0 if fall < 1 else 0.95 / fall
+            z_own, z_other = z_own * (1 + length * own_step), z_other * (1 + length * other_step)
+            if length == 1 or length < 1e-3 or np.abs(residual * z_own).max() < 1e-13:
+                break
+        multipliers[tableau.followers[columns]] = z_other / (self._kappa * other)
+        return multipliers
+
+    def _push_to_vertex(self, entries: Floats, tight: Mask) -> tuple[Indices, Floats, Mask]:
+        """Move each loose swept entry to its nearer limit or until another stops it.
+
+        The objective plays no part: it is constant on the optimal face. Returns the new swept
+        entries, all entries' values, and which are at a limit.
+        """
+        lower, upper = self._reduction.lower, self._reduction.upper
+        swept = self._tableau.swept.copy()
+        loose = np.flatnonzero(~tight[swept])
+        tableau = self._tableau.dense(loose)
+        entries, at_limit = entries.copy(), tight.copy()
+        for j in range(len(loose)):
+            own, others = tableau.swept[j], tableau.followers
+            direction = -self._side[own]
+            rates = direction * tableau.rates[j]
+            moving = (np.abs(rates) * self._scale[own] > 1e-7 * self._scale[others]) & ~tight[
+                others
+            ]
+            room = np.where(rates > 0, upper[others], lower[others]) - entries[others]
+            lengths = np.maximum(
+                np.divide(room, rates, out=np.full_like(room, np.inf), where=moving), 0
+            )
+            own_length = abs(self._limit[own] - entries[own])
+            length = min(own_length, lengths.min(initial=np.inf))
+            if np.isinf(length):
+                continue
+            entries[own] += direction * length
+            entries[others] += np.where(moving, rates * length, 0)
+            if length < own_length:
+                ties = lengths <= length * (1 + 1e-9) + 1e-12 * self._scale[own]
+                tableau.pivot(j, int(np.argmax(ties * np.abs(rates) / self._scale[others])))
+            at_limit[tableau.swept[j]] = True
+        swept[loose] = tableau.swept
+        return swept, entries, at_limit
+
+    def _in_model_terms(
+        self,
+        basis: Indices,
+        entries: Floats,
+        at_limit: Mask,
+        multipliers: Floats,
+        newton: Newton | None,
+    ) -> tuple[Floats, Floats]:
+        """Solve for x and the row duals from the model's own data, to shed rounding."""
+        reduction, problem = self._reduction, self._reduction.problem
+        system, size = reduction.system, problem.num_variables
+        normals, swept = system.normals(), reduction.source[basis]
+        values = system.entries(reduction.lift.origin)
+        values[reduction.source] += reduction.unit * entries
+        active = np.append(swept, reduction.held)
+        snap = np.append(at_limit[basis], np.ones(len(reduction.held), bool))
+        nearer = np.where(
+            values - system.lower <= system.upper - values, system.lower, system.upper
+        )
+        targets = np.where(snap, nearer[active], values[active])
+
+        square = normals[active].tocsc()
+        factor = splu(square)
+        x, duals = np.zeros(size), np.zeros(len(values))
+        duals[reduction.source] = multipliers / reduction.unit
+        unit = reduction.unit[basis]
+        for refinement in range(4):
+            if newton is not None and refinement in (1, 2):
+                targets[: len(swept)] += unit * newton(duals[swept] * unit)
+            x += factor.solve(targets - square @ x)
+            x[active[active < size]] = targets[active < size]
+            residual = problem.sign * problem.gradient(x) - duals @ normals
+            duals[active] += factor.solve(residual, trans="T")
+        bounds = problem.lower, problem.upper
+        x = np.clip(x, *bounds)
+        # What looks like rounding may be all that keeps a row.
+        clean = np.clip(without_rounding(x, reduction.balance[:size], 0.01), *bounds)
+        if problem.max_violation(clean) <= problem.max_violation(x) + DOUBLE.rounding:
+            x = clean
+        # An implied equality is one-sided in the model. Its proof sums to zero, so adding enough
+        # of it gives those duals the right sign and changes nothing else.
+        # HiGHS's tolerance can leave some of the proof on entries that move, and there it would be
+        # magnified. That part goes to the entries at their limits.
+        proof = np.where(
+            (reduction.pinned != 0) | (system.lower == system.upper), reduction.proof, 0
+        )
+        if reduction.pinned.any():
+            proof[active] -= factor.solve(proof @ normals, trans="T")
+        wrong = (reduction.pinned * duals < 0) & (reduction.pinned * proof > 0)
+        duals += proof * (-duals[wrong] / proof[wrong]).max(initial=0)
+        kept = len(reduction.bounds.system.lower)
+        rows = reduction.bounds.restore_multipliers(duals[:size], duals[size:kept])[size:]
+        return x, problem.sign * rows
+
+
+def _inverse_hessian(rates: Matrix, followers: Floats, own: Floats) -> Newton:
+    """Solves with diag(own) + rates diag(followers) rates'.
+
+    In these units a curved direction has κH near 1, and a flat one stays where it is.
+    """
+    size = len(own)
+    if size > _MOST_FACTORISED and not isinstance(rates, np.ndarray):
+        hessian = LinearOperator(
+            (size, size),
+            lambda x: (own + 1e-7) * x + rates @ (followers * (x @ rates)),
+            dtype=float,
+        )
+        return lambda gradient: cg(hessian, gradient, rtol=1e-12, maxiter=1000)[0]
+    curved = as_dense(rates[:, followers != 0])
+    matrix = (curved * followers[followers != 0]) @ curved.T + np.diag(own)
+    inverse = linalg.pinvh(matrix, atol=1e-7, rtol=0) if size else matrix
+    return lambda gradient: inverse @ gradient

@@ -1,0 +1,122 @@
+"""Anneals a convex model with the sparse sweep. The host fits the basis between chunks."""
+
+import math
+
+import jax
+import numpy as np
+
+from mc2jax.drivers.schedules import FORCED_GROWTH, PATIENCE, Gated
+from mc2jax.linear.cooling import BaseCooling, BasisName, Cooling, PaddedShapes
+from mc2jax.model.problem import Floats
+from mc2jax.presolve.matrices import iterate_shifted, scaled
+from mc2jax.presolve.reduction import Reduction
+from mc2jax.presolve.sparse_sweeps import can_sweep_sparsely, reduced_sweep
+from mc2jax.presolve.sparse_tableau import AnyTableau, is_large, suits_sparse_form
+from mc2jax.runtime.context import RunContext
+from mc2jax.runtime.sparse_chains import SparseChains
+from mc2jax.stopping import stop_if_asked
+
+# From this size, the dense annealer's pivots at every stage cost more than the host's at a chunk.
+_FEWEST_ELEMENTS = 300_000
+# A new basis costs some 30 sweeps, so it serves several long stages, unless κ grows this much.
+_STAGES, _LONGER, _MOST_GROWTH = 6, 4, 3.0
+# Enough that their mean gives each slack to a fifth.
+_CHAINS = 32
+
+
+def cooling_for(
+    reduction: Reduction,
+    run: RunContext,
+    key: jax.Array,
+    schedule: Gated,
+    *,
+    chains: int | None,
+    sweeps: int,
+    basis: BasisName = "slack",
+    tilted: bool = True,
+    shapes: PaddedShapes | None = None,
+) -> "Cooling | SparseCooling":
+    """The cheaper annealer for the model's size and nonzeros. The arguments are `Cooling`'s.
+
+    On a small model the dense one is quicker only once it is compiled, so it needs `shapes`.
+    """
+    rows, size = reduction.shape
+    has_few_nonzeros = suits_sparse_form(reduction.system.matrix.nnz, rows, size)
+    is_sparse = has_few_nonzeros and rows * size >= _FEWEST_ELEMENTS
+    is_sparse |= shapes is None and (has_few_nonzeros or not is_large(rows, size))
+    is_sparse &= basis == "slack"
+    common = reduction, run, key, schedule
+    if is_sparse and can_sweep_sparsely(reduction, run, with_energy=True):
+        return SparseCooling(*common, chains=chains or _CHAINS, sweeps=sweeps, tilted=tilted)
+    chains = chains or run.policy.annealing.chains
+    return Cooling(*common, chains=chains, sweeps=sweeps, basis=basis, tilted=tilted, shapes=shapes)
+
+
+class SparseCooling(BaseCooling):
+    """Chains whose coordinates are always the basis that they sweep, so its rows are the rates."""
+
+    def __init__(
+        self,
+        reduction: Reduction,
+        run: RunContext,
+        key: jax.Array,
+        schedule: Gated,
+        *,
+        chains: int,
+        sweeps: int,
+        tilted: bool = True,
+    ) -> None:
+        super().__init__(reduction, run, key, schedule, sweeps, tilted)
+        self.positions = np.zeros((chains, reduction.dimension))
+        self._waited = 0
+
+    def advance(self) -> None:
+        if self.stage:
+            self.reduction, self.positions = self.reduction.recentred(self.positions, self.scale)
+        # The kernel's energy is `factor` times the model's, to keep float32 in range.
+        factor, run = self.kappa, self._run
+        sweep = reduced_sweep(self.reduction, run, factor, tilted=self._tilted, overrelaxation=0.5)
+        chains = SparseChains(sweep, self.positions, run, self._key)
+        for _ in range(_STAGES):
+            self._raise_kappa()
+            chains.advance(self.kappa / factor, _LONGER * self._sweeps, self.stage)
+            stop_if_asked()
+            self.positions, self.stage = chains.positions.astype(float), self.stage + 1
+            self.lag = self._lag()
+            if self.kappa > _MOST_GROWTH * factor:
+                break
+
+    @property
+    def best(self) -> Floats:
+        """The best chain's point, in the model's variables."""
+        points, problem = self.reduction.candidate(self.positions), self.reduction.problem
+        return points[np.argmin(problem.sign * problem.objective(points))]
+
+    @property
+    def slack(self) -> Floats:
+        reduction = self.reduction
+        mean = reduction.entries(self.positions.mean(axis=0))
+        return np.maximum(np.minimum(mean - reduction.lower, reduction.upper - mean), 1e-14)
+
+    def tableau(self) -> AnyTableau:
+        return self._rebased_on_host()
+
+    def _raise_kappa(self) -> None:
+        """`Gated.advance` on the host, where nothing needs compiling."""
+        _, stop, most_lag, max_growth = map(float, np.asarray(self._schedule))
+        least_growth = FORCED_GROWTH if self._waited >= PATIENCE else 1
+        growth = min(max(most_lag / self.lag, least_growth), max_growth)
+        self.kappa = min(self.kappa * growth, stop)
+        self._waited = 0 if growth > 1 else self._waited + 1
+
+    def _lag(self) -> float:
+        """As `SweepKernel.adapt` measures it."""
+        reduction, scale, size = self.reduction, self.scale, self.reduction.dimension
+        gradient = reduction.cost
+        if reduction.curvature.any():
+            squares = reduction.curvature * reduction.entries(self.positions.mean(axis=0))
+            gradient = gradient + squares[:size] + squares[size:] @ reduction.rows
+        gradient = scale[:size] * (self.kappa * gradient + self._tilted * reduction.tilt)
+        rates = scaled(reduction.rows, 1 / scale[size:], scale[:size]).T
+        squared = float(gradient @ iterate_shifted(rates, gradient, 0.25))
+        return math.sqrt(max(squared, 1e-12) / size)

@@ -1,0 +1,1 @@
+"""The models that users give: of one stage, of two, or of many."""

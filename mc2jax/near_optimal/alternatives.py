@@ -1,0 +1,274 @@
+"""One call from a model to whole plans that differ as much as they can."""
+
+import dataclasses
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+
+import jax
+import numpy as np
+from scipy import sparse
+
+from mc2jax.checks import certificates
+from mc2jax.errors import InputError, ModelWarning, NoDrawsError, require_count, warn_caller
+from mc2jax.io.files import PathLike, require_writable
+from mc2jax.io.listings import LISTING_SUFFIXES, write_alternatives
+from mc2jax.model.problem import Floats, Problem
+from mc2jax.near_optimal.exploring import outlying_plans
+from mc2jax.near_optimal.integer_ends import held_variables
+from mc2jax.near_optimal.quantities import Over, Quantities, quantities_of
+from mc2jax.near_optimal.ranges import Measured, measured
+from mc2jax.near_optimal.spreading import spread_out
+from mc2jax.presolve.feasibility import at_least_as_good
+from mc2jax.presolve.highs import GeometryError
+from mc2jax.results.alternatives import Alternatives
+from mc2jax.results.ranges import Ranges, is_wide, shares_of
+from mc2jax.results.tables import some_names
+from mc2jax.runtime.arguments import one_call, require_problem
+from mc2jax.runtime.budget import Budget
+from mc2jax.runtime.context import RunContext, start_run
+from mc2jax.runtime.supervisor import despite_ctrl_c, last_of, supervise
+from mc2jax.sampling.capping import capped, optimum_caveat
+from mc2jax.sampling.targets import Target
+
+MOST_PLANS = 10_000
+# The ends of each range are plans of their own, and all are held at once.
+_MOST_VALUES = 2**28
+# Seconds for mixing the plans after Ctrl-C, or when the time limit leaves less.
+_LAST_MIXING = 1.0
+_ONLY_ENDS = "The plans mix only those that attain the ranges, so they may miss trade-offs."
+
+
+@one_call
+def alternatives(
+    problem: Problem,
+    within: float | None = None,
+    *,
+    margin: float | None = None,
+    level: float | None = None,
+    over: Over | None = None,
+    count: int = 200,
+    cap: float | None = None,
+    output: PathLike | None = None,
+    seed: int = 0,
+    time_limit: float | None = None,
+    device: str | None = None,
+    precision: str = "float64",
+    progress: bool = False,
+) -> Alternatives:
+    """Find whole feasible plans that span some quantities, on the feasible set or near the optimum.
+
+    The plans reach the ends of each quantity's range, and fill the space between them evenly.
+    Chains anneal along directions in the quantities to find the outlying plans, and the rest are
+    mixes of those. With integers, the plans come from the solutions that `solutions` lists.
+
+    Args:
+        problem: From `read`, `from_cobra` or `Problem`.
+        within: Keep to the solutions within this fraction of the optimum, which is found first.
+        margin: The same with an absolute margin. Given both, the wider one counts.
+        level: In place of those, the worst objective value to allow.
+        over: The quantities in which the plans are to differ; by default every variable. A name, a
+            pattern with `*` and `?`, a dictionary of named combinations, or a list of these.
+        count: How many plans, at most 10,000. Two for each quantity reach the ends of all ranges.
+        cap: Hold the variables that are unbounded on the set to ±cap.
+        output: An `.npz` or `.csv` to write the plans to.
+        seed: Without a time limit, the same seed gives the same plans.
+        time_limit: Seconds for the whole call, which the chains then use if they need them. At the
+            limit, or on Ctrl-C, the plans are mixed from those found so far, for up to a second.
+        device: "cpu", "gpu" or "tpu". By default JAX's own choice.
+        precision: "float32" runs the chains in single precision. Checks stay in float64.
+        progress: Show a bar on standard error.
+
+    Returns:
+        `Alternatives`. A `ModelWarning` says if they are fewer or less spread out than asked for.
+
+    Raises:
+        InputError: An argument is wrong, a name fits no variable, or a quantity is unbounded. Or
+            the set is to be near the optimum, and the objective is quadratic or unbounded.
+        NoDrawsError: The set is empty, or the time limit came before its first point.
+
+    Example:
+        >>> supply = Problem([2, 3], [[1, 1]], row_lower=10, names=["wind", "gas"])
+        >>> found = alternatives(supply, level=24, over="gas", count=5)
+        >>> sorted(found["gas"].round().tolist()), found.coverage
+        ([0.0, 1.0, 2.0, 3.0, 4.0], array([1.]))
+    """
+    run = start_run(seed, time_limit, device=device, precision=precision, progress=progress)
+    require_problem(problem)
+    target = Target(0.0, within, margin, level, cap=cap)
+    target.check()
+    quantities = quantities_of(problem, over)
+    _require_sizes(problem, quantities, count)
+    if output is not None:
+        require_writable(Path(output), LISTING_SUFFIXES)
+    model, optimum, notes = problem, None, list[str]()
+    if cap is not None:
+        boxing = _in_box(problem, target, run)
+        model, target, optimum, notes = last_of(run, boxing, "the first plan")
+    found = measured(model, target, quantities, run.part(0.9), keep_plans=True, optimum=optimum)
+    ranges = found.ranges
+    if (is_endless := np.isinf(ranges.upper - ranges.lower)).any():
+        raise InputError(
+            f"no plans can span {some_names(ranges.names, is_endless)}, as the range is infinite. "
+            "Leave that out of over, or give cap (--cap) to box the unbounded variables"
+        )
+    good = model if ranges.level is None else at_least_as_good(model, ranges.level)
+    search = _Search(good, quantities, found, count, notes)
+    try:
+        search.explore(run.part(0.9))
+        search.mix(run)
+    except KeyboardInterrupt:
+        search.cut_short = "Interrupted"
+
+    def delivered() -> Alternatives:
+        result = search.result(problem)
+        if output is not None and jax.process_index() == 0:
+            write_alternatives(result, Path(output))
+        return result
+
+    result, _ = despite_ctrl_c(delivered)
+    for note in search.remarks(len(result)):
+        warn_caller(note, ModelWarning)
+    return dataclasses.replace(result, seconds=run.budget.elapsed)
+
+
+def _require_sizes(problem: Problem, quantities: Quantities, count: int) -> None:
+    require_count("count", count)
+    if count > MOST_PLANS:
+        raise InputError(f"count is {count:,}, and the limit is {MOST_PLANS:,}")
+    values = (count + 2 * len(quantities.names)) * problem.num_variables
+    if values > _MOST_VALUES:
+        raise InputError(
+            f"the plans would hold {values:,} values, and the limit is {_MOST_VALUES:,}: name "
+            "fewer quantities in over, or ask for fewer plans"
+        )
+
+
+def _in_box(
+    problem: Problem, target: Target, run: RunContext
+) -> Iterator[tuple[Problem, Target, Floats | None, list[str]]]:
+    """The model in its box, its target, the optimum if that is known to be inside, and notes."""
+    box, (target,), optimum = capped(problem, [target], run)
+    if optimum is not None and not certificates.is_feasible(box.problem, optimum):
+        optimum = None
+    note = f"The cap holds {some_names(problem.names, box.is_capped)} to ±{target.cap:g}."
+    note += optimum_caveat(target)
+    yield box.problem, target, optimum, [note] if box.is_capped.any() else []
+
+
+@dataclasses.dataclass
+class _Search:
+    """The plans so far, from which a result can be made whenever the work is cut short.
+
+    Attributes:
+        good: The model, held to the level.
+        notes: What the user should know.
+        cut_short: Why the mixing did not finish, if it did not.
+    """
+
+    good: Problem
+    quantities: Quantities
+    found: Measured
+    count: int
+    notes: list[str]
+    cut_short: str = ""
+    _explored: list[Floats] = dataclasses.field(default_factory=list)
+    _mixes: list[Floats] = dataclasses.field(default_factory=list)
+
+    def explore(self, run: RunContext) -> None:
+        """Let chains find the plans that lie far out between the ends of the ranges."""
+        ranges, wide = self.found.ranges, np.flatnonzero(is_wide(self.found.ranges))
+        if self.found.listed is not None:
+            return
+        if self.found.interrupted:
+            self.notes.append(_ONLY_ENDS)
+        elif len(wide) > 1:
+            scales = sparse.diags_array(1 / (ranges.upper - ranges.lower)[wide])
+            weights = sparse.csr_array(scales @ self.quantities.weights[wide])
+            model = self.good.without_objective()
+            rounds = outlying_plans(model, weights, self._ends, self.count, run)
+            try:
+                outcome = supervise(run, map(self._explored.append, rounds))
+            except (InputError, GeometryError) as error:
+                self.notes.append(f"No chain was run, as {error}. {_ONLY_ENDS}")
+                return
+            self.found = self.found._replace(interrupted=outcome.interrupted)
+            if not outcome.finished and not self._explored:
+                self.notes.append(f"{outcome.cause}. {_ONLY_ENDS}")
+
+    def mix(self, run: RunContext) -> None:
+        """Make mixes of the plans that spread over the ranges, for as long as there is time."""
+        left = 0.0 if self.found.interrupted else run.budget.remaining
+        budget = Budget(_LAST_MIXING) if left < _LAST_MIXING else run.budget
+        plans, groups = self._plans, np.zeros(len(self._plans), np.intp)
+        if self.found.listed is not None:
+            patterns = np.where(held_variables(self.good, plans), plans, np.inf)
+            groups = np.unique(patterns, axis=0, return_inverse=True)[1].ravel()
+        mixes = spread_out(self._shares(plans), groups, self.count, run.seed, is_hurried=left < 2)
+        for which, shares in mixes:
+            # A mix lies between its parts, so integers and bounds that they share stay exact.
+            parts = plans[which]
+            mix = np.clip(shares @ parts, parts.min(axis=0), parts.max(axis=0))
+            if certificates.is_feasible(self.good, mix):
+                self._mixes.append(mix)
+            if budget.remaining <= 0 and len(self._mixes) < self.count:
+                is_interrupted = self.found.interrupted
+                self.cut_short = "Interrupted" if is_interrupted else "Stopped at the time limit"
+                return
+
+    def result(self, problem: Problem) -> Alternatives:
+        """The mixes. If they were cut short, the plans themselves make up the number."""
+        x = np.reshape(self._mixes, (-1, problem.num_variables))
+        if self.cut_short:
+            x = np.vstack([x, self._plans])
+            _, firsts = np.unique(self._shares(x).round(9), axis=0, return_index=True)
+            x = x[np.sort(firsts)[: self.count]]
+            x = x[[certificates.is_feasible(self.good, plan) for plan in x]]
+        if not len(x):
+            raise NoDrawsError("no plan passed its check; try rescaling the model")
+        return Alternatives(
+            x,
+            problem.objective(x),
+            problem.names,
+            x @ self.quantities.weights.T,
+            self._ranges,
+            problem.max_violation(x),
+            " ".join([self._ranges.message, *self.remarks(len(x))]).strip(),
+        )
+
+    def remarks(self, delivered: int) -> list[str]:
+        """The notes, and why there are fewer plans than were asked for."""
+        share = f"{delivered:,} of the {self.count:,} plans asked for"
+        if self.cut_short:
+            return [
+                *self.notes,
+                f"{self.cut_short} while mixing: {share}, and they may leave gaps.",
+            ]
+        return self.notes + [f"Only {share} were found to differ."] * (delivered < self.count)
+
+    @cached_property
+    def _ends(self) -> Floats:
+        assert self.found.ends.plans is not None
+        return np.unique(list(self.found.ends.plans.copy().values()), axis=0)
+
+    @cached_property
+    def _plans(self) -> Floats:
+        """All that were found, once the chains have stopped: the optimum and the ends first."""
+        optimum, listed = self.found.ends.optimum, self.found.listed
+        parts = [self._ends] if optimum is None else [optimum[None], self._ends]
+        return np.vstack(parts + (self._explored if listed is None else [listed.x]))
+
+    @cached_property
+    def _ranges(self) -> Ranges:
+        """The ranges, with each end that is not proved as far out as any plan has gone."""
+        ranges, values = self.found.ranges, self._plans @ self.quantities.weights.T
+        least, greatest = values.min(axis=0), values.max(axis=0)
+        return dataclasses.replace(
+            ranges,
+            lower=np.where(ranges.lower_proved, ranges.lower, np.minimum(ranges.lower, least)),
+            upper=np.where(ranges.upper_proved, ranges.upper, np.maximum(ranges.upper, greatest)),
+        )
+
+    def _shares(self, x: Floats) -> Floats:
+        """The plans' quantities that vary, as shares of their ranges."""
+        return shares_of(self._ranges, x @ self.quantities.weights.T)[:, is_wide(self._ranges)]

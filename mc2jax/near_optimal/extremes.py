@@ -1,0 +1,194 @@
+"""The least value of one linear form after another on a feasible set, each with its proof.
+
+HiGHS works on a condensed copy of the set. Only the form changes between two questions, so the
+last basis stays feasible and the primal simplex method goes on from it. Points, dual bounds and
+rays are checked against the model as given.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from mc2jax.checks import certificates
+from mc2jax.checks.duality import without_rounding
+from mc2jax.checks.models import constraints_of
+from mc2jax.model.problem import Floats, Indices, Problem
+from mc2jax.presolve import highs
+from mc2jax.presolve.condensing import Condensed
+from mc2jax.presolve.feasibility import as_system, find_feasible
+from mc2jax.presolve.system import System
+
+_DUAL_SIMPLEX, _PRIMAL_SIMPLEX = 1, 4
+# HiGHS overlooks reduced costs under its tolerance, which a check may not. This shows them to it.
+_MAGNIFIED = 2.0**14
+
+
+class Extreme(NamedTuple):
+    """What one question found. Every part of it has been checked.
+
+    Attributes:
+        x: A feasible point, or None if HiGHS gave none.
+        is_least: Whether a dual bound shows that no point is better than `x`.
+        ray: A direction that stays feasible, if the form falls along it without end.
+    """
+
+    x: Floats | None = None
+    is_least: bool = False
+    ray: Floats | None = None
+
+
+class _Vertex(NamedTuple):
+    """A checked point, and HiGHS's multipliers there for a condensed cost whose largest is 1."""
+
+    cost: Floats
+    x: Floats
+    reduced_costs: Floats
+    duals: Floats
+
+
+class Extremes:
+    """Minimises linear forms over the rows and bounds of a model. Its objective is ignored.
+
+    Attributes:
+        problem: The model, without its objective.
+        start: A feasible point.
+
+    Raises:
+        Infeasible: With a checked proof.
+        GeometryError: If neither a point nor such a proof passes its check.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem.without_objective().replace(sense="min")
+        self._asked, self._given = self.problem.replace(), as_system(problem)
+        self._load()
+        start = self._solve(np.zeros(problem.num_variables)).x
+        if start is None:
+            # The set is empty, or so thin that only our tolerance finds a point. Make room for it.
+            start = find_feasible(problem)
+            entries = self._given.entries(start)
+            lower, upper = self._given.lower, self._given.upper
+            widened = np.minimum(lower, entries), np.maximum(upper, entries)
+            self._given = System(self._given.matrix, *widened)
+            self._load()
+        self.start = start
+
+    def floors(self, forms: sparse.csr_array) -> Floats:
+        """For each row of `forms`, the least value that the condensed bounds alone allow."""
+        system, costs = self._condensed.system, forms @ self._condensed.lift
+        return forms @ self._condensed.origin + least_on_box(costs, system.lower, system.upper)
+
+    def order(self, forms: sparse.csr_array) -> Indices:
+        """A quick order in which to minimise the rows of `forms`.
+
+        Forms of one condensed variable come together, and so share a solve. Those that push a
+        variable up come first, as their points leave many others at their lower bounds.
+        """
+        costs = sparse.csr_array(forms @ self._condensed.lift)
+        columns = np.arange(1.0, costs.shape[1] + 1)
+        return np.lexsort((abs(costs.sign()) @ columns, costs.sum(axis=1) > 0))
+
+    def bounds_prove(self, form: Floats, value: float) -> bool:
+        """Whether the condensed bounds alone show that the form is nowhere below `value`."""
+        rows = self._condensed.system.matrix.shape[0]
+        duals = self._condensed.restore_duals(form, self._condensed.cost(form), np.zeros(rows))
+        return self._proves(form, value, duals)
+
+    def minimise(self, form: Floats) -> Extreme:
+        """The first answer with a proof, or else the best point that any attempt found."""
+        best = Extreme()
+        for found in self._attempts(form):
+            if found.is_least or found.ray is not None:
+                return found
+            if found.x is not None and (best.x is None or form @ found.x < form @ best.x):
+                best = found
+        return best
+
+    def _load(self) -> None:
+        self._condensed = Condensed(self._given)
+        self._highs = highs.load(self._condensed.system)
+        self._last: _Vertex | None = None
+
+    def _attempts(self, form: Floats) -> Iterator[Extreme]:
+        cost, _ = _unit_cost(self._condensed, form)
+        if self._last is not None and np.array_equal(cost, self._last.cost):
+            yield self._judged(self._condensed, form, self._last)
+        self._highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)
+        yield self._solve(form)
+        # A fresh factorisation sheds the rounding that many updates have left.
+        self._highs.setBasis(self._highs.getBasis())
+        yield self._solve(form, _MAGNIFIED)
+        self._highs.setOptionValue("simplex_strategy", _DUAL_SIMPLEX)
+        yield self._solve(form)
+        cone = highs.recession_cone(self._given)
+        yield self._checked_ray(form, highs.falling_direction(cone, form))
+        plain = Condensed(self._given, rounds=0)
+        for tolerance in (1e-10, 1e-7):
+            vertex = self._vertex(highs.load(plain.system, tolerance=tolerance), plain, form)
+            yield self._judged(plain, form, vertex)
+
+    def _solve(self, form: Floats, zoom: float = 1.0) -> Extreme:
+        self._last = self._vertex(self._highs, self._condensed, form, zoom)
+        if self._highs.getModelStatus() == highspy.HighsModelStatus.kUnbounded:
+            _, has_ray, ray = self._highs.getPrimalRay()  # type: ignore[attr-defined]
+            return self._checked_ray(form, self._condensed.lift @ ray if has_ray else None)
+        return self._judged(self._condensed, form, self._last)
+
+    def _vertex(
+        self, solver: highspy.Highs, condensed: Condensed, form: Floats, zoom: float = 1.0
+    ) -> _Vertex | None:
+        """Where the solver stops, if that is a feasible point, whatever it says of it."""
+        cost, _ = _unit_cost(condensed, form)
+        solver.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), zoom * cost)
+        highs.answer_status(solver)
+        solution = solver.getSolution()
+        if len(cost) and not (solution.value_valid and solution.dual_valid):
+            return None
+        x = condensed.restore(np.array(solution.col_value))
+        x = np.clip(x, self.problem.lower, self.problem.upper)
+        if not certificates.is_feasible(self.problem, x):
+            return None
+        return _Vertex(
+            cost, x, np.array(solution.col_dual) / zoom, np.array(solution.row_dual) / zoom
+        )
+
+    def _judged(self, condensed: Condensed, form: Floats, vertex: _Vertex | None) -> Extreme:
+        if vertex is None:
+            return Extreme()
+        _, scale = _unit_cost(condensed, form)
+        duals = condensed.restore_duals(form, scale * vertex.reduced_costs, scale * vertex.duals)
+        return Extreme(vertex.x, self._proves(form, float(form @ vertex.x), duals))
+
+    def _proves(self, form: Floats, value: float, duals: Floats) -> bool:
+        question = self._question(form)
+        return certificates.closes_gap(question, value, certificates.dual_bound(question, duals))
+
+    def _checked_ray(self, form: Floats, ray: Floats | None) -> Extreme:
+        if ray is None:
+            return Extreme()
+        ray = without_rounding(ray, constraints_of(self._asked).units[: len(ray)])
+        is_ray = certificates.proves_unbounded(self._question(form), self.start, ray)
+        return Extreme(ray=ray if is_ray else None)
+
+    def _question(self, form: Floats) -> Problem:
+        """The model with the form as its objective. One copy serves all, to be scaled once."""
+        self._asked.cost = form
+        return self._asked
+
+
+def least_on_box(forms: sparse.csr_array, lower: Floats, upper: Floats) -> Floats:
+    """The least value of each row of `forms` between the variables' bounds."""
+    terms = sparse.csr_array(forms, copy=True)
+    terms.eliminate_zeros()
+    terms.data *= np.where(terms.data > 0, lower[terms.indices], upper[terms.indices])
+    return terms.sum(axis=1)
+
+
+def _unit_cost(condensed: Condensed, form: Floats) -> tuple[Floats, float]:
+    """The form on the condensed variables, over its largest element; and that element's size."""
+    cost = condensed.cost(form)
+    scale = float(np.abs(cost).max(initial=0)) or 1.0
+    return cost / scale, scale

@@ -1,0 +1,201 @@
+"""One call from a model to the ranges of its variables."""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from mc2jax.checks.models import constraints_of
+from mc2jax.errors import InputError, ModelWarning, NoDrawsError, warn_caller
+from mc2jax.integer.solutions import solutions
+from mc2jax.model.problem import Floats, Problem
+from mc2jax.near_optimal.ends import Ends, find_ends
+from mc2jax.near_optimal.integer_ends import find_endless, take_in, widen_by_pattern
+from mc2jax.near_optimal.quantities import Over, Quantities, quantities_of
+from mc2jax.presolve.feasibility import at_least_as_good
+from mc2jax.results.ranges import Ranges
+from mc2jax.results.solutions import Solutions
+from mc2jax.runtime.arguments import one_call, require_problem
+from mc2jax.runtime.context import RunContext, start_run
+from mc2jax.runtime.supervisor import Outcome, despite_ctrl_c, supervise
+from mc2jax.sampling.targets import Target
+
+
+@one_call
+def ranges(
+    problem: Problem,
+    within: float | None = None,
+    *,
+    margin: float | None = None,
+    level: float | None = None,
+    over: Over | None = None,
+    seed: int = 0,
+    time_limit: float | None = None,
+    device: str | None = None,
+    precision: str = "float64",
+    progress: bool = False,
+) -> Ranges:
+    """Find how far each variable can move, on the feasible set or near the optimum.
+
+    For a metabolic model this is flux variability analysis. The work is sparse, and each end is
+    checked against the model as given. With integers, the ranges are over the solutions that
+    `solutions` lists, and are proved if that list is complete. Infinite ends need no such list.
+
+    Args:
+        problem: From `read`, `from_cobra` or `Problem`.
+        within: Keep to the solutions within this fraction of the optimum, which is found first.
+        margin: The same with an absolute margin. Given both, the wider one counts.
+        level: In place of those, the worst objective value to allow. No optimum is looked for, so
+            the model may be of any size.
+        over: What to find the ranges of; by default every variable. A name, a pattern with `*`
+            and `?`, a dictionary of named combinations, or a list of these. A combination is
+            weights by name or pattern, names or patterns to add up, or weights of shape (n,).
+        seed: For the search for the optimum.
+        time_limit: Seconds for the whole call. At the limit, or on Ctrl-C, the ends so far are
+            returned, and the rest are marked as not proved.
+        device: Where that search runs: "cpu", "gpu" or "tpu". By default JAX's own choice.
+        precision: "float32" runs its chains in single precision. The ranges stay in float64.
+        progress: Show a bar on standard error.
+
+    Returns:
+        `Ranges`. If an end is not proved, a `ModelWarning` says why.
+
+    Raises:
+        InputError: An argument is wrong or a name fits no variable. Or the set is to be near the
+            optimum, and the objective is quadratic or unbounded, or the model is too large to
+            solve without `level`.
+        NoDrawsError: The set is empty, or the time limit came before its first point.
+
+    Example:
+        >>> supply = Problem([2, 3], [[1, 1]], row_lower=10, names=["wind", "gas"])
+        >>> found = ranges(supply, level=24, over=["gas", {"total": "*"}])
+        >>> found.names, found.lower, found.upper
+        (('gas', 'total'), array([ 0., 10.]), array([ 4., 12.]))
+    """
+    run = start_run(seed, time_limit, device=device, precision=precision, progress=progress)
+    require_problem(problem)
+    target = Target(0.0, within, margin, level)
+    target.check()
+    return measured(problem, target, quantities_of(problem, over), run).ranges
+
+
+class Measured(NamedTuple):
+    """Ranges, and what they rest on: their ends, and for a model with integers its solutions."""
+
+    ranges: Ranges
+    ends: Ends
+    listed: Solutions | None
+    interrupted: bool
+
+
+def measured(
+    problem: Problem,
+    target: Target,
+    quantities: Quantities,
+    run: RunContext,
+    *,
+    keep_plans: bool = False,
+    optimum: Floats | None = None,
+) -> Measured:
+    """Find the ranges under supervision, and warn if some are not proved.
+
+    `optimum` is the best solution, if the target's level was measured from it.
+    """
+    if problem.hessian is not None and target.is_near_optimal:
+        raise InputError(
+            "ranges near the optimum need a linear objective, as a quadratic one cuts out a curved "
+            "set. Leave out within, margin and level for ranges over the whole feasible set"
+        )
+    ends, listed = Ends(quantities.weights, keep_plans=keep_plans), None
+    if problem.integrality.any():
+        outcome, listed = _over_solutions(problem, target, ends, run)
+    else:
+        outcome = supervise(run, find_ends(problem, target, ends, run))
+    if outcome.last is None and ends.optimum is not None:
+        ends.offer(ends.optimum)  # all that was found before the stop
+    elif outcome.last is None:
+        if outcome.interrupted:
+            raise KeyboardInterrupt
+        advice = " If the optimum is known, give level." if target.within else ""
+        raise NoDrawsError(f"Stopped at the time limit before the first range.{advice}")
+    if optimum is not None:
+        ends.optimum = optimum
+    cause = ends.doubt if outcome.finished else f"{outcome.cause}."
+    found, was_stopped = despite_ctrl_c(lambda: _as_ranges(problem, ends, quantities, cause, run))
+    if found.message:
+        warn_caller(found.message, ModelWarning)
+    return Measured(found, ends, listed, outcome.interrupted or was_stopped)
+
+
+def _as_ranges(
+    problem: Problem, ends: Ends, quantities: Quantities, cause: str, run: RunContext
+) -> Ranges:
+    """`cause` says why an end may lack its proof."""
+    names, weights = quantities
+    # Work may still be winding down. It sets values before proofs, so these are read in reverse.
+    lower_proved, upper_proved = np.split(ends.is_proved.copy(), 2)
+    lower, negated_upper = np.split(ends.least.copy(), 2)
+    # The ends of a quantity that cannot move may cross by rounding. Adding 0 turns -0 into 0.
+    floors = abs(weights) @ constraints_of(problem).floors[: problem.num_variables]
+    lower, upper = _without_rounding(np.sort([lower, -negated_upper], axis=0), floors) + 0.0
+    message = ""
+    if unproved := int((~lower_proved).sum() + (~upper_proved).sum()):
+        message = (
+            f"{cause} Of the {2 * len(names):,} ends, "
+            f"{unproved:,} are not proved: solutions reach them, but others may go further."
+        )
+    at_optimum = None if ends.optimum is None else weights @ ends.optimum + 0.0
+    return Ranges(
+        names,
+        lower,
+        upper,
+        lower_proved,
+        upper_proved,
+        ends.level,
+        at_optimum,
+        message,
+        run.budget.elapsed,
+    )
+
+
+def _without_rounding(ends: Floats, floors: Floats) -> Floats:
+    """An end that is 0 but for rounding is 0, and ends that only rounding parts are equal."""
+    sizes, slight = np.where(np.isfinite(ends), np.abs(ends), 0).max(axis=0), 1e-9 * floors
+    lower, upper = ends = np.where(np.abs(ends) < np.minimum(1e-13 * sizes, slight), 0, ends)
+    is_point = np.isclose(lower, upper, rtol=0, atol=slight)
+    return np.where(is_point, np.clip(0, lower, upper), ends)
+
+
+def _over_solutions(
+    problem: Problem, target: Target, ends: Ends, run: RunContext
+) -> tuple[Outcome[Ends], Solutions]:
+    """List the solutions in most of the time, and move their continuous variables in the rest."""
+    lister = functools.partial(
+        solutions,
+        seed=run.seed,
+        time_limit=run.budget.part(0.7).limit,
+        device=run.devices[0].platform,
+        progress=run.progress.is_shown,
+    )
+    if target.is_near_optimal and target.limit is None:
+        listed = lister(problem, within=target.within, margin=target.margin)
+        ends.level, ends.optimum = listed.level, next(iter(listed.x), None)
+    else:
+        good = problem if target.limit is None else at_least_as_good(problem, target.limit)
+        listed = lister(good.without_objective())
+        ends.level = target.limit
+    is_interrupted = listed.message.startswith("Interrupted")
+    if not len(listed):
+        if is_interrupted:
+            raise KeyboardInterrupt
+        if listed.complete:
+            raise NoDrawsError(f"{target.subject} is infeasible.")
+        raise NoDrawsError(f"No solution was found. {listed.message}")
+    _, was_stopped = despite_ctrl_c(lambda: take_in(ends, problem, listed))
+    if is_interrupted or was_stopped:
+        return Outcome(ends, interrupted=True), listed
+    endless = () if listed.complete else find_endless(ends, problem, run)
+    outcome = supervise(run, itertools.chain(endless, widen_by_pattern(ends, problem, listed, run)))
+    outcome.last = ends
+    return outcome, listed

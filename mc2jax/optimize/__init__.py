@@ -1,1 +1,0 @@
-"""Host loops that take a model to a checked optimum."""

@@ -1,1 +1,0 @@
-"""Models with integer or semi-continuous variables."""

@@ -1,0 +1,140 @@
+"""Finishes the vertex that a chain's basis names, by the steps of the primal simplex method.
+
+While a follower is past a limit, the steps lower the sum of the breaches, and after that the
+energy. The steepest edge leads, and Harris's ratio test picks a large pivot among near ties. With a
+Hessian, swept entries may rest between their limits, and those take Newton steps together.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from mc2jax.geometry.polytope import EXACT, Basis, pivot
+from mc2jax.geometry.program import Minimisation
+from mc2jax.simplex.corners import in_entry_order, swept_of
+from mc2jax.simplex.elastic import reduced_hessian
+
+
+class PivotTolerances(NamedTuple):
+    """How far each entry may pass a limit, shape (d + k,), and the least slope that counts.
+
+    `preference`, shape (d + k,), is irregular and near 1. It breaks ties, against cycling.
+    """
+
+    give: Array
+    slope: Array
+    preference: Array
+
+
+class PrimalState(NamedTuple):
+    """Where the steps are, and their last direction in the swept entries.
+
+    `rested` says that no step leads on: at an optimum, at the least breach, or before a ray.
+    """
+
+    basis: Basis
+    swept_values: Array
+    follower_values: Array
+    direction: Array
+    steps: Array
+    rested: Array
+
+
+def walk_to_rest(
+    model: Minimisation, tolerances: PivotTolerances, basis: Basis, entries: Array, most: Array
+) -> PrimalState:
+    """Take at most `most` steps from a point whose swept entries are within their limits."""
+    values = entries[swept_of(basis)], entries[basis.followers]
+    walk = PrimalState(basis, *values, jnp.zeros_like(model.cost), jnp.int32(0), jnp.array(False))
+    return lax.while_loop(
+        lambda walk: ~walk.rested & (walk.steps < most),
+        lambda walk: _step(model, tolerances, walk),
+        walk,
+    )
+
+
+def broken_sides(values: Array, lower: Array, upper: Array, give: Array) -> Array:
+    """1 where a value is above its upper limit, -1 where it is below its lower one, else 0."""
+    above, below = values > upper + give, values < lower - give
+    return above.astype(values.dtype) - below.astype(values.dtype)
+
+
+def _step(model: Minimisation, tolerances: PivotTolerances, walk: PrimalState) -> PrimalState:
+    basis, own, values = walk.basis, walk.swept_values, walk.follower_values
+    swept, followers, tableau = swept_of(basis), basis.followers, basis.tableau
+    lower, upper, size = model.polytope.lower, model.polytope.upper, len(own)
+    low, high, give = lower[followers], upper[followers], tolerances.give[followers]
+    sides = broken_sides(values, low, high, give)
+    mending = (sides != 0).any()
+
+    x = own if model.hessian is None else in_entry_order(basis, own, values)[:size]
+    gradient = model.entry_gradient(x)
+    pull = jnp.where(mending, sides, gradient[followers])
+    slopes = jnp.dot(tableau, pull, precision=EXACT) + jnp.where(mending, 0, gradient[swept])
+    lengths = jnp.sqrt(1 + jnp.einsum("ji,ji->j", tableau, tableau, precision=EXACT))
+    least = tolerances.slope * jnp.where(mending, 10, model.gradient_size(x).max())
+    has_room = jnp.where(slopes > 0, own > lower[swept], own < upper[swept])
+    leads_down = has_room & (jnp.abs(slopes) > least * lengths)
+    steepness = jnp.where(leads_down, jnp.abs(slopes) / lengths * tolerances.preference[swept], 0)
+    j = jnp.argmax(steepness)
+    moving = jnp.arange(size) == j
+    direction, lowest = jnp.where(moving, -jnp.sign(slopes), 0), jnp.array(jnp.inf, own.dtype)
+    if model.hessian is None:
+        rates = direction[j] * tableau[j]
+    else:
+        between = (own > lower[swept]) & (own < upper[swept])
+        moving = jnp.where(mending, moving, between | (moving & ~(between & leads_down).any()))
+        newton, along = _newton(model.hessian, basis, slopes, moving, lengths)
+        direction, lowest = jnp.where(mending, direction, newton), jnp.where(mending, lowest, along)
+        rates = jnp.dot(direction, tableau, precision=EXACT)
+
+    # A broken follower stops the step where it is mended, and does not if it is getting worse.
+    aims = jnp.where(jnp.where(sides == 0, rates > 0, sides > 0), high, low)
+    smallest = float(jnp.finfo(own.dtype).eps) ** 0.68 * lengths[j]
+    blocks = (jnp.abs(rates) > smallest) & (sides * rates <= 0)
+    room = jnp.where(blocks, (aims - values) / rates, jnp.inf)
+    farthest = jnp.min(room + 0.5 * give / jnp.abs(rates), where=blocks, initial=jnp.inf)
+    i = jnp.argmax(jnp.where(blocks & (room <= farthest), jnp.abs(rates), 0))
+    blocked_at = jnp.where(jnp.isfinite(farthest), jnp.maximum(room[i], 0), jnp.inf)
+    own_aims = jnp.where(direction > 0, upper[swept], lower[swept])
+    own_room = jnp.where(direction != 0, (own_aims - own) / direction, jnp.inf)
+    unblocked = jnp.minimum(own_room.min(), lowest)
+    length = jnp.minimum(blocked_at, unblocked)
+
+    goes = leads_down.any() & jnp.isfinite(length)
+    length = jnp.where(goes, length, 0)
+    own = jnp.where(goes & (own_room <= length), own_aims, own + length * direction)
+    values = values + length * rates
+    swaps = goes & (blocked_at < unblocked)
+    if model.hessian is not None:
+        j = jnp.argmax(jnp.where(moving, jnp.abs(tableau[:, i]), -1))
+    own, values = (
+        jnp.where(swaps & (jnp.arange(size) == j), aims[i], own),
+        jnp.where(swaps & (jnp.arange(len(values)) == i), own[j], values),
+    )
+    basis = lax.cond(swaps, lambda: pivot(basis, j, i), lambda: basis)
+    direction = jnp.where(leads_down.any(), direction, 0)
+    return PrimalState(basis, own, values, direction, walk.steps + goes.astype(jnp.int32), ~goes)
+
+
+def _newton(
+    hessian: Array, basis: Basis, slopes: Array, moving: Array, lengths: Array
+) -> tuple[Array, Array]:
+    """The Newton direction of the moving entries, and how far along it the energy is least.
+
+    A slight ridge makes the system definite. Where the energy slopes without curving, the
+    direction is then almost wholly that flat one, and the distance is infinite.
+    """
+    eps = float(jnp.finfo(slopes.dtype).eps)
+    bends = jnp.where(moving[:, None] & moving[None, :], reduced_hessian(hessian, basis), 0)
+    largest = jnp.abs(hessian).max()
+    scale = jnp.where(largest > 0, largest, 1) * lengths**2
+    factor = lax.linalg.cholesky(bends + jnp.diag(eps**0.8 * scale), symmetrize_input=False)
+    direction = -cho_solve((factor, True), jnp.where(moving, slopes, 0))
+    direction /= jnp.abs(direction).max()
+    direction = jnp.where(jnp.abs(direction) > eps**0.7, direction, 0)
+    bend = jnp.sum(direction * jnp.dot(bends, direction, precision=EXACT))
+    curves = bend > eps * jnp.sum(scale * direction**2)
+    return direction, jnp.where(curves, -jnp.sum(slopes * direction) / bend, jnp.inf)

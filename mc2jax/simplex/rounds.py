@@ -1,0 +1,212 @@
+"""Rounds of pivots from a chain's last basis, each ending in a check of the program as given.
+
+After a check fails, the basis is built afresh and the pivots go on with other tolerances.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from mc2jax.checks import duality
+from mc2jax.checks.duality import without_rounding
+from mc2jax.checks.feasibility import FAR_LIMIT, Constraints, violation
+from mc2jax.checks.tolerances import SINGLE, tolerances_for
+from mc2jax.geometry.polytope import EXACT, Basis, Polytope
+from mc2jax.geometry.program import Minimisation
+from mc2jax.simplex import corners
+from mc2jax.simplex.corners import swept_of
+from mc2jax.simplex.lockstep import for_any_item
+from mc2jax.simplex.primal import PivotTolerances, PrimalState, broken_sides, walk_to_rest
+from mc2jax.simplex.statuses import FEASIBLE, INFEASIBLE, NO_SOLUTION, OPTIMAL, UNBOUNDED, is_proved
+
+# How often the pivots may come to rest with no proof before they give up.
+_ATTEMPTS = 4
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
+
+
+class Claim(NamedTuple):
+    """A status code and its evidence, for the energy and in the given units."""
+
+    code: Array
+    bound: Array
+    x: Array
+    duals: Array
+    ray: Array
+
+
+class RoundsState(NamedTuple):
+    """Where the rounds ended, in scaled units. `attempts` counts the times that pivots rested."""
+
+    basis: Basis
+    entries: Array
+    claim: Claim
+    pivots: Array
+    rounds: Array
+    attempts: Array
+
+
+def corner(model: Minimisation, basis: Basis, entries: Array, snap: ArrayLike = True) -> Array:
+    """The entries of the point with each swept entry at its nearer limit.
+
+    A free entry goes to zero. With a Hessian, an entry stays where it is unless its slope would
+    carry it to that limit. Without `snap`, all are only brought within their limits.
+    """
+    swept, size = swept_of(basis), len(model.cost)
+    lower, upper = model.polytope.lower[swept], model.polytope.upper[swept]
+    values = jnp.clip(entries[swept], lower, upper)
+    nearer = jnp.where(values - lower <= upper - values, lower, upper)
+    nearer = jnp.where(jnp.isfinite(nearer), nearer, 0)
+    if model.hessian is not None:
+        gradient = model.entry_gradient(entries[:size])
+        directions = basis.directions()
+        bends = jnp.sum(directions * jnp.dot(model.hessian, directions, precision=EXACT), axis=0)
+        step = nearer - values
+        snap &= step * (basis.derivative(gradient) + bends * step) <= 0
+    return corners.named_point(basis, jnp.where(snap, nearer, values))
+
+
+def finish(
+    given: Minimisation,
+    constraints: Constraints,
+    model: Minimisation,
+    basis: Basis,
+    entries: Array,
+    max_pivots: Array,
+) -> RoundsState:
+    """Rounds of pivots on the scaled `model`, checked on the `given` one's `constraints`."""
+    polytope, dtype, units = model.polytope, entries.dtype, constraints.units
+
+    def rebuilt(basis: Basis) -> Basis:
+        return corners.basis_sweeping(polytope, corners.is_swept(basis))
+
+    def one_round(state: RoundsState) -> RoundsState:
+        basis = lax.cond(for_any_item(state.rounds > 0), rebuilt, lambda same: same, state.basis)
+        entries = corner(model, basis, state.entries, state.rounds == 0)
+        tolerances = _tolerances(
+            polytope, constraints.floors / units, entries, state.rounds, state.attempts
+        )
+        # Under `vmap` an item that is done still runs the round, but must not prolong it.
+        most = jnp.where(goes_on(state), jnp.minimum(max_pivots - state.pivots, len(units) + 50), 0)
+        nudge = jnp.where(state.attempts == 1, _nudge(model, entries), 0)
+        nudged = model._replace(cost=model.cost + nudge)
+        walk = walk_to_rest(nudged, tolerances, basis, entries, most)
+        entries = corners.named_point(walk.basis, walk.swept_values)
+        entries = corners.corrected(polytope, walk.basis, entries)
+        claim = _claim(given, constraints, nudged, walk, entries, tolerances.give, state.attempts)
+        # The first point at which the pivots rested gives way only to a proof.
+        stands = (state.attempts > 0) & (state.claim.code == FEASIBLE) & ~is_proved(claim.code)
+        claim = jax.tree.map(partial(jnp.where, stands), state.claim, claim)
+        counts = state.pivots + walk.steps, state.rounds + 1
+        attempts = state.attempts + walk.rested.astype(jnp.int32)
+        return RoundsState(walk.basis, entries, claim, *counts, attempts)
+
+    def goes_on(state: RoundsState) -> Array:
+        has_work = (state.attempts < _ATTEMPTS) & (state.pivots < max_pivots)
+        return (state.rounds == 0) | (~is_proved(state.claim.code) & has_work)
+
+    nowhere, zero = jnp.zeros_like(model.cost), jnp.int32(0)
+    no_duals = jnp.zeros(len(basis.followers), dtype)
+    nothing = Claim(jnp.int32(NO_SOLUTION), jnp.zeros((), dtype), nowhere, no_duals, nowhere)
+    return lax.while_loop(
+        goes_on, one_round, RoundsState(basis, entries, nothing, zero, zero, zero)
+    )
+
+
+def _nudge(model: Minimisation, entries: Array) -> Array:
+    """A slight change of cost, whose duals price each variable at its nearer bound.
+
+    Otherwise rounding in a reduced cost, times a bound such as 1e10, leaves the gap open.
+    """
+    size = len(model.cost)
+    x = entries[:size]
+    below, above = x - model.polytope.lower[:size], model.polytope.upper[:size] - x
+    farther = jnp.maximum(below, above)
+    is_far = jnp.isfinite(farther) & (farther > 1e3 * jnp.abs(x).max())
+    slight = 100 * tolerances_for(x).rounding * model.gradient_size(x).max()
+    return jnp.where(is_far, jnp.where(below < above, -slight, slight), 0)
+
+
+def _tolerances(
+    polytope: Polytope, floors: Array, entries: Array, rounds: Array, attempts: Array
+) -> PivotTolerances:
+    """Each failed attempt lets limits give more, and makes smaller slopes count."""
+    dtype = entries.dtype
+    if dtype == jnp.float64:
+        gives, slopes = (1e-10, 1e-9, 1e-8, 1e-7), (1e-11, 1e-13, 1e-14, 1e-15)
+    else:
+        gives, slopes = (2e-6, 5e-6, 2e-5, 5e-5), (1e-6, 2e-7, 1e-7, 3e-8)
+    limits = jnp.minimum(jnp.abs(polytope.lower), jnp.abs(polytope.upper))
+    size = jnp.maximum(jnp.where(jnp.isinf(limits), 0, limits), jnp.minimum(1, floors))
+    rounding = 2 * float(jnp.finfo(dtype).eps) * jnp.abs(entries).max()
+    give = jnp.asarray(gives, dtype)[attempts] * size + rounding
+    turns = jnp.arange(len(floors), dtype=dtype) * (1 + rounds).astype(dtype) * _GOLDEN_RATIO
+    preference = 1 + 0.2 * (turns - jnp.floor(turns))
+    return PivotTolerances(give, jnp.asarray(slopes, dtype)[attempts], preference)
+
+
+def _claim(
+    given: Minimisation,
+    constraints: Constraints,
+    model: Minimisation,
+    walk: PrimalState,
+    entries: Array,
+    give: Array,
+    attempts: Array,
+) -> Claim:
+    """The strongest claim that the walk's end proves about the model as given."""
+    polytope, basis, size = model.polytope, walk.basis, len(model.cost)
+    strict, followers, units = tolerances_for(entries), basis.followers, constraints.units
+    limits = polytope.lower[followers], polytope.upper[followers]
+    sides = broken_sides(walk.follower_values, *limits, give[followers])
+    is_broken = (sides != 0).any()
+    gradient = jnp.where(is_broken, 0, model.gradient(entries[:size]))
+    duals = without_rounding(corners.named_duals(polytope, basis, gradient, -sides), factor=0.01)
+
+    x = entries[:size] * units[:size]
+    lower, upper = given.polytope.lower[:size], given.polytope.upper[:size]
+    inside = jnp.clip(x, lower, upper)
+    is_rounding = jnp.abs(x - inside) <= strict.rounding * jnp.abs(entries).max() * units[:size]
+    x = jnp.where(is_rounding | (lower == upper), inside, x)
+    breach = violation(constraints, x, FAR_LIMIT)
+
+    def check_ray() -> tuple[Array, Array]:
+        ray = corners.corrected(polytope, basis, corners.named_point(basis, walk.direction))
+        ray = without_rounding(ray[:size], factor=10.0) * units[:size]
+        return ray, duality.is_improving_ray(constraints, given.cost, given.curvature, x, ray)
+
+    has_ray = for_any_item(walk.rested & (walk.direction != 0).any())
+    ray, is_unbounded = lax.cond(has_ray, check_ray, lambda: (jnp.zeros_like(x), jnp.array(False)))
+
+    # While a limit is broken, the multipliers are those of a zero cost.
+    tangent, sizes = given.gradient(x), given.gradient_size(x)
+    bound = duality.dual_bound(
+        constraints,
+        jnp.where(is_broken, 0, tangent),
+        duals / units[size:],
+        cost_sizes=jnp.where(is_broken, 0, sizes),
+        near=x,
+        for_any_item=for_any_item,
+    )
+    # A slight breach may be only the rounding of the data, so the limits first get to give more.
+    is_empty = is_broken & ((breach > 0.1 * strict.feasibility) | (attempts == _ATTEMPTS - 1))
+    # The constant is left out, as it would cost these their last digits.
+    value = jnp.sum(x * (given.cost + tangent)) / 2
+    least = bound.value + jnp.sum(x * (given.cost - tangent)) / 2
+    yardstick = duality.yardstick(constraints, given.cost, given.curvature, value, given.constant)
+    if strict is SINGLE:
+        yardstick = jnp.maximum(yardstick, 1e-2 * jnp.sum(sizes * jnp.abs(x)))
+    code = jnp.select(
+        [
+            is_empty & bound.is_contradiction,
+            ~(breach <= strict.feasibility),
+            ~is_broken & duality.closes_gap(value, least, yardstick),
+            is_unbounded & walk.rested,
+        ],
+        [INFEASIBLE, NO_SOLUTION, OPTIMAL, UNBOUNDED],
+        FEASIBLE,
+    )
+    return Claim(code.astype(jnp.int32), given.constant + least, x, bound.duals, ray)

@@ -1,0 +1,205 @@
+"""One call from a model to its optimum."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
+
+from mc2jax.checks.certificates import is_feasible
+from mc2jax.errors import InputError, ModelWarning, require_count, warn_caller
+from mc2jax.linear.annealer import solve_continuous
+from mc2jax.linear.cooling import BasisName
+from mc2jax.model.multi_stage import MultiStageProblem
+from mc2jax.model.problem import Floats, Problem, as_vector
+from mc2jax.model.scipy_arguments import scipy_problem
+from mc2jax.model.two_stage import TwoStageProblem
+from mc2jax.presolve.reduction import require_size
+from mc2jax.results.result import Result
+from mc2jax.runtime.arguments import one_call, require_problem, warn_unused
+from mc2jax.runtime.context import RunContext, start_run
+from mc2jax.runtime.supervisor import best_result
+
+_OPTIONS = ("time_limit", "disp")
+
+
+@one_call
+def solve(
+    problem: Problem | TwoStageProblem | MultiStageProblem,
+    seed: int = 0,
+    time_limit: float | None = None,
+    *,
+    start: ArrayLike | Mapping[str, float] | None = None,
+    gap: float = 0.0,
+    chains: int | None = None,
+    basis: BasisName = "slack",
+    recourse: Literal["auto", "dual", "equivalent"] = "auto",
+    copies: int | None = None,
+    device: str | None = None,
+    precision: str = "float64",
+    progress: bool = False,
+) -> Result:
+    """Find a model's optimum, and check it.
+
+    A continuous model is annealed until a certificate closes the gap. One with integers goes to a
+    tree of water-filled particles, beside other searches, until the tree proves a point best.
+
+    Args:
+        problem: From `read`, `Problem` or `TwoStageProblem.from_stages`.
+        seed: Without a time limit, the same seed gives the same answer.
+        time_limit: Seconds, compilation included. At the limit, or on Ctrl-C, the best point so
+            far is returned.
+        start: A known solution, as an array or by name, where missing names are 0. The result is
+            never worse. One that is infeasible is set aside with a warning.
+        gap: With integers, stop once the result's `gap` is at most this, such as 0.01. The status
+            is then `feasible`, unless the point happens to be proved optimal.
+        chains: How many to run. The default depends on the kind of model. With integers it is
+            the number that sweep, if the tree has not finished by then.
+        basis: "slack", or "axes" for the paper's sampler, which jams on most real models.
+        recourse: For two stages, "dual" solves the scenarios one by one and anneals the decision
+            under the cuts from their duals, and "equivalent" anneals the deterministic
+            equivalent. "auto" takes the equivalent when it is small.
+        copies: For two stages, J: how many sampled scenarios choose the decision. By default the
+            sample grows while that pays and time allows.
+        device: "cpu", "gpu" or "tpu". By default JAX's own choice.
+        precision: "float32" runs the chains in single precision. Checks stay in float64.
+        progress: Show a bar on standard error.
+
+    Returns:
+        A `Result`. Its status is `optimal`, `infeasible` or `unbounded` only with a checked proof.
+
+    Raises:
+        InputError: If an argument is invalid, or a continuous model or a tree is too large.
+
+    Example:
+        >>> rows = [[1, 1], [110, 30], [120, 210]]
+        >>> result = solve(Problem([143, 60], rows, row_upper=[75, 4000, 15000], sense="max"))
+        >>> print(result.status, round(result.objective, 3), result.x.round(3))
+        optimal 6315.625 [21.875 53.125]
+    """
+    run = start_run(seed, time_limit, device=device, precision=precision, progress=progress)
+    gap = float(as_vector("gap", gap, 1, finite=True)[0])
+    if gap < 0:
+        raise InputError(f"gap must not be negative, not {gap:g}")
+    # Each solver is imported where it is chosen, so that a small LP does not wait for the others.
+    if isinstance(problem, TwoStageProblem):
+        from mc2jax.stochastic.two_stage import solve_two_stage
+
+        require_count("copies", 1 if copies is None else copies)
+        if recourse not in ("auto", "dual", "equivalent") or start is not None:
+            raise InputError(
+                "a two-stage model takes no start, and recourse 'auto', 'dual' or 'equivalent'"
+            )
+        warn_unused(
+            "a two-stage model", gap=gap > 0, chains=chains is not None, basis=basis != "slack"
+        )
+        return best_result(run, solve_two_stage(problem, run, recourse, copies))
+    if isinstance(problem, MultiStageProblem):
+        from mc2jax.stochastic.equivalent import solve_multi_stage
+
+        if start is not None or recourse not in ("auto", "equivalent"):
+            raise InputError("a multi-stage model takes no start, and is solved by its equivalent")
+        warn_unused(
+            "a multi-stage model",
+            gap=gap > 0 and not problem.core.integrality.any(),
+            chains=chains is not None,
+            basis=basis != "slack",
+            copies=copies is not None,
+        )
+        return best_result(run, solve_multi_stage(problem, run, gap))
+    require_problem(problem)
+    warn_unused("a model of one stage", recourse=recourse != "auto", copies=copies is not None)
+    return best_result(run, one_stage_results(problem, run, start, gap, chains, basis))
+
+
+def one_stage_results(
+    problem: Problem,
+    run: RunContext,
+    start: ArrayLike | Mapping[str, float] | None,
+    gap: float,
+    chains: int | None,
+    basis: BasisName = "slack",
+) -> Iterator[Result]:
+    """Check these arguments of `solve`, and give the solver that suits the model, not yet begun."""
+    require_count("chains", 2 if chains is None else chains, minimum=2)
+    if basis not in ("slack", "axes"):
+        raise InputError(f"basis must be 'slack' or 'axes', not {basis!r}")
+    known = None if start is None else _start_point(problem, start)
+    if problem.integrality.any():
+        from mc2jax.integer.solving import solve_integer
+
+        warn_unused("a model with integers", basis=basis != "slack", precision=run.dtype != float)
+        return solve_integer(problem, run, chains=chains, start=known, gap=gap)
+    warn_unused("a model without integers", gap=gap > 0)
+    require_size(problem)
+    return solve_continuous(problem, run, chains=chains, basis=basis, start=known)
+
+
+@one_call
+def linprog(
+    c: ArrayLike,
+    A_ub: Any = None,
+    b_ub: ArrayLike | None = None,
+    A_eq: Any = None,
+    b_eq: ArrayLike | None = None,
+    bounds: Any = (0, None),
+    integrality: ArrayLike | None = None,
+    seed: int = 0,
+    *,
+    method: str | None = None,
+    options: Mapping[str, Any] | None = None,
+    x0: ArrayLike | None = None,
+    **settings: Any,
+) -> Result:
+    """Minimise `c @ x` with `A_ub @ x <= b_ub` and `A_eq @ x == b_eq`.
+
+    The arguments are those of SciPy's `linprog`, but the result is that of `solve`. For SciPy's
+    own kind of result, use `mc2jax.scipy.linprog`.
+
+    Args:
+        c: The costs, shape (n,).
+        A_ub, b_ub: The inequalities, shapes (m, n) and (m,). The matrix may be sparse.
+        A_eq, b_eq: The equalities, likewise.
+        bounds: One (low, high) pair, a pair for each variable, or `scipy.optimize.Bounds`. None
+            in a pair is no limit.
+        integrality: Shape (n,): 0 continuous, 1 integer, 2 semi-continuous, 3 semi-integer.
+        seed: Without a time limit, the same seed gives the same answer.
+        method: Accepted and ignored, as the model decides the method.
+        options: `time_limit` in seconds, and `disp` for a progress bar. Others give a warning.
+        x0: A known solution, shape (n,).
+        **settings: Passed to `solve`.
+
+    Returns:
+        A `Result`.
+
+    Raises:
+        InputError: If an array has the wrong shape, or holds NaN.
+
+    Example:
+        >>> linprog([-1, -2], A_ub=[[1, 1]], b_ub=[4], bounds=(0, 3)).x.round(9)
+        array([1., 3.])
+    """
+    bounds = (0, None) if bounds is None else bounds
+    problem = scipy_problem(c, A_ub, b_ub, A_eq, b_eq, bounds, integrality=integrality)
+    options = options or {}
+    warn_unused("annealing", **{f"the option {name}": name not in _OPTIONS for name in options})
+    given: dict[str, Any] = {
+        "start": x0,
+        "time_limit": options.get("time_limit"),
+        "progress": bool(options.get("disp")),
+    }
+    return solve(problem, seed, **(given | settings))
+
+
+def _start_point(problem: Problem, start: Any) -> Floats | None:
+    if isinstance(start, Mapping):
+        for name in sorted(set(start) - set(problem.names), key=str)[:1]:
+            raise InputError(f"the start names {name!r}, which is not a variable of the model")
+        start = [start.get(name, 0.0) for name in problem.names]
+    x = as_vector("start", start, problem.num_variables, finite=True)
+    if is_feasible(problem, x):
+        return x
+    message = (
+        f"the start breaks the model's limits by {problem.max_violation(x):.3g}, so it is not used"
+    )
+    warn_caller(message, ModelWarning)
+    return None
