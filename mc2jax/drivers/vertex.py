@@ -131,14 +131,14 @@ def _anneal(
                 position=jnp.where(wins, point, best.position),
                 energy=jnp.where(wins, energy, best.energy),
             )
-        duals = jnp.zeros_like(gradient).at[basis.swept].set(slopes)[size:]
+        duals = jnp.zeros_like(gradient).at[basis.nonbasic].set(slopes)[size:]
         duals = without_rounding(duals, 1 / constraints.units[size:])
         bound, _, duals, _ = dual_bound(constraints, cost, duals, reach=constraints.box)
         duals, bound = jnp.where(bound > best.bound, duals, best.duals), jnp.fmax(bound, best.bound)
         room = tolerance * jnp.maximum(jnp.abs(best.energy), 1e-3 * largest)
         certified = jnp.isfinite(best.energy) & (best.energy - bound <= room)
         best = Vertex(best.position, best.energy, bound, duals, certified, best.stages + 1)
-        lag = chain.kappa * jnp.sqrt(jnp.mean((slopes * slack[basis.swept]) ** 2))
+        lag = chain.kappa * jnp.sqrt(jnp.mean((slopes * slack[basis.nonbasic]) ** 2))
         return _Chain(position, basis, *schedule.advance(chain.kappa, lag, chain.waited), best)
 
     def goes_on(chain: _Chain) -> Array:
@@ -150,9 +150,9 @@ def _anneal(
 
 
 def _corner(polytope: Polytope, basis: Basis, position: Array, slopes: Array) -> Array:
-    """The point with each swept entry at the limit that its slope favours, if it has one."""
+    """The point with each nonbasic entry at the limit that its slope favours, if it has one."""
     entries = polytope.entries(position)
-    below, above = ((limit - entries)[basis.swept] for limit in (polytope.lower, polytope.upper))
+    below, above = ((limit - entries)[basis.nonbasic] for limit in (polytope.lower, polytope.upper))
     steps = jnp.where(slopes > 0, below, above)
     steps = jnp.where(jnp.isfinite(steps) & (slopes != 0), steps, 0)
     return position + named_point(basis, steps)[: len(position)]

@@ -1,9 +1,9 @@
 """A polytope and its sweep bases, in JAX.
 
 A point's *entries* are its d coordinates followed by its k row values. The polytope is a box on
-the entries. A basis names d *swept* entries that move one at a time, and its tableau says how the
-others, the *followers*, move with them. Sweeping the first d entries is the paper's sampler.
-Sweeping the entries nearest their limits is the slack basis.
+the entries. A basis names d *nonbasic* entries, which a sweep moves one at a time, and its tableau
+says how the *basic* ones follow. Sweeping the first d entries is the paper's sampler. Sweeping the
+entries nearest their limits is the slack basis.
 """
 
 from typing import NamedTuple
@@ -137,24 +137,35 @@ class Polytope(NamedTuple):
 class Basis(NamedTuple):
     """The d directions along which a Gibbs kernel sweeps a polytope with k rows.
 
-    A unit step along direction j moves entry `swept[j]` by 1, and the followers by `tableau[j]`.
+    A unit step along direction j moves the jth nonbasic entry by 1, and the basic entries by
+    `tableau[j]`.
 
     Attributes:
-        swept: Indices of entries, shape (d,). None for directions that are not tied to entries,
-            and then every entry is a follower.
-        followers: Indices of the other entries, shape (k,), or (d + k,) if `swept` is None.
-        tableau: The followers' rates, with a row for each direction and a column for each follower.
+        swept: Indices of the nonbasic entries, shape (d,). None for directions that are not tied to
+            entries, and then every entry is basic.
+        followers: Indices of the basic entries, shape (k,), or (d + k,) if `swept` is None.
+        tableau: The rates, with a row for each direction and a column for each basic entry.
 
     Example:
         >>> triangle = Polytope.from_inequalities([[1.0, 2.0]], [4.0], lower=0.0)
         >>> basis = Basis.axes(triangle)
-        >>> basis.swept.tolist(), basis.followers.tolist()
+        >>> basis.nonbasic.tolist(), basis.basic.tolist()
         ([0, 1], [2])
     """
 
     swept: Array | None
     followers: Array
     tableau: Array
+
+    @property
+    def nonbasic(self) -> Array | None:
+        """`swept`, under the simplex method's name for it."""
+        return self.swept
+
+    @property
+    def basic(self) -> Array:
+        """`followers`, under the simplex method's name for it."""
+        return self.followers
 
     @classmethod
     def axes(cls, polytope: Polytope) -> "Basis":
@@ -164,7 +175,7 @@ class Basis(NamedTuple):
             polytope: The set to sweep.
 
         Returns:
-            A basis whose followers are the rows.
+            A basis whose basic entries are the rows.
 
         Example:
             >>> triangle = Polytope.from_inequalities([[1.0, 2.0]], [4.0], lower=0.0)
@@ -184,7 +195,7 @@ class Basis(NamedTuple):
             directions: One direction a column, shape (d, d). They must be independent.
 
         Returns:
-            A basis in which every entry is a follower.
+            A basis in which every entry is a basic entry.
 
         Example:
             >>> triangle = Polytope.from_inequalities([[1.0, 2.0]], [4.0], lower=0.0)
@@ -235,10 +246,10 @@ class Basis(NamedTuple):
         """
         size = len(self.tableau)
         moves = jnp.zeros((size, size), self.tableau.dtype)
-        moves = moves.at[self.followers].set(self.tableau.T, mode="drop")
-        if self.swept is None:
+        moves = moves.at[self.basic].set(self.tableau.T, mode="drop")
+        if self.nonbasic is None:
             return moves
-        return moves.at[self.swept, jnp.arange(size)].set(1, mode="drop")
+        return moves.at[self.nonbasic, jnp.arange(size)].set(1, mode="drop")
 
     def derivative(self, gradient: Array) -> Array:
         """The slope of a linear function of the entries along each direction.
@@ -254,11 +265,11 @@ class Basis(NamedTuple):
             >>> jax.jit(Basis.derivative)(Basis.axes(triangle), jnp.ones(3)).tolist()
             [2.0, 3.0]
         """
-        through_followers = jnp.dot(self.tableau, gradient[self.followers], precision=EXACT)
-        return through_followers + (0 if self.swept is None else gradient[self.swept])
+        through_basic = jnp.dot(self.tableau, gradient[self.basic], precision=EXACT)
+        return through_basic + (0 if self.nonbasic is None else gradient[self.nonbasic])
 
     def rebased(self, weight: Array) -> "Basis":
-        """Pivot until no follower, scaled by `weight`, moves much faster than a swept entry.
+        """Pivot until no basic entry, scaled by `weight`, moves much faster than a nonbasic entry.
 
         This seeks the d weighted entries of largest volume, as a pivoted QR would, but starts
         from the present basis and pays O(dk) only for each entry that changes.
@@ -272,38 +283,38 @@ class Basis(NamedTuple):
         Example:
             >>> triangle = Polytope.from_inequalities([[1.0, 2.0]], [4.0], lower=0.0)
             >>> tight_row = jnp.array([1.0, 1.0, 100.0])
-            >>> jax.jit(Basis.rebased)(Basis.axes(triangle), tight_row).swept.tolist()
+            >>> jax.jit(Basis.rebased)(Basis.axes(triangle), tight_row).nonbasic.tolist()
             [0, 2]
         """
-        if self.swept is None or not self.tableau.size:
+        if self.nonbasic is None or not self.tableau.size:
             return self
 
         def try_best(search: _Search) -> _Search:
-            basis, promise = search
-            assert basis.swept is not None
-            j = jnp.argmax(promise)
-            gain = _gains(weight, basis.tableau[j], basis.swept[j], basis.followers)
+            basis, best_gain = search
+            assert basis.nonbasic is not None
+            j = jnp.argmax(best_gain)
+            gain = _gains(weight, basis.tableau[j], basis.nonbasic[j], basis.basic)
             i = jnp.argmax(gain)
             basis = lax.cond(gain[i] > SWAP_GAIN, lambda: pivot(basis, j, i), lambda: basis)
-            return _Search(basis, promise.at[j].set(0))
+            return _Search(basis, best_gain.at[j].set(0))
 
-        def promises(basis: Basis) -> Array:
-            assert basis.swept is not None
-            return _gains(weight, basis.tableau, basis.swept, basis.followers).max(axis=1)
+        def best_gains(basis: Basis) -> Array:
+            assert basis.nonbasic is not None
+            return _gains(weight, basis.tableau, basis.nonbasic, basis.basic).max(axis=1)
 
-        def is_promising(search: _Search) -> Array:
-            return search.promise.max() > SWAP_GAIN
+        def could_gain(search: _Search) -> Array:
+            return search.best_gain.max() > SWAP_GAIN
 
         def one_pass(passes: _Passes) -> _Passes:
-            search = _Search(passes.basis, promises(passes.basis))
-            basis = lax.while_loop(is_promising, try_best, search).basis
-            return _Passes(basis, is_promising(search), passes.done + 1)
+            search = _Search(passes.basis, best_gains(passes.basis))
+            basis = lax.while_loop(could_gain, try_best, search).basis
+            return _Passes(basis, could_gain(search), passes.done + 1)
 
         first = _Passes(self, jnp.array(True), jnp.array(0))
         return lax.while_loop(lambda now: now.pivoted & (now.done < 4), one_pass, first).basis
 
     def swapped_once(self, weight: Array) -> "Basis":
-        """Make the one pivot that most grows the volume of the weighted swept entries, if any does.
+        """Make the one pivot that most grows the weighted volume of the nonbasic entries, if any.
 
         Having no loop, it is far quicker than `rebased` under `vmap`.
 
@@ -316,12 +327,12 @@ class Basis(NamedTuple):
         Example:
             >>> triangle = Polytope.from_inequalities([[1.0, 2.0]], [4.0], lower=0.0)
             >>> tight_row = jnp.array([1.0, 1.0, 100.0])
-            >>> jax.jit(Basis.swapped_once)(Basis.axes(triangle), tight_row).swept.tolist()
+            >>> jax.jit(Basis.swapped_once)(Basis.axes(triangle), tight_row).nonbasic.tolist()
             [0, 2]
         """
-        if self.swept is None or not self.tableau.size:
+        if self.nonbasic is None or not self.tableau.size:
             return self
-        gains = _gains(weight, self.tableau, self.swept, self.followers)
+        gains = _gains(weight, self.tableau, self.nonbasic, self.basic)
         j = jnp.argmax(gains.max(axis=1))
         i = jnp.argmax(gains[j])
         return lax.cond(gains[j, i] > SWAP_GAIN, lambda: pivot(self, j, i), lambda: self)
@@ -331,7 +342,7 @@ class _Search(NamedTuple):
     """A basis, and the best gain that each direction offered when the pass began."""
 
     basis: Basis
-    promise: Array
+    best_gain: Array
 
 
 class _Passes(NamedTuple):
@@ -340,22 +351,22 @@ class _Passes(NamedTuple):
     done: Array
 
 
-def _gains(weight: Array, rates: Array, swept: Array, followers: Array) -> Array:
+def _gains(weight: Array, rates: Array, nonbasic: Array, basic: Array) -> Array:
     """The factor by which each swap would grow the weighted volume."""
     smallest_pivot = float(jnp.finfo(weight.dtype).eps) ** 0.7
     size = jnp.where(jnp.abs(rates) > smallest_pivot, jnp.abs(rates), 0)
-    return size * jnp.broadcast_to(weight[followers], size.shape) / weight[swept][..., None]
+    return size * jnp.broadcast_to(weight[basic], size.shape) / weight[nonbasic][..., None]
 
 
 def pivot(basis: Basis, j: Array, i: Array) -> Basis:
-    """Swap swept entry j with follower i."""
-    swept, followers, tableau = basis
-    assert swept is not None
-    in_row, in_column = jnp.arange(len(swept)) == j, jnp.arange(len(followers)) == i
+    """Swap nonbasic entry j with basic entry i."""
+    nonbasic, basic, tableau = basis
+    assert nonbasic is not None
+    in_row, in_column = jnp.arange(len(nonbasic)) == j, jnp.arange(len(basic)) == i
     row = jnp.where(in_column, 1, tableau[j]) / tableau[j, i]
     column = jnp.where(in_row, -1, tableau[:, i])
     kept = jnp.where(in_row[:, None] | in_column[None, :], 0, tableau)
-    swapped = swept.at[j].set(followers[i]), followers.at[i].set(swept[j])
+    swapped = nonbasic.at[j].set(basic[i]), basic.at[i].set(nonbasic[j])
     return Basis(*swapped, kept - jnp.outer(column, row))
 
 

@@ -71,16 +71,16 @@ class GaussianGibbs(SweepKernel):
     def step(
         self, key: Array, state: State, kappa: ArrayLike, ceiling: ArrayLike | None = None
     ) -> tuple[State, Info]:
-        swept, followers, tableau = self.basis
+        nonbasic, basic, tableau = self.basis
         dtype, size = state.position.dtype, len(tableau)
         kappa, entries = jnp.asarray(kappa, dtype), self.polytope.entries(state.position)
         zeros = jnp.zeros_like(entries)
-        curvature, centre = self.curvature[followers], self.centre[followers]
+        curvature, centre = self.curvature[basic], self.centre[basic]
         bends = jnp.dot(tableau**2, curvature, precision=EXACT)
         slopes = self.basis.derivative(zeros.at[:size].set(self.cost))
-        if swept is not None:
-            bends += self.curvature[swept]
-            slopes += (self.curvature * (entries - self.centre))[swept]
+        if nonbasic is not None:
+            bends += self.curvature[nonbasic]
+            slopes += (self.curvature * (entries - self.centre))[nonbasic]
         tilts = self.basis.derivative(zeros.at[:size].set(self.tilt))
         if not self.convex:
             # exp(+at²/2) is the mean of exp(√a·w·t) over a normal w. Given w, it is exponential.

@@ -25,7 +25,7 @@ ADAPTS = "adaptation feeds the draws back into discrete choices"
 Carry = TypeVar("Carry")
 Data = TypeVar("Data")
 Product = TypeVar("Product")
-# (carry, this direction's data, chord's ends, followers' values, their rates) to
+# (carry, this direction's data, chord's ends, basic entries' values, their rates) to
 # (carry, step, by-product).
 Update = Callable[[Carry, Data, Array, Array, Array, Array], tuple[Carry, Array, Product]]
 
@@ -40,7 +40,7 @@ class SweepFields(TypedDict):
 
 
 class _Progress(NamedTuple, Generic[Carry]):
-    """The followers' values part of the way through a sweep, and what its updates pass on."""
+    """The basic entries' values part of the way through a sweep, and what its updates pass on."""
 
     values: Array
     carry: Carry
@@ -105,15 +105,15 @@ class SweepKernel(Kernel):
 
         Each sweep starts from entries computed afresh, so rounding cannot build up in them.
         """
-        swept, followers, tableau = self.basis
-        lower, upper = (jnp.asarray(limits)[followers] for limits in self.polytope[1:])
+        nonbasic, basic, tableau = self.basis
+        lower, upper = (jnp.asarray(limits)[basic] for limits in self.polytope[1:])
         entries = _unless_zeros_move(entries, tableau, lower, upper)
-        if swept is None:
+        if nonbasic is None:
             above = jnp.full(len(tableau), jnp.inf, entries.dtype)
             below = -above
         else:
-            below = _at_most_zero(self.polytope.lower - entries)[swept]
-            above = _at_least_zero(self.polytope.upper - entries)[swept]
+            below = _at_most_zero(self.polytope.lower - entries)[nonbasic]
+            above = _at_least_zero(self.polytope.upper - entries)[nonbasic]
 
         def along(
             progress: _Progress[Carry], direction: _Direction[Data]
@@ -127,12 +127,12 @@ class SweepKernel(Kernel):
             return _Progress(values + step * rates, carry), (step, product)
 
         (values, _), (steps, products) = lax.scan(
-            along, _Progress(entries[followers], carry), _Direction(tableau, below, above, data)
+            along, _Progress(entries[basic], carry), _Direction(tableau, below, above, data)
         )
-        if swept is not None:
-            order = jnp.concatenate([swept, followers])
+        if nonbasic is not None:
+            order = jnp.concatenate([nonbasic, basic])
             place = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
-            values = jnp.concatenate([entries[swept] + steps, values])[place[: len(swept)]]
+            values = jnp.concatenate([entries[nonbasic] + steps, values])[place[: len(nonbasic)]]
         return values[: self.polytope.dimension], products
 
     @not_differentiable("Kernel.adapt", ADAPTS)
@@ -157,12 +157,12 @@ class SweepKernel(Kernel):
         return self.replace(basis=basis, slack=slack), lag
 
     def refresh(self) -> Self:
-        swept, followers, tableau = self.basis
-        if swept is None or not self.adaptive or not tableau.size:
+        nonbasic, basic, tableau = self.basis
+        if nonbasic is None or not self.adaptive or not tableau.size:
             return self
-        fresh = Basis.from_entries(self.polytope, swept, followers).tableau
+        fresh = Basis.from_entries(self.polytope, nonbasic, basic).tableau
         tableau = jnp.where(jnp.isfinite(fresh).all(), fresh, tableau)
-        return self.replace(basis=Basis(swept, followers, tableau))
+        return self.replace(basis=Basis(nonbasic, basic, tableau))
 
 
 def sweep_fields(polytope: Polytope, basis: BasisChoice) -> SweepFields:
@@ -230,8 +230,8 @@ def _lag(basis: Basis, weight: Array, gradient: Array) -> Array:
 
     Few are enough because W is well conditioned in the slack basis.
     """
-    squared = weight[basis.followers] ** 2
-    own = 0.0 if basis.swept is None else weight[basis.swept] ** 2
+    squared = weight[basis.basic] ** 2
+    own = 0.0 if basis.nonbasic is None else weight[basis.nonbasic] ** 2
     diagonal = own + jnp.square(basis.tableau) @ squared
     residual = basis.derivative(gradient)
 

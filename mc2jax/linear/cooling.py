@@ -164,11 +164,11 @@ class Cooling(BaseCooling):
 
     def tableau(self) -> AnyTableau:
         """The slack basis of the chains."""
-        if self.kernel.basis.swept is None:
+        if self.kernel.basis.nonbasic is None:
             return self._rebased_on_host()
-        swept, followers, rates = (np.asarray(part) for part in self.kernel.basis)
+        nonbasic, basic, rates = (np.asarray(part) for part in self.kernel.basis)
         rows, size = self.reduction.shape
-        places = (np.searchsorted(self._real, part) for part in (swept[:size], followers[:rows]))
+        places = (np.searchsorted(self._real, part) for part in (nonbasic[:size], basic[:rows]))
         return Tableau(next(places), next(places), rates[:size, :rows].astype(float))
 
     def keep_chains(self, indices: Indices) -> None:

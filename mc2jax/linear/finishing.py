@@ -19,7 +19,7 @@ from mc2jax.presolve.matrices import Matrix, as_dense, scaled, solve_shifted
 from mc2jax.presolve.reduction import MAX_DENSE_ELEMENTS, Reduction
 from mc2jax.presolve.sparse_tableau import AnyTableau
 
-# From the gradient along the swept entries to the step that zeroes it on a face.
+# From the gradient along the nonbasic entries to the step that zeroes it on a face.
 Newton = Callable[[Floats], Floats]
 # A face with more dimensions takes its Newton steps by conjugate gradients.
 _MOST_FACTORISED = 1500
@@ -50,9 +50,11 @@ class Finish:
         None if that point is plainly outside the set. For a linear objective it is a vertex.
         """
         reduction, tableau = self._reduction, self._tableau
-        step = np.where(tight, self._limit - self._entries, 0)[tableau.swept]
+        step = np.where(tight, self._limit - self._entries, 0)[tableau.nonbasic]
         entries = self._entries + tableau.motion(step, len(tight))
-        newton = self._newton_on_face(~tight[tableau.swept]) if reduction.curvature.any() else None
+        newton = (
+            self._newton_on_face(~tight[tableau.nonbasic]) if reduction.curvature.any() else None
+        )
         if newton is not None:
             entries = entries + tableau.motion(newton(self._gradient(entries)), len(entries))
         breach = np.maximum(reduction.lower - entries, entries - reduction.upper)
@@ -60,18 +62,20 @@ class Finish:
         rounding = np.maximum(1e-8 * np.minimum(size, 1e4), 1e-13 * size)
         if (breach > 1e-3 * self._scale + rounding / reduction.unit).any():
             return None
-        multipliers = self._follower_multipliers(entries, tight)
-        swept = tableau.swept
+        multipliers = self._basic_multipliers(entries, tight)
+        nonbasic = tableau.nonbasic
         # Any point of the face will do, if it is too wide to pivot across.
-        if newton is None and (~tight[swept]).sum() * len(tableau.followers) <= MAX_DENSE_ELEMENTS:
-            swept, entries, tight = self._push_to_vertex(entries, tight)
-        return self._in_model_terms(swept, entries, tight, multipliers, newton)
+        if newton is None and (~tight[nonbasic]).sum() * len(tableau.basic) <= MAX_DENSE_ELEMENTS:
+            nonbasic, entries, tight = self._push_to_vertex(entries, tight)
+        return self._in_model_terms(nonbasic, entries, tight, multipliers, newton)
 
     def central_duals(self) -> tuple[Floats, Floats]:
         """The mean point, and duals on every limit, whose bound is about d/κ from its value."""
-        multipliers = self._follower_multipliers(self._entries, np.isfinite(self._limit))
+        multipliers = self._basic_multipliers(self._entries, np.isfinite(self._limit))
         nothing = np.zeros(len(self._entries), bool)
-        return self._in_model_terms(self._tableau.swept, self._entries, nothing, multipliers, None)
+        return self._in_model_terms(
+            self._tableau.nonbasic, self._entries, nothing, multipliers, None
+        )
 
     def _gradient(self, entries: Floats) -> Floats:
         gradient = self._reduction.curvature * entries
@@ -80,10 +84,10 @@ class Finish:
 
     def _newton_on_face(self, free: Mask) -> Newton:
         tableau, curvature = self._tableau, self._kappa * self._reduction.curvature
-        scale = self._scale[tableau.swept][free]
-        rates = scaled(tableau.rates[free], scale, np.ones(len(tableau.followers)))
+        scale = self._scale[tableau.nonbasic][free]
+        rates = scaled(tableau.rates[free], scale, np.ones(len(tableau.basic)))
         inverse = _inverse_hessian(
-            rates, curvature[tableau.followers], curvature[tableau.swept][free] * scale**2
+            rates, curvature[tableau.basic], curvature[tableau.nonbasic][free] * scale**2
         )
 
         def newton(gradient: Floats) -> Floats:
@@ -93,18 +97,18 @@ class Finish:
 
         return newton
 
-    def _follower_multipliers(self, entries: Floats, active: Mask) -> Floats:
-        """Multipliers of the active followers that leave those of the swept entries right-signed.
+    def _basic_multipliers(self, entries: Floats, active: Mask) -> Floats:
+        """Multipliers of the active basic entries that leave the nonbasic ones right-signed.
 
         In equilibrium a multiplier is z / (κ · slack) with z in [0, 1]. Starting from z = 1/2,
         damped least-squares steps correct z onto the dual equalities and keep it positive.
         """
         tableau, signed_slack = self._tableau, self._side * self._scale
         multipliers = np.zeros(len(entries))
-        rows, columns = active[tableau.swept], active[tableau.followers]
+        rows, columns = active[tableau.nonbasic], active[tableau.basic]
         if not columns.any() or not rows.any():
             return multipliers
-        own, other = signed_slack[tableau.swept[rows]], signed_slack[tableau.followers[columns]]
+        own, other = signed_slack[tableau.nonbasic[rows]], signed_slack[tableau.basic[columns]]
         coupling = scaled(tableau.rates[rows][:, columns], own, 1 / other)
         touched = (abs(coupling) > 1e-9).sum(axis=1) > 0
         coupling = coupling[touched]
@@ -120,22 +124,22 @@ class Finish:
             z_own, z_other = z_own * (1 + length * own_step), z_other * (1 + length * other_step)
             if length == 1 or length < 1e-3 or np.abs(residual * z_own).max() < 1e-13:
                 break
-        multipliers[tableau.followers[columns]] = z_other / (self._kappa * other)
+        multipliers[tableau.basic[columns]] = z_other / (self._kappa * other)
         return multipliers
 
     def _push_to_vertex(self, entries: Floats, tight: Mask) -> tuple[Indices, Floats, Mask]:
-        """Move each loose swept entry to its nearer limit or until another stops it.
+        """Move each loose nonbasic entry to its nearer limit or until another stops it.
 
-        The objective plays no part: it is constant on the optimal face. Returns the new swept
+        The objective plays no part: it is constant on the optimal face. Returns the new nonbasic
         entries, all entries' values, and which are at a limit.
         """
         lower, upper = self._reduction.lower, self._reduction.upper
-        swept = self._tableau.swept.copy()
-        loose = np.flatnonzero(~tight[swept])
+        nonbasic = self._tableau.nonbasic.copy()
+        loose = np.flatnonzero(~tight[nonbasic])
         tableau = self._tableau.dense(loose)
         entries, at_limit = entries.copy(), tight.copy()
         for j in range(len(loose)):
-            own, others = tableau.swept[j], tableau.followers
+            own, others = tableau.nonbasic[j], tableau.basic
             direction = -self._side[own]
             rates = direction * tableau.rates[j]
             moving = (np.abs(rates) * self._scale[own] > 1e-7 * self._scale[others]) & ~tight[
@@ -154,9 +158,9 @@ class Finish:
             if length < own_length:
                 ties = lengths <= length * (1 + 1e-9) + 1e-12 * self._scale[own]
                 tableau.pivot(j, int(np.argmax(ties * np.abs(rates) / self._scale[others])))
-            at_limit[tableau.swept[j]] = True
-        swept[loose] = tableau.swept
-        return swept, entries, at_limit
+            at_limit[tableau.nonbasic[j]] = True
+        nonbasic[loose] = tableau.nonbasic
+        return nonbasic, entries, at_limit
 
     def _in_model_terms(
         self,
@@ -169,10 +173,10 @@ class Finish:
         """Solve for x and the row duals from the model's own data, to shed rounding."""
         reduction, problem = self._reduction, self._reduction.problem
         system, size = reduction.system, problem.num_variables
-        normals, swept = system.normals(), reduction.source[basis]
+        normals, nonbasic = system.normals(), reduction.source[basis]
         values = system.entries(reduction.lift.origin)
         values[reduction.source] += reduction.unit * entries
-        active = np.append(swept, reduction.held)
+        active = np.append(nonbasic, reduction.held)
         snap = np.append(at_limit[basis], np.ones(len(reduction.held), bool))
         nearer = np.where(
             values - system.lower <= system.upper - values, system.lower, system.upper
@@ -186,7 +190,7 @@ class Finish:
         unit = reduction.unit[basis]
         for refinement in range(4):
             if newton is not None and refinement in (1, 2):
-                targets[: len(swept)] += unit * newton(duals[swept] * unit)
+                targets[: len(nonbasic)] += unit * newton(duals[nonbasic] * unit)
             x += factor.solve(targets - square @ x)
             x[active[active < size]] = targets[active < size]
             residual = problem.sign * problem.gradient(x) - duals @ normals
@@ -213,8 +217,8 @@ class Finish:
         return x, problem.sign * rows
 
 
-def _inverse_hessian(rates: Matrix, followers: Floats, own: Floats) -> Newton:
-    """Solves with diag(own) + rates diag(followers) rates'.
+def _inverse_hessian(rates: Matrix, basic: Floats, own: Floats) -> Newton:
+    """Solves with diag(own) + rates diag(basic entries) rates'.
 
     In these units a curved direction has κH near 1, and a flat one stays where it is.
     """
@@ -222,11 +226,11 @@ def _inverse_hessian(rates: Matrix, followers: Floats, own: Floats) -> Newton:
     if size > _MOST_FACTORISED and not isinstance(rates, np.ndarray):
         hessian = LinearOperator(
             (size, size),
-            lambda x: (own + 1e-7) * x + rates @ (followers * (x @ rates)),
+            lambda x: (own + 1e-7) * x + rates @ (basic * (x @ rates)),
             dtype=float,
         )
         return lambda gradient: cg(hessian, gradient, rtol=1e-12, maxiter=1000)[0]
-    curved = as_dense(rates[:, followers != 0])
-    matrix = (curved * followers[followers != 0]) @ curved.T + np.diag(own)
+    curved = as_dense(rates[:, basic != 0])
+    matrix = (curved * basic[basic != 0]) @ curved.T + np.diag(own)
     inverse = linalg.pinvh(matrix, atol=1e-7, rtol=0) if size else matrix
     return lambda gradient: inverse @ gradient

@@ -87,8 +87,8 @@ def _cool(shared: tuple[LinearGibbs, Array, Array], explorer: Explorer) -> Explo
         state, _ = sweeper.step(jax.random.fold_in(now.key, now.stage), state, now.kappa)
         slack = _MEMORY * now.slack + (1 - _MEMORY) * _slack(kernel, state.position)
         basis = now.basis.rebased(1 / slack)
-        # In equilibrium a swept entry's slack is about one over κ times its slope.
-        lags = now.kappa * basis.derivative(gradient) * slack[basis.swept]
+        # In equilibrium a nonbasic entry's slack is about one over κ times its slope.
+        lags = now.kappa * basis.derivative(gradient) * slack[basis.nonbasic]
         kappa, waited = schedule.advance(now.kappa, jnp.sqrt(jnp.mean(lags**2)), now.waited)
         return Explorer(
             now.key, now.cost, state.position, basis, slack, kappa, waited, now.stage + 1

@@ -51,8 +51,8 @@ def find_interior(system: System, x: Floats) -> Interior:
     size, total = system.size, len(entries)
     tableau = fitting_tableau(np.arange(size), np.arange(size, total), system.matrix.T)
     held = tableau.hold(fixed)
-    tableau = fitting_tableau(tableau.swept, tableau.followers, tableau.rates)
-    axes = tableau.swept.copy()
+    tableau = fitting_tableau(tableau.nonbasic, tableau.basic, tableau.rates)
+    axes = tableau.nonbasic.copy()
     below[fixed], above[fixed] = np.inf, np.inf
 
     reach = 10 * max(1.0, np.abs(entries).max())
@@ -65,9 +65,9 @@ def find_interior(system: System, x: Floats) -> Interior:
     below, above = below + moved, above - moved
     scale = _scale(below, above, reach)
     tableau.rebase(1 / scale)
-    moves = fresh_directions(system, tableau.swept, held, tableau.rates.size)
+    moves = fresh_directions(system, tableau.nonbasic, held, tableau.rates.size)
     if moves is not None:
-        tableau = fitting_tableau(tableau.swept, tableau.followers, moves[:, tableau.followers])
+        tableau = fitting_tableau(tableau.nonbasic, tableau.basic, moves[:, tableau.basic])
     return Interior(x + moved[:size], below, above, scale, tilt, tableau, held, axes, opening)
 
 
@@ -86,18 +86,18 @@ def _centre(
     tableau: AnyTableau, below: Floats, above: Floats, tilt: Floats, pull: float, moved: Floats
 ) -> Floats:
     """Damped Newton steps towards the tilted analytic centre. Returns the total motion."""
-    tiny, size = 1e-18 / pull, len(tableau.swept)
+    tiny, size = 1e-18 / pull, len(tableau.nonbasic)
     below, above = np.maximum(below, tiny), np.maximum(above, tiny)
     # A typical draw is some √d from the centre, so a large set needs less precision.
-    near_enough = max(0.25, 0.1 * size) if is_large(size, len(tableau.followers)) else 0.25
+    near_enough = max(0.25, 0.1 * size) if is_large(size, len(tableau.basic)) else 0.25
     # Conjugate gradients need a better basis than a factorisation does.
     gain = 10 if isinstance(tableau, SparseTableau) else 100
     for _ in range(200 if size else 0):
         weight = 1 / _scale(below, above, 1 / pull)
         tableau.rebase(weight, gain)
-        own = weight[tableau.swept]
+        own = weight[tableau.nonbasic]
         gradient = tableau.derivative(tilt - 1 / below + 1 / above) / own
-        rates = scaled(tableau.rates, 1 / own, weight[tableau.followers])
+        rates = scaled(tableau.rates, 1 / own, weight[tableau.basic])
         step = -solve_shifted(rates, gradient, tolerance=0.1)
         if -step @ gradient < near_enough:
             break

@@ -140,8 +140,8 @@ class Reduction:
         mean = positions.mean(axis=0)
         centre, tableau = self.entries(mean), self.tableau()
         tableau.rebase(1 / scale)
-        order = np.append(tableau.swept, tableau.followers)
-        tilt = tableau.derivative(np.pad(self.tilt, (0, self.shape[0]))) * scale[tableau.swept]
+        order = np.append(tableau.nonbasic, tableau.basic)
+        tilt = tableau.derivative(np.pad(self.tilt, (0, self.shape[0]))) * scale[tableau.nonbasic]
         lift, rows = self._in_basis(tableau, scale)
         moved = dataclasses.replace(
             self,
@@ -154,15 +154,15 @@ class Reduction:
             source=self.source[order],
             unit=(self.unit * scale)[order],
         )
-        return moved, (self.entries(positions - mean) / scale)[:, tableau.swept]
+        return moved, (self.entries(positions - mean) / scale)[:, tableau.nonbasic]
 
     def _in_basis(self, tableau: AnyTableau, scale: Floats) -> tuple[sparse.csr_array, Matrix]:
         """The lift's matrix and the rows, for that basis with its entries in units of `scale`."""
-        swept, followers = self.source[tableau.swept], self.source[tableau.followers]
+        nonbasic, basic = self.source[tableau.nonbasic], self.source[tableau.basic]
         moves, size = None, self.dimension
         if is_large(*self.shape):
             balanced = self.system.in_units(self.balance)
-            moves = fresh_directions(balanced, swept, self.held, tableau.rates.size)
+            moves = fresh_directions(balanced, nonbasic, self.held, tableau.rates.size)
         if moves is None:
             tableau.rescale(scale)
             lift = self.lift.matrix
@@ -173,8 +173,10 @@ class Reduction:
                 lift = sparse.csr_array(lift @ change)
             return lift, transposed(tableau.rates)
         step = self.unit * scale
-        moves = scaled(moves, step[tableau.swept] / self.balance[swept], self.balance).T.tocsr()
-        rows = scaled(moves[followers], 1 / step[tableau.followers], np.ones(size))
+        moves = scaled(
+            moves, step[tableau.nonbasic] / self.balance[nonbasic], self.balance
+        ).T.tocsr()
+        rows = scaled(moves[basic], 1 / step[tableau.basic], np.ones(size))
         is_sparse = suits_sparse_form(rows.nnz, *self.shape)
         return moves[: self.system.size], rows if is_sparse else rows.toarray()
 
@@ -231,16 +233,16 @@ def reduce(problem: Problem, feasible: Floats | None = None) -> Reduction:
 
     tableau, scale = interior.tableau, interior.scale
     limited = np.isfinite(np.minimum(interior.below, interior.above))
-    reach = scale[tableau.swept] @ abs(tableau.rates)
-    loose = ~limited[tableau.followers] & (reach > 0)
-    scale[tableau.followers[loose]] = reach[loose]
+    reach = scale[tableau.nonbasic] @ abs(tableau.rates)
+    loose = ~limited[tableau.basic] & (reach > 0)
+    scale[tableau.basic[loose]] = reach[loose]
     step = unit * scale
     tableau.rescale(scale)
     lift = sparse.diags_array(step[:size]) @ tableau.directions(size)
     tilt = tableau.derivative(interior.tilt * scale)
-    matters = (limited | (curvature != 0))[tableau.followers] & (reach > 0)
+    matters = (limited | (curvature != 0))[tableau.basic] & (reach > 0)
     tableau.keep(np.ones(len(tilt), bool), matters)
-    source = np.append(tableau.swept, tableau.followers)
+    source = np.append(tableau.nonbasic, tableau.basic)
     origin = interior.x * unit[:size]
     for limit, side in ((system.lower[:size], 1), (system.upper[:size], -1)):
         origin = np.where(interior.opening.pinned[:size] == side, limit, origin)

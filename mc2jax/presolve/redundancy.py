@@ -81,8 +81,8 @@ def _drop_out_of_reach(reduction: Reduction, lower: Floats, upper: Floats) -> No
 
 def _greatest(reduction: Reduction, form: Floats) -> float:
     """The greatest value of `form @ z`, from the model's own sparse rows. Infinite if unsure."""
-    system, swept = reduction.system, reduction.source[: reduction.dimension]
-    form = (form / reduction.unit[: len(form)]) @ system.normals()[swept]
+    system, nonbasic = reduction.system, reduction.source[: reduction.dimension]
+    form = (form / reduction.unit[: len(form)]) @ system.normals()[nonbasic]
     cost = -form * reduction.balance[: system.size]
     largest = np.abs(cost).max() or 1.0
     highs = load(system.in_units(reduction.balance), cost / largest)

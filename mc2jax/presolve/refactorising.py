@@ -18,20 +18,20 @@ _ROUNDING = 1e-13
 
 
 def fresh_directions(
-    system: System, swept: Indices, held: Indices, fill: int
+    system: System, nonbasic: Indices, held: Indices, fill: int
 ) -> sparse.csr_array | None:
-    """How all entries move with each swept one while the `held` stay, shape (d, entries).
+    """How all entries move with each nonbasic one while the `held` stay, shape (d, entries).
 
     `system` should be equilibrated, and `fill` is how many rates its tableau now stores. None if
     this would not pay, or if the basis is singular to working precision.
     """
     size, matrix = system.size, system.matrix
-    if not suits_sparse_form(matrix.nnz, len(swept), matrix.shape[0]):
+    if not suits_sparse_form(matrix.nnz, len(nonbasic), matrix.shape[0]):
         return None
-    active = np.append(swept, held)
+    active = np.append(nonbasic, held)
     rows, solved = active[active >= size] - size, np.setdiff1d(np.arange(size), active)
     # The solves visit every zero, and a tableau this empty has little rounding to shed.
-    if len(swept) * len(solved) > _MOST_PER_RATE * fill:
+    if len(nonbasic) * len(solved) > _MOST_PER_RATE * fill:
         return None
     tight = matrix[rows]
     try:
@@ -40,10 +40,10 @@ def fresh_directions(
     except RuntimeError:
         return None
     identity = sparse.eye_array(len(system.lower), format="csr")
-    own = identity[swept]
+    own = identity[nonbasic]
     pushes = own[:, size + rows] - own[:, :size] @ tight.T
     blocks, nonzeros = [], 0
-    for start in range(0, len(swept), _BLOCK):
+    for start in range(0, len(nonbasic), _BLOCK):
         stop_if_asked()
         rates = factor.solve(pushes[start : start + _BLOCK].toarray().T, trans="T").T
         sizes = np.abs(rates)

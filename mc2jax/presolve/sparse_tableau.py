@@ -28,54 +28,54 @@ class SparseTableau(BaseTableau[sparse.csr_array]):
 
     def dense(self, rows: Indices) -> Tableau:
         """Those directions alone."""
-        return Panel(self.swept[rows], self.followers.copy(), self.rates[rows].toarray())
+        return Panel(self.nonbasic[rows], self.basic.copy(), self.rates[rows].toarray())
 
-    def keep(self, swept: Mask, followers: Mask) -> None:
-        self.swept, self.followers = self.swept[swept], self.followers[followers]
-        self.rates = self.rates[swept][:, followers]
+    def keep(self, nonbasic: Mask, basic: Mask) -> None:
+        self.nonbasic, self.basic = self.nonbasic[nonbasic], self.basic[basic]
+        self.rates = self.rates[nonbasic][:, basic]
 
     def rescale(self, unit: Floats) -> None:
-        self.rates = scaled(self.rates, unit[self.swept], 1 / unit[self.followers])
+        self.rates = scaled(self.rates, unit[self.nonbasic], 1 / unit[self.basic])
 
     def hold(self, fixed: Mask) -> Indices:
-        held = self.swept[fixed[self.swept]].tolist()
-        self.keep(~fixed[self.swept], np.ones(len(self.followers), bool))
-        while (pending := np.flatnonzero(fixed[self.followers])).size:
-            counts = np.bincount(self.rates.indices, minlength=len(self.followers))
+        held = self.nonbasic[fixed[self.nonbasic]].tolist()
+        self.keep(~fixed[self.nonbasic], np.ones(len(self.basic), bool))
+        while (pending := np.flatnonzero(fixed[self.basic])).size:
+            counts = np.bincount(self.rates.indices, minlength=len(self.basic))
             held += self._hold_panel(pending[np.argsort(counts[pending], kind="stable")[:_PANEL]])
         sizes = np.abs(self.rates.data)
-        moves = np.zeros(len(self.followers), bool)
+        moves = np.zeros(len(self.basic), bool)
         moves[self.rates.indices[sizes >= 1e-2 * SMALLEST_PIVOT]] = True
         self.rates.data[(sizes < 1e-13) | ~moves[self.rates.indices]] = 0
         self.rates.eliminate_zeros()
         return np.array(held, dtype=np.intp)
 
     def _hold_panel(self, columns: Indices) -> list[int]:
-        """Solve those followers for swept entries, which take their places."""
+        """Solve those basic entries for nonbasic entries, which take their places."""
         block = self.rates[:, columns]
         rows = np.flatnonzero(np.diff(block.indptr))
-        panel = Panel(self.swept[rows], self.followers[columns], block[rows].toarray())
+        panel = Panel(self.nonbasic[rows], self.basic[columns], block[rows].toarray())
         fill = np.diff(self.rates.indptr)[rows]
         solved = {i: j for i in range(len(columns)) if (j := panel.hold_one(i, fill)) is not None}
         places, gone = (np.array(list(part), np.intp) for part in (solved, solved.values()))
-        held = self.followers[columns[places]].tolist()
+        held = self.basic[columns[places]].tolist()
 
-        # Each other direction takes in as much of the lost ones as keeps the followers still.
+        # Each other direction takes in as much of the lost ones as keeps the basic entries still.
         shares = sparse.coo_array(panel.rates[:, places])
         shares = sparse.csr_array(
-            (shares.data, (rows[shares.row], shares.col)), (len(self.swept), len(places))
+            (shares.data, (rows[shares.row], shares.col)), (len(self.nonbasic), len(places))
         )
-        is_follower, is_swept = np.ones(len(self.followers), bool), np.ones(len(self.swept), bool)
-        is_follower[columns], is_swept[rows[gone]] = False, False
-        others = self.rates[:, is_follower]
+        is_basic, is_nonbasic = np.ones(len(self.basic), bool), np.ones(len(self.nonbasic), bool)
+        is_basic[columns], is_nonbasic[rows[gone]] = False, False
+        others = self.rates[:, is_basic]
         others = plus_product(others, shares, others[rows[gone]])
-        self.rates = sparse.hstack([others, shares], format="csr")[is_swept]
-        self.followers = np.append(self.followers[is_follower], self.swept[rows[gone]])
-        self.swept = self.swept[is_swept]
+        self.rates = sparse.hstack([others, shares], format="csr")[is_nonbasic]
+        self.basic = np.append(self.basic[is_basic], self.nonbasic[rows[gone]])
+        self.nonbasic = self.nonbasic[is_nonbasic]
         return held
 
     def rebase(self, weight: Floats, gain: float = SWAP_GAIN) -> None:
-        for _ in range(10 + 10 * len(self.swept) // _PANEL):
+        for _ in range(10 + 10 * len(self.nonbasic) // _PANEL):
             best = self._best_gains(weight)
             rows = np.argsort(-best)[: min(_PANEL, np.count_nonzero(best > gain))]
             if not rows.size:
@@ -85,31 +85,31 @@ class SparseTableau(BaseTableau[sparse.csr_array]):
     def _best_gains(self, weight: Floats) -> Floats:
         sizes = np.abs(self.rates.data)
         sizes[sizes <= SMALLEST_PIVOT] = 0
-        sizes *= weight[self.followers][self.rates.indices]
-        return row_reduce(np.maximum, self.rates, sizes, 0.0) / weight[self.swept]
+        sizes *= weight[self.basic][self.rates.indices]
+        return row_reduce(np.maximum, self.rates, sizes, 0.0) / weight[self.nonbasic]
 
     def _rebase_panel(self, rows: Indices, weight: Floats, gain: float) -> None:
         """Let each of those directions pivot once, if it still gains by then."""
         block = self.rates[rows]
         columns = np.flatnonzero(np.bincount(block.indices))
-        panel = Panel(self.swept[rows], self.followers[columns], block[:, columns].toarray())
+        panel = Panel(self.nonbasic[rows], self.basic[columns], block[:, columns].toarray())
         for j in range(len(rows)):
             panel.swap_if_gaining(j, weight, gain)
         new = sparse.csr_array(panel.rates)
         new = sparse.csr_array((new.data, columns[new.indices], new.indptr), block.shape)
 
-        # The other directions must now leave still the followers that have become swept.
-        entered = columns[panel.followers != self.followers[columns]]
+        # The other directions must now leave still the basic entries that are now nonbasic.
+        entered = columns[panel.basic != self.basic[columns]]
         row_of = np.zeros(len(weight), np.intp)
-        row_of[panel.swept] = np.arange(len(rows))
-        rest = np.setdiff1d(np.arange(len(self.swept)), rows, assume_unique=True)
+        row_of[panel.nonbasic] = np.arange(len(rows))
+        rest = np.setdiff1d(np.arange(len(self.nonbasic)), rows, assume_unique=True)
         others = self.rates[rest]
         shares = others[:, entered]
-        has_entered = np.isin(np.arange(len(self.followers)), entered)
+        has_entered = np.isin(np.arange(len(self.basic)), entered)
         others.data[has_entered[others.indices]] = 0
-        others = plus_product(others, -shares, new[row_of[self.followers[entered]]])
+        others = plus_product(others, -shares, new[row_of[self.basic[entered]]])
         self.rates = sparse.vstack([others, new], format="csr")[np.argsort(np.append(rest, rows))]
-        self.swept[rows], self.followers[columns] = panel.swept, panel.followers
+        self.nonbasic[rows], self.basic[columns] = panel.nonbasic, panel.basic
 
 
 class Panel(Tableau):
@@ -138,14 +138,14 @@ def require_room(nonzeros: int, how: str = "fills in to") -> None:
 
 
 def fitting_tableau(
-    swept: Indices, followers: Indices, rates: Floats | sparse.sparray
+    nonbasic: Indices, basic: Indices, rates: Floats | sparse.sparray
 ) -> AnyTableau:
     """A tableau with its own copy of the rates, in the form that suits their size and fill."""
     if isinstance(rates, np.ndarray):
-        return Tableau(swept, followers, rates.copy())
-    if not suits_sparse_form(rates.nnz, len(swept), len(followers)):
-        return Tableau(swept, followers, rates.toarray(order="C"))
-    return SparseTableau(swept, followers, sparse.csr_array(rates, copy=True))
+        return Tableau(nonbasic, basic, rates.copy())
+    if not suits_sparse_form(rates.nnz, len(nonbasic), len(basic)):
+        return Tableau(nonbasic, basic, rates.toarray(order="C"))
+    return SparseTableau(nonbasic, basic, sparse.csr_array(rates, copy=True))
 
 
 def plus_product(

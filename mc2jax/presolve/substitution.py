@@ -44,15 +44,15 @@ def without_continuous_equalities(problem: Problem, *, strict: bool = True) -> S
         (problem.matrix[rows].toarray().T / unit).copy(),
     )
     for i in range(len(rows)):
-        sizes = np.abs(tableau.rates[:, i]) * (solvable & (tableau.swept < size))
+        sizes = np.abs(tableau.rates[:, i]) * (solvable & (tableau.nonbasic < size))
         if sizes.max() > SMALLEST_PIVOT:
             tableau.pivot(int(np.argmax(sizes)), i)
-    directions, kept = tableau.directions(size), np.flatnonzero(tableau.swept < size)
-    used = np.flatnonzero(tableau.swept >= size)
-    origin = directions[:, used] @ (problem.row_lower[rows] / unit)[tableau.swept[used] - size]
+    directions, kept = tableau.directions(size), np.flatnonzero(tableau.nonbasic < size)
+    used = np.flatnonzero(tableau.nonbasic >= size)
+    origin = directions[:, used] @ (problem.row_lower[rows] / unit)[tableau.nonbasic[used] - size]
     lift, others = (
         directions[:, kept],
-        np.setdiff1d(np.arange(problem.num_rows), rows[tableau.swept[used] - size]),
+        np.setdiff1d(np.arange(problem.num_rows), rows[tableau.nonbasic[used] - size]),
     )
     limited = np.append(used, size + others)
     matrix = sparse.vstack([lift[used], problem.matrix[others] @ lift], format="csr")

@@ -20,30 +20,30 @@ Rates = TypeVar("Rates", Floats, sparse.csr_array)
 
 @dataclasses.dataclass
 class BaseTableau(Generic[Rates]):
-    """A unit step of entry `swept[j]` moves the entries `followers` by `rates[j]`."""
+    """A unit step of entry `nonbasic[j]` moves the entries `basic` by `rates[j]`."""
 
-    swept: Indices
-    followers: Indices
+    nonbasic: Indices
+    basic: Indices
     rates: Rates
 
     def directions(self, count: int) -> sparse.csr_array:
-        """How the first `count` entries move with the swept ones, shape (count, d)."""
-        own, others = np.flatnonzero(self.swept < count), np.flatnonzero(self.followers < count)
+        """How the first `count` entries move with the nonbasic ones, shape (count, d)."""
+        own, others = np.flatnonzero(self.nonbasic < count), np.flatnonzero(self.basic < count)
         moves = sparse.coo_array(self.rates[:, others])
-        rows = np.append(self.swept[own], self.followers[others][moves.col])
+        rows = np.append(self.nonbasic[own], self.basic[others][moves.col])
         values = np.append(np.ones(len(own)), moves.data)
         return sparse.csr_array(
-            (values, (rows, np.append(own, moves.row))), (count, len(self.swept))
+            (values, (rows, np.append(own, moves.row))), (count, len(self.nonbasic))
         )
 
     def derivative(self, gradient: Floats) -> Floats:
-        """A gradient over all entries as one over the swept entries."""
-        return gradient[self.swept] + self.rates @ gradient[self.followers]
+        """A gradient over all entries as one over the nonbasic entries."""
+        return gradient[self.nonbasic] + self.rates @ gradient[self.basic]
 
     def motion(self, step: Floats, size: int) -> Floats:
-        """The change in all `size` entries for a step of the swept ones."""
+        """The change in all `size` entries for a step of the nonbasic ones."""
         change = np.zeros(size)
-        change[self.swept], change[self.followers] = step, step @ self.rates
+        change[self.nonbasic], change[self.basic] = step, step @ self.rates
         return change
 
 
@@ -54,10 +54,10 @@ class Tableau(BaseTableau[Floats]):
 
     def dense(self, rows: Indices) -> "Tableau":
         """A copy of those directions alone."""
-        return Tableau(self.swept[rows], self.followers.copy(), self.rates[rows])
+        return Tableau(self.nonbasic[rows], self.basic.copy(), self.rates[rows])
 
     def pivot(self, j: int, i: int) -> None:
-        """Swap swept entry j with follower i, touching only what is not zero."""
+        """Swap nonbasic entry j with basic entry i, touching only what is not zero."""
         stop_if_asked()
         rates = self.rates
         row, column = rates[j] / rates[j, i], rates[:, i].copy()
@@ -72,29 +72,29 @@ class Tableau(BaseTableau[Floats]):
             after = before - column[rows, None] * row[columns]
             after[abs(after) < CANCELLED * abs(before)] = 0
             rates.put(places, after)
-        self.swept[j], self.followers[i] = self.followers[i], self.swept[j]
+        self.nonbasic[j], self.basic[i] = self.basic[i], self.nonbasic[j]
 
-    def keep(self, swept: Mask, followers: Mask) -> None:
-        """Drop the other entries. A dropped swept entry stays where it is."""
-        self.swept, self.followers = self.swept[swept], self.followers[followers]
-        self.rates = self.rates[np.ix_(swept, followers)]
+    def keep(self, nonbasic: Mask, basic: Mask) -> None:
+        """Drop the other entries. A dropped nonbasic entry stays where it is."""
+        self.nonbasic, self.basic = self.nonbasic[nonbasic], self.basic[basic]
+        self.rates = self.rates[np.ix_(nonbasic, basic)]
 
     def hold(self, fixed: Mask) -> Indices:
         """Remove the entries that must not move, and return an independent set of them."""
-        held = self.swept[fixed[self.swept]].tolist()
-        self.rates[fixed[self.swept]] = 0
-        pending = np.flatnonzero(fixed[self.followers])
+        held = self.nonbasic[fixed[self.nonbasic]].tolist()
+        self.rates[fixed[self.nonbasic]] = 0
+        pending = np.flatnonzero(fixed[self.basic])
         fill = np.count_nonzero(self.rates, axis=1)
         for i in pending[np.argsort(np.count_nonzero(self.rates[:, pending], axis=0))]:
             if (j := self.hold_one(i, fill)) is not None:
-                held.append(self.swept[j])
-        self.keep(~fixed[self.swept], ~fixed[self.followers])
+                held.append(self.nonbasic[j])
+        self.keep(~fixed[self.nonbasic], ~fixed[self.basic])
         self.rates[np.abs(self.rates) < 1e-13] = 0
         self.rates[:, np.abs(self.rates).max(axis=0, initial=0) < 1e-2 * SMALLEST_PIVOT] = 0
         return np.array(held, dtype=np.intp)
 
     def hold_one(self, i: int, fill: Indices) -> int | None:
-        """Give up a direction of little `fill` to keep follower i still, unless it is already."""
+        """Give up a direction of little `fill` to keep basic entry i still, if it moves."""
         size = np.abs(self.rates[:, i])
         largest = size.max(initial=0)
         if largest <= SMALLEST_PIVOT:
@@ -105,22 +105,22 @@ class Tableau(BaseTableau[Floats]):
         return j
 
     def rebase(self, weight: Floats, gain: float = SWAP_GAIN) -> None:
-        """Pivot until no follower, scaled by `weight`, moves `gain` times faster."""
+        """Pivot until no basic entry, scaled by `weight`, moves `gain` times faster."""
         for _ in range(10 if self.rates.size else 0):
-            best = (np.abs(self.rates) * weight[self.followers]).max(axis=1) / weight[self.swept]
+            best = (np.abs(self.rates) * weight[self.basic]).max(axis=1) / weight[self.nonbasic]
             rows = np.argsort(-best)[: np.count_nonzero(best > gain)]
             if not sum(self.swap_if_gaining(j, weight, gain) for j in rows):
                 return
 
     def swap_if_gaining(self, j: int, weight: Floats, gain: float) -> bool:
         size = np.abs(self.rates[j])
-        gains = np.where(size > SMALLEST_PIVOT, size, 0) * weight[self.followers]
+        gains = np.where(size > SMALLEST_PIVOT, size, 0) * weight[self.basic]
         i = int(np.argmax(gains))
-        if gains[i] <= gain * weight[self.swept[j]]:
+        if gains[i] <= gain * weight[self.nonbasic[j]]:
             return False
         self.pivot(j, i)
         return True
 
     def rescale(self, unit: Floats) -> None:
         """Measure each entry in a new unit."""
-        self.rates = self.rates * unit[self.swept][:, None] / unit[self.followers]
+        self.rates = self.rates * unit[self.nonbasic][:, None] / unit[self.basic]

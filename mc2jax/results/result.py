@@ -184,6 +184,7 @@ class Result:
             ImportError: pandas is not installed.
 
         Example:
+            >>> import numpy as np
             >>> result = Result(Status.FEASIBLE, x=np.array([3.0, 0.0]), names=("wheat", "barley"))
             >>> result.to_pandas().to_dict()
             {'wheat': 3.0, 'barley': 0.0}

@@ -13,39 +13,39 @@ from mc2jax.geometry.loops import reduce_into
 from mc2jax.geometry.polytope import EXACT, Basis, Polytope, pivot
 
 
-def swept_of(basis: Basis) -> Array:
-    assert basis.swept is not None
-    return basis.swept
+def nonbasic_of(basis: Basis) -> Array:
+    assert basis.nonbasic is not None
+    return basis.nonbasic
 
 
-def in_entry_order(basis: Basis, swept: Array, followers: Array) -> Array:
-    """Values for the swept entries and for the followers, as one vector over the entries."""
-    order = jnp.concatenate([swept_of(basis), basis.followers])
-    return _placed(order, jnp.concatenate([swept, followers]))
+def in_entry_order(basis: Basis, nonbasic: Array, basic: Array) -> Array:
+    """Values for the nonbasic entries and for the basic entries, as one vector over the entries."""
+    order = jnp.concatenate([nonbasic_of(basis), basis.basic])
+    return _placed(order, jnp.concatenate([nonbasic, basic]))
 
 
-def is_swept(basis: Basis) -> Array:
+def is_nonbasic(basis: Basis) -> Array:
     """A mask over the entries."""
-    return in_entry_order(basis, jnp.ones_like(swept_of(basis)), 0 * basis.followers) > 0
+    return in_entry_order(basis, jnp.ones_like(nonbasic_of(basis)), 0 * basis.basic) > 0
 
 
 def named_point(basis: Basis, targets: Array) -> Array:
-    """All the entries, shape (d + k,), of the point whose swept entries equal `targets`."""
+    """All the entries, shape (d + k,), of the point whose nonbasic entries equal `targets`."""
     return in_entry_order(basis, targets, jnp.dot(targets, basis.tableau, precision=EXACT))
 
 
 def corrected(polytope: Polytope, basis: Basis, entries: Array) -> Array:
-    """The entries with their followers moved so that the rows agree with the variables."""
-    targets, actual = entries[swept_of(basis)], polytope.entries(entries[: polytope.dimension])
-    moves = jnp.dot(targets - actual[swept_of(basis)], basis.tableau, precision=EXACT)
-    return in_entry_order(basis, targets, actual[basis.followers] + moves)
+    """The entries with their basic entries moved so that the rows agree with the variables."""
+    targets, actual = entries[nonbasic_of(basis)], polytope.entries(entries[: polytope.dimension])
+    moves = jnp.dot(targets - actual[nonbasic_of(basis)], basis.tableau, precision=EXACT)
+    return in_entry_order(basis, targets, actual[basis.basic] + moves)
 
 
 def named_duals(polytope: Polytope, basis: Basis, gradient: Array, pinned: Array) -> Array:
-    """Row multipliers y, shape (k,), with (gradient - y A, y) equal to `pinned` on the followers.
+    """Row multipliers y, shape (k,), with (gradient - y A, y) equal to `pinned` where basic.
 
     With nothing pinned they are the duals of the basis. With no gradient, and the broken
-    followers pinned at ±1, they are the combination of rows that shows why those stay broken.
+    basic entries pinned at ±1, they are the combination of rows that shows why those stay broken.
     """
     size = polytope.dimension
     wanted = in_entry_order(basis, jnp.zeros_like(gradient), pinned)
@@ -62,7 +62,7 @@ def basis_sweeping(polytope: Polytope, wanted: Array) -> Basis:
     """A basis that sweeps as many of the `wanted` entries as are independent.
 
     Each wanted row takes the place of the unwanted variable that moves it most. So redundant
-    equalities stay followers, and a basis that has become singular is mended.
+    equalities stay basic entries, and a basis that has become singular is mended.
 
     Args:
         polytope: Only its matrix matters, which should be well scaled.
@@ -75,9 +75,9 @@ def basis_sweeping(polytope: Polytope, wanted: Array) -> Basis:
 
     def take_next(carry: tuple[Basis, Array]) -> tuple[Basis, Array]:
         basis, waiting = carry
-        i, swept = jnp.argmax(waiting), swept_of(basis)
+        i, nonbasic = jnp.argmax(waiting), nonbasic_of(basis)
         rates = jnp.abs(basis.tableau[:, i])
-        usable = ~wanted[swept] & (rates > smallest * jnp.maximum(rates.max(), 1))
+        usable = ~wanted[nonbasic] & (rates > smallest * jnp.maximum(rates.max(), 1))
         j = jnp.argmax(jnp.where(usable, rates, 0))
         basis = lax.cond(usable[j], lambda: pivot(basis, j, i), lambda: basis)
         return basis, waiting.at[i].set(False)

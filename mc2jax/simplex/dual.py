@@ -1,7 +1,7 @@
 """The dual simplex method on a dense tableau, for relaxations whose limits keep changing.
 
-The entries are the n variables followed by the m rows' values. The n *swept* entries rest on a
-limit, and the tableau gives the m *followers* from them. A change of limits leaves the reduced
+The entries are the n variables followed by the m rows' values. The n *nonbasic* entries rest on a
+limit, and the tableau gives the m *basic entries* from them. A change of limits leaves the reduced
 costs as they were, so the last basis is a warm start. Nothing here is a proof: callers recompute
 what they need from the multipliers.
 """
@@ -32,17 +32,17 @@ class BasicSolution(NamedTuple):
     """A basis with its point.
 
     Attributes:
-        swept, followers: The entries' indices, shapes (n,) and (m,).
-        place: Where each entry stands in `swept` followed by `followers`, shape (n + m,).
-        tableau: The followers' derivatives by the swept entries, shape (m, n).
+        nonbasic, basic: The entries' indices, shapes (n,) and (m,).
+        place: Where each entry stands in `nonbasic` followed by `basic`, shape (n + m,).
+        tableau: The basic entries' derivatives by the nonbasic entries, shape (m, n).
         norms: One more than each row's sum of squares, for steepest-edge pricing, shape (m,).
-        reduced: The swept entries' reduced costs, shape (n,).
-        own, values: The values of the swept entries and of the followers.
+        reduced: The nonbasic entries' reduced costs, shape (n,).
+        own, values: The values of the nonbasic entries and of the basic entries.
         work: What has been spent on this tableau, in about a nanosecond of one CPU core.
     """
 
-    swept: Array
-    followers: Array
+    nonbasic: Array
+    basic: Array
     place: Array
     tableau: Array
     norms: Array
@@ -69,9 +69,9 @@ class BasicSolution(NamedTuple):
     def refreshed(self, cost: Array) -> "BasicSolution":
         """With values and reduced costs computed afresh, for the variables' costs (n,)."""
         cost = jnp.concatenate([cost, jnp.zeros_like(self.values)])
-        through_followers = jnp.dot(cost[self.followers], self.tableau, precision=EXACT)
+        through_basic = jnp.dot(cost[self.basic], self.tableau, precision=EXACT)
         return self._replace(
-            reduced=cost[self.swept] + through_followers,
+            reduced=cost[self.nonbasic] + through_basic,
             values=jnp.dot(self.tableau, self.own, precision=EXACT),
             work=self.work + self.tableau.size / 2,
         )
@@ -83,7 +83,7 @@ class EntryBounds(NamedTuple):
     Attributes:
         lower, upper: Shape (n + m,). They may be infinite.
         tolerance: How far each entry may stray outside, shape (n + m,).
-        far: Where a swept entry rests if its reduced cost points at a missing limit.
+        far: Where a nonbasic entry rests if its reduced cost points at a missing limit.
     """
 
     lower: Array
@@ -96,7 +96,7 @@ class PivotReport(NamedTuple):
     """How the pivots ended.
 
     Attributes:
-        status: `SOLVED`; `BLOCKED` by a follower that cannot reach its limits; `PAST_LEVEL`; or
+        status: `SOLVED`; `BLOCKED` by a basic entry that cannot reach its limits; `PAST_LEVEL`; or
             `UNFINISHED` when the work ran out.
         multipliers: The entries' reduced costs, or if blocked a Farkas vector, shape (n + m,).
     """
@@ -106,7 +106,7 @@ class PivotReport(NamedTuple):
 
 
 def pivot(tableau: Array, i: Array, j: Array, row: Array, column: Array) -> tuple[Array, Array]:
-    """Exchange follower i with swept entry j in a tableau (m, n), given its row i and column j.
+    """Exchange basic i with nonbasic j in a tableau (m, n), given that row and column.
 
     Returns the new tableau, and the changed rows' products with its new row i, for their norms.
     """
@@ -172,8 +172,12 @@ def _column_work(tableau: Array) -> float:
 
 
 def _rested(vertex: BasicSolution, limits: EntryBounds) -> tuple[BasicSolution, Array, Array]:
-    """Put each swept entry on the limit that its reduced cost favours. Also returns the limits."""
-    low, high, reduced = limits.lower[vertex.swept], limits.upper[vertex.swept], vertex.reduced
+    """Put each nonbasic entry on the limit that its reduced cost favours, and return those."""
+    low, high, reduced = (
+        limits.lower[vertex.nonbasic],
+        limits.upper[vertex.nonbasic],
+        vertex.reduced,
+    )
     nearest = jnp.clip(0, low, high)
     low = jnp.where(jnp.isinf(low) & (reduced > _FLAT), nearest - limits.far, low)
     high = jnp.where(jnp.isinf(high) & (reduced < -_FLAT), nearest + limits.far, high)
@@ -193,7 +197,7 @@ def _rested(vertex: BasicSolution, limits: EntryBounds) -> tuple[BasicSolution, 
 
 
 class _Walk(NamedTuple):
-    """The loop's state. EntryBounds are gathered by place, and so are the followers' tolerances."""
+    """The loop's state. Limits are gathered by place, as are the basic tolerances."""
 
     vertex: BasicSolution
     own_low: Array
@@ -205,7 +209,7 @@ class _Walk(NamedTuple):
 
 
 class _Step(NamedTuple):
-    """Follower i, with this row of the tableau, is `need` short of its limit. Entry j makes it up.
+    """Basic entry i, with this tableau row, is `need` short of its limit. Entry j makes it up.
 
     `own`, `values` and `energy` are those after the flips that come first.
     """
@@ -273,7 +277,7 @@ def _next_step(walk: _Walk, level: Array, smallest_pivot: Array) -> _Step:
 def _stepped(walk: _Walk, step: _Step, limits: EntryBounds) -> _Walk:
     vertex, (i, j, row, column) = walk.vertex, step[:4]
     rows, size = vertex.tableau.shape
-    entering, leaving, rate = take(vertex.swept, j), take(vertex.followers, i), take(row, j)
+    entering, leaving, rate = take(vertex.nonbasic, j), take(vertex.basic, i), take(row, j)
     low, high, move = take(limits.lower, leaving), take(limits.upper, leaving), step.need / rate
     tableau, products = pivot(vertex.tableau, i, j, row, column)
     length = (1 + jnp.dot(row, row, precision=EXACT)) / (rate * rate)
@@ -282,8 +286,8 @@ def _stepped(walk: _Walk, step: _Step, limits: EntryBounds) -> _Walk:
     work = 300 + 6 * (rows + size) + (1 + step.flips) * (_column_work(tableau) + size / 2)
     work += _element_work(tableau) * _update_work(row, column)
     vertex = BasicSolution(
-        swept=put(vertex.swept, j, leaving),
-        followers=put(vertex.followers, i, entering),
+        nonbasic=put(vertex.nonbasic, j, leaving),
+        basic=put(vertex.basic, i, entering),
         place=put(put(vertex.place, leaving, j), entering, size + i),
         tableau=tableau,
         norms=put(jnp.maximum(norms, 1), i, length),
@@ -316,7 +320,7 @@ def dual_simplex(
     stop when `vertex.work` reaches `most_work`, and a later call can go on from there.
     """
     vertex, own_low, own_high = _rested(vertex, limits)
-    low, high, tolerance = (part[vertex.followers] for part in limits[:3])
+    low, high, tolerance = (part[vertex.basic] for part in limits[:3])
     energy = jnp.dot(vertex.reduced, vertex.own, precision=EXACT)
     walk = _Walk(vertex, own_low, own_high, low, high, tolerance, energy)
 
@@ -340,6 +344,6 @@ def dual_simplex(
     vertex, is_blocked = walk.vertex, step.status == BLOCKED
     price = take(vertex.reduced, step.j) / take(step.row, step.j)
     price = jnp.where(step.status == PAST_LEVEL, price, is_blocked * jnp.sign(step.need))
-    of_swept = jnp.where(is_blocked, 0, vertex.reduced) - price * step.row
-    of_followers = put(jnp.zeros_like(vertex.values), step.i, price)
-    return vertex, PivotReport(step.status, jnp.concatenate([of_swept, of_followers])[vertex.place])
+    of_nonbasic = jnp.where(is_blocked, 0, vertex.reduced) - price * step.row
+    of_basic = put(jnp.zeros_like(vertex.values), step.i, price)
+    return vertex, PivotReport(step.status, jnp.concatenate([of_nonbasic, of_basic])[vertex.place])

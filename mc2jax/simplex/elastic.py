@@ -19,7 +19,7 @@ from mc2jax.kernels.linear import linear_gibbs
 from mc2jax.random import exponential
 from mc2jax.random.base import open_uniform
 from mc2jax.random.conditional import draw_conditional
-from mc2jax.simplex.corners import is_swept, named_point, swept_of
+from mc2jax.simplex.corners import is_nonbasic, named_point, nonbasic_of
 from mc2jax.simplex.lockstep import for_any_item
 
 # κ rises between these, in units of a typical slope times a typical entry at the start.
@@ -28,7 +28,7 @@ _FIRST_KAPPA, _LAST_KAPPA = 1e3, 1e6
 _PRICE = 3.0
 # The chain stays within this many times its largest entry at the start.
 _REACH = 1e3
-# A follower becomes swept once it is this many times nearer its limit than the entry it replaces.
+# A basic entry leaves once it is this many times nearer its limit than the entry that enters.
 _GAIN = 5.0
 # A basis has settled after this many sweeps without a swap.
 _PATIENCE = 3
@@ -75,7 +75,7 @@ def anneal_elastic(
         cooled = (_LAST_KAPPA / _FIRST_KAPPA) ** jnp.minimum(index.astype(lower.dtype) / last, 1)
         kappa = _FIRST_KAPPA * cooled / heat
         uniform = open_uniform(jax.random.fold_in(key, index), (2 * size + rows,), lower.dtype)
-        held = is_swept(basis) & (lower == upper)
+        held = is_nonbasic(basis) & (lower == upper)
         give = jnp.where(held, 0, -jnp.log(uniform[size:]) / (kappa * price))
 
         # An entry well past a limit pays the price as a slope, and may come back to that limit.
@@ -106,8 +106,8 @@ def anneal_elastic(
 
 
 def _follow(basis: Basis, slack: Array) -> tuple[Basis, Array]:
-    """Swap the follower that most hinders the sweep with the entry that it most hinders."""
-    own, following = slack[swept_of(basis)], slack[basis.followers]
+    """Swap the basic entry that most hinders the sweep with the entry that it most hinders."""
+    own, following = slack[nonbasic_of(basis)], slack[basis.basic]
     i = jnp.argmax(jnp.dot(own, jnp.abs(basis.tableau), precision=EXACT) / following)
     column = jnp.abs(basis.tableau[:, i])
     stable = column > float(jnp.finfo(column.dtype).eps) ** 0.35 * jnp.maximum(column.max(), 1)
@@ -134,7 +134,7 @@ class _Law(NamedTuple):
 
 
 def _sweep(law: _Law, entries: Array, uniform: Array) -> Array:
-    """The step of each swept entry, drawn in turn from its conditional law."""
+    """The step of each nonbasic entry, drawn in turn from its conditional law."""
     rates = law.basis.derivative(law.gradient)
 
     def straight(

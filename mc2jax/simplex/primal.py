@@ -1,8 +1,8 @@
 """Finishes the vertex that a chain's basis names, by the steps of the primal simplex method.
 
-While a follower is past a limit, the steps lower the sum of the breaches, and after that the
+While a basic entry is past a limit, the steps lower the sum of the breaches, and after that the
 energy. The steepest edge leads, and Harris's ratio test picks a large pivot among near ties. With a
-Hessian, swept entries may rest between their limits, and those take Newton steps together.
+Hessian, nonbasic entries may rest between their limits, and those take Newton steps together.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from jax.scipy.linalg import cho_solve
 
 from mc2jax.geometry.polytope import EXACT, Basis, pivot
 from mc2jax.geometry.program import Minimisation
-from mc2jax.simplex.corners import in_entry_order, swept_of
+from mc2jax.simplex.corners import in_entry_order, nonbasic_of
 from mc2jax.simplex.elastic import reduced_hessian
 
 
@@ -29,14 +29,14 @@ class PivotTolerances(NamedTuple):
 
 
 class PrimalState(NamedTuple):
-    """Where the steps are, and their last direction in the swept entries.
+    """Where the steps are, and their last direction in the nonbasic entries.
 
     `rested` says that no step leads on: at an optimum, at the least breach, or before a ray.
     """
 
     basis: Basis
-    swept_values: Array
-    follower_values: Array
+    nonbasic_values: Array
+    basic_values: Array
     direction: Array
     steps: Array
     rested: Array
@@ -45,8 +45,8 @@ class PrimalState(NamedTuple):
 def walk_to_rest(
     model: Minimisation, tolerances: PivotTolerances, basis: Basis, entries: Array, most: Array
 ) -> PrimalState:
-    """Take at most `most` steps from a point whose swept entries are within their limits."""
-    values = entries[swept_of(basis)], entries[basis.followers]
+    """Take at most `most` steps from a point whose nonbasic entries are within their limits."""
+    values = entries[nonbasic_of(basis)], entries[basis.basic]
     walk = PrimalState(basis, *values, jnp.zeros_like(model.cost), jnp.int32(0), jnp.array(False))
     return lax.while_loop(
         lambda walk: ~walk.rested & (walk.steps < most),
@@ -62,35 +62,37 @@ def broken_sides(values: Array, lower: Array, upper: Array, give: Array) -> Arra
 
 
 def _step(model: Minimisation, tolerances: PivotTolerances, walk: PrimalState) -> PrimalState:
-    basis, own, values = walk.basis, walk.swept_values, walk.follower_values
-    swept, followers, tableau = swept_of(basis), basis.followers, basis.tableau
+    basis, own, values = walk.basis, walk.nonbasic_values, walk.basic_values
+    nonbasic, basic, tableau = nonbasic_of(basis), basis.basic, basis.tableau
     lower, upper, size = model.polytope.lower, model.polytope.upper, len(own)
-    low, high, give = lower[followers], upper[followers], tolerances.give[followers]
+    low, high, give = lower[basic], upper[basic], tolerances.give[basic]
     sides = broken_sides(values, low, high, give)
     mending = (sides != 0).any()
 
     x = own if model.hessian is None else in_entry_order(basis, own, values)[:size]
     gradient = model.entry_gradient(x)
-    pull = jnp.where(mending, sides, gradient[followers])
-    slopes = jnp.dot(tableau, pull, precision=EXACT) + jnp.where(mending, 0, gradient[swept])
+    pull = jnp.where(mending, sides, gradient[basic])
+    slopes = jnp.dot(tableau, pull, precision=EXACT) + jnp.where(mending, 0, gradient[nonbasic])
     lengths = jnp.sqrt(1 + jnp.einsum("ji,ji->j", tableau, tableau, precision=EXACT))
     least = tolerances.slope * jnp.where(mending, 10, model.gradient_size(x).max())
-    has_room = jnp.where(slopes > 0, own > lower[swept], own < upper[swept])
+    has_room = jnp.where(slopes > 0, own > lower[nonbasic], own < upper[nonbasic])
     leads_down = has_room & (jnp.abs(slopes) > least * lengths)
-    steepness = jnp.where(leads_down, jnp.abs(slopes) / lengths * tolerances.preference[swept], 0)
+    steepness = jnp.where(
+        leads_down, jnp.abs(slopes) / lengths * tolerances.preference[nonbasic], 0
+    )
     j = jnp.argmax(steepness)
     moving = jnp.arange(size) == j
     direction, lowest = jnp.where(moving, -jnp.sign(slopes), 0), jnp.array(jnp.inf, own.dtype)
     if model.hessian is None:
         rates = direction[j] * tableau[j]
     else:
-        between = (own > lower[swept]) & (own < upper[swept])
+        between = (own > lower[nonbasic]) & (own < upper[nonbasic])
         moving = jnp.where(mending, moving, between | (moving & ~(between & leads_down).any()))
         newton, along = _newton(model.hessian, basis, slopes, moving, lengths)
         direction, lowest = jnp.where(mending, direction, newton), jnp.where(mending, lowest, along)
         rates = jnp.dot(direction, tableau, precision=EXACT)
 
-    # A broken follower stops the step where it is mended, and does not if it is getting worse.
+    # A broken basic entry stops the step where it is mended, and does not if it is getting worse.
     aims = jnp.where(jnp.where(sides == 0, rates > 0, sides > 0), high, low)
     smallest = float(jnp.finfo(own.dtype).eps) ** 0.68 * lengths[j]
     blocks = (jnp.abs(rates) > smallest) & (sides * rates <= 0)
@@ -98,7 +100,7 @@ def _step(model: Minimisation, tolerances: PivotTolerances, walk: PrimalState) -
     farthest = jnp.min(room + 0.5 * give / jnp.abs(rates), where=blocks, initial=jnp.inf)
     i = jnp.argmax(jnp.where(blocks & (room <= farthest), jnp.abs(rates), 0))
     blocked_at = jnp.where(jnp.isfinite(farthest), jnp.maximum(room[i], 0), jnp.inf)
-    own_aims = jnp.where(direction > 0, upper[swept], lower[swept])
+    own_aims = jnp.where(direction > 0, upper[nonbasic], lower[nonbasic])
     own_room = jnp.where(direction != 0, (own_aims - own) / direction, jnp.inf)
     unblocked = jnp.minimum(own_room.min(), lowest)
     length = jnp.minimum(blocked_at, unblocked)

@@ -18,7 +18,7 @@ from mc2jax.checks.tolerances import SINGLE, tolerances_for
 from mc2jax.geometry.polytope import EXACT, Basis, Polytope
 from mc2jax.geometry.program import Minimisation
 from mc2jax.simplex import corners
-from mc2jax.simplex.corners import swept_of
+from mc2jax.simplex.corners import nonbasic_of
 from mc2jax.simplex.lockstep import for_any_item
 from mc2jax.simplex.primal import PivotTolerances, PrimalState, broken_sides, walk_to_rest
 from mc2jax.simplex.statuses import FEASIBLE, INFEASIBLE, NO_SOLUTION, OPTIMAL, UNBOUNDED, is_proved
@@ -50,14 +50,14 @@ class RoundsState(NamedTuple):
 
 
 def corner(model: Minimisation, basis: Basis, entries: Array, snap: ArrayLike = True) -> Array:
-    """The entries of the point with each swept entry at its nearer limit.
+    """The entries of the point with each nonbasic entry at its nearer limit.
 
     A free entry goes to zero. With a Hessian, an entry stays where it is unless its slope would
     carry it to that limit. Without `snap`, all are only brought within their limits.
     """
-    swept, size = swept_of(basis), len(model.cost)
-    lower, upper = model.polytope.lower[swept], model.polytope.upper[swept]
-    values = jnp.clip(entries[swept], lower, upper)
+    nonbasic, size = nonbasic_of(basis), len(model.cost)
+    lower, upper = model.polytope.lower[nonbasic], model.polytope.upper[nonbasic]
+    values = jnp.clip(entries[nonbasic], lower, upper)
     nearer = jnp.where(values - lower <= upper - values, lower, upper)
     nearer = jnp.where(jnp.isfinite(nearer), nearer, 0)
     if model.hessian is not None:
@@ -81,7 +81,7 @@ def finish(
     polytope, dtype, units = model.polytope, entries.dtype, constraints.units
 
     def rebuilt(basis: Basis) -> Basis:
-        return corners.basis_sweeping(polytope, corners.is_swept(basis))
+        return corners.basis_sweeping(polytope, corners.is_nonbasic(basis))
 
     def one_round(state: RoundsState) -> RoundsState:
         basis = lax.cond(for_any_item(state.rounds > 0), rebuilt, lambda same: same, state.basis)
@@ -94,7 +94,7 @@ def finish(
         nudge = jnp.where(state.attempts == 1, _nudge(model, entries), 0)
         nudged = model._replace(cost=model.cost + nudge)
         walk = walk_to_rest(nudged, tolerances, basis, entries, most)
-        entries = corners.named_point(walk.basis, walk.swept_values)
+        entries = corners.named_point(walk.basis, walk.nonbasic_values)
         entries = corners.corrected(polytope, walk.basis, entries)
         claim = _claim(given, constraints, nudged, walk, entries, tolerances.give, state.attempts)
         # The first point at which the pivots rested gives way only to a proof.
@@ -109,7 +109,7 @@ def finish(
         return (state.rounds == 0) | (~is_proved(state.claim.code) & has_work)
 
     nowhere, zero = jnp.zeros_like(model.cost), jnp.int32(0)
-    no_duals = jnp.zeros(len(basis.followers), dtype)
+    no_duals = jnp.zeros(len(basis.basic), dtype)
     nothing = Claim(jnp.int32(NO_SOLUTION), jnp.zeros((), dtype), nowhere, no_duals, nowhere)
     return lax.while_loop(
         goes_on, one_round, RoundsState(basis, entries, nothing, zero, zero, zero)
@@ -159,9 +159,9 @@ def _claim(
 ) -> Claim:
     """The strongest claim that the walk's end proves about the model as given."""
     polytope, basis, size = model.polytope, walk.basis, len(model.cost)
-    strict, followers, units = tolerances_for(entries), basis.followers, constraints.units
-    limits = polytope.lower[followers], polytope.upper[followers]
-    sides = broken_sides(walk.follower_values, *limits, give[followers])
+    strict, basic, units = tolerances_for(entries), basis.basic, constraints.units
+    limits = polytope.lower[basic], polytope.upper[basic]
+    sides = broken_sides(walk.basic_values, *limits, give[basic])
     is_broken = (sides != 0).any()
     gradient = jnp.where(is_broken, 0, model.gradient(entries[:size]))
     duals = without_rounding(corners.named_duals(polytope, basis, gradient, -sides), factor=0.01)

@@ -23,7 +23,7 @@ from mc2jax.geometry.program import (
     scaled_matrix,
 )
 from mc2jax.simplex import corners
-from mc2jax.simplex.corners import swept_of
+from mc2jax.simplex.corners import nonbasic_of
 from mc2jax.simplex.elastic import anneal_elastic
 from mc2jax.simplex.primal import broken_sides
 from mc2jax.simplex.rounds import corner, finish
@@ -34,9 +34,9 @@ _SWEEPS_PER_FLAW = 2
 
 
 class Start(NamedTuple):
-    """A basis to start from: which entries are swept, and all their values. Shapes (n + m,)."""
+    """A basis to start from: which entries are nonbasic, and all their values. Shapes (n + m,)."""
 
-    is_swept: ArrayLike
+    is_nonbasic: ArrayLike
     entries: ArrayLike
 
 
@@ -83,7 +83,7 @@ class SearchLimits(NamedTuple):
 
 
 def cold_start(program: Program) -> Start:
-    """The origin, with the equalities and the fixed variables swept."""
+    """The origin, with the equalities and the fixed variables nonbasic."""
     polytope = as_minimisation(program).polytope
     return Start(polytope.lower == polytope.upper, jnp.zeros_like(polytope.lower))
 
@@ -97,7 +97,7 @@ def find_footing(program: Program, start: Start) -> Footing:
     padding = (0, len(units) - len(entries))
     entries = jnp.pad(entries, padding) / units
     polytope = Polytope(scaled_matrix(matrix, units), -units, units)
-    basis = corners.basis_sweeping(polytope, jnp.pad(jnp.asarray(start.is_swept), padding))
+    basis = corners.basis_sweeping(polytope, jnp.pad(jnp.asarray(start.is_nonbasic), padding))
     return Footing(units, basis, jnp.where(jnp.isfinite(entries), entries, 0))
 
 
@@ -137,7 +137,7 @@ def search(
     reduced = given.gradient(x) - jnp.dot(duals, given.polytope.matrix, precision=EXACT)
     farkas = jnp.where(crossed, 0, duals)
     has_duals = jnp.where(code == INFEASIBLE, farkas, jnp.nan)
-    is_swept = corners.is_swept(found.basis)
+    is_nonbasic = corners.is_nonbasic(found.basis)
     return Answer(
         code=code.astype(jnp.int32),
         objective=sign * energy,
@@ -146,7 +146,7 @@ def search(
         duals=jnp.where(code == OPTIMAL, sign * duals, has_duals)[:rows],
         reduced_costs=jnp.where(code == OPTIMAL, sign * reduced, jnp.nan),
         ray=jnp.where(code == UNBOUNDED, found.claim.ray, jnp.nan),
-        start=Start(is_swept[: size + rows], (found.entries * units)[: size + rows]),
+        start=Start(is_nonbasic[: size + rows], (found.entries * units)[: size + rows]),
         sweeps=chain.sweeps,
         swaps=chain.swaps,
         pivots=found.pivots,
@@ -155,7 +155,7 @@ def search(
 
 
 def _with_a_row(polytope: Polytope) -> Polytope:
-    """A ratio test needs a follower, so a model without rows gets an empty one."""
+    """A ratio test needs a basic entry, so a model without rows gets an empty one."""
     matrix, lower, upper = polytope
     if len(matrix):
         return polytope
@@ -183,12 +183,12 @@ def _screened(model: Minimisation, units: Array) -> tuple[Minimisation, Array, A
 
 
 def _flaws(model: Minimisation, basis: Basis, entries: Array) -> Array:
-    """The followers past a limit, and the swept entries that would rather leave theirs."""
-    lower, upper, swept = model.polytope.lower, model.polytope.upper, swept_of(basis)
-    x, small = entries[: len(swept)], 1e-9 if entries.dtype == jnp.float64 else 1e-5
+    """The basic entries past a limit, and the nonbasic entries that would rather leave theirs."""
+    lower, upper, nonbasic = model.polytope.lower, model.polytope.upper, nonbasic_of(basis)
+    x, small = entries[: len(nonbasic)], 1e-9 if entries.dtype == jnp.float64 else 1e-5
     broken = broken_sides(entries, lower, upper, small * jnp.abs(entries).max()) != 0
     slopes = basis.derivative(model.entry_gradient(x))
-    at_lower, at_upper = (entries <= lower)[swept], (entries >= upper)[swept]
+    at_lower, at_upper = (entries <= lower)[nonbasic], (entries >= upper)[nonbasic]
     has_room = jnp.where(slopes > 0, ~at_lower, ~at_upper)
     if model.hessian is not None:
         has_room &= at_lower | at_upper

@@ -59,7 +59,7 @@ class Copy(NamedTuple):
     changes: Array
     lower: Array
     upper: Array
-    is_follower: Array
+    is_basic: Array
 
 
 class Solved(NamedTuple):
@@ -76,13 +76,13 @@ class Solved(NamedTuple):
     x: Array
     status: Array
     duals: Array
-    is_follower: Array
+    is_basic: Array
     is_complete: Array
     work: Array
 
 
 class _Exchange(NamedTuple):
-    """A pivot on row i and column j, and the swept entries that should still become followers."""
+    """A pivot on row i and column j, and the nonbasic entries that should still become basic."""
 
     i: Array
     j: Array
@@ -144,7 +144,7 @@ def _in_turn(depth: int, core: Core, copies: Copy, count: Array) -> Solved:
 def _nothing_found(copy: Copy) -> Solved:
     duals = jnp.zeros(len(copy.lower) - len(copy.cost))
     x, work = jnp.full_like(copy.cost, jnp.nan), jnp.zeros(())
-    return Solved(x, jnp.int32(UNFINISHED), duals, copy.is_follower, jnp.array(True), work)
+    return Solved(x, jnp.int32(UNFINISHED), duals, copy.is_basic, jnp.array(True), work)
 
 
 def solve_copy(depth: int, core: Core, copy: Copy) -> Solved:
@@ -156,7 +156,7 @@ def solve_copy(depth: int, core: Core, copy: Copy) -> Solved:
 
     vertex = when(core.starts_afresh, afresh, core.reference)
     vertex = when(core.has_own_costs, lambda vertex: vertex.refreshed(copy.cost), vertex)
-    vertex = _rebased(vertex, copy.is_follower)
+    vertex = _rebased(vertex, copy.is_basic)
     waiting, yes = jnp.zeros((depth, len(copy.cost))), jnp.array(True)
     boxes = copy.lower, copy.upper, waiting, waiting, jnp.int32(0)
     dive = _Dive(vertex, *boxes, jnp.full((), jnp.inf), _nothing_found(copy), yes, yes)
@@ -164,9 +164,9 @@ def solve_copy(depth: int, core: Core, copy: Copy) -> Solved:
     return dive.found._replace(work=dive.vertex.work + core.matrix.size / 2)
 
 
-def _rebased(vertex: BasicSolution, is_follower: Array) -> BasicSolution:
-    """Exchange each follower that should be swept, as far as the pivots are sound."""
-    leaving, count = places_of(~is_follower[vertex.followers])
+def _rebased(vertex: BasicSolution, is_basic: Array) -> BasicSolution:
+    """Exchange each basic entry that should be nonbasic, as far as the pivots are sound."""
+    leaving, count = places_of(~is_basic[vertex.basic])
 
     def advance(
         turn: Array, carry: tuple[BasicSolution, _Exchange]
@@ -181,7 +181,7 @@ def _rebased(vertex: BasicSolution, is_follower: Array) -> BasicSolution:
         return vertex, _Exchange(i, j, row, take(vertex.tableau, j, axis=1), is_sound, is_wanted)
 
     # Each turn picks the next pivot. Reading the tableau before changing it would make XLA copy it.
-    zero, is_wanted = jnp.int32(0), is_follower[vertex.swept]
+    zero, is_wanted = jnp.int32(0), is_basic[vertex.nonbasic]
     first = _Exchange(zero, zero, vertex.own, vertex.values, jnp.array(False), is_wanted)
     return lax.fori_loop(zero, count + 1, advance, (vertex, first))[0]
 
@@ -190,13 +190,13 @@ def _exchanged(vertex: BasicSolution, exchange: _Exchange) -> BasicSolution:
     """The same point in the next basis."""
     (rows, size), (i, j, row, column) = vertex.tableau.shape, exchange[:4]
     tableau, products = pivot(vertex.tableau, i, j, row, column)
-    entering, leaving, rate = take(vertex.swept, j), take(vertex.followers, i), take(row, j)
+    entering, leaving, rate = take(vertex.nonbasic, j), take(vertex.basic, i), take(row, j)
     length = (1 + jnp.dot(row, row, precision=EXACT)) / (rate * rate)
     norms = vertex.norms + column * (2 * products - column * length)
     price = take(vertex.reduced, j) / rate
     return BasicSolution(
-        swept=put(vertex.swept, j, leaving),
-        followers=put(vertex.followers, i, entering),
+        nonbasic=put(vertex.nonbasic, j, leaving),
+        basic=put(vertex.basic, i, entering),
         place=put(put(vertex.place, leaving, j), entering, size + i),
         tableau=tableau,
         norms=put(jnp.maximum(norms, 1), i, length),
@@ -228,7 +228,7 @@ def _visit(core: Core, cost: Array, dive: _Dive) -> _Dive:
         x=jnp.where(is_better, x, found.x),
         status=jnp.where(dive.is_root, status, found.status),
         duals=jnp.where(dive.is_root, multipliers[size:], found.duals),
-        is_follower=jnp.where(dive.is_root, vertex.place >= size, found.is_follower),
+        is_basic=jnp.where(dive.is_root, vertex.place >= size, found.is_basic),
         is_complete=found.is_complete & (status != UNFINISHED) & (waits == splits),
     )
 

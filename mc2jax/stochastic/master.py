@@ -172,7 +172,7 @@ class Master:
         if np.isfinite(radius):
             self._start = found.start
         x = np.clip(centre + found.x[:size], self._relaxed.lower, self._relaxed.upper)
-        self._last_tight[found.start.is_swept[-len(self._owners) :]] = self._rounds + 0.5
+        self._last_tight[found.start.is_nonbasic[-len(self._owners) :]] = self._rounds + 0.5
         return self._proposal(x, certificates.dual_bound(model, duals))
 
     def minimize_whole(self) -> MasterPoint | None:

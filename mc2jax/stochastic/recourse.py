@@ -150,26 +150,26 @@ class Recourse:
         rows, size = self._matrix.shape
         return np.tile(np.arange(size + rows) >= size, (count, 1))
 
-    def core_at(self, is_follower: Mask) -> Core:
+    def core_at(self, is_basic: Mask) -> Core:
         """What the copies share, with the tableau of that basis as their reference."""
         rows, size = self._matrix.shape
-        if not len(self._inner[0]) and is_follower[:size].any():
+        if not len(self._inner[0]) and is_basic[:size].any():
             system = np.hstack([self._matrix, -np.eye(rows)])
-            tableau = -scipy.linalg.solve(system[:, is_follower], system[:, ~is_follower])
+            tableau = -scipy.linalg.solve(system[:, is_basic], system[:, ~is_basic])
             tableau = np.ascontiguousarray(np.where(np.abs(tableau) > 1e-12, tableau, 0))
         else:
-            is_follower, tableau = self.axes(1)[0], self._matrix
-        order = np.argsort(is_follower, kind="stable").astype(np.int32)
-        swept, followers = order[:size], order[size:]
+            is_basic, tableau = self.axes(1)[0], self._matrix
+        order = np.argsort(is_basic, kind="stable").astype(np.int32)
+        nonbasic, basic = order[:size], order[size:]
         cost = np.zeros(size + rows)
         cost[: len(self._whole)] = self._scaled_cost(self.problem.core.cost)
-        norms, reduced = 1 + (tableau**2).sum(axis=1), cost[swept] + cost[followers] @ tableau
+        norms, reduced = 1 + (tableau**2).sum(axis=1), cost[nonbasic] + cost[basic] @ tableau
         place, origin = np.argsort(order).astype(np.int32), (np.zeros(size), np.zeros(rows))
         limits = np.abs([self._constraints.lower, self._constraints.upper])
         sizes = limit_size(limits.min(axis=0), self._constraints.floors, FAR_LIMIT)
         extent = (np.nan_to_num(limits, posinf=0) / self._units).max()
         places = (self._inner[0] * size + self._inner[1]).astype(np.int32)
-        reference = swept, followers, place, tableau, norms, reduced, *origin, 0.0
+        reference = nonbasic, basic, place, tableau, norms, reduced, *origin, 0.0
         return Core(
             matrix=_on_device(self._matrix),
             reference=BasicSolution(*map(_on_device, reference)),
@@ -186,7 +186,7 @@ class Recourse:
     def aimed(self, core: Core, typical: _Data, tree_work: float) -> Core:
         """The core with its reference on a typical copy's limits, and trees if they get work."""
         vertex = jax.tree.map(np.asarray, core.reference)
-        lower, upper = (self._scaled(side[0])[vertex.swept] for side in typical[2:])
+        lower, upper = (self._scaled(side[0])[vertex.nonbasic] for side in typical[2:])
         own = np.where(np.isinf(upper) | (vertex.reduced >= 0) & np.isfinite(lower), lower, upper)
         own = np.where(np.isfinite(own), own, 0)
         reference = core.reference._replace(
@@ -226,7 +226,7 @@ class Recourse:
         prices = self._checked(data, points, duals * self._cost_unit, is_blocked, bool(whole.any()))
         # Without a bound, the point may only be where the pivots gave up on a ray.
         is_complete = np.asarray(found.is_complete) & np.isfinite(prices.bounds)
-        return prices._replace(is_complete=is_complete), np.asarray(found.is_follower)
+        return prices._replace(is_complete=is_complete), np.asarray(found.is_basic)
 
     def annealed(self, scenario: Floats, data: _Data) -> Prices:
         """One copy's relaxation by the annealer, which is slow but takes any scale or ray."""

@@ -19,14 +19,14 @@ def test_pivots_reach_a_dominant_basis_with_the_right_tableau(shape):
     polytope = Polytope.from_inequalities(rng.normal(size=shape), np.ones(shape[0]))
     weight = 10 ** rng.uniform(-2, 2, sum(shape))
     basis = jax.device_get(quick_jit(Basis.rebased)(Basis.axes(polytope), weight))
-    scaled = basis.tableau * weight[basis.followers] / weight[basis.swept][:, None]
+    scaled = basis.tableau * weight[basis.basic] / weight[basis.nonbasic][:, None]
     assert np.abs(scaled).max() <= SWAP_GAIN
-    fresh = quick_jit(Basis.from_entries)(polytope, basis.swept, basis.followers)
+    fresh = quick_jit(Basis.from_entries)(polytope, basis.nonbasic, basis.basic)
     np.testing.assert_allclose(basis.tableau, fresh.tableau, atol=1e-10)
     moves = np.asarray(
         quick_jit(lambda b: Basis.from_directions(polytope, b.directions()).tableau)(basis)
     )
-    np.testing.assert_allclose(moves[:, basis.swept], np.eye(shape[1]), atol=1e-10)
+    np.testing.assert_allclose(moves[:, basis.nonbasic], np.eye(shape[1]), atol=1e-10)
 
 
 def test_chord_ignores_still_entries_and_never_worsens_a_breach():

@@ -60,7 +60,7 @@ def test_linear_sweep(overrelaxation, dtype, strict):
 @pytest.mark.slow
 def test_linear_sweep_in_the_slack_basis_and_in_any_other():
     kernel, _ = quick_jit(linear_gibbs(triangle(), COST).adapt)(np.array([[0.1, 0.85]]), 2.0)
-    assert 2 in kernel.basis.swept
+    assert 2 in kernel.basis.nonbasic
     skew = Basis.from_directions(triangle(), jnp.array([[1.0, 0.3], [-2.0, 1.0]]))
     for each in (kernel, linear_gibbs(triangle(), COST, basis=skew)):
         assert_law_on_triangle(final_draws(each, 2.0), lambda x: -2 * x @ COST)

@@ -19,7 +19,7 @@ def all_sparse(monkeypatch):
 
 
 def all_moves(tableau, total):
-    return np.array([tableau.motion(step, total) for step in np.eye(len(tableau.swept))])
+    return np.array([tableau.motion(step, total) for step in np.eye(len(tableau.nonbasic))])
 
 
 @pytest.mark.usefixtures("all_sparse")
@@ -32,13 +32,13 @@ def test_sparse_pivots_keep_the_relations_and_reach_a_dominant_basis(seed):
     tableau = SparseTableau(np.arange(60), np.arange(60, 100), sparse.csr_array(matrix.T))
     held = tableau.hold(fixed)
     normals = np.vstack([np.eye(60), matrix])
-    assert len(held) == np.linalg.matrix_rank(normals[fixed]) == 60 - len(tableau.swept)
+    assert len(held) == np.linalg.matrix_rank(normals[fixed]) == 60 - len(tableau.nonbasic)
     weight = 10 ** rng.uniform(-2, 2, 100)
     tableau.rebase(weight)
     moves = all_moves(tableau, 100)
     np.testing.assert_allclose(moves[:, :60] @ normals.T, moves, atol=1e-9)
     assert not moves[:, fixed].any()
-    assert (np.abs(moves) * weight / weight[tableau.swept][:, None]).max() <= 1.5
+    assert (np.abs(moves) * weight / weight[tableau.nonbasic][:, None]).max() <= 1.5
     assert np.abs(tableau.rates.data).min() > 1e-9
 
 

@@ -11,13 +11,13 @@ from mc2jax.sampling import continuous
 from mc2jax.sampling.targets import Target
 from tests.helpers import assert_chains_follow, random_lp
 
-# `spare` is unbounded, `follower` moves with it, and a row holds `far` in, well past the cap.
+# `spare` is unbounded, `basic entry` moves with it, and a row holds `far` in, well past the cap.
 ENDLESS = Problem(
     [1, 0, 0, 0],
     [[0, -1, 1, 0], [0, 0, 0, 1]],
     row_upper=[0, 500],
     upper=[2, np.inf, 1e6, np.inf],
-    names=["used", "spare", "follower", "far"],
+    names=["used", "spare", "basic entry", "far"],
 )
 
 
@@ -30,9 +30,9 @@ def test_a_level_needs_no_optimum(monkeypatch):
 
 
 def test_a_cap_boxes_only_the_unbounded_and_names_what_depends_on_it(tmp_path):
-    with pytest.warns(ModelWarning, match="holds spare to ±10.*follower, which move"):
+    with pytest.warns(ModelWarning, match="holds spare to ±10.*basic entry, which move"):
         samples = mc2jax.sample(ENDLESS, level=1, cap=10, output=tmp_path / "draws.npz")
-    assert samples.capped == ("spare", "follower")
+    assert samples.capped == ("spare", "basic entry")
     assert mc2jax.read_draws(tmp_path / "draws.npz").capped == samples.capped
     assert_chains_follow(samples["spare"], stats.beta(2, 1, scale=10).cdf)
     assert_chains_follow(samples["far"], stats.uniform(0, 500).cdf)

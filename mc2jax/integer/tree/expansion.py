@@ -168,10 +168,10 @@ class Expander:
     def row_mixes(self, variables: Indices) -> sparse.csr_array:
         """After `relax`, the mix of rows that solves for each of these variables that follow."""
         vertex, row_unit = self._first_lane().relaxation.vertex, self._packed.row_unit
-        followers = vertex.place[variables] - self.shape.variables
-        rows = vertex.swept - self.shape.variables
+        basic = vertex.place[variables] - self.shape.variables
+        rows = vertex.nonbasic - self.shape.variables
         is_row = (rows >= 0) & (rows < len(row_unit))
-        rates = vertex.tableau[followers[followers >= 0]][:, is_row]
+        rates = vertex.tableau[basic[basic >= 0]][:, is_row]
         mixes = np.zeros((len(rates), len(row_unit)))
         mixes[:, rows[is_row]] = np.where(np.abs(rates) > 1e-11, rates, 0)
         return sparse.csr_array(mixes / row_unit)

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 
 from mc2jax.geometry import loops
+from mc2jax.runtime import routines
 
 
 def dispatched(program):
@@ -11,7 +12,7 @@ def dispatched(program):
 
 def test_this_xla_compiles_a_loop_into_one_routine():
     """Without that, everything still works, but several times more slowly."""
-    options = loops.routine_options("cpu")
+    options = routines.routine_options("cpu")
     assert options is not None
 
     def doubled_thrice(values):
@@ -21,7 +22,7 @@ def test_this_xla_compiles_a_loop_into_one_routine():
     values = np.arange(2**16, dtype=np.float32)
     plain, joined = (
         jax.jit(function, compiler_options=options).lower(values).compile()
-        for function in (doubled_thrice, loops.as_one_routine(doubled_thrice))
+        for function in (doubled_thrice, routines.as_one_routine(doubled_thrice))
     )
     assert " while(" in dispatched(plain)
     assert " while(" not in dispatched(joined) and 'xla_cpu_small_call="true"' in dispatched(joined)
@@ -29,14 +30,14 @@ def test_this_xla_compiles_a_loop_into_one_routine():
 
 
 def test_a_building_block_runs_in_one_routine():
-    options = loops.routine_options("cpu")
-    find = jax.jit(loops.as_one_routine(loops.places_of), compiler_options=options)
+    options = routines.routine_options("cpu")
+    find = jax.jit(routines.as_one_routine(loops.places_of), compiler_options=options)
     places, count = find(np.array([False, True, True]))
     assert places[:count].tolist() == [1, 2]
 
 
 def test_an_option_that_xla_has_dropped_is_left_out(monkeypatch):
     known = {"xla_backend_optimization_level": 1}
-    monkeypatch.setattr(loops, "program_folder", lambda: None)
-    monkeypatch.setattr(loops, "_CANDIDATES", (known | {"xla_no_such_option": 1}, known))
-    assert loops.routine_options.__wrapped__("cpu") == known
+    monkeypatch.setattr(routines, "program_folder", lambda: None)
+    monkeypatch.setattr(routines, "_CANDIDATES", (known | {"xla_no_such_option": 1}, known))
+    assert routines.routine_options.__wrapped__("cpu") == known
