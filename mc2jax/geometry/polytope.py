@@ -13,11 +13,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from mc2jax.geometry.loops import take
 from mc2jax.random.base import EXACT, chex, common_floats
 from mc2jax.random.derivatives import first_order_only
 
 # A swap must gain this much volume, so that noise in the weights does not cause pivots.
 SWAP_GAIN = 1.5
+# `Basis.rebased` looks at every direction at most so many times.
+_MOST_PASSES = 4
 
 
 class Polytope(NamedTuple):
@@ -195,7 +198,7 @@ class Basis(NamedTuple):
             directions: One direction a column, shape (d, d). They must be independent.
 
         Returns:
-            A basis in which every entry is a basic entry.
+            A basis in which every entry is basic.
 
         Example:
             >>> triangle = Polytope.from_inequalities([[1.0, 2.0]], [4.0], lower=0.0)
@@ -310,8 +313,11 @@ class Basis(NamedTuple):
             basis = lax.while_loop(could_gain, try_best, search).basis
             return _Passes(basis, could_gain(search), passes.done + 1)
 
+        def goes_on(passes: _Passes) -> Array:
+            return passes.pivoted & (passes.done < _MOST_PASSES)
+
         first = _Passes(self, jnp.array(True), jnp.array(0))
-        return lax.while_loop(lambda now: now.pivoted & (now.done < 4), one_pass, first).basis
+        return lax.while_loop(goes_on, one_pass, first).basis
 
     def swapped_once(self, weight: Array) -> "Basis":
         """Make the one pivot that most grows the weighted volume of the nonbasic entries, if any.
@@ -362,12 +368,25 @@ def pivot(basis: Basis, j: Array, i: Array) -> Basis:
     """Swap nonbasic entry j with basic entry i."""
     nonbasic, basic, tableau = basis
     assert nonbasic is not None
-    in_row, in_column = jnp.arange(len(nonbasic)) == j, jnp.arange(len(basic)) == i
-    row = jnp.where(in_column, 1, tableau[j]) / tableau[j, i]
-    column = jnp.where(in_row, -1, tableau[:, i])
-    kept = jnp.where(in_row[:, None] | in_column[None, :], 0, tableau)
+    shares, rates = pivot_factors(j, i, tableau[j], tableau[:, i], sign=1)
     swapped = nonbasic.at[j].set(basic[i]), basic.at[i].set(nonbasic[j])
-    return Basis(*swapped, kept - jnp.outer(column, row))
+    return Basis(*swapped, without_cross(tableau, j, i) - jnp.outer(shares, rates))
+
+
+def pivot_factors(i: Array, j: Array, row: Array, column: Array, sign: int) -> tuple[Array, Array]:
+    """A pivot on element (i, j) leaves `without_cross` less the outer product of these two.
+
+    `row` and `column` are the tableau's through that element. `sign` is 1 if it has a row for each
+    nonbasic entry, and -1 if it has a row for each basic one.
+    """
+    shares = jnp.where(jnp.arange(len(column)) == i, -sign, column)
+    return shares, jnp.where(jnp.arange(len(row)) == j, sign, row) / take(row, j)
+
+
+def without_cross(tableau: Array, i: Array, j: Array) -> Array:
+    """The tableau with zeros in row i and column j."""
+    rows, columns = map(jnp.arange, tableau.shape)
+    return jnp.where((rows == i)[:, None] | (columns == j)[None, :], 0, tableau)
 
 
 class Chord(NamedTuple):

@@ -1,7 +1,7 @@
 """The dual simplex method on a dense tableau, for relaxations whose limits keep changing.
 
 The entries are the n variables followed by the m rows' values. The n *nonbasic* entries rest on a
-limit, and the tableau gives the m *basic entries* from them. A change of limits leaves the reduced
+limit, and the tableau gives the m *basic* ones from them. A change of limits leaves the reduced
 costs as they were, so the last basis is a warm start. Nothing here is a proof: callers recompute
 what they need from the multipliers.
 """
@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from mc2jax.geometry.loops import place_of_least, places_of, put, take, when
-from mc2jax.geometry.polytope import EXACT
+from mc2jax.geometry.polytope import EXACT, pivot_factors, without_cross
 
 SOLVED, BLOCKED, PAST_LEVEL, UNFINISHED, _BEGUN = range(5)
 # A difference this small beside its terms is an exact zero, which keeps the tableau sparse.
@@ -37,8 +37,8 @@ class BasicSolution(NamedTuple):
         tableau: The basic entries' derivatives by the nonbasic entries, shape (m, n).
         norms: One more than each row's sum of squares, for steepest-edge pricing, shape (m,).
         reduced: The nonbasic entries' reduced costs, shape (n,).
-        own, values: The values of the nonbasic entries and of the basic entries.
-        work: What has been spent on this tableau, in about a nanosecond of one CPU core.
+        nonbasic_values, basic_values: The point, shapes (n,) and (m,).
+        work: What has been spent on this tableau, in nanoseconds.
     """
 
     nonbasic: Array
@@ -47,13 +47,13 @@ class BasicSolution(NamedTuple):
     tableau: Array
     norms: Array
     reduced: Array
-    own: Array
-    values: Array
+    nonbasic_values: Array
+    basic_values: Array
     work: Array
 
     @classmethod
     def at_origin(cls, matrix: Array, cost: Array, work: ArrayLike = 0.0) -> "BasicSolution":
-        """The basis that sweeps the variables, for a matrix (m, n) and their costs (n,)."""
+        """With the variables nonbasic, for a matrix (m, n) and their costs (n,)."""
         rows, size = matrix.shape
         order = jnp.arange(size + rows, dtype=jnp.int32)
         norms = 1 + (matrix * matrix).sum(axis=1)
@@ -64,21 +64,43 @@ class BasicSolution(NamedTuple):
     @property
     def entries(self) -> Array:
         """The point, shape (n + m,)."""
-        return jnp.concatenate([self.own, self.values])[self.place]
+        return jnp.concatenate([self.nonbasic_values, self.basic_values])[self.place]
 
     def refreshed(self, cost: Array) -> "BasicSolution":
         """With values and reduced costs computed afresh, for the variables' costs (n,)."""
-        cost = jnp.concatenate([cost, jnp.zeros_like(self.values)])
+        cost = jnp.concatenate([cost, jnp.zeros_like(self.basic_values)])
         through_basic = jnp.dot(cost[self.basic], self.tableau, precision=EXACT)
         return self._replace(
             reduced=cost[self.nonbasic] + through_basic,
-            values=jnp.dot(self.tableau, self.own, precision=EXACT),
+            basic_values=jnp.dot(self.tableau, self.nonbasic_values, precision=EXACT),
             work=self.work + self.tableau.size / 2,
+        )
+
+    def exchanged(self, i: Array, j: Array, row: Array, column: Array) -> "BasicSolution":
+        """The same point, with basic entry i and nonbasic entry j swapped. No work is counted.
+
+        `row` and `column` are the tableau's. Reading them here would make XLA copy the tableau.
+        """
+        entering, leaving, rate = take(self.nonbasic, j), take(self.basic, i), take(row, j)
+        tableau, products = _pivoted(self.tableau, i, j, row, column)
+        norm = (1 + jnp.dot(row, row, precision=EXACT)) / (rate * rate)
+        norms = self.norms + column * (2 * products - column * norm)
+        price = take(self.reduced, j) / rate
+        return BasicSolution(
+            nonbasic=put(self.nonbasic, j, leaving),
+            basic=put(self.basic, i, entering),
+            place=put(put(self.place, leaving, j), entering, len(row) + i),
+            tableau=tableau,
+            norms=put(jnp.maximum(norms, 1), i, norm),
+            reduced=put(self.reduced - price * row, j, price),
+            nonbasic_values=put(self.nonbasic_values, j, take(self.basic_values, i)),
+            basic_values=put(self.basic_values, i, take(self.nonbasic_values, j)),
+            work=self.work,
         )
 
 
 class EntryBounds(NamedTuple):
-    """The box on the entries, and how to treat it.
+    """The entries' bounds, and how to treat them.
 
     Attributes:
         lower, upper: Shape (n + m,). They may be infinite.
@@ -96,8 +118,8 @@ class PivotReport(NamedTuple):
     """How the pivots ended.
 
     Attributes:
-        status: `SOLVED`; `BLOCKED` by a basic entry that cannot reach its limits; `PAST_LEVEL`; or
-            `UNFINISHED` when the work ran out.
+        status: `SOLVED`; `BLOCKED` by a basic entry that cannot reach its bounds; `PAST_LEVEL` if
+            the energy would pass the cutoff; or `UNFINISHED` when the work ran out.
         multipliers: The entries' reduced costs, or if blocked a Farkas vector, shape (n + m,).
     """
 
@@ -105,15 +127,12 @@ class PivotReport(NamedTuple):
     multipliers: Array
 
 
-def pivot(tableau: Array, i: Array, j: Array, row: Array, column: Array) -> tuple[Array, Array]:
+def _pivoted(tableau: Array, i: Array, j: Array, row: Array, column: Array) -> tuple[Array, Array]:
     """Exchange basic i with nonbasic j in a tableau (m, n), given that row and column.
 
     Returns the new tableau, and the changed rows' products with its new row i, for their norms.
     """
-    rows, size = tableau.shape
-    in_row, in_column = jnp.arange(rows) == i, jnp.arange(size) == j
-    rates = jnp.where(in_column, -1, row) / take(row, j)
-    shares = jnp.where(in_row, 1, column)
+    shares, rates = pivot_factors(i, j, row, column, sign=-1)
 
     def updated(old: Array, change: Array) -> Array:
         return jnp.where(jnp.abs(old - change) > _CANCELLED * jnp.abs(old), old - change, 0)
@@ -122,8 +141,7 @@ def pivot(tableau: Array, i: Array, j: Array, row: Array, column: Array) -> tupl
         return lax.dynamic_slice(tableau, at, (1, 1), allow_negative_indices=False)
 
     def densely(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        kept = jnp.where(in_row[:, None] | in_column[None, :], 0, state[0])
-        tableau = updated(kept, shares[:, None] * rates[None, :])
+        tableau = updated(without_cross(state[0], i, j), shares[:, None] * rates[None, :])
         return tableau, -jnp.dot(tableau, rates, precision=EXACT)
 
     def sparsely(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -171,37 +189,38 @@ def _column_work(tableau: Array) -> float:
     return len(tableau) * (1.5 if tableau.size < _CACHED else 10.0)
 
 
-def _rested(vertex: BasicSolution, limits: EntryBounds) -> tuple[BasicSolution, Array, Array]:
-    """Put each nonbasic entry on the limit that its reduced cost favours, and return those."""
-    low, high, reduced = (
-        limits.lower[vertex.nonbasic],
-        limits.upper[vertex.nonbasic],
-        vertex.reduced,
-    )
+def _on_bounds(solution: BasicSolution, bounds: EntryBounds) -> tuple[BasicSolution, Array, Array]:
+    """Put each nonbasic entry on the bound that its reduced cost favours. Also returns both."""
+    low, high = bounds.lower[solution.nonbasic], bounds.upper[solution.nonbasic]
+    reduced, old = solution.reduced, solution.nonbasic_values
     nearest = jnp.clip(0, low, high)
-    low = jnp.where(jnp.isinf(low) & (reduced > _FLAT), nearest - limits.far, low)
-    high = jnp.where(jnp.isinf(high) & (reduced < -_FLAT), nearest + limits.far, high)
-    at_low = jnp.where(jnp.abs(reduced) > _TIE, reduced > 0, vertex.own - low <= high - vertex.own)
-    own = jnp.where(jnp.isinf(high) | (at_low & jnp.isfinite(low)), low, high)
-    own = jnp.where(jnp.isinf(own), 0, own)
-    shift = own - vertex.own
+    low = jnp.where(jnp.isinf(low) & (reduced > _FLAT), nearest - bounds.far, low)
+    high = jnp.where(jnp.isinf(high) & (reduced < -_FLAT), nearest + bounds.far, high)
+    at_low = jnp.where(jnp.abs(reduced) > _TIE, reduced > 0, old - low <= high - old)
+    nonbasic_values = jnp.where(jnp.isinf(high) | (at_low & jnp.isfinite(low)), low, high)
+    nonbasic_values = jnp.where(jnp.isinf(nonbasic_values), 0, nonbasic_values)
+    shift = nonbasic_values - old
     moved, count = places_of(shift != 0)
 
     def follow(turn: Array, values: Array) -> Array:
         j = take(moved, turn)
-        return values + take(shift, j) * take(vertex.tableau, j, axis=1)
+        return values + take(shift, j) * take(solution.tableau, j, axis=1)
 
-    values = lax.fori_loop(0, count, follow, vertex.values)
-    work = vertex.work + count * _column_work(vertex.tableau)
-    return vertex._replace(own=own, values=values, work=work), low, high
+    values = lax.fori_loop(0, count, follow, solution.basic_values)
+    work = solution.work + count * _column_work(solution.tableau)
+    return (
+        solution._replace(nonbasic_values=nonbasic_values, basic_values=values, work=work),
+        low,
+        high,
+    )
 
 
-class _Walk(NamedTuple):
-    """The loop's state. Limits are gathered by place, as are the basic tolerances."""
+class _State(NamedTuple):
+    """The loop's state. `low`, `high` and `tolerance` are those of the basic entries."""
 
-    vertex: BasicSolution
-    own_low: Array
-    own_high: Array
+    solution: BasicSolution
+    nonbasic_low: Array
+    nonbasic_high: Array
     low: Array
     high: Array
     tolerance: Array
@@ -211,7 +230,7 @@ class _Walk(NamedTuple):
 class _Step(NamedTuple):
     """Basic entry i, with this tableau row, is `need` short of its limit. Entry j makes it up.
 
-    `own`, `values` and `energy` are those after the flips that come first.
+    The values and `energy` are those after the bound flips that come first.
     """
 
     i: Array
@@ -219,131 +238,136 @@ class _Step(NamedTuple):
     row: Array
     column: Array
     need: Array
-    own: Array
-    values: Array
+    nonbasic_values: Array
+    basic_values: Array
     energy: Array
     flips: Array
     status: Array
 
 
-def _next_step(walk: _Walk, level: Array, smallest_pivot: Array) -> _Step:
+def _next_step(state: _State, cutoff: Array, smallest_pivot: Array) -> _Step:
     """Price by steepest edge, and run the ratio test, flipping entries that are too short."""
-    vertex = walk.vertex
-    needs = jnp.clip(vertex.values, walk.low, walk.high) - vertex.values
-    strays = jnp.abs(needs) > walk.tolerance + 1e-14 * jnp.abs(vertex.values)
-    i = place_of_least(jnp.where(strays, vertex.norms / (needs * needs), jnp.inf))
-    row, need, is_solved = take(vertex.tableau, i), take(needs, i), ~take(strays, i)
+    solution = state.solution
+    needs = jnp.clip(solution.basic_values, state.low, state.high) - solution.basic_values
+    strays = jnp.abs(needs) > state.tolerance + 1e-14 * jnp.abs(solution.basic_values)
+    i = place_of_least(jnp.where(strays, solution.norms / (needs * needs), jnp.inf))
+    row, need, is_solved = take(solution.tableau, i), take(needs, i), ~take(strays, i)
     rises = row * need > 0
-    room = jnp.where(rises, walk.own_high, walk.own_low) - vertex.own
-    price = jnp.maximum(jnp.where(rises, vertex.reduced, -vertex.reduced), 0) + _TIE
+    room = jnp.where(rises, state.nonbasic_high, state.nonbasic_low) - solution.nonbasic_values
+    price = jnp.maximum(jnp.where(rises, solution.reduced, -solution.reduced), 0) + _TIE
     helps = (jnp.abs(row) > smallest_pivot) & (room != 0)
     ratios = jnp.where(helps, price / jnp.abs(row), jnp.inf)
-    tolerance = take(walk.tolerance, i)
+    tolerance = take(state.tolerance, i)
 
     def falls_short(carry: tuple[_Step, Array]) -> Array:
         step, ratios = carry
         reach = jnp.abs(take(row, step.j) * take(room, step.j))
-        is_open = ~is_solved & jnp.isfinite(take(ratios, step.j)) & (step.energy <= level)
+        is_open = ~is_solved & jnp.isfinite(take(ratios, step.j)) & (step.energy <= cutoff)
         return is_open & (reach < jnp.abs(step.need) - tolerance)
 
     def flip(carry: tuple[_Step, Array]) -> tuple[_Step, Array]:
         step, ratios = carry
         j, move = step.j, take(room, step.j)
-        other_end = jnp.where(move > 0, take(walk.own_high, j), take(walk.own_low, j))
+        other_end = jnp.where(move > 0, take(state.nonbasic_high, j), take(state.nonbasic_low, j))
         ratios = put(ratios, j, jnp.inf)
         step = step._replace(
             j=place_of_least(ratios),
             need=step.need - move * take(row, j),
-            own=put(step.own, j, other_end),
-            values=step.values + move * take(vertex.tableau, j, axis=1),
-            energy=step.energy + move * take(vertex.reduced, j),
+            nonbasic_values=put(step.nonbasic_values, j, other_end),
+            basic_values=step.basic_values + move * take(solution.tableau, j, axis=1),
+            energy=step.energy + move * take(solution.reduced, j),
             flips=step.flips + 1,
         )
         return step, ratios
 
     first, zero = place_of_least(ratios), jnp.int32(0)
-    step = _Step(i, first, row, needs, need, vertex.own, vertex.values, walk.energy, zero, zero)
+    point = solution.nonbasic_values, solution.basic_values, state.energy
+    step = _Step(i, first, row, needs, need, *point, zero, zero)
     step, ratios = lax.while_loop(falls_short, flip, (step, ratios))
     is_blocked = ~jnp.isfinite(take(ratios, step.j))
-    energy = step.energy + take(vertex.reduced, step.j) * step.need / take(row, step.j)
-    status = jnp.where(is_blocked, BLOCKED, jnp.where(energy > level, PAST_LEVEL, UNFINISHED))
+    energy = step.energy + take(solution.reduced, step.j) * step.need / take(row, step.j)
+    status = jnp.where(is_blocked, BLOCKED, jnp.where(energy > cutoff, PAST_LEVEL, UNFINISHED))
     return step._replace(
-        column=take(vertex.tableau, step.j, axis=1),
+        column=take(solution.tableau, step.j, axis=1),
         energy=energy,
         status=jnp.where(is_solved, SOLVED, status).astype(jnp.int32),
     )
 
 
-def _stepped(walk: _Walk, step: _Step, limits: EntryBounds) -> _Walk:
-    vertex, (i, j, row, column) = walk.vertex, step[:4]
-    rows, size = vertex.tableau.shape
-    entering, leaving, rate = take(vertex.nonbasic, j), take(vertex.basic, i), take(row, j)
-    low, high, move = take(limits.lower, leaving), take(limits.upper, leaving), step.need / rate
-    tableau, products = pivot(vertex.tableau, i, j, row, column)
-    length = (1 + jnp.dot(row, row, precision=EXACT)) / (rate * rate)
-    norms = vertex.norms + column * (2 * products - column * length)
-    price = take(vertex.reduced, j) / rate
+def _stepped(state: _State, step: _Step, bounds: EntryBounds) -> _State:
+    solution, (i, j, row, column) = state.solution, step[:4]
+    tableau, (rows, size) = solution.tableau, solution.tableau.shape
+    entering, leaving = take(solution.nonbasic, j), take(solution.basic, i)
+    low, high = take(bounds.lower, leaving), take(bounds.upper, leaving)
+    move = step.need / take(row, j)
     work = 300 + 6 * (rows + size) + (1 + step.flips) * (_column_work(tableau) + size / 2)
     work += _element_work(tableau) * _update_work(row, column)
-    vertex = BasicSolution(
-        nonbasic=put(vertex.nonbasic, j, leaving),
-        basic=put(vertex.basic, i, entering),
-        place=put(put(vertex.place, leaving, j), entering, size + i),
-        tableau=tableau,
-        norms=put(jnp.maximum(norms, 1), i, length),
-        reduced=put(vertex.reduced - price * row, j, price),
-        own=put(step.own, j, jnp.where(step.need > 0, low, high)),
-        values=put(step.values + move * column, i, take(step.own, j) + move),
-        work=vertex.work + work,
+    entered = take(step.nonbasic_values, j) + move
+    solution = solution.exchanged(i, j, row, column)._replace(
+        nonbasic_values=put(step.nonbasic_values, j, jnp.where(step.need > 0, low, high)),
+        basic_values=put(step.basic_values + move * column, i, entered),
+        work=solution.work + work,
     )
-    return _Walk(
-        vertex,
-        own_low=put(walk.own_low, j, low),
-        own_high=put(walk.own_high, j, high),
-        low=put(walk.low, i, take(limits.lower, entering)),
-        high=put(walk.high, i, take(limits.upper, entering)),
-        tolerance=put(walk.tolerance, i, take(limits.tolerance, entering)),
+    return _State(
+        solution,
+        nonbasic_low=put(state.nonbasic_low, j, low),
+        nonbasic_high=put(state.nonbasic_high, j, high),
+        low=put(state.low, i, take(bounds.lower, entering)),
+        high=put(state.high, i, take(bounds.upper, entering)),
+        tolerance=put(state.tolerance, i, take(bounds.tolerance, entering)),
         energy=step.energy,
     )
 
 
 def dual_simplex(
-    vertex: BasicSolution,
-    limits: EntryBounds,
-    level: Array,
+    solution: BasicSolution,
+    bounds: EntryBounds,
+    cutoff: Array,
     most_work: Array,
     smallest_pivot: Array,
 ) -> tuple[BasicSolution, PivotReport]:
-    """Pivot from any basis to the one of least energy within the limits, in float64.
+    """Pivot from any basis to the one of least energy within the bounds, in float64.
 
-    The energy only rises on the way, so the pivots stop once it would pass `level`. They also
-    stop when `vertex.work` reaches `most_work`, and a later call can go on from there.
+    The energy only rises on the way, so the pivots stop once it would pass `cutoff`. They also
+    stop when `solution.work` reaches `most_work`, and a later call can go on from there.
     """
-    vertex, own_low, own_high = _rested(vertex, limits)
-    low, high, tolerance = (part[vertex.basic] for part in limits[:3])
-    energy = jnp.dot(vertex.reduced, vertex.own, precision=EXACT)
-    walk = _Walk(vertex, own_low, own_high, low, high, tolerance, energy)
+    solution, nonbasic_low, nonbasic_high = _on_bounds(solution, bounds)
+    low, high, tolerance = (part[solution.basic] for part in bounds[:3])
+    energy = jnp.dot(solution.reduced, solution.nonbasic_values, precision=EXACT)
+    state = _State(solution, nonbasic_low, nonbasic_high, low, high, tolerance, energy)
 
-    def goes_on(carry: tuple[_Walk, _Step]) -> Array:
-        walk, step = carry
-        return (step.status == _BEGUN) | (step.status == UNFINISHED) & (
-            walk.vertex.work < most_work
-        )
+    def goes_on(carry: tuple[_State, _Step]) -> Array:
+        state, step = carry
+        has_work = state.solution.work < most_work
+        return (step.status == _BEGUN) | (step.status == UNFINISHED) & has_work
 
-    def advance(carry: tuple[_Walk, _Step]) -> tuple[_Walk, _Step]:
-        walk, step = carry
-        walk = when(step.status != _BEGUN, lambda walk: _stepped(walk, step, limits), walk)
-        return walk, _next_step(walk, level, smallest_pivot)
+    def advance(carry: tuple[_State, _Step]) -> tuple[_State, _Step]:
+        state, step = carry
+        state = when(step.status != _BEGUN, lambda state: _stepped(state, step, bounds), state)
+        return state, _next_step(state, cutoff, smallest_pivot)
 
     # Starting with no step keeps a second copy of the ratio test out of the program.
-    own, values, zero = vertex.own, vertex.values, jnp.int32(0)
-    no_step = _Step(zero, zero, own, values, energy, own, values, energy, zero, jnp.int32(_BEGUN))
-    walk, step = lax.while_loop(goes_on, advance, (walk, no_step))
+    nonbasic_values, values, zero = solution.nonbasic_values, solution.basic_values, jnp.int32(0)
+    no_step = _Step(
+        zero,
+        zero,
+        nonbasic_values,
+        values,
+        energy,
+        nonbasic_values,
+        values,
+        energy,
+        zero,
+        jnp.int32(_BEGUN),
+    )
+    state, step = lax.while_loop(goes_on, advance, (state, no_step))
 
     # The last step is taken by the multipliers alone: the tableau would only have to undo it.
-    vertex, is_blocked = walk.vertex, step.status == BLOCKED
-    price = take(vertex.reduced, step.j) / take(step.row, step.j)
+    solution, is_blocked = state.solution, step.status == BLOCKED
+    price = take(solution.reduced, step.j) / take(step.row, step.j)
     price = jnp.where(step.status == PAST_LEVEL, price, is_blocked * jnp.sign(step.need))
-    of_nonbasic = jnp.where(is_blocked, 0, vertex.reduced) - price * step.row
-    of_basic = put(jnp.zeros_like(vertex.values), step.i, price)
-    return vertex, PivotReport(step.status, jnp.concatenate([of_nonbasic, of_basic])[vertex.place])
+    of_nonbasic = jnp.where(is_blocked, 0, solution.reduced) - price * step.row
+    of_basic = put(jnp.zeros_like(solution.basic_values), step.i, price)
+    return solution, PivotReport(
+        step.status, jnp.concatenate([of_nonbasic, of_basic])[solution.place]
+    )

@@ -12,9 +12,9 @@ from jax.typing import ArrayLike
 from mc2jax.geometry.polytope import Polytope
 from mc2jax.random.base import exact_products
 
-Outcome = TypeVar("Outcome")
-Utility = Callable[[Outcome, Array], Array]
-Sampler = Callable[[Array, Array], Outcome]
+Omega = TypeVar("Omega")
+Utility = Callable[[Omega, Array], Array]
+Sampler = Callable[[Array, Array], Omega]
 
 
 class _Ascent(NamedTuple):
@@ -31,8 +31,8 @@ class _Projection(NamedTuple):
 
 def sample_average(
     key: Array,
-    utility: Utility[Outcome],
-    scenario: Sampler[Outcome],
+    utility: Utility[Omega],
+    scenario: Sampler[Omega],
     polytope: Polytope,
     start: ArrayLike,
     *,
@@ -71,8 +71,8 @@ def sample_average(
 
 def robbins_monro(
     key: Array,
-    utility: Utility[Outcome],
-    scenario: Sampler[Outcome],
+    utility: Utility[Omega],
+    scenario: Sampler[Omega],
     polytope: Polytope,
     start: ArrayLike,
     *,
@@ -115,8 +115,8 @@ def robbins_monro(
 
 def _ascend(
     keys_at: Callable[[Array], Array],
-    utility: Utility[Outcome],
-    scenario: Sampler[Outcome],
+    utility: Utility[Omega],
+    scenario: Sampler[Omega],
     polytope: Polytope,
     start: ArrayLike,
     num_steps: int,

@@ -19,6 +19,7 @@ from mc2jax.geometry.polytope import Polytope
 
 # Copies are handled this many at a time, so J can grow without recompiling.
 BLOCK = 64
+# Metropolis moves of x in each step.
 _MOVES = 3
 
 

@@ -16,16 +16,17 @@ from mc2jax.model.two_stage import TwoStageProblem
 from mc2jax.presolve.feasibility import find_feasible
 from mc2jax.results.incumbent import Infeasible
 from mc2jax.results.result import Result, Status
+from mc2jax.runtime.policy import SECOND
 from mc2jax.stochastic import reports
-from mc2jax.stochastic.descent import TrustRegionSearch
-from mc2jax.stochastic.evaluation import MAX_LISTED, Sample, mean_scenario, yardsticks
+from mc2jax.stochastic.evaluation import MAX_LISTED, Sample, mean_scenario, reference_costs
 from mc2jax.stochastic.master import Master
-from mc2jax.stochastic.recourse import WORK_PER_SECOND, Copies, Recourse, Unbounded
+from mc2jax.stochastic.recourse import Recourse, Subproblems, Unbounded
+from mc2jax.stochastic.trust_region import TrustRegionSearch
 
 _SAMPLE_SIZES = (32, 128, 512, 2048, 8192, 32_768)
 # The samples stop growing once one gains less than this share of the cost, unless all the work so
 # far is slight.
-_LITTLE_GAIN, _SLIGHT_WORK = 1e-4, 4e9
+_LITTLE_GAIN, _SLIGHT_WORK = 1e-4, 8 * SECOND
 # A sample is begun only if there is time for this many rounds.
 _FEWEST_ROUNDS = 12
 # The trust region starts at these shares of the largest variable, for the first sample and later.
@@ -33,18 +34,20 @@ _FIRST_RADIUS, _LATER_RADIUS = 0.1, 0.03
 # One sample's scenarios, bases and slopes take at most this much memory.
 _MOST_BYTES = 4e8
 # The surrogate gains cuts at these shares of each variable to either side, as far as the work goes.
-_PROBES, _MOST_PROBES, _PROBED_COPIES, _PROBING_WORK = (0.04, 0.01, 0.15), 24, 1024, 5e8
+_PROBES, _MOST_PROBES, _PROBED_SCENARIOS, _PROBING_WORK = (0.04, 0.01, 0.15), 24, 1024, SECOND
+# EVPI and VSS are means over as many scenarios as this work prices, and at least this many.
+_VALUING_WORK, _FEWEST_VALUED = SECOND, 512
 
 
 def by_decomposition(recourse: Recourse, copies: int | None) -> Iterator[Result]:
     """Yield ever better results for a model that minimises."""
     try:
-        yield from _Ladder(recourse, copies).results()
+        yield from _GrowingSamples(recourse, copies).results()
     except Infeasible:
         yield reports.infeasible()
 
 
-class _Ladder:
+class _GrowingSamples:
     """The samples in turn, and the time that they may take."""
 
     def __init__(self, recourse: Recourse, copies: int | None) -> None:
@@ -63,38 +66,36 @@ class _Ladder:
         sample = self._sample(sizes[0])
         x, bound = _start(self._recourse, sample)
         yield reports.unmeasured(first, x).replace(bound=bound)
-        descent = self._descent(sample, x, _FIRST_RADIUS)
-        latest = self._unjudged(descent, bound)
+        search = self._search_on(sample, x, _FIRST_RADIUS)
+        latest = self._before_test(search, bound)
         if latest.success and not sample.is_listed:
-            latest = reports.estimated(first, x, descent.cost, 1, descent.cost).replace(bound=bound)
+            latest = reports.estimated(first, x, search.cost, 1, search.cost).replace(bound=bound)
         yield latest
         for following in (*sizes[1:], None):
-            at_start = descent.cost.mean
-            for _ in descent.rounds(self._master):
-                self._report(descent)
-                if descent.sample.is_listed or not latest.success:
-                    yield self._unjudged(descent, bound)
-                if not self._affords(2 * descent.sample.size, has_begun=True):
+            at_start = search.cost.mean
+            for _ in search.rounds(self._master):
+                self._report(search)
+                if search.sample.is_listed or not latest.success:
+                    yield self._before_test(search, bound)
+                if not self._affords(2 * search.sample.size, has_begun=True):
                     break
-            if descent.sample.is_listed:
-                latest = self._unjudged(descent, bound)
+            if search.sample.is_listed:
+                latest = self._before_test(search, bound)
                 yield latest
                 break
-            if following and not self._is_worthwhile(descent, at_start, following):
+            if following and not self._is_worthwhile(search, at_start, following):
                 following = None
-            sample = (
-                self._sample(following) if following else self._test_sample(descent.sample.size)
-            )
-            fresh = self._descent(sample, descent.x, _LATER_RADIUS)
-            latest = self._judged(descent, fresh, latest).replace(bound=bound)
+            sample = self._sample(following) if following else self._test_sample(search.sample.size)
+            fresh = self._search_on(sample, search.x, _LATER_RADIUS)
+            latest = self._after_test(search, fresh, latest).replace(bound=bound)
             yield latest
             if following is None:
                 break
-            descent = fresh
+            search = fresh
         if latest.objective is not None:
-            latest = self._with_yardsticks(latest, descent)
+            latest = self._with_evpi_and_vss(latest, search)
             yield latest
-            yield self._with_probes(latest, descent)
+            yield self._with_probes(latest, search)
 
     def _sizes(self) -> list[int]:
         last = int(self._problem.law.size) if self._lists else self._copies
@@ -121,25 +122,25 @@ class _Ladder:
             size //= 2
         return self._drawn(size)
 
-    def _descent(self, sample: Sample, x: Floats, radius: float) -> TrustRegionSearch:
-        """Price x on a new sample, and learn from that what a copy costs."""
+    def _search_on(self, sample: Sample, x: Floats, radius: float) -> TrustRegionSearch:
+        """Price x on a new sample, and learn from that what a scenario costs."""
         budget, count = self._run.budget, len(sample.weights)
         began, spent = budget.elapsed, self._recourse.work
-        descent = TrustRegionSearch(self._recourse, sample, x, radius * (np.abs(x).max() or 1.0))
+        search = TrustRegionSearch(self._recourse, sample, x, radius * (np.abs(x).max() or 1.0))
         self._seconds_each = (budget.elapsed - began) / count + self._seconds_to_draw
         self._work_each = (self._recourse.work - spent) / count
-        return descent
+        return search
 
     def _affords(self, count: int, *, has_begun: bool = False) -> bool:
-        """Whether there is time to solve so many copies, and to test the decision afterwards."""
+        """Whether there is time to solve so many scenarios, and to test the decision afterwards."""
         budget = self._run.budget
         if budget.limit:
             reserve = min(0.15 * budget.limit, 5000 * self._seconds_each)
             return 1.3 * count * self._seconds_each + reserve < budget.remaining
         work = self._recourse.work + self._master.work + count * self._work_each
-        return has_begun or self._copies is not None or work < budget.planned * WORK_PER_SECOND
+        return has_begun or self._copies is not None or work < budget.planned * SECOND
 
-    def _is_worthwhile(self, descent: TrustRegionSearch, at_start: float, following: int) -> bool:
+    def _is_worthwhile(self, search: TrustRegionSearch, at_start: float, following: int) -> bool:
         """Whether to go on to a larger sample."""
         if not self._affords(_FEWEST_ROUNDS * following):
             return False
@@ -148,77 +149,74 @@ class _Ladder:
         is_slight = (
             self._recourse.work + _FEWEST_ROUNDS * following * self._work_each < _SLIGHT_WORK
         )
-        has_gained = at_start - descent.cost.mean > _LITTLE_GAIN * abs(descent.cost.mean)
-        return is_slight or has_gained or descent.sample.size < 512
+        has_gained = at_start - search.cost.mean > _LITTLE_GAIN * abs(search.cost.mean)
+        return is_slight or has_gained or search.sample.size < 512
 
-    def _report(self, descent: TrustRegionSearch) -> None:
-        budget, size = self._run.budget, descent.sample.size
+    def _report(self, search: TrustRegionSearch) -> None:
+        budget, size = self._run.budget, search.sample.size
         by_size = math.log(size) / math.log(4 * self._sizes()[-1])
-        phase = f"{size:,} copies, cost {descent.cost.mean:.8g}"
+        phase = f"{size:,} copies, cost {search.cost.mean:.8g}"
         self._run.report(phase, max(by_size, budget.elapsed / (budget.limit or math.inf)))
 
-    def _unjudged(self, descent: TrustRegionSearch, bound: float | None) -> Result:
+    def _before_test(self, search: TrustRegionSearch, bound: float | None) -> Result:
         """The result so far, which has a cost only if the sample holds every scenario."""
-        if descent.cost.mean == math.inf:
+        if search.cost.mean == math.inf:
             return Result(Status.NO_SOLUTION, names=self._first.names)
-        if not descent.sample.is_listed:
-            return reports.unmeasured(self._first, descent.x).replace(bound=bound)
-        bound = max(descent.bound, -math.inf if bound is None else bound)
-        result = reports.exact(self._problem, descent.x, descent.cost.mean, bound)
+        if not search.sample.is_listed:
+            return reports.unmeasured(self._first, search.x).replace(bound=bound)
+        bound = max(search.bound, -math.inf if bound is None else bound)
+        result = reports.exact(self._problem, search.x, search.cost.mean, bound)
         return result.replace(surrogate=self._master.model()) if self._master.work else result
 
-    def _judged(
-        self, descent: TrustRegionSearch, fresh: TrustRegionSearch, earlier: Result
+    def _after_test(
+        self, search: TrustRegionSearch, fresh: TrustRegionSearch, earlier: Result
     ) -> Result:
         """The decision with its cost on fresh scenarios, and its own sample's bounds."""
         if fresh.cost.mean == math.inf:
             return reports.without_recourse(fresh.infeasible_share)
-        if descent.cost.mean == math.inf and descent.infeasible_share:
-            return reports.without_recourse(descent.infeasible_share)
-        own, size = descent.cost, descent.sample.size
-        result = reports.estimated(self._first, descent.x, own, size, fresh.cost)
+        if search.cost.mean == math.inf and search.infeasible_share:
+            return reports.without_recourse(search.infeasible_share)
+        own, size = search.cost, search.sample.size
+        result = reports.estimated(self._first, search.x, own, size, fresh.cost)
         result = result.replace(surrogate=self._master.model())
         # The sample's least cost is at most its cost at the true optimum, which has no bias. A
         # decision that is fitted to the sample can hide that cost's spread, but not on a fresh one.
         error = max(own.error, fresh.cost.error * math.sqrt(fresh.sample.size / size))
-        low = descent.bound - own._replace(error=error).margin(0.95)
-        if not descent.is_solved and earlier.statistical_bound is not None:
+        low = search.bound - own._replace(error=error).margin(0.95)
+        if not search.is_solved and earlier.statistical_bound is not None:
             low = earlier.statistical_bound
-        sampled = descent.bound if math.isfinite(descent.bound) else None
+        sampled = search.bound if math.isfinite(search.bound) else None
         return reports.with_statistical_bound(result, low).replace(sampled_bound=sampled)
 
-    def _with_yardsticks(self, result: Result, descent: TrustRegionSearch) -> Result:
+    def _with_evpi_and_vss(self, result: Result, search: TrustRegionSearch) -> Result:
         self._run.report("valuing the information", 0.95)
-        sample, cost = descent.sample, descent.cost.mean
+        sample, cost = search.sample, search.cost.mean
         if not sample.is_listed:
-            size = min(int(5e8 / self._work_each), sample.size)
-            sample = self._drawn(max(size, 512))
-            cost = sample.estimate(
-                Copies(self._recourse, sample.scenarios).price(descent.x).costs
-            ).mean
-        return (
-            yardsticks(self._recourse, sample).beside(result, cost) if cost < math.inf else result
-        )
+            size = min(int(_VALUING_WORK / self._work_each), sample.size)
+            sample = self._drawn(max(size, _FEWEST_VALUED))
+            prices = Subproblems(self._recourse, sample.scenarios).price(search.x)
+            cost = sample.estimate(prices.costs).mean
+        if cost < math.inf:
+            return reference_costs(self._recourse, sample).added_to(result, cost)
+        return result
 
-    def _with_probes(self, result: Result, descent: TrustRegionSearch) -> Result:
+    def _with_probes(self, result: Result, search: TrustRegionSearch) -> Result:
         """Add cuts from around x to the surrogate, which the search may have left flat there."""
-        first, sample, x = self._first, descent.sample, descent.x
-        if sample.size > _PROBED_COPIES:
-            sample = self._drawn(_PROBED_COPIES)
+        first, sample, x = self._first, search.sample, search.x
+        if sample.size > _PROBED_SCENARIOS:
+            sample = self._drawn(_PROBED_SCENARIOS)
         count = min(int(_PROBING_WORK / (len(sample.weights) * self._work_each)), _MOST_PROBES)
         if not self._master.work or count < 2 or not self._affords((count + 1) * sample.size):
             return result
-        copies, steps = (
-            Copies(self._recourse, sample.scenarios),
-            np.abs(x) + (np.abs(x).mean() or 1),
-        )
+        subproblems = Subproblems(self._recourse, sample.scenarios)
+        steps = np.abs(x) + (np.abs(x).mean() or 1)
         moves = (share * steps * axis for share in _PROBES for axis in np.eye(len(x)))
         points = [
             x,
             *itertools.islice((x + side * move for move in moves for side in (1, -1)), count),
         ]
         probes = [
-            (point, copies.price(point)) for point in np.clip(points, first.lower, first.upper)
+            (point, subproblems.price(point)) for point in np.clip(points, first.lower, first.upper)
         ]
         return result.replace(surrogate=self._master.model_with(sample, probes))
 
@@ -228,7 +226,7 @@ def _start(recourse: Recourse, sample: Sample) -> tuple[Floats, float | None]:
     problem = recourse.problem
     x = find_feasible(relaxation(problem.first_stage()))
     try:
-        prices = Copies(recourse, mean_scenario(problem.law, sample)).price(None)
+        prices = Subproblems(recourse, mean_scenario(problem.law, sample)).price(None)
     except Unbounded:
         return x, None
     if prices.is_infeasible[0]:

@@ -9,14 +9,15 @@ import scipy
 from mc2jax.model.problem import SEMICONTINUOUS, Floats, Indices
 from mc2jax.model.scenario_laws import Law
 from mc2jax.results.result import Result
-from mc2jax.stochastic.recourse import Copies, Recourse, Unbounded, Unsolved
+from mc2jax.runtime.policy import SECOND
+from mc2jax.stochastic.recourse import Recourse, Subproblems, Unbounded, Unsolved
 
 # A sample has this many groups. Each gets cuts of its own, and their spread gives the error.
 GROUPS = 32
 # The most scenarios in an equivalent. With no more than this, samples grow until they hold all.
 MAX_LISTED = 10_000
 # The work for all the trees of one sample, and the least and most for one of them.
-_FOREST_WORK, _TREE_WORK = 2e10, (1e7, 1e9)
+_SAMPLE_WORK, _TREE_WORK = 40 * SECOND, (SECOND / 50, 2 * SECOND)
 
 
 class Estimate(NamedTuple):
@@ -65,7 +66,7 @@ class Sample(NamedTuple):
     @property
     def tree_work(self) -> float:
         """The most work that one scenario's tree may take."""
-        return float(np.clip(_FOREST_WORK / len(self.weights), *_TREE_WORK))
+        return float(np.clip(_SAMPLE_WORK / len(self.weights), *_TREE_WORK))
 
     def estimate(self, costs: Floats) -> Estimate:
         """The mean of a cost for each scenario. It is infinite if any of them is."""
@@ -79,14 +80,14 @@ class Sample(NamedTuple):
         return Estimate(mean, float(means.std(ddof=1)) / math.sqrt(len(shares)), len(shares))
 
 
-class Yardsticks(NamedTuple):
-    """The expected costs with foresight, and of the mean scenario's decision, if known."""
+class ReferenceCosts(NamedTuple):
+    """The expected costs with foresight (wait-and-see), and of the mean scenario's decision."""
 
     with_foresight: float | None
     of_mean_decision: float | None
 
-    def beside(self, result: Result, cost: float) -> Result:
-        """The result with what they say of a decision that has this cost on the same scenarios."""
+    def added_to(self, result: Result, cost: float) -> Result:
+        """The result with `evpi` and `vss`, for a decision with this cost on the same scenarios."""
         low, high = self
         evpi = None if low is None else _gain(cost, low)
         return result.replace(evpi=evpi, vss=None if high is None else _gain(high, cost))
@@ -102,11 +103,11 @@ def mean_scenario(law: Law, sample: Sample) -> Floats:
     return (sample.weights @ sample.scenarios if mean is None else mean)[None]
 
 
-def yardsticks(recourse: Recourse, sample: Sample) -> Yardsticks:
+def reference_costs(recourse: Recourse, sample: Sample) -> ReferenceCosts:
     """Solve each scenario by itself, and price the decision that is best for the mean scenario."""
     problem = recourse.problem
     if (problem.core.integrality >= SEMICONTINUOUS).any():
-        return Yardsticks(None, None)
+        return ReferenceCosts(None, None)
     tree_work = sample.tree_work * bool(problem.core.integrality.any())
 
     def expected(x: Floats | None) -> float | None:
@@ -114,7 +115,9 @@ def yardsticks(recourse: Recourse, sample: Sample) -> Yardsticks:
         # A part at a time, so as to give up at the first tree that is too large.
         step = 8 if tree_work else len(sample.weights)
         for start in range(0, len(sample.weights), step):
-            prices = Copies(recourse, sample.scenarios[start : start + step]).price(x, tree_work)
+            prices = Subproblems(recourse, sample.scenarios[start : start + step]).price(
+                x, tree_work
+            )
             if not prices.is_complete.all():
                 return None
             costs.append(prices.costs)
@@ -122,12 +125,12 @@ def yardsticks(recourse: Recourse, sample: Sample) -> Yardsticks:
 
     with_foresight = of_mean_decision = None
     try:
-        for_mean = Copies(recourse, mean_scenario(problem.law, sample)).price(None, tree_work)
+        for_mean = Subproblems(recourse, mean_scenario(problem.law, sample)).price(None, tree_work)
         if not for_mean.is_complete[0]:
-            return Yardsticks(None, None)
+            return ReferenceCosts(None, None)
         if np.isfinite(for_mean.costs[0]):
             of_mean_decision = expected(for_mean.decisions[0])
         with_foresight = expected(None)
     except (Unbounded, Unsolved):
         pass
-    return Yardsticks(None if with_foresight == math.inf else with_foresight, of_mean_decision)
+    return ReferenceCosts(None if with_foresight == math.inf else with_foresight, of_mean_decision)

@@ -16,18 +16,22 @@ from mc2jax.model.problem import INTEGER, SEMICONTINUOUS, Floats, Indices, Probl
 from mc2jax.model.scenario_laws import COST, RIGHT_SIDE, Law
 from mc2jax.model.two_stage import TwoStageProblem
 from mc2jax.results.result import Result
+from mc2jax.runtime.policy import SECOND
 from mc2jax.stochastic import reports
-from mc2jax.stochastic.evaluation import Estimate, Sample, mean_scenario, yardsticks
-from mc2jax.stochastic.recourse import WORK_PER_SECOND, Copies, Recourse, Unbounded
+from mc2jax.stochastic.evaluation import Estimate, Sample, mean_scenario, reference_costs
+from mc2jax.stochastic.recourse import Recourse, Subproblems, Unbounded
 
 # A first stage is small if the second sees at most this many of its variables.
 MOST_LINKED = 32
-_MOST_LISTED, _DEFAULT_COPIES, _MOST_STARTS, _MOVES_PER_VARIABLE = 1000, 256, 16, 150
+# Up to this many scenarios are listed. Of more, this many are drawn.
+_MOST_LISTED, _DEFAULT_COPIES = 1000, 256
+# The scenarios whose own decisions are tried as starts, and the chain's length.
+_MOST_STARTS, _MOVES_PER_VARIABLE = 16, 150
 # The work for one move's trees, and the least for one of them.
-_MOVE_WORK, _LEAST_TREE_WORK = 2e9, 2e6
+_MOVE_WORK, _LEAST_TREE_WORK = 4 * SECOND, SECOND / 250
 # The temperature falls between these shares of what foresight would gain, and the longest step
 # between these shares of a variable's range.
-_HEAT, _STEP = (0.1, 1e-3), (0.4, 0.04)
+_TEMPERATURE, _STEP = (0.1, 1e-3), (0.4, 0.04)
 
 
 def linked_variables(problem: TwoStageProblem) -> Indices:
@@ -51,7 +55,7 @@ def by_scenarios(recourse: Recourse, copies: int | None) -> Iterator[Result]:
     sample = Sample.listed(law) if is_listed else Sample.drawn(law, rng, copies or _DEFAULT_COPIES)
     chain = _Chain(recourse, sample, rng)
     try:
-        relaxed = Copies(recourse, sample.scenarios).price(None)
+        relaxed = Subproblems(recourse, sample.scenarios).price(None)
         if relaxed.is_infeasible.any():
             yield reports.infeasible()
             return
@@ -68,7 +72,7 @@ def by_scenarios(recourse: Recourse, copies: int | None) -> Iterator[Result]:
         return
 
     def costs_on(sample: Sample) -> Floats:
-        return Copies(recourse, sample.scenarios).price(chain.best, sample.tree_work).costs
+        return Subproblems(recourse, sample.scenarios).price(chain.best, sample.tree_work).costs
 
     own, surrogate = sample.estimate(costs_on(sample)), None
     if len(sample.weights) * problem.core.matrix.nnz <= MAX_EQUIVALENT_SIZE:
@@ -87,7 +91,7 @@ def by_scenarios(recourse: Recourse, copies: int | None) -> Iterator[Result]:
         result = reports.with_statistical_bound(result, low)
     result = result.replace(surrogate=surrogate)
     yield result
-    yield yardsticks(recourse, sample).beside(result, cost)
+    yield reference_costs(recourse, sample).added_to(result, cost)
 
 
 class _Chain:
@@ -99,9 +103,9 @@ class _Chain:
         self._first, self._linked = problem.first_stage(), linked_variables(problem)
         self._is_whole = self._first.integrality[self._linked] == INTEGER
         self._limits = self._first.lower[self._linked], self._first.upper[self._linked]
-        self._copies = Copies(recourse, sample.scenarios)
+        self._subproblems = Subproblems(recourse, sample.scenarios)
         projection = Recourse(_projection(self._first, self._linked), recourse.run)
-        self._nearest = Copies(projection, np.zeros((1, len(self._linked))))
+        self._nearest = Subproblems(projection, np.zeros((1, len(self._linked))))
         self._tree_work = max(_MOVE_WORK / len(sample.weights), _LEAST_TREE_WORK)
         self._projected: dict[bytes, Floats | None] = {}
         self._costs: dict[bytes, float] = {}
@@ -113,7 +117,7 @@ class _Chain:
         run, sample = self._recourse.run, self._sample
         some = sample.scenarios[self._rng.permutation(sample.size)[:_MOST_STARTS]]
         some = np.vstack([mean_scenario(self._recourse.problem.law, sample), some])
-        with_foresight = Copies(self._recourse, some).price(None, sample.tree_work / 4)
+        with_foresight = Subproblems(self._recourse, some).price(None, sample.tree_work / 4)
         is_found = np.isfinite(with_foresight.costs)
         if not is_found.any():
             return
@@ -123,21 +127,25 @@ class _Chain:
                 yield
         if self.least == math.inf:
             return
-        regrets = Copies(self._recourse, some).price(self.best, self._tree_work).costs[is_found]
+        regrets = (
+            Subproblems(self._recourse, some).price(self.best, self._tree_work).costs[is_found]
+        )
         regrets = np.abs(regrets - with_foresight.costs[is_found])
-        heat = np.nan_to_num(regrets, posinf=0).mean()
+        mean_regret = np.nan_to_num(regrets, posinf=0).mean()
         sizes = np.abs(seen).max(axis=0) + (np.abs(seen).mean() or 1.0)
         spans = np.minimum(self._limits[1] - self._limits[0], sizes)
 
         x, cost, moves = self.best, self.least, _MOVES_PER_VARIABLE * len(self._linked)
         budget = run.budget.part(0.85)
         for move in range(moves):
-            by_work = self._recourse.work / (WORK_PER_SECOND * budget.planned)
+            by_work = self._recourse.work / (SECOND * budget.planned)
             progress = max(move / moves, budget.elapsed / budget.limit if budget.limit else by_work)
             if progress >= 1:
                 return
             run.report(f"annealing the first stage, cost {self.least:.8g}", progress)
-            ceiling = cost + heat * _between(_HEAT, progress) * self._rng.exponential()
+            ceiling = (
+                cost + mean_regret * _between(_TEMPERATURE, progress) * self._rng.exponential()
+            )
             target = self._moved(x[self._linked], spans * _between(_STEP, progress))
             trial, found = self._tried(target, ceiling)
             if found <= ceiling:
@@ -174,9 +182,9 @@ class _Chain:
             return self.best, math.inf
         key = x.tobytes()
         if key not in self._bounds:
-            self._bounds[key] = self._sample.estimate(self._copies.price(x).costs).mean
+            self._bounds[key] = self._sample.estimate(self._subproblems.price(x).costs).mean
         if key not in self._costs and self._bounds[key] < ceiling:
-            costs = self._copies.price(x, self._tree_work).costs
+            costs = self._subproblems.price(x, self._tree_work).costs
             self._costs[key] = self._sample.estimate(costs).mean
         return x, self._costs.get(key, math.inf)
 
@@ -193,10 +201,8 @@ def _between(ends: tuple[float, float], progress: float) -> float:
 def _projection(first: Problem, linked: Indices) -> TwoStageProblem:
     """The cheapest decision whose linked variables are nearest a target, which is the scenario."""
     count, price = len(linked), 1e3 * (np.abs(first.cost).max() or 1.0)
-    picks, misses = (
-        sparse.eye_array(first.num_variables, format="csr")[linked],
-        sparse.eye_array(count),
-    )
+    picks = sparse.eye_array(first.num_variables, format="csr")[linked]
+    misses = sparse.eye_array(count)
     core = Problem(
         np.append(first.cost, np.full(2 * count, price)),
         sparse.block_array([[first.matrix, None, None], [picks, misses, -misses]]),

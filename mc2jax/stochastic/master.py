@@ -1,4 +1,4 @@
-"""The master problem: x is annealed under the Benders cuts that the copies give."""
+"""The master problem: x is annealed under the Benders cuts that the scenarios give."""
 
 from collections.abc import Callable
 from functools import cache
@@ -29,6 +29,8 @@ from mc2jax.stochastic.recourse import Prices
 # In place of a group: a cut that keeps x where some recourse is feasible, and a row with no cut.
 _FEASIBILITY, _EMPTY = GROUPS, GROUPS + 1
 _MOST_SWEEPS = 20
+# The work around one relaxed solve, and of an integer search: at the least, and for each nonzero.
+_CALL_WORK, _SEARCH_WORK, _NONZERO_WORK = 1e7, 2e8, 2e3
 
 
 class MasterPoint(NamedTuple):
@@ -64,7 +66,7 @@ class Master:
     every sample. A new cut takes the row that has been slack for longest.
 
     Attributes:
-        work: What has been spent, in about a nanosecond of one CPU core.
+        work: What has been spent, in nanoseconds.
     """
 
     def __init__(self, first: Problem, run: RunContext) -> None:
@@ -162,7 +164,7 @@ class Master:
         anneal = _annealer(self._run.policy.platform)
         with jax.debug_nans(False):
             found = jax.device_get(anneal(self._run.key(self._rounds), program, self._start))
-        self.work += 5e6 + np.size(program.matrix) * (size + 2.0 * found.steps)
+        self.work += _CALL_WORK + np.size(program.matrix) * (2 * size + 4.0 * found.steps)
         is_used = np.append(np.ones(self._first.num_rows, bool), self._owners != _EMPTY)
         model, duals = relaxation(self.model()), found.duals[is_used]
         if not np.isfinite(found.x).all():
@@ -173,7 +175,7 @@ class Master:
             self._start = found.start
         x = np.clip(centre + found.x[:size], self._relaxed.lower, self._relaxed.upper)
         self._last_tight[found.start.is_nonbasic[-len(self._owners) :]] = self._rounds + 0.5
-        return self._proposal(x, certificates.dual_bound(model, duals))
+        return self._point_at(x, certificates.dual_bound(model, duals))
 
     def minimize_whole(self) -> MasterPoint | None:
         """Search the model with its integers.
@@ -184,7 +186,7 @@ class Master:
         model = self.model()
         shapes, tree_shapes = self._shapes, self._tree_shapes
         *_, found = solve_integer(model, self._run, shapes=shapes, tree_shapes=tree_shapes)
-        self.work += 1e8 + 1e3 * model.matrix.nnz
+        self.work += _SEARCH_WORK + _NONZERO_WORK * model.matrix.nnz
         if found.status == Status.INFEASIBLE:
             raise Infeasible("")
         if found.x is None:
@@ -193,9 +195,9 @@ class Master:
         values, heights = self._intercepts + self._slopes @ x, self._heights(x)
         highest = np.append(heights, [0, np.inf])[self._owners]
         self._last_tight[np.isclose(values, highest, 1e-9)] = self._rounds + 0.5
-        return self._proposal(x, found.bound)
+        return self._point_at(x, found.bound)
 
-    def _proposal(self, x: Floats, bound: float | None) -> MasterPoint:
+    def _point_at(self, x: Floats, bound: float | None) -> MasterPoint:
         """Until every group has a cut, the cuts say nothing of the cost."""
         counts = self._shares > 0
         value = float(self._shares[counts] @ self._heights(x)[counts])

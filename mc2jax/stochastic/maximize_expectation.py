@@ -1,4 +1,4 @@
-"""One call from an uncertain model to a decision."""
+"""One call from a utility and a sampler of scenarios to the decision of best expected utility."""
 
 from collections.abc import Callable, Sequence
 

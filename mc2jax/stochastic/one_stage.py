@@ -1,4 +1,4 @@
-"""Maximises an expected utility by raising J on a schedule."""
+"""Maximises an expected utility with the J-copy chain, by raising J on a schedule."""
 
 import dataclasses
 import itertools
@@ -27,7 +27,7 @@ from mc2jax.results.result import Result
 from mc2jax.results.samples import Samples
 from mc2jax.runtime.context import RunContext
 from mc2jax.stochastic.copies import BLOCK, CopyChain, CopyTarget, Decisions, Utility, run_copies
-from mc2jax.stochastic.shifting import Shift, fitted_shift, leaders, mean_utilities, most_copies
+from mc2jax.stochastic.shifting import Shift, best_tenth, fitted_shift, mean_utilities, most_copies
 from mc2jax.stopping import stop_if_asked
 
 # A scenario is any pytree, of a type that the user's two functions agree on.
@@ -146,9 +146,9 @@ class _Chains:
         points, key = self.restore(positions), self._run.key(next(self._streams))
         common = np.zeros(_POINTS, int)
         compared = np.asarray(_utilities_at(key, self._utility, points, common), float)
-        best = leaders(compared)
-        at_leaders = self.fresh_utilities(points[best], next(self._streams))
-        self.shift = fitted_shift(compared, at_leaders, self._given_shift)
+        best = best_tenth(compared)
+        at_best = self.fresh_utilities(points[best], next(self._streams))
+        self.shift = fitted_shift(compared, at_best, self._given_shift)
         # Where even the mean is negative the law is flat, and a chain would not find its way back.
         present = np.array(self.state.position)
         lost = np.flatnonzero(mean_utilities(compared[: len(present)]) + self.shift.amount < 0)

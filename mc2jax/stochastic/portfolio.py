@@ -35,9 +35,10 @@ from mc2jax.stochastic.copies import is_inside
 from mc2jax.stochastic.one_stage import copy_samples, evaluated, with_mixing_advice
 from mc2jax.stopping import stop_if_asked
 
+# Sweeps per compiled call, and the largest J that is chosen by default.
 _CHUNK, _MOST_COPIES = 25, 20_000
 # By default, draws go on until this many copies have been swept.
-_WORK = 2e7
+_SWEPT_COPIES = 2e7
 
 
 class _Market(NamedTuple):
@@ -199,5 +200,5 @@ def solve_portfolio(
             spread = np.atleast_2d(np.cov(recent.reshape(-1, reduction.dimension).T))
             directions = np.linalg.cholesky(spread + 0.02 * directions @ directions.T)
         yield decide(recent, count)
-    draws = draws or max(100, int(_WORK / (last * chains)))
+    draws = draws or max(100, int(_SWEPT_COPIES / (last * chains)))
     yield with_mixing_advice(decide(advance(last, draws), last))

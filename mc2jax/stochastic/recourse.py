@@ -1,8 +1,8 @@
 """The cost of a decision in each of many scenarios, checked against the model's own arrays.
 
-A copy is the whole core model with one scenario's data. Fixing x by its bounds leaves the recourse,
-and the reduced costs of x are then the slope of a Benders cut. Leaving x free gives the decision
-that would be made if the scenario were known in advance.
+A *subproblem* is the whole core model with one scenario's data. Fixing x by its bounds leaves the
+recourse, and the reduced costs of x are then the slope of a Benders cut. Leaving x free gives the
+decision that would be made if the scenario were known in advance.
 """
 
 from typing import NamedTuple
@@ -29,14 +29,16 @@ from mc2jax.presolve.matrices import power_of_two
 from mc2jax.results.result import Status
 from mc2jax.runtime.context import RunContext
 from mc2jax.simplex.dual import BLOCKED, BasicSolution
-from mc2jax.stochastic.copy_solver import Copy, Core, copies_solver
+from mc2jax.stochastic.subproblems import Shared, Subproblem, subproblem_solver
 from mc2jax.stopping import stop_if_asked
 
-# Each copy works on a dense tableau of the core model, with at most this many elements.
+# Each subproblem works on a dense tableau of the core model, with at most this many elements.
 MAX_CORE_ELEMENTS = 20_000_000
-# With no time limit, this much of `Recourse.work` stands for a second.
-WORK_PER_SECOND = 5e8
-# The boxes that may wait in one copy's tree: at least so many, or as many as hold so many values.
+# A subproblem is taken to last this many times the work that its pivots count.
+_OVERHEAD = 2.0
+# The work of one call from the host, and of checking one entry of one subproblem.
+_CALL_WORK, _CHECK_WORK = 2e6, 100.0
+# The nodes that may wait in one tree: at least so many, or as many as hold so many values.
 _LEAST_DEPTH, _WAITING_VALUES = 128, 2**14
 
 
@@ -49,7 +51,7 @@ class Unsolved(Exception):
 
 
 class Prices(NamedTuple):
-    """What is known of each of J copies. Costs are those of both stages.
+    """What is known of each of J subproblems. Costs are those of both stages.
 
     Attributes:
         costs: The cost of a checked point, shape (J,), or infinity if none was found.
@@ -72,7 +74,7 @@ class Prices(NamedTuple):
 
 
 class _Data(NamedTuple):
-    """Some copies in the model's own units: costs, changes to the matrix, and entries' limits."""
+    """Subproblems in the model's own units: costs, changes to the matrix, and limits."""
 
     cost: Floats
     changes: Floats
@@ -84,8 +86,8 @@ class Recourse:
     """A two-stage model that minimises, scaled and padded for the compiled pivots.
 
     Attributes:
-        chunk: How many copies one call of the compiled program takes.
-        work: What its copies have spent, in about a nanosecond of one CPU core.
+        chunk: How many subproblems one call of the compiled program takes.
+        work: What its subproblems have spent, in nanoseconds.
     """
 
     def __init__(self, problem: TwoStageProblem, run: RunContext) -> None:
@@ -96,7 +98,7 @@ class Recourse:
         self._is_cost, self._is_side = law.rows == COST, law.columns == RIGHT_SIDE
         self._is_inner = ~self._is_cost & ~self._is_side
         self._inner = law.rows[self._is_inner], law.columns[self._is_inner]
-        # A nonzero wherever some copy has one, and for each change its place among them.
+        # A nonzero wherever some subproblem has one, and for each change its place among them.
         changed = sparse.csr_array((np.ones(len(self._inner[0])), self._inner), (rows, size))
         pattern = sparse.csr_array(abs(core.matrix) + changed).sorted_indices()
         own_rows, own_columns = pattern.nonzero()
@@ -125,9 +127,9 @@ class Recourse:
         self._slots = int(
             np.clip(sizes.call_elements // self._matrix.size, 1, sizes.call_scenarios)
         )
-        mesh = Mesh(np.array(devices), ("copies",)) if len(devices) > 1 else None
+        mesh = Mesh(np.array(devices), ("scenarios",)) if len(devices) > 1 else None
         depth = max(_LEAST_DEPTH, _WAITING_VALUES // width) if self._whole.any() else 2
-        self._program = copies_solver(run.policy.platform, depth, mesh)
+        self._program = subproblem_solver(run.policy.platform, depth, mesh)
         self.chunk = self._slots * len(devices)
         entries = height + width
         self._usual_work = 1e6 + 20.0 * entries * (300 + 6 * entries + self._matrix.size / 4)
@@ -145,20 +147,20 @@ class Recourse:
         shift[:, size + law.rows[self._is_side]] = scenarios[:, self._is_side]
         return _Data(cost, scenarios[:, self._is_inner], lower + shift, upper + shift)
 
-    def axes(self, count: int) -> Mask:
-        """For so many copies, the basis in which the rows follow the variables."""
+    def slack_bases(self, count: int) -> Mask:
+        """For so many subproblems, the basis in which the rows are basic."""
         rows, size = self._matrix.shape
         return np.tile(np.arange(size + rows) >= size, (count, 1))
 
-    def core_at(self, is_basic: Mask) -> Core:
-        """What the copies share, with the tableau of that basis as their reference."""
+    def shared_at(self, is_basic: Mask) -> Shared:
+        """What the subproblems share, with the tableau of that basis as their reference."""
         rows, size = self._matrix.shape
         if not len(self._inner[0]) and is_basic[:size].any():
             system = np.hstack([self._matrix, -np.eye(rows)])
             tableau = -scipy.linalg.solve(system[:, is_basic], system[:, ~is_basic])
             tableau = np.ascontiguousarray(np.where(np.abs(tableau) > 1e-12, tableau, 0))
         else:
-            is_basic, tableau = self.axes(1)[0], self._matrix
+            is_basic, tableau = self.slack_bases(1)[0], self._matrix
         order = np.argsort(is_basic, kind="stable").astype(np.int32)
         nonbasic, basic = order[:size], order[size:]
         cost = np.zeros(size + rows)
@@ -170,7 +172,7 @@ class Recourse:
         extent = (np.nan_to_num(limits, posinf=0) / self._units).max()
         places = (self._inner[0] * size + self._inner[1]).astype(np.int32)
         reference = nonbasic, basic, place, tableau, norms, reduced, *origin, 0.0
-        return Core(
+        return Shared(
             matrix=_on_device(self._matrix),
             reference=BasicSolution(*map(_on_device, reference)),
             places=_on_device(np.pad(places, (0, self._num_changes - len(places)))),
@@ -183,27 +185,28 @@ class Recourse:
             most_work=_on_device(self._usual_work),
         )
 
-    def aimed(self, core: Core, typical: _Data, tree_work: float) -> Core:
-        """The core with its reference on a typical copy's limits, and trees if they get work."""
-        vertex = jax.tree.map(np.asarray, core.reference)
-        lower, upper = (self._scaled(side[0])[vertex.nonbasic] for side in typical[2:])
-        own = np.where(np.isinf(upper) | (vertex.reduced >= 0) & np.isfinite(lower), lower, upper)
-        own = np.where(np.isfinite(own), own, 0)
-        reference = core.reference._replace(
-            own=_on_device(own), values=_on_device(vertex.tableau @ own)
+    def started_near(self, shared: Shared, typical: _Data, tree_work: float) -> Shared:
+        """With the reference on a typical subproblem's limits, and with trees if they get work."""
+        reference = jax.tree.map(np.asarray, shared.reference)
+        lower, upper = (self._scaled(side[0])[reference.nonbasic] for side in typical[2:])
+        at_lower = np.isinf(upper) | (reference.reduced >= 0) & np.isfinite(lower)
+        values = np.where(at_lower, lower, upper)
+        values = np.where(np.isfinite(values), values, 0)
+        moved = shared.reference._replace(
+            nonbasic_values=_on_device(values), basic_values=_on_device(reference.tableau @ values)
         )
         if tree_work:
-            whole = np.pad(self._whole, (0, len(own) - len(self._whole)))
-            core = core._replace(whole=_on_device(whole), most_work=_on_device(tree_work))
-        return core._replace(reference=reference)
+            whole = _on_device(np.pad(self._whole, (0, len(values) - len(self._whole))))
+            shared = shared._replace(whole=whole, most_work=_on_device(tree_work / _OVERHEAD))
+        return shared._replace(reference=moved)
 
-    def solve(self, core: Core, data: _Data, bases: Mask) -> tuple[Prices, Mask]:
-        """Solve and check up to `chunk` copies. Also returns their new bases."""
+    def solve(self, shared: Shared, data: _Data, bases: Mask) -> tuple[Prices, Mask]:
+        """Solve and check up to `chunk` subproblems. Also returns their new bases."""
         stop_if_asked()
         size, count, devices = len(self._whole), len(bases), len(self.run.devices)
         rows, columns = self._inner
         changes = data.changes * self._units[columns] / self._units[size + rows]
-        copies = (
+        subproblems = (
             _widened(self._scaled_cost(data.cost), self._matrix.shape[1]),
             _widened(changes, self._num_changes),
             self._scaled(data.lower),
@@ -212,14 +215,18 @@ class Recourse:
         )
         dealt = np.minimum(np.arange(self.chunk).reshape(-1, devices).T, count - 1)
         counts = np.bincount(np.arange(count) % devices, minlength=devices).astype(np.int32)
-        # NaN marks a copy without a point.
+        # NaN marks a subproblem without a point.
         with jax.debug_nans(False):
-            on_device = self._program(core, Copy._make(part[dealt] for part in copies), counts)
+            on_device = self._program(
+                shared, Subproblem._make(part[dealt] for part in subproblems), counts
+            )
         slot, device = np.divmod(np.arange(count), devices)
         found = jax.tree.map(lambda part: np.asarray(part)[device, slot], on_device)
-        self.work += float(found.work.sum()) + 1e6 + 50.0 * data.lower.size
+        self.work += (
+            _OVERHEAD * float(found.work.sum()) + _CALL_WORK + _CHECK_WORK * data.lower.size
+        )
         points = np.asarray(found.x)[:, :size] * self._units[:size]
-        whole = np.asarray(core.whole)[:size]
+        whole = np.asarray(shared.whole)[:size]
         points = np.where(whole, np.round(points), points)
         duals = np.asarray(found.duals)[:, : len(self._units) - size] / self._units[size:]
         is_blocked = np.asarray(found.status == BLOCKED)
@@ -229,7 +236,7 @@ class Recourse:
         return prices._replace(is_complete=is_complete), np.asarray(found.is_basic)
 
     def annealed(self, scenario: Floats, data: _Data) -> Prices:
-        """One copy's relaxation by the annealer, which is slow but takes any scale or ray."""
+        """One subproblem's relaxation by the annealer, which is slow but takes any scale or ray."""
         size, lower, upper = len(self._whole), data.lower[0], data.upper[0]
         matrix = self.problem.realised(scenario).matrix
         model = Problem(
@@ -256,7 +263,7 @@ class Recourse:
         constraints = constraints._replace(matrix=matrix, lower=data.lower, upper=data.upper)
         points = np.clip(points, data.lower[:, :size], data.upper[:, :size])
         values = (data.cost * points).sum(axis=1)
-        # The multipliers of a blocked copy are those of a zero cost.
+        # The multipliers of a blocked subproblem are those of a zero cost.
         bound = duality.dual_bound(constraints, np.where(is_blocked[:, None], 0, data.cost), duals)
         is_infeasible = is_blocked & bound.is_contradiction
         has_point = is_feasible(constraints, points)
@@ -284,21 +291,21 @@ class Recourse:
         return padded
 
 
-class Copies:
+class Subproblems:
     """Scenarios, shape (J, k), that keep their bases from one decision to the next."""
 
     def __init__(self, recourse: Recourse, scenarios: Floats) -> None:
         self._recourse, self.scenarios = recourse, scenarios
         self._typical = scenarios.mean(axis=0, keepdims=True)
-        self._bases = recourse.axes(len(scenarios))
-        self._core: Core | None = None
+        self._bases = recourse.slack_bases(len(scenarios))
+        self._shared: Shared | None = None
 
     def price(self, x: Floats | None, tree_work: float = 0.0) -> Prices:
-        """Solve each copy with the first stage fixed at x, or free if x is None.
+        """Solve each subproblem with the first stage fixed at x, or free if x is None.
 
         Args:
             x: The decision, shape (n₁,).
-            tree_work: The most work for one copy's tree. With none, the integers are relaxed.
+            tree_work: The most work for one tree. With none, the integers are relaxed.
 
         Raises:
             Unbounded: A relaxation's cost falls without end.
@@ -306,23 +313,28 @@ class Copies:
         """
         recourse, count = self._recourse, len(self.scenarios)
         typical = recourse.data(self._typical, x)
-        if self._core is None:
-            axes = recourse.axes(1)
-            _, self._bases[:] = recourse.solve(recourse.core_at(axes[0]), typical, axes)
-            self._core = recourse.core_at(self._bases[0])
-        core = recourse.aimed(self._core, typical, tree_work)
+        if self._shared is None:
+            slack = recourse.slack_bases(1)
+            _, self._bases[:] = recourse.solve(recourse.shared_at(slack[0]), typical, slack)
+            self._shared = recourse.shared_at(self._bases[0])
+        shared = recourse.started_near(self._shared, typical, tree_work)
         parts = np.split(np.arange(count), np.arange(recourse.chunk, count, recourse.chunk))
-        found = [self._price_some(core, part, x, tree_work > 0) for part in parts]
+        found = [self._price_some(shared, part, x, tree_work > 0) for part in parts]
         return Prices(*map(np.concatenate, zip(*found, strict=True)))
 
-    def _price_some(self, core: Core, chosen: Indices, x: Floats | None, has_trees: bool) -> Prices:
+    def _price_some(
+        self, shared: Shared, chosen: Indices, x: Floats | None, has_trees: bool
+    ) -> Prices:
         recourse = self._recourse
         data = recourse.data(self.scenarios[chosen], x)
-        prices, self._bases[chosen] = recourse.solve(core, data, self._bases[chosen])
+        prices, self._bases[chosen] = recourse.solve(shared, data, self._bases[chosen])
         if has_trees:
             return prices
+        # What fails its check is pivoted again from the matrix itself, and after that annealed.
         if (failed := np.flatnonzero(~prices.is_settled)).size:
-            finer = core._replace(starts_afresh=_on_device(True), smallest_pivot=_on_device(1e-10))
+            finer = shared._replace(
+                starts_afresh=_on_device(True), smallest_pivot=_on_device(1e-10)
+            )
             again = _Data(*(part[failed] for part in data))
             found, bases = recourse.solve(finer, again, self._bases[chosen[failed]])
             self._bases[chosen[failed]] = bases
@@ -333,7 +345,7 @@ class Copies:
             if not (np.isfinite(found.bounds) & (np.isfinite(found.costs) | found.is_infeasible)):
                 raise Unsolved
             _overwrite(prices, failed, found)
-            self._bases[chosen[failed]] = recourse.axes(1)
+            self._bases[chosen[failed]] = recourse.slack_bases(1)
         return prices
 
 

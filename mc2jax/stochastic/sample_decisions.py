@@ -14,7 +14,8 @@ from mc2jax.sampling.sample import sample
 def sample_decisions(result: Result, kappa: float | None = None, **settings: Any) -> Samples:
     """Draw first-stage decisions of a solved two-stage model, from exp(-κ · cost).
 
-    The cost is that of `result.surrogate`, the model that chose the decision.
+    The cost is that of `result.surrogate`, the model that chose the decision. For a large model it
+    is made of Benders cuts, which understate the cost away from `result.x`.
 
     Args:
         result: What `solve` returned for a `TwoStageProblem`.

@@ -42,7 +42,7 @@ def most_copies(asked: int) -> int:
     return max(asked, min(_MOST_FACTOR * asked, _MOST_COPIES))
 
 
-def leaders(utilities: Floats) -> Indices:
+def best_tenth(utilities: Floats) -> Indices:
     """The best tenth of some decisions, given a row of utilities in common scenarios for each."""
     return np.argsort(-mean_utilities(utilities), kind="stable")[: -(-len(utilities) // 10)]
 
@@ -54,7 +54,7 @@ def mean_utilities(utilities: Floats) -> Floats:
     return np.where(counts > 0, totals / np.maximum(counts, 1), -np.inf)
 
 
-def fitted_shift(compared: Floats, at_leaders: Floats, given: float) -> Shift:
+def fitted_shift(compared: Floats, at_best: Floats, given: float) -> Shift:
     """A shift, from `given` up, under which the best decisions have no negative utility.
 
     Poor decisions may keep some, which count as 0. Their losses can be so large that a shift for
@@ -62,10 +62,10 @@ def fitted_shift(compared: Floats, at_leaders: Floats, given: float) -> Shift:
 
     Args:
         compared: Utilities with a row per decision and a column per scenario.
-        at_leaders: Utilities of the `leaders` in many more scenarios.
+        at_best: Utilities of the `best_tenth` in many more scenarios.
         given: The user's own shift.
     """
-    finite = at_leaders[np.isfinite(at_leaders)]
+    finite = at_best[np.isfinite(at_best)]
     if not finite.size or (finite.min() + given >= 0 and not _rewards_risk(compared, given)):
         return Shift(given)
     mean, least = float(finite.mean()), float(finite.min())

@@ -14,7 +14,7 @@ from mc2jax.results.result import Result, Status
 from mc2jax.runtime.context import RunContext
 from mc2jax.stochastic.decomposition import by_decomposition
 from mc2jax.stochastic.equivalent import by_equivalent
-from mc2jax.stochastic.evaluation import MAX_LISTED, Sample, Yardsticks, yardsticks
+from mc2jax.stochastic.evaluation import MAX_LISTED, ReferenceCosts, Sample, reference_costs
 from mc2jax.stochastic.integer_recourse import by_scenarios, has_small_first_stage
 from mc2jax.stochastic.recourse import MAX_CORE_ELEMENTS, Recourse, Unbounded, Unsolved
 
@@ -44,10 +44,10 @@ def solve_two_stage(
         if copies is not None:
             message = f"copies has no effect: {reason} takes every scenario"
             warn_caller(message, ModelWarning)
-        return _whole(problem, run)
+        return _solve_equivalent(problem, run)
     if method == "auto" and copies is None and _has_equivalent(problem, _SMALL_EQUIVALENT):
-        return _whole(problem, run)
-    return _by_copies(problem, run, copies)
+        return _solve_equivalent(problem, run)
+    return _by_subproblems(problem, run, copies)
 
 
 def _why_equivalent(problem: TwoStageProblem, method: Method) -> str | None:
@@ -74,41 +74,44 @@ def _has_equivalent(problem: TwoStageProblem, most_elements: float = np.inf) -> 
     core, count, n, m = problem.core, problem.law.size, problem.num_first, problem.num_first_rows
     if count > MAX_LISTED or _equivalent_nonzeros(problem) > MAX_EQUIVALENT_NONZEROS:
         return False
-    return (m + count * (core.num_rows - m)) * (
-        n + count * (core.num_variables - n)
-    ) <= most_elements
+    rows, columns = m + count * (core.num_rows - m), n + count * (core.num_variables - n)
+    return rows * columns <= most_elements
 
 
-def _whole(problem: TwoStageProblem, run: RunContext) -> Iterator[Result]:
-    """The equivalent's results. The yardsticks come last, or half way through a time limit."""
-    marks: Yardsticks | None = None
+def _solve_equivalent(problem: TwoStageProblem, run: RunContext) -> Iterator[Result]:
+    """The equivalent's results. EVPI and VSS come last, or half way through a time limit."""
+    references: ReferenceCosts | None = None
 
-    def measured() -> Yardsticks:
+    def measured() -> ReferenceCosts:
         if not _has_small_core(problem):
-            return Yardsticks(None, None)
+            return ReferenceCosts(None, None)
         recourse = Recourse(_minimising(problem), run)
-        return yardsticks(recourse, Sample.listed(recourse.problem.law))
+        return reference_costs(recourse, Sample.listed(recourse.problem.law))
 
     for result in by_equivalent(problem, run):
-        yield _marked(result, marks, problem)
-        if marks is None and result.success and not run.budget.has_left(0.5):
-            marks = measured()
-            yield _marked(result, marks, problem)
-    if marks is None and result.success:
-        yield _marked(result, measured(), problem)
+        yield _with_evpi_and_vss(result, references, problem)
+        if references is None and result.success and not run.budget.has_left(0.5):
+            references = measured()
+            yield _with_evpi_and_vss(result, references, problem)
+    if references is None and result.success:
+        yield _with_evpi_and_vss(result, measured(), problem)
 
 
-def _marked(result: Result, marks: Yardsticks | None, problem: TwoStageProblem) -> Result:
-    if marks is None or result.objective is None:
+def _with_evpi_and_vss(
+    result: Result, references: ReferenceCosts | None, problem: TwoStageProblem
+) -> Result:
+    if references is None or result.objective is None:
         return result
-    return marks.beside(result, problem.core.sign * result.objective)
+    return references.added_to(result, problem.core.sign * result.objective)
 
 
 def _has_integer_recourse(problem: TwoStageProblem) -> bool:
     return bool(problem.core.integrality[problem.num_first :].any())
 
 
-def _by_copies(problem: TwoStageProblem, run: RunContext, copies: int | None) -> Iterator[Result]:
+def _by_subproblems(
+    problem: TwoStageProblem, run: RunContext, copies: int | None
+) -> Iterator[Result]:
     """Take the scenarios one by one. What that cannot decide goes to the equivalent, if it may."""
     has_integer_recourse = _has_integer_recourse(problem)
     method = by_scenarios if has_integer_recourse else by_decomposition
@@ -127,7 +130,7 @@ def _by_copies(problem: TwoStageProblem, run: RunContext, copies: int | None) ->
     result = _in_sense(result, problem)
     yield result
     if result.status == Status.NO_SOLUTION and _has_equivalent(problem, MAX_CORE_ELEMENTS):
-        yield from _whole(problem, run)
+        yield from _solve_equivalent(problem, run)
     is_unproved = has_integer_recourse and result.status == Status.FEASIBLE and copies is None
     if (
         is_unproved
@@ -143,14 +146,14 @@ def _proving(problem: TwoStageProblem, run: RunContext, known: Result) -> Iterat
         return
     sign = problem.core.sign
     cost = sign * known.objective
-    marks = Yardsticks(
+    references = ReferenceCosts(
         None if known.evpi is None else cost - known.evpi,
         None if known.vss is None else cost + known.vss,
     )
     for result in by_equivalent(problem, run):
         is_better = result.objective is not None and sign * result.objective <= cost
         if is_better or result.status == Status.OPTIMAL:
-            yield _marked(result, marks, problem)
+            yield _with_evpi_and_vss(result, references, problem)
 
 
 def _minimising(problem: TwoStageProblem) -> TwoStageProblem:

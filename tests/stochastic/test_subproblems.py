@@ -12,9 +12,9 @@ from mc2jax import Problem, Scenario, TwoStageProblem
 from mc2jax.model.two_stage import COST, RIGHT_SIDE, Continuous, Law, Table
 from mc2jax.runtime.context import start_run
 from mc2jax.stochastic import master, recourse, two_stage
-from mc2jax.stochastic.copy_solver import copies_solver
 from mc2jax.stochastic.evaluation import Sample
-from mc2jax.stochastic.recourse import Copies, Recourse
+from mc2jax.stochastic.recourse import Recourse, Subproblems
+from mc2jax.stochastic.subproblems import subproblem_solver
 from tests.helpers import assert_follows, oracle
 from tests.lowering import cuda_module, rounded_products
 
@@ -58,18 +58,13 @@ def least(model):
     return np.inf if status == "infeasible" else value
 
 
-@pytest.fixture
-def x64():
-    with jax.enable_x64(True):
-        yield
-
-
 @pytest.mark.parametrize("whole", [0, 1])
-def test_each_copy_matches_highs_as_the_decision_moves(whole, x64):
+def test_each_subproblem_matches_highs_as_the_decision_moves(whole, x64):
     problem, rng = random_model(0, later_whole=whole, count=8), np.random.default_rng(0)
     scenarios, _ = problem.law.listed()
-    copies, decisions = Copies(Recourse(problem, start_run()), scenarios), rng.uniform(0, 9, (4, 2))
-    found = [copies.price(x, 1e7 * whole) for x in decisions]
+    subproblems = Subproblems(Recourse(problem, start_run()), scenarios)
+    decisions = rng.uniform(0, 9, (4, 2))
+    found = [subproblems.price(x, 1e7 * whole) for x in decisions]
     for x, prices in zip(decisions, found, strict=True):
         expected = [least(with_x(problem.realised(scenario), x)) for scenario in scenarios]
         assert prices.costs == pytest.approx(expected) and prices.is_complete.all()
@@ -90,7 +85,9 @@ def test_a_wrong_answer_from_the_pivots_is_caught_and_mended(x64, monkeypatch):
         return found._replace(x=np.asarray(found.x) * 1.1)
 
     monkeypatch.setattr(solver, "_program", careless)
-    assert Copies(solver, np.array([[10.0]])).price(np.array([20.0])).costs == pytest.approx([-10])
+    assert Subproblems(solver, np.array([[10.0]])).price(np.array([20.0])).costs == pytest.approx(
+        [-10]
+    )
 
 
 @pytest.mark.parametrize(
@@ -101,7 +98,7 @@ def test_a_wrong_answer_from_the_pivots_is_caught_and_mended(x64, monkeypatch):
         pytest.param(0, "min", 1, marks=pytest.mark.slow),
     ],
 )
-def test_listed_scenarios_give_a_proof_and_the_exact_yardsticks(seed, sense, whole):
+def test_listed_scenarios_give_a_proof_and_the_exact_evpi(seed, sense, whole):
     problem = random_model(seed, sense, first_whole=whole)
     scenarios, weights = problem.law.listed()
     model, sign = problem.equivalent(scenarios, weights), problem.core.sign
@@ -164,10 +161,10 @@ def test_the_time_limit_does_not_choose_the_method(monkeypatch):
     second = Problem(np.ones(20), np.eye(20), 0)
     demands = [Scenario(right_side=np.full(20, demand)) for demand in range(300)]
     problem = TwoStageProblem.from_stages(Problem([1.0]), second, np.ones((20, 1)), demands)
-    routed = mc2jax.Result(mc2jax.Status.FEASIBLE, "by copies")
+    routed = mc2jax.Result(mc2jax.Status.FEASIBLE, "by subproblems")
     monkeypatch.setattr(two_stage, "by_decomposition", lambda *_: iter([routed]))
     for limit in (None, 5, 1e6):
-        assert mc2jax.solve(problem, time_limit=limit).message == "by copies"
+        assert mc2jax.solve(problem, time_limit=limit).message == "by subproblems"
 
 
 @pytest.mark.parametrize("first_whole", [1, pytest.param(0, marks=pytest.mark.slow)])
@@ -191,18 +188,18 @@ def test_integer_recourse_with_a_continuous_law():
     assert result.statistical_bound < -19
 
 
-def test_the_copies_and_the_master_lower_for_cuda(x64, monkeypatch):
+def test_the_subproblems_and_the_master_lower_for_cuda(x64, monkeypatch):
     def hand_back(*arguments):
         raise StopIteration(arguments)
 
-    monkeypatch.setattr(recourse, "copies_solver", lambda *_: hand_back)
+    monkeypatch.setattr(recourse, "subproblem_solver", lambda *_: hand_back)
     problem = random_model(0, later_whole=1)
     with pytest.raises(StopIteration) as call:
-        Copies(Recourse(problem, start_run()), problem.law.listed()[0]).price(None)
+        Subproblems(Recourse(problem, start_run()), problem.law.listed()[0]).price(None)
     cuts = master.Master(problem.first_stage(), start_run())
     arguments = jax.random.key(0), cuts._program(np.zeros(2), 1.0), cuts._start
     for module in (
-        cuda_module(copies_solver("gpu", 8, None), *call.value.value),
+        cuda_module(subproblem_solver("gpu", 8, None), *call.value.value),
         cuda_module(master._anneal, *arguments),
     ):
         assert "callback" not in module and rounded_products(module, ("f32", "f64")) == []

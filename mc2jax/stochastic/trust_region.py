@@ -9,14 +9,14 @@ from mc2jax.checks import certificates
 from mc2jax.model.problem import Floats
 from mc2jax.stochastic.evaluation import Estimate, Sample
 from mc2jax.stochastic.master import Master, MasterPoint
-from mc2jax.stochastic.recourse import Copies, Recourse, Unbounded
+from mc2jax.stochastic.recourse import Recourse, Subproblems, Unbounded
 
 # A sample is solved once the gap is this share of its standard error, or of the cost itself.
 _SHARE_OF_ERROR, _EXACT = 0.05, 1e-8
 # Rounds cost little if the core has at most so many rows times columns, and then go further.
 _TINY_CORE = 1000
 _MOST_ROUNDS = 500
-# The cuts' least point is a corner, where they are at their worst, so a trial goes only this share
+# The cuts' least point is a vertex, where they are at their worst, so a trial goes only this share
 # of the way there: at first, and at the least.
 _FIRST_STRIDE, _LEAST_STRIDE = 0.3, 0.1
 # A decision this many times larger than its start and all the limits has found no floor.
@@ -27,32 +27,31 @@ class TrustRegionSearch:
     """The best decision for one sample, and a bound on that sample's least mean cost.
 
     Attributes:
-        x, cost: The decision and its mean cost, which is infinite while some copy has no recourse.
+        x, cost: The decision and its mean cost, infinite while some scenario has no recourse.
         radius: How far one step may move each variable.
-        infeasible_share: The share of the copies that have no recourse to x.
+        infeasible_share: The share of the scenarios that have no recourse to x.
         bound: A checked bound from the cuts, or minus infinity.
         is_solved: Whether the bound has met the cost.
     """
 
     def __init__(self, recourse: Recourse, sample: Sample, x: Floats, radius: float) -> None:
         self.sample, self.x, self.radius = sample, x, radius
-        self._first, self._copies = (
-            recourse.problem.first_stage(),
-            Copies(recourse, sample.scenarios),
-        )
+        self._first = recourse.problem.first_stage()
+        self._subproblems = Subproblems(recourse, sample.scenarios)
         core = recourse.problem.core
         sizes = np.abs(
             np.concatenate([x, core.entry_lower, core.entry_upper, *sample.scenarios[:32]])
         )
         self._farthest = _ENDLESS * sizes[np.isfinite(sizes)].max(initial=1)
         self._is_tiny = core.num_rows * core.num_variables <= _TINY_CORE
-        self._at_start = self._copies.price(x)
+        self._at_start = self._subproblems.price(x)
         self.cost = sample.estimate(self._at_start.costs)
         self.infeasible_share = float(self._at_start.is_infeasible.mean())
         self.bound, self.is_solved = -math.inf, False
 
     @property
     def tolerance(self) -> float:
+        """The gap at which the sample counts as solved."""
         if self.cost.mean == math.inf:
             return 0.0
         error = self.cost.error if math.isfinite(self.cost.error) else 0.0
@@ -65,7 +64,7 @@ class TrustRegionSearch:
         """Improve the decision with its integers relaxed, and then with them whole.
 
         Raises:
-            Infeasible: No decision has a recourse in every copy.
+            Infeasible: No decision has a recourse in every scenario.
             Unbounded: The cost falls without end.
         """
         master.restart(self.sample)
@@ -85,17 +84,17 @@ class TrustRegionSearch:
         stride = _FIRST_STRIDE
         for _ in range(_MOST_ROUNDS):
             step = master.minimize(self.x, self.radius)
-            hoped = -math.inf if step is None else self.cost.mean - step.value
+            predicted = -math.inf if step is None else self.cost.mean - step.value
             if self._closes(step):
                 return
-            if step is None or hoped <= self.tolerance:
+            if step is None or predicted <= self.tolerance:
                 # Nothing is left nearby, so it remains to rule out what is far.
                 if (
                     self._closes(master.minimize(self.x, math.inf))
                     or self.radius > 1e3 * self._farthest
                 ):
                     return
-                if step is None or hoped <= 0.1 * self.tolerance:
+                if step is None or predicted <= 0.1 * self.tolerance:
                     self.radius *= 4
                     continue
             if self.cost.mean == math.inf:
@@ -105,21 +104,21 @@ class TrustRegionSearch:
             move, before = step.x - self.x, self.cost.mean
             gain = before - self._try(self.x + stride * move, master)
             is_at_edge = np.abs(move).max() > 0.99 * self.radius
-            stride = self._adapt(stride, gain / (stride * hoped), is_at_edge=is_at_edge)
+            stride = self._adapt(stride, gain / (stride * predicted), is_at_edge=is_at_edge)
             if self.bound == -math.inf and np.abs(self.x).max() > self._farthest:
                 raise Unbounded
             yield
 
-    def _adapt(self, stride: float, success: float, *, is_at_edge: bool) -> float:
-        """The next stride and radius, by the share of its promised gain that a trial made."""
-        if success >= 0.5:
+    def _adapt(self, stride: float, gain_ratio: float, *, is_at_edge: bool) -> float:
+        """The next stride and radius, by the share of its predicted gain that a trial made."""
+        if gain_ratio >= 0.5:
             self.radius *= 2 if is_at_edge and stride >= 0.5 else 1
             return min(1.0, 2 * stride)
-        if success > 0:
+        if gain_ratio > 0:
             return min(1.0, 1.2 * stride)
-        if success == -math.inf:
+        if gain_ratio == -math.inf:
             return stride
-        self.radius /= 2 if stride == _LEAST_STRIDE and success < -1 else 1
+        self.radius /= 2 if stride == _LEAST_STRIDE and gain_ratio < -1 else 1
         return max(_LEAST_STRIDE, 0.7 * stride)
 
     def _whole_rounds(self, master: Master) -> Iterator[None]:
@@ -140,7 +139,7 @@ class TrustRegionSearch:
 
     def _try(self, x: Floats, master: Master) -> float:
         """Price a decision, add its cuts, and move there unless it is worse. Returns its cost."""
-        prices = self._copies.price(x)
+        prices = self._subproblems.price(x)
         master.add_cuts(x, self.sample, prices)
         cost = self.sample.estimate(prices.costs)
         if cost.mean < self.cost.mean or self.cost.mean == math.inf:
