@@ -20,6 +20,7 @@ from benchmarks.harness import (
 )
 from benchmarks.highs import load_highs
 from benchmarks.models import load
+from benchmarks.report import saved_rows
 from mc2jax import Problem
 from mc2jax.model.problem import Floats
 
@@ -65,9 +66,9 @@ def warm_highs(core: int, name: str, data: str) -> Record:
     return {"seconds": seconds, "statuses": names, "values": values}
 
 
-def our_batch(name: str, data: str, count: int) -> Record:
+def our_batch(name: str, data: str, count: int, max_sweeps: str | None = "auto") -> Record:
     problem = load(name, Path(data))
-    fields = varied(problem, count)
+    fields = varied(problem, count) | {"max_sweeps": max_sweeps}
     first = mc2jax.solve_batch(problem, **fields)
     record = {"first": first.seconds, "proved": int(np.isin(first.status, PROVED).sum())}
     record |= {"statuses": list(first.status[:COUNT]), "values": first.objective[:COUNT].tolist()}
@@ -145,16 +146,23 @@ def _compared(found: Record, exact: Record) -> Record:
 
 
 def variants(settings: Settings) -> Rows:
+    saved = {
+        row["model"]: row for row in saved_rows("variants") if row["solver"].startswith("MPAX")
+    }
     for name in settings.chosen(MODELS):
         loops = on_every_core(warm_highs, name, settings.data)
         exact = {key: [v for loop in loops for v in loop[key]] for key in ("statuses", "values")}
         exact["seconds"] = max(loop["seconds"] for loop in loops)
-        ours = job(our_batch, name, settings.data, COUNT)
         row = {"model": label(name)}
         yield row | {"solver": "highspy loop"} | _compared(exact, exact)
-        first = {"first call s": short(ours["first"], 2)}
-        yield row | {"solver": "mc2jax"} | _compared(ours, exact) | first
-        yield row | {"solver": "MPAX"} | _compared(job(mpax_batch, name, settings.data), exact)
+        for solver, max_sweeps in (("mc2jax", "auto"), ("mc2jax, with its chain", None)):
+            ours = job(our_batch, name, settings.data, COUNT, max_sweeps)
+            first = {"first call s": short(ours["first"], 2)}
+            yield row | {"solver": solver} | _compared(ours, exact) | first
+        if settings.keep_peers and label(name) in saved:
+            yield saved[label(name)] | {"solver": "MPAX, from an earlier run"}
+        else:
+            yield row | {"solver": "MPAX"} | _compared(job(mpax_batch, name, settings.data), exact)
 
 
 def growth(settings: Settings) -> Rows:

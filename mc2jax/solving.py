@@ -44,7 +44,8 @@ def solve(
     tree of water-filled particles, beside other searches, until the tree proves a point best.
 
     Args:
-        problem: From `read`, `Problem` or `TwoStageProblem.from_stages`.
+        problem: From `read`, `Problem` or `TwoStageProblem.from_stages`. With stages, the result's
+            `x` holds the first. A model of more than two is solved as its equivalent.
         seed: Without a time limit, the same seed gives the same answer.
         time_limit: Seconds, compilation included. At the limit, or on Ctrl-C, the best point so
             far is returned.
@@ -55,11 +56,18 @@ def solve(
         chains: How many to run. The default depends on the kind of model. With integers it is
             the number that sweep, if the tree has not finished by then.
         basis: "slack", or "axes" for the paper's sampler, which jams on most real models.
-        recourse: For two stages, "dual" solves the scenarios one by one and anneals the decision
-            under the cuts from their duals, and "equivalent" anneals the deterministic
-            equivalent. "auto" takes the equivalent when it is small.
+        recourse: For two stages. "equivalent" solves the deterministic equivalent, which may have
+            10,000 scenarios and 2,000,000 nonzeros. "dual" solves the scenarios one by one, and
+            anneals the decision under the Benders cuts from their duals. It needs continuous
+            recourse, and a core of at most 20,000,000 rows times columns. "auto" takes the
+            equivalent up to 250,000 rows times columns, and then "dual". With integer recourse, a
+            Metropolis chain takes the place of "dual" if at most 32 first-stage variables appear
+            in the second stage.
         copies: For two stages, J: how many sampled scenarios choose the decision. By default the
-            sample grows while that pays and time allows.
+            sample grows fourfold from 32 to 32,768, or until it lists every scenario. It stops
+            sooner if it gains less than 0.01% or time is short; with no time limit, counted work
+            of about two minutes stands for one. With integer recourse the default lists up to
+            1,000 scenarios, and otherwise draws 256.
         device: "cpu", "gpu" or "tpu". By default JAX's own choice.
         precision: "float32" runs the chains in single precision. Checks stay in float64.
         progress: Show a bar on standard error.

@@ -13,7 +13,7 @@ from mc2jax.geometry.polytope import EXACT
 from mc2jax.geometry.program import Program, as_arrays, as_minimisation
 from mc2jax.random.derivatives import no_derivative
 from mc2jax.results.result import Status
-from mc2jax.simplex.search import SearchLimits, Start, cold_start, find_footing, search
+from mc2jax.simplex.search import SearchLimits, Start, cold_start, scale_and_factorise, search
 from mc2jax.simplex.statuses import INFEASIBLE, OPTIMAL, UNBOUNDED, statuses
 
 _ONLY_ONCE = "The slope of solve_program", "only the objective itself has a derivative"
@@ -34,7 +34,7 @@ class Solution:
         start: The final basis, to pass as `start` for a similar program.
         sweeps: How many sweeps the chain took.
         swaps: How often the chain changed its basis.
-        pivots: How many steps it then took to finish.
+        pivots: How many simplex steps followed.
 
     Example:
         >>> program = Program([-1.0, -2.0], [[1.0, 1.0]], row_upper=4.0, upper=3.0)
@@ -106,20 +106,25 @@ def solve_program(
     """Solve a small dense linear or convex quadratic program, and check the answer.
 
     A Gibbs chain anneals on elastic limits, so equalities are fine and no feasible start is
-    needed. Pivots then finish the vertex that its basis names. Each status but `feasible` and
+    needed. Simplex pivots then go on from its basis. Each status but `feasible` and
     `no_solution` rests on a certificate, checked against the program as given and in its
     precision. A NaN in the data, or a Hessian that is not convex, gives `no_solution`.
 
+    In float32 a limit holds to 1e-4 and the gap closes to 1e-4, or each to 1e-6 of the terms in its
+    sum if that is more, and more programs end unproved. Turn on `jax_enable_x64` for real models.
+
     The objective differentiates once, in either mode, by every field but `sign`. Where the optimum
-    or its duals are not unique, that gives one subgradient. It is NaN for an unproved program.
+    or its duals are not unique, that gives one subgradient. It is 0 for an infeasible or unbounded
+    program, and NaN for an unproved one.
 
     Args:
         key: A JAX random key. A batch should share one, which is quicker.
         program: n variables and m rows. Any field may be traced.
         start: `Solution.start` of a similar program. It changes only the work.
-        max_sweeps: The most sweeps, by default 2 (m + n).
+        max_sweeps: The most sweeps, by default 2 (m + n). With 0 the pivots work alone, which is
+            quicker, as a sweep costs more than the pivots that it saves.
         max_pivots: The most pivots, by default 50 (m + n) + 500. Under `vmap` all programs wait
-            for the slowest.
+            for the slowest, so on a CPU prefer `map_blocks`, or `mc2jax.solve_batch`.
 
     Returns:
         A `Solution`.
@@ -140,10 +145,9 @@ def solve_program(
     if start is not None and jnp.shape(start.entries) != (size + rows,):
         found = jnp.shape(start.entries)
         raise ValueError(f"start has shape {found}; expected {(size + rows,)}, as for this program")
-    effort = SearchLimits.usual(rows, size, warm=start is not None)
-    effort = effort if max_sweeps is None else effort._replace(max_sweeps=max_sweeps)
-    effort = effort if max_pivots is None else effort._replace(max_pivots=max_pivots)
-    found = _solve(key, *lax.stop_gradient((program, start)), effort)
+    limits = SearchLimits.usual(rows, size, warm=start is not None, max_sweeps=max_sweeps)
+    limits = limits if max_pivots is None else limits._replace(max_pivots=max_pivots)
+    found = _solve(key, *lax.stop_gradient((program, start)), limits)
 
     slopes = jnp.concatenate([found._reduced_costs, found._duals]), found._x
     is_flat = found.infeasible | found.unbounded
@@ -154,9 +158,9 @@ def solve_program(
 
 
 @jax.jit
-def _solve(key: Array, program: Program, start: Start | None, effort: SearchLimits) -> Solution:
+def _solve(key: Array, program: Program, start: Start | None, limits: SearchLimits) -> Solution:
     start = cold_start(program) if start is None else start
-    found = search(key, program, find_footing(program, start), effort)
+    found = search(key, program, scale_and_factorise(program, start), limits)
     counts = found.sweeps, found.swaps, found.pivots
     vectors = found.x, found.duals, found.reduced_costs, found.ray
     return Solution(found.code, found.objective, found.start, *counts, *vectors)

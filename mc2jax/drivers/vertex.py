@@ -1,7 +1,7 @@
-"""Anneals one chain until its basis names the optimal vertex. It is made for `vmap`.
+"""Anneals one chain until its basis is that of the optimal vertex. It is made for `vmap`.
 
-Long before d/κ is small, the slack basis holds the right limits. Every stage checks the vertex and
-the multipliers that it names against the model's own arrays, and the run ends when they agree.
+Long before d/κ is small, the slack basis holds the right limits. Every stage checks its vertex and
+its multipliers against the model's own arrays, and the run ends when they agree.
 """
 
 from typing import NamedTuple
@@ -22,7 +22,7 @@ from mc2jax.kernels.base import State, require_starts
 from mc2jax.kernels.linear import linear_gibbs
 from mc2jax.random.base import EXACT
 from mc2jax.random.derivatives import is_traced, not_differentiable
-from mc2jax.simplex.corners import named_point
+from mc2jax.simplex.bases import entries_at
 
 # One chain's lag is noisy, and only its basis matters, so it may fall far behind.
 _LAG = 3.0
@@ -68,6 +68,9 @@ def anneal_to_vertex(
     some tens of variables. `solve_program` needs no start, takes equalities and badly scaled
     models, and has a derivative.
 
+    Each sweep is followed by at most one pivot, and by a check in the inputs' precision. In float32
+    a point may pass a limit by about 1e-5 of the row's size.
+
     Args:
         key: A JAX random key. A batch may share one.
         polytope: The feasible set.
@@ -110,7 +113,7 @@ def _anneal(
     first = 1 / jnp.where(largest > 0, largest, 1)
     constraints = Constraints.of(Dense(polytope.matrix), polytope.lower, polytope.upper)
     schedule = Gated(first, first / float(jnp.finfo(dtype).eps), _LAG)
-    # The ends are found once, as every stage checks two points.
+    # The widened limits are found once, as every stage checks two points.
     lower, upper, below, above = limit_table(constraints, start).T
     give = tolerances_for(cost).feasibility / 10
     lower, upper = lower - give * below, upper + give * above
@@ -122,8 +125,8 @@ def _anneal(
         slack = jnp.minimum(polytope.slack(position), float(jnp.finfo(dtype).max) ** 0.25)
         basis = chain.basis.swapped_once(1 / slack)
         slopes = basis.derivative(gradient)
-        corner = _corner(polytope, basis, position, slopes)
-        for point in (position, corner):
+        vertex = _vertex_of(polytope, basis, position, slopes)
+        for point in (position, vertex):
             energy = jnp.dot(cost, point, precision=EXACT)
             entries = polytope.entries(point)
             wins = ((entries >= lower) & (entries <= upper)).all() & (energy < best.energy)
@@ -149,10 +152,10 @@ def _anneal(
     return lax.while_loop(goes_on, stage, _Chain(start, kernel.basis, first, count, nothing)).best
 
 
-def _corner(polytope: Polytope, basis: Basis, position: Array, slopes: Array) -> Array:
+def _vertex_of(polytope: Polytope, basis: Basis, position: Array, slopes: Array) -> Array:
     """The point with each nonbasic entry at the limit that its slope favours, if it has one."""
     entries = polytope.entries(position)
     below, above = ((limit - entries)[basis.nonbasic] for limit in (polytope.lower, polytope.upper))
     steps = jnp.where(slopes > 0, below, above)
     steps = jnp.where(jnp.isfinite(steps) & (slopes != 0), steps, 0)
-    return position + named_point(basis, steps)[: len(position)]
+    return position + entries_at(basis, steps)[: len(position)]

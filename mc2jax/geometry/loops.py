@@ -9,6 +9,7 @@ from typing import Literal, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
 T = TypeVar("T")
@@ -17,6 +18,21 @@ T = TypeVar("T")
 def when(condition: Array, change: Callable[[T], T], state: T) -> T:
     """`change(state)` if the condition holds, else `state`. Unlike `lax.cond` it copies nothing."""
     return lax.fori_loop(0, condition.astype(jnp.int32), lambda _, state: change(state), state)
+
+
+@custom_vmap
+def for_any_item(condition: Array) -> Array:
+    """The condition itself, or under `vmap` whether it holds for any item.
+
+    A loop or branch on this stays a real one, with one counter for all the items. Its body must
+    leave alone the items for which the condition is false.
+    """
+    return condition
+
+
+@for_any_item.def_vmap
+def _over_items(size: int, is_mapped: list[bool], condition: Array) -> tuple[Array, bool]:
+    return for_any_item(condition.any()), False
 
 
 def take(array: Array, index: ArrayLike, axis: int = 0) -> Array:

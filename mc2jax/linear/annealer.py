@@ -36,7 +36,9 @@ _PASSES = ((1.3, 2), (1.2, 6), (1.1, 24))
 # κ must grow this much between two snapshots for shrinking slacks to stand out from noise.
 _CONTRAST, _FEWEST_SNAPSHOTS = 8.0, 4
 # A pass ends when d/κ is this small beside the objective, or after this many stages.
-_FINEST_GAP, _MOST_STAGES = 1e-14, 4000
+_FINEST_GAP, _FINEST_NONCONVEX_GAP, _MOST_STAGES = 1e-14, 1e-9, 4000
+# An objective that is not convex has many modes, so it gets at least this many chains.
+_NONCONVEX_CHAINS = 128
 
 Cool = Callable[..., Cooling | SparseCooling]
 
@@ -90,6 +92,7 @@ def solve_continuous(
     elif ray is not None and (specks := speck_warning(problem)):
         yield incumbent.result(f"The model seems unbounded, but that cannot be proved. {specks}")
     elif reduction.energy_scale == 0:
+        # The objective is constant, so any point is optimal and only its duals are missing.
         nothing = np.zeros(len(reduction.lower))
         centre = Snapshot(reduction.tableau(), nothing, nothing + 1, 1.0)
         _try_face(incumbent, reduction, centre, nothing > 0)
@@ -103,20 +106,12 @@ def solve_continuous(
         if not incumbent.is_optimal and (specks := speck_warning(problem)):
             yield incumbent.result(f"No bound proves the point optimal. {specks}")
     else:
-        yield from _solve_nonconvex(
-            incumbent,
-            reduction,
-            run,
-            partial(cool, chains=chains or max(128, run.policy.annealing.chains)),
-        )
+        chains = chains or max(_NONCONVEX_CHAINS, run.policy.annealing.chains)
+        yield from _solve_nonconvex(incumbent, reduction, run, partial(cool, chains=chains))
 
 
 def _anneal(
-    incumbent: Incumbent,
-    reduction: Reduction,
-    run: RunContext,
-    attempt: int,
-    cool: Cool,
+    incumbent: Incumbent, reduction: Reduction, run: RunContext, attempt: int, cool: Cool
 ) -> Iterator[Result]:
     """One pass from hot to cold, trying a certificate whenever κ has grown enough."""
     problem, convex = incumbent.problem, reduction.squares.is_convex
@@ -125,36 +120,45 @@ def _anneal(
     schedule = Gated(first, 1e60 * first, lag, 2.0 if convex else lag)
     cooling = cool(reduction, key=run.key(attempt), schedule=schedule, sweeps=sweeps)
     earlier: list[tuple[float, Floats]] = []
-    spread, proofs, finest = math.inf, 0, _FINEST_GAP if convex else 1e-9
+    relative_gap, tries_since_proof, finest = (
+        math.inf,
+        0,
+        _FINEST_GAP if convex else _FINEST_NONCONVEX_GAP,
+    )
     # An objective that hardly varies is cold from the start, and still needs its certificate.
-    while (spread > finest or len(earlier) < _FEWEST_SNAPSHOTS) and cooling.stage < _MOST_STAGES:
+    while (
+        relative_gap > finest or len(earlier) < _FEWEST_SNAPSHOTS
+    ) and cooling.stage < _MOST_STAGES:
         run.iterations.begin("annealing")
         cooling.advance()
         reduction, kappa = cooling.reduction, cooling.kappa
-        if not proofs:
+        if not tries_since_proof:
             incumbent.offer(cooling.best)
         objective = float(problem.objective(cooling.best))
-        spread = reduction.dimension / kappa / certificates.yardstick(problem, objective)
-        run.report(f"annealing, objective {objective:.8g}", -math.log10(spread) / 7)
+        relative_gap = reduction.dimension / kappa / certificates.yardstick(problem, objective)
+        run.report(f"annealing, objective {objective:.8g}", -math.log10(relative_gap) / 7)
         if not convex:
             assert isinstance(cooling, Cooling)
             _drop_poor_modes(cooling)
         if not earlier or kappa >= math.sqrt(_CONTRAST) * earlier[-1][0]:
             slack = np.zeros(len(reduction.system.lower))
             slack[reduction.source] = cooling.slack * reduction.unit
-            for then, before in [past for past in earlier if _CONTRAST * past[0] <= kappa][-1:]:
+            if hotter := [past for past in earlier if _CONTRAST * past[0] <= kappa]:
+                then, before = hotter[-1]
                 run.iterations.begin("annealing")
+                # A tight limit's slack falls as 1/κ and a loose one's stays, so 1/√κ parts them.
                 tight = (slack * math.sqrt(kappa / then) < before)[reduction.source]
                 mean = reduction.entries(cooling.positions.mean(axis=0))
                 now = Snapshot(cooling.tableau(), mean, cooling.scale, kappa)
                 # On a large model the bound of a wrong guess is dear, and weak until it is cold.
-                wants_bound = not is_large(*reduction.shape) or spread < 1e-2
-                proofs += _try_face(incumbent, reduction, now, tight, wants_bound) or proofs > 0
+                wants_bound = not is_large(*reduction.shape) or relative_gap < 1e-2
+                is_proved = _try_face(incumbent, reduction, now, tight, wants_bound)
+                tries_since_proof += is_proved or tries_since_proof > 0
             earlier.append((kappa, slack))
         result = incumbent.result(message="" if convex else _NOT_CONVEX)
         yield result
         # A proof with a visible gap has rough duals, which a little more cooling mends.
-        if proofs > 2 or (proofs and (result.gap or 0) < 1e-11):
+        if tries_since_proof > 2 or (tries_since_proof and (result.gap or 0) < 1e-11):
             return
 
 

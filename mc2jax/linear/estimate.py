@@ -23,7 +23,51 @@ from mc2jax.runtime.supervisor import last_of
 _DEFAULT_BIAS = 1e-4
 
 
-def annealed_estimates(
+@one_call
+def estimate(
+    problem: Problem,
+    kappa: float | None = None,
+    *,
+    dual: bool = False,
+    chains: int = 64,
+    sweeps: int = 200,
+    seed: int = 0,
+) -> Estimates:
+    """The paper's estimators: the Pincus mean, the best draw, and Ĝ with its error and bias.
+
+    Args:
+        problem: A linear or convex quadratic program.
+        kappa: Where to stop cooling. By default, where d/κ is 1e-4 of the objective.
+        dual: Anneal `problem.dual()` instead, so that the points are multipliers.
+        chains: How many chains to average.
+        sweeps: How many sweeps to average at the last κ.
+        seed: The random seed.
+
+    Returns:
+        The `Estimates` at the last κ, in the model's own variables and sense.
+
+    Raises:
+        InputError: If the model has integers, is not convex, or is infeasible or unbounded, or if
+            a count or κ is not positive.
+
+    Example:
+        >>> pincus = Problem([3, 2], [[1, 2]], 4, 4, sense="max")
+        >>> found = estimate(pincus, kappa=100.0, dual=True)
+        >>> round(found.value, 4), round(found.value - found.bias, 4)
+        (12.01, 12.0)
+    """
+    require_problem(problem)
+    require_positive("kappa", kappa)
+    require_count("chains", chains, minimum=2)
+    require_count("sweeps", sweeps)
+    if problem.integrality.any():
+        raise InputError("the estimators need a model without integers")
+    run = start_run(seed)
+    model = problem.dual() if dual else problem
+    return last_of(run, _estimates(model, kappa, run, chains, sweeps))
+
+
+def _estimates(
     problem: Problem, kappa: float | None, run: RunContext, chains: int, sweeps: int
 ) -> Iterator[Estimates]:
     try:
@@ -65,46 +109,3 @@ def annealed_estimates(
         bias=sign * size / kappa,
         kappa=kappa,
     )
-
-
-@one_call
-def estimate(
-    problem: Problem,
-    kappa: float | None = None,
-    *,
-    dual: bool = False,
-    chains: int = 64,
-    sweeps: int = 200,
-    seed: int = 0,
-) -> Estimates:
-    """The paper's estimators: the Pincus mean, the best draw, and Ĝ with its error and bias.
-
-    Args:
-        problem: A linear or convex quadratic program.
-        kappa: Where to stop cooling. By default, where d/κ is 1e-4 of the objective.
-        dual: Anneal `problem.dual()` instead, so that the points are multipliers.
-        chains: How many chains to average.
-        sweeps: How many sweeps to average at the last κ.
-        seed: The random seed.
-
-    Returns:
-        The `Estimates` at the last κ, in the model's own variables and sense.
-
-    Raises:
-        InputError: If the model has integers, or a count or κ is not positive.
-
-    Example:
-        >>> pincus = Problem([3, 2], [[1, 2]], 4, 4, sense="max")
-        >>> found = estimate(pincus, kappa=100.0, dual=True)
-        >>> round(found.value, 4), round(found.value - found.bias, 4)
-        (12.01, 12.0)
-    """
-    require_problem(problem)
-    require_positive("kappa", kappa)
-    require_count("chains", chains, minimum=2)
-    require_count("sweeps", sweeps)
-    if problem.integrality.any():
-        raise InputError("the estimators need a model without integers")
-    run = start_run(seed)
-    model = problem.dual() if dual else problem
-    return last_of(run, annealed_estimates(model, kappa, run, chains, sweeps))

@@ -108,23 +108,25 @@ class Finish:
         rows, columns = active[tableau.nonbasic], active[tableau.basic]
         if not columns.any() or not rows.any():
             return multipliers
-        own, other = signed_slack[tableau.nonbasic[rows]], signed_slack[tableau.basic[columns]]
-        coupling = scaled(tableau.rates[rows][:, columns], own, 1 / other)
+        nonbasic_slack = signed_slack[tableau.nonbasic[rows]]
+        basic_slack = signed_slack[tableau.basic[columns]]
+        coupling = scaled(tableau.rates[rows][:, columns], nonbasic_slack, 1 / basic_slack)
         touched = (abs(coupling) > 1e-9).sum(axis=1) > 0
         coupling = coupling[touched]
-        target = (self._kappa * own * self._gradient(entries)[rows])[touched]
-        z_own, z_other = np.full(len(target), 0.5), np.full(len(other), 0.5)
+        target = (self._kappa * nonbasic_slack * self._gradient(entries)[rows])[touched]
+        z_nonbasic, z_basic = np.full(len(target), 0.5), np.full(len(basic_slack), 0.5)
         for _ in range(30):
-            weighted = scaled(coupling, 1 / z_own, z_other)
-            residual = (target - coupling @ z_other) / z_own - 1
-            own_step = solve_shifted(weighted, residual)
-            other_step = own_step @ weighted
-            fall = -min(own_step.min(initial=0), other_step.min(initial=0))
+            weighted = scaled(coupling, 1 / z_nonbasic, z_basic)
+            residual = (target - coupling @ z_basic) / z_nonbasic - 1
+            nonbasic_step = solve_shifted(weighted, residual)
+            basic_step = nonbasic_step @ weighted
+            fall = -min(nonbasic_step.min(initial=0), basic_step.min(initial=0))
             length = 1.0 if fall < 1 else 0.95 / fall
-            z_own, z_other = z_own * (1 + length * own_step), z_other * (1 + length * other_step)
-            if length == 1 or length < 1e-3 or np.abs(residual * z_own).max() < 1e-13:
+            z_nonbasic *= 1 + length * nonbasic_step
+            z_basic *= 1 + length * basic_step
+            if length == 1 or length < 1e-3 or np.abs(residual * z_nonbasic).max() < 1e-13:
                 break
-        multipliers[tableau.basic[columns]] = z_other / (self._kappa * other)
+        multipliers[tableau.basic[columns]] = z_basic / (self._kappa * basic_slack)
         return multipliers
 
     def _push_to_vertex(self, entries: Floats, tight: Mask) -> tuple[Indices, Floats, Mask]:
@@ -139,25 +141,24 @@ class Finish:
         tableau = self._tableau.dense(loose)
         entries, at_limit = entries.copy(), tight.copy()
         for j in range(len(loose)):
-            own, others = tableau.nonbasic[j], tableau.basic
-            direction = -self._side[own]
+            entry, basic = tableau.nonbasic[j], tableau.basic
+            direction = -self._side[entry]
             rates = direction * tableau.rates[j]
-            moving = (np.abs(rates) * self._scale[own] > 1e-7 * self._scale[others]) & ~tight[
-                others
-            ]
-            room = np.where(rates > 0, upper[others], lower[others]) - entries[others]
+            is_real = np.abs(rates) * self._scale[entry] > 1e-7 * self._scale[basic]
+            moving = is_real & ~tight[basic]
+            room = np.where(rates > 0, upper[basic], lower[basic]) - entries[basic]
             lengths = np.maximum(
                 np.divide(room, rates, out=np.full_like(room, np.inf), where=moving), 0
             )
-            own_length = abs(self._limit[own] - entries[own])
-            length = min(own_length, lengths.min(initial=np.inf))
+            to_limit = abs(self._limit[entry] - entries[entry])
+            length = min(to_limit, lengths.min(initial=np.inf))
             if np.isinf(length):
                 continue
-            entries[own] += direction * length
-            entries[others] += np.where(moving, rates * length, 0)
-            if length < own_length:
-                ties = lengths <= length * (1 + 1e-9) + 1e-12 * self._scale[own]
-                tableau.pivot(j, int(np.argmax(ties * np.abs(rates) / self._scale[others])))
+            entries[entry] += direction * length
+            entries[basic] += np.where(moving, rates * length, 0)
+            if length < to_limit:
+                ties = lengths <= length * (1 + 1e-9) + 1e-12 * self._scale[entry]
+                tableau.pivot(j, int(np.argmax(ties * np.abs(rates) / self._scale[basic])))
             at_limit[tableau.nonbasic[j]] = True
         nonbasic[loose] = tableau.nonbasic
         return nonbasic, entries, at_limit
@@ -217,20 +218,20 @@ class Finish:
         return x, problem.sign * rows
 
 
-def _inverse_hessian(rates: Matrix, basic: Floats, own: Floats) -> Newton:
-    """Solves with diag(own) + rates diag(basic entries) rates'.
+def _inverse_hessian(rates: Matrix, basic: Floats, nonbasic: Floats) -> Newton:
+    """Solves with diag(nonbasic) + rates diag(basic) rates'.
 
     In these units a curved direction has κH near 1, and a flat one stays where it is.
     """
-    size = len(own)
+    size = len(nonbasic)
     if size > _MOST_FACTORISED and not isinstance(rates, np.ndarray):
         hessian = LinearOperator(
             (size, size),
-            lambda x: (own + 1e-7) * x + rates @ (basic * (x @ rates)),
+            lambda x: (nonbasic + 1e-7) * x + rates @ (basic * (x @ rates)),
             dtype=float,
         )
         return lambda gradient: cg(hessian, gradient, rtol=1e-12, maxiter=1000)[0]
     curved = as_dense(rates[:, basic != 0])
-    matrix = (curved * basic[basic != 0]) @ curved.T + np.diag(own)
+    matrix = (curved * basic[basic != 0]) @ curved.T + np.diag(nonbasic)
     inverse = linalg.pinvh(matrix, atol=1e-7, rtol=0) if size else matrix
     return lambda gradient: inverse @ gradient

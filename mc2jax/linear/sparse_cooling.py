@@ -18,7 +18,8 @@ from mc2jax.stopping import stop_if_asked
 
 # From this size, the dense annealer's pivots at every stage cost more than the host's at a chunk.
 _FEWEST_ELEMENTS = 300_000
-# A new basis costs some 30 sweeps, so it serves several long stages, unless κ grows this much.
+# A new basis costs some 30 sweeps, so it serves this many stages, each with this many times the
+# dense annealer's sweeps, unless κ grows this much.
 _STAGES, _LONGER, _MOST_GROWTH = 6, 4, 3.0
 # Enough that their mean gives each slack to a fifth.
 _CHAINS = 32

@@ -31,7 +31,7 @@ class Batch(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class BatchResult:
-    """The outcomes of k models with n variables and m rows. A value that does not apply is NaN.
+    """The answers to k models with n variables and m rows. A value that does not apply is NaN.
 
     `batch[i]` is item i as a `Result`, and `len(batch)` is k.
 
@@ -49,6 +49,7 @@ class BatchResult:
         seconds: Wall time, compilation included.
         interrupted: Whether Ctrl-C ended the run.
         message: What is left unproved, and what to try next.
+        method: What searched, in words: pivots, with any chains, or the integer search.
 
     Example:
         >>> import mc2jax
@@ -71,6 +72,7 @@ class BatchResult:
     seconds: float = 0.0
     interrupted: bool = False
     message: str = ""
+    method: str = ""
 
     def __len__(self) -> int:
         return len(self.status)
@@ -105,4 +107,6 @@ class BatchResult:
         values = self.objective[~np.isnan(self.objective)]
         if values.size:
             rows.append(("objective", f"{values.min():.10g} to {values.max():.10g}"))
+        if self.method:
+            rows.append(("method", self.method))
         return [[*rows, ("seconds", f"{self.seconds:.2f}")], self.message]

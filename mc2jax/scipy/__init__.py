@@ -55,16 +55,18 @@ def linprog(
 
     Args:
         c: Shape (n,).
-        A_ub, b_ub: Shapes (p, n) and (p,). The matrix may be sparse.
+        A_ub, b_ub: Shapes (p, n) and (p,). The matrix may be sparse, and a limit infinite.
         A_eq, b_eq: Shapes (q, n) and (q,).
         bounds: One (low, high) pair, n of them, or `Bounds`. None or NaN in a pair is no limit.
             None or an empty list in place of the pairs means (0, None).
         method: Any of SciPy's names. The method is always that of `mc2jax.solve`, but as in SciPy
             any name but "highs" drops `integrality`, with a warning.
         callback: Must be None, as for SciPy's HiGHS methods.
-        options: `time_limit`, `maxiter`, `mip_rel_gap` and `disp` as in SciPy, and `seed`,
-            `chains`, `device` and `precision` as in `mc2jax.solve`. An unknown name or an invalid
-            value gives an `OptimizeWarning`.
+        options: `time_limit`, which includes compilation; `maxiter`, which limits `nit`; `disp`;
+            and `mip_rel_gap`, by default 0 where SciPy's is 1e-4. `seed`, `chains`, `device` and
+            `precision` are those of `mc2jax.solve`. `presolve`, the tolerances and SciPy's other
+            tuning options are checked and ignored. `node_limit`, `mip_max_nodes`, an unknown name
+            or an invalid value is left out with an `OptimizeWarning`.
         x0: A known solution, shape (n,). The result is never worse.
         integrality: 0 continuous, 1 integer, 2 semi-continuous or 3 semi-integer, for each
             variable or for all.
@@ -74,8 +76,10 @@ def linprog(
         `con`, and with `residual` and `marginals` in `ineqlin`, `eqlin`, `lower` and `upper`.
         `status` is 0 if optimal or within `mip_rel_gap`, 1 at a limit, 2 if infeasible, 3 if
         unbounded, and 4 if the search ended with no proof. With 1 or 4, `x` is the best point
-        found, if any. `nit` counts the rounds of cooling and the tries at a vertex, or with
-        integers the rounds of the search.
+        found, if any. `nit` counts the rounds of cooling, each of up to 8 values of κ, and the
+        tries at a vertex, or with integers the rounds of the search. Presolve and the first
+        feasible point take none. `crossover_nit` is 0. `message` begins with SciPy's phrase.
+        Where the optimum or its duals are not unique, they may differ from SciPy's.
 
     Raises:
         InputError: A `ValueError`, if an argument has the wrong shape or an invalid value. It is
@@ -152,9 +156,8 @@ def milp(
             variable or for all.
         bounds: `Bounds`, or its arguments (lb, ub). By default variables are non-negative.
         constraints: A `LinearConstraint` or its arguments (A, lb, ub), or a sequence of either.
-        options: `time_limit`, `maxiter`, `mip_rel_gap` and `disp` as in SciPy, and `seed`,
-            `chains`, `device` and `precision` as in `mc2jax.solve`. An unknown name or an invalid
-            value gives an `OptimizeWarning`.
+        options: As for `linprog`: `time_limit`, `maxiter`, `disp`, `mip_rel_gap` (by default 0),
+            `seed`, `chains`, `device` and `precision`. The others are ignored.
 
     Returns:
         An `OptimizeResult` with `x`, `fun`, `success`, `status`, `message`, `mip_dual_bound`,

@@ -1,6 +1,6 @@
 """Anneals one chain on a program whose limits are elastic, so that it needs no start.
 
-The energy is the objective plus a price for each unit by which an entry passes a limit. That law
+The energy is the objective plus a penalty for each unit by which an entry passes a limit. That law
 lives on all of space, even where the limits leave no interior or no point at all. Each stage
 draws how far every limit gives, which is exponential, and then sweeps the polytope that results.
 The basis follows the limits that the chain is nearest to.
@@ -13,23 +13,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from mc2jax.geometry.loops import for_any_item
 from mc2jax.geometry.polytope import EXACT, Basis, Polytope, pivot
 from mc2jax.geometry.program import Minimisation
 from mc2jax.kernels.linear import linear_gibbs
 from mc2jax.random import exponential
 from mc2jax.random.base import open_uniform
 from mc2jax.random.conditional import draw_conditional
-from mc2jax.simplex.corners import is_nonbasic, named_point, nonbasic_of
-from mc2jax.simplex.lockstep import for_any_item
+from mc2jax.simplex.bases import entries_at, is_nonbasic, nonbasic_of
 
 # κ rises between these, in units of a typical slope times a typical entry at the start.
 _FIRST_KAPPA, _LAST_KAPPA = 1e3, 1e6
-# The price of passing a limit, in units of the steepest slope at the start.
-_PRICE = 3.0
+# The penalty for passing a limit, in units of the steepest slope at the start.
+_PENALTY = 3.0
 # The chain stays within this many times its largest entry at the start.
 _REACH = 1e3
 # A basic entry leaves once it is this many times nearer its limit than the entry that enters.
-_GAIN = 5.0
+_SWAP_GAIN = 5.0
 # A basis has settled after this many sweeps without a swap.
 _PATIENCE = 3
 
@@ -46,6 +46,10 @@ class Chain(NamedTuple):
     swaps: Array
     steady: Array
 
+    @classmethod
+    def at(cls, entries: Array, basis: Basis) -> "Chain":
+        return cls(entries, basis, jnp.int32(0), jnp.int32(0), jnp.int32(0))
+
 
 def anneal_elastic(
     key: Array, model: Minimisation, basis: Basis, entries: Array, sweeps: Array, dtype: DTypeLike
@@ -54,14 +58,17 @@ def anneal_elastic(
 
     The sweeps themselves run in `dtype`.
     """
-    chain = Chain(entries, basis, jnp.int32(0), jnp.int32(0), jnp.int32(0))
+    chain = Chain.at(entries, basis)
     polytope, (rows, size) = model.polytope, model.polytope.matrix.shape
     lower, upper = polytope.lower, polytope.upper
     gradient = model.entry_gradient(chain.entries[:size])
     slopes = jnp.abs(chain.basis.derivative(gradient))
     broken_by = jnp.abs(chain.entries - jnp.clip(chain.entries, lower, upper))
     length = _typical(jnp.abs(chain.entries) + broken_by)
-    heat, price = _typical(slopes) * length, _PRICE * jnp.maximum(slopes.max(), _typical(slopes))
+    energy_scale, penalty = (
+        _typical(slopes) * length,
+        _PENALTY * jnp.maximum(slopes.max(), _typical(slopes)),
+    )
     # A box far from the start gives the law a finite mass where the objective is flat or unbounded.
     reach = _REACH * jnp.maximum(jnp.abs(chain.entries).max(), length)
     last = jnp.maximum(jnp.asarray(sweeps, lower.dtype) - 1, 1)
@@ -73,27 +80,27 @@ def anneal_elastic(
         index, chain = carry
         entries, basis, is_running = chain.entries, chain.basis, goes_on(chain)
         cooled = (_LAST_KAPPA / _FIRST_KAPPA) ** jnp.minimum(index.astype(lower.dtype) / last, 1)
-        kappa = _FIRST_KAPPA * cooled / heat
+        kappa = _FIRST_KAPPA * cooled / energy_scale
         uniform = open_uniform(jax.random.fold_in(key, index), (2 * size + rows,), lower.dtype)
         held = is_nonbasic(basis) & (lower == upper)
-        give = jnp.where(held, 0, -jnp.log(uniform[size:]) / (kappa * price))
+        give = jnp.where(held, 0, -jnp.log(uniform[size:]) / (kappa * penalty))
 
-        # An entry well past a limit pays the price as a slope, and may come back to that limit.
-        margin = 3 / (kappa * price)
+        # An entry well past a limit pays the penalty as a slope, and may come back to that limit.
+        margin = 3 / (kappa * penalty)
         below, above = ~held & (entries < lower - margin), ~held & (entries > upper + margin)
         low = jnp.where(below, -jnp.inf, jnp.where(above, upper, jnp.minimum(lower, entries)))
         high = jnp.where(above, jnp.inf, jnp.where(below, lower, jnp.maximum(upper, entries)))
         low, high = jnp.maximum(low - give, -reach), jnp.minimum(high + give, reach)
         gradient = model.entry_gradient(entries[:size])
-        gradient += jnp.where(above, price, jnp.where(below, -price, 0))
+        gradient += jnp.where(above, penalty, jnp.where(below, -penalty, 0))
         curvature = None if model.hessian is None else kappa * reduced_hessian(model.hessian, basis)
         law = _Law(Polytope(polytope.matrix, low, high), basis, kappa * gradient, curvature)
         steps = _sweep(*_cast((law, entries, uniform[:size]), dtype)).astype(lower.dtype)
-        entries += named_point(basis, jnp.where(is_running, steps, 0))
+        entries += entries_at(basis, jnp.where(is_running, steps, 0))
 
         distance = jnp.minimum(jnp.abs(entries - lower), jnp.abs(entries - upper))
-        slack = jnp.minimum(distance, reach) + 1 / (kappa * price)
-        basis, swapped = _follow(basis, jnp.where(held | ~is_running, 0, slack))
+        slack = jnp.minimum(distance, reach) + 1 / (kappa * penalty)
+        basis, swapped = _swap_once(basis, jnp.where(held | ~is_running, 0, slack))
         return index + 1, Chain(
             entries,
             basis,
@@ -105,15 +112,15 @@ def anneal_elastic(
     return lax.while_loop(lambda c: for_any_item(goes_on(c[1])), stage, (jnp.int32(0), chain))[1]
 
 
-def _follow(basis: Basis, slack: Array) -> tuple[Basis, Array]:
-    """Swap the basic entry that most hinders the sweep with the entry that it most hinders."""
-    own, following = slack[nonbasic_of(basis)], slack[basis.basic]
-    i = jnp.argmax(jnp.dot(own, jnp.abs(basis.tableau), precision=EXACT) / following)
+def _swap_once(basis: Basis, slack: Array) -> tuple[Basis, Array]:
+    """Swap the basic entry that most hinders the sweep with the one that it most hinders."""
+    nonbasic_slack, basic_slack = slack[nonbasic_of(basis)], slack[basis.basic]
+    i = jnp.argmax(jnp.dot(nonbasic_slack, jnp.abs(basis.tableau), precision=EXACT) / basic_slack)
     column = jnp.abs(basis.tableau[:, i])
     stable = column > float(jnp.finfo(column.dtype).eps) ** 0.35 * jnp.maximum(column.max(), 1)
-    gains = jnp.where(stable & (own > 0), column * own / following[i], 0)
+    gains = jnp.where(stable & (nonbasic_slack > 0), column * nonbasic_slack / basic_slack[i], 0)
     j = jnp.argmax(gains)
-    swaps = gains[j] > _GAIN
+    swaps = gains[j] > _SWAP_GAIN
     return lax.cond(swaps, lambda: pivot(basis, j, i), lambda: basis), swaps
 
 

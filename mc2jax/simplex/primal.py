@@ -1,8 +1,8 @@
-"""Finishes the vertex that a chain's basis names, by the steps of the primal simplex method.
+"""The primal simplex method on a dense tableau, for linear and convex quadratic programs.
 
-While a basic entry is past a limit, the steps lower the sum of the breaches, and after that the
-energy. The steepest edge leads, and Harris's ratio test picks a large pivot among near ties. With a
-Hessian, nonbasic entries may rest between their limits, and those take Newton steps together.
+Phase one lowers the sum of the basic entries' breaches, and phase two the energy. The steepest edge
+leads, and Harris's ratio test picks a large pivot among near ties. With a Hessian, nonbasic entries
+may rest between their limits, and those take Newton steps together, as in an active-set method.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from jax.scipy.linalg import cho_solve
 
 from mc2jax.geometry.polytope import EXACT, Basis, pivot
 from mc2jax.geometry.program import Minimisation
-from mc2jax.simplex.corners import in_entry_order, nonbasic_of
+from mc2jax.simplex.bases import in_entry_order, nonbasic_of
 from mc2jax.simplex.elastic import reduced_hessian
 
 
@@ -31,7 +31,7 @@ class PivotTolerances(NamedTuple):
 class PrimalState(NamedTuple):
     """Where the steps are, and their last direction in the nonbasic entries.
 
-    `rested` says that no step leads on: at an optimum, at the least breach, or before a ray.
+    It `has_stopped` if no step leads on: at an optimum, at the least breach, or before a ray.
     """
 
     basis: Basis
@@ -39,19 +39,19 @@ class PrimalState(NamedTuple):
     basic_values: Array
     direction: Array
     steps: Array
-    rested: Array
+    has_stopped: Array
 
 
-def walk_to_rest(
+def primal_simplex(
     model: Minimisation, tolerances: PivotTolerances, basis: Basis, entries: Array, most: Array
 ) -> PrimalState:
     """Take at most `most` steps from a point whose nonbasic entries are within their limits."""
     values = entries[nonbasic_of(basis)], entries[basis.basic]
-    walk = PrimalState(basis, *values, jnp.zeros_like(model.cost), jnp.int32(0), jnp.array(False))
+    state = PrimalState(basis, *values, jnp.zeros_like(model.cost), jnp.int32(0), jnp.array(False))
     return lax.while_loop(
-        lambda walk: ~walk.rested & (walk.steps < most),
-        lambda walk: _step(model, tolerances, walk),
-        walk,
+        lambda state: ~state.has_stopped & (state.steps < most),
+        lambda state: _step(model, tolerances, state),
+        state,
     )
 
 
@@ -61,20 +61,23 @@ def broken_sides(values: Array, lower: Array, upper: Array, give: Array) -> Arra
     return above.astype(values.dtype) - below.astype(values.dtype)
 
 
-def _step(model: Minimisation, tolerances: PivotTolerances, walk: PrimalState) -> PrimalState:
-    basis, own, values = walk.basis, walk.nonbasic_values, walk.basic_values
+def _step(model: Minimisation, tolerances: PivotTolerances, state: PrimalState) -> PrimalState:
+    # `own` holds the values of the nonbasic entries, and `values` those of the basic ones.
+    basis, own, values = state.basis, state.nonbasic_values, state.basic_values
     nonbasic, basic, tableau = nonbasic_of(basis), basis.basic, basis.tableau
     lower, upper, size = model.polytope.lower, model.polytope.upper, len(own)
     low, high, give = lower[basic], upper[basic], tolerances.give[basic]
     sides = broken_sides(values, low, high, give)
-    mending = (sides != 0).any()
+    in_phase_one = (sides != 0).any()
 
     x = own if model.hessian is None else in_entry_order(basis, own, values)[:size]
     gradient = model.entry_gradient(x)
-    pull = jnp.where(mending, sides, gradient[basic])
-    slopes = jnp.dot(tableau, pull, precision=EXACT) + jnp.where(mending, 0, gradient[nonbasic])
+    pull = jnp.where(in_phase_one, sides, gradient[basic])
+    slopes = jnp.dot(tableau, pull, precision=EXACT) + jnp.where(
+        in_phase_one, 0, gradient[nonbasic]
+    )
     lengths = jnp.sqrt(1 + jnp.einsum("ji,ji->j", tableau, tableau, precision=EXACT))
-    least = tolerances.slope * jnp.where(mending, 10, model.gradient_size(x).max())
+    least = tolerances.slope * jnp.where(in_phase_one, 10, model.gradient_size(x).max())
     has_room = jnp.where(slopes > 0, own > lower[nonbasic], own < upper[nonbasic])
     leads_down = has_room & (jnp.abs(slopes) > least * lengths)
     steepness = jnp.where(
@@ -87,9 +90,12 @@ def _step(model: Minimisation, tolerances: PivotTolerances, walk: PrimalState) -
         rates = direction[j] * tableau[j]
     else:
         between = (own > lower[nonbasic]) & (own < upper[nonbasic])
-        moving = jnp.where(mending, moving, between | (moving & ~(between & leads_down).any()))
+        moving = jnp.where(in_phase_one, moving, between | (moving & ~(between & leads_down).any()))
         newton, along = _newton(model.hessian, basis, slopes, moving, lengths)
-        direction, lowest = jnp.where(mending, direction, newton), jnp.where(mending, lowest, along)
+        direction, lowest = (
+            jnp.where(in_phase_one, direction, newton),
+            jnp.where(in_phase_one, lowest, along),
+        )
         rates = jnp.dot(direction, tableau, precision=EXACT)
 
     # A broken basic entry stops the step where it is mended, and does not if it is getting worse.
@@ -100,14 +106,14 @@ def _step(model: Minimisation, tolerances: PivotTolerances, walk: PrimalState) -
     farthest = jnp.min(room + 0.5 * give / jnp.abs(rates), where=blocks, initial=jnp.inf)
     i = jnp.argmax(jnp.where(blocks & (room <= farthest), jnp.abs(rates), 0))
     blocked_at = jnp.where(jnp.isfinite(farthest), jnp.maximum(room[i], 0), jnp.inf)
-    own_aims = jnp.where(direction > 0, upper[nonbasic], lower[nonbasic])
-    own_room = jnp.where(direction != 0, (own_aims - own) / direction, jnp.inf)
-    unblocked = jnp.minimum(own_room.min(), lowest)
+    nonbasic_aims = jnp.where(direction > 0, upper[nonbasic], lower[nonbasic])
+    nonbasic_room = jnp.where(direction != 0, (nonbasic_aims - own) / direction, jnp.inf)
+    unblocked = jnp.minimum(nonbasic_room.min(), lowest)
     length = jnp.minimum(blocked_at, unblocked)
 
     goes = leads_down.any() & jnp.isfinite(length)
     length = jnp.where(goes, length, 0)
-    own = jnp.where(goes & (own_room <= length), own_aims, own + length * direction)
+    own = jnp.where(goes & (nonbasic_room <= length), nonbasic_aims, own + length * direction)
     values = values + length * rates
     swaps = goes & (blocked_at < unblocked)
     if model.hessian is not None:
@@ -118,7 +124,7 @@ def _step(model: Minimisation, tolerances: PivotTolerances, walk: PrimalState) -
     )
     basis = lax.cond(swaps, lambda: pivot(basis, j, i), lambda: basis)
     direction = jnp.where(leads_down.any(), direction, 0)
-    return PrimalState(basis, own, values, direction, walk.steps + goes.astype(jnp.int32), ~goes)
+    return PrimalState(basis, own, values, direction, state.steps + goes.astype(jnp.int32), ~goes)
 
 
 def _newton(

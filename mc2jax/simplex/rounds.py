@@ -1,4 +1,4 @@
-"""Rounds of pivots from a chain's last basis, each ending in a check of the program as given.
+"""Rounds of pivots, each ending in a check of the program as given.
 
 After a check fails, the basis is built afresh and the pivots go on with other tolerances.
 """
@@ -15,15 +15,15 @@ from mc2jax.checks import duality
 from mc2jax.checks.duality import without_rounding
 from mc2jax.checks.feasibility import FAR_LIMIT, Constraints, violation
 from mc2jax.checks.tolerances import SINGLE, tolerances_for
+from mc2jax.geometry.loops import for_any_item
 from mc2jax.geometry.polytope import EXACT, Basis, Polytope
 from mc2jax.geometry.program import Minimisation
-from mc2jax.simplex import corners
-from mc2jax.simplex.corners import nonbasic_of
-from mc2jax.simplex.lockstep import for_any_item
-from mc2jax.simplex.primal import PivotTolerances, PrimalState, broken_sides, walk_to_rest
+from mc2jax.simplex import bases
+from mc2jax.simplex.bases import nonbasic_of
+from mc2jax.simplex.primal import PivotTolerances, PrimalState, broken_sides, primal_simplex
 from mc2jax.simplex.statuses import FEASIBLE, INFEASIBLE, NO_SOLUTION, OPTIMAL, UNBOUNDED, is_proved
 
-# How often the pivots may come to rest with no proof before they give up.
+# How often the pivots may stop with no proof before they give up.
 _ATTEMPTS = 4
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
@@ -39,7 +39,7 @@ class Claim(NamedTuple):
 
 
 class RoundsState(NamedTuple):
-    """Where the rounds ended, in scaled units. `attempts` counts the times that pivots rested."""
+    """Where the rounds ended, in scaled units. `attempts` counts the times that pivots stopped."""
 
     basis: Basis
     entries: Array
@@ -49,7 +49,9 @@ class RoundsState(NamedTuple):
     attempts: Array
 
 
-def corner(model: Minimisation, basis: Basis, entries: Array, snap: ArrayLike = True) -> Array:
+def nearest_vertex(
+    model: Minimisation, basis: Basis, entries: Array, snap: ArrayLike = True
+) -> Array:
     """The entries of the point with each nonbasic entry at its nearer limit.
 
     A free entry goes to zero. With a Hessian, an entry stays where it is unless its slope would
@@ -66,10 +68,10 @@ def corner(model: Minimisation, basis: Basis, entries: Array, snap: ArrayLike = 
         bends = jnp.sum(directions * jnp.dot(model.hessian, directions, precision=EXACT), axis=0)
         step = nearer - values
         snap &= step * (basis.derivative(gradient) + bends * step) <= 0
-    return corners.named_point(basis, jnp.where(snap, nearer, values))
+    return bases.entries_at(basis, jnp.where(snap, nearer, values))
 
 
-def finish(
+def pivot_and_check(
     given: Minimisation,
     constraints: Constraints,
     model: Minimisation,
@@ -77,32 +79,32 @@ def finish(
     entries: Array,
     max_pivots: Array,
 ) -> RoundsState:
-    """Rounds of pivots on the scaled `model`, checked on the `given` one's `constraints`."""
+    """Pivot on the scaled `model`, and check on the `given` one's `constraints`."""
     polytope, dtype, units = model.polytope, entries.dtype, constraints.units
 
     def rebuilt(basis: Basis) -> Basis:
-        return corners.basis_sweeping(polytope, corners.is_nonbasic(basis))
+        return bases.pivoted_to(polytope, bases.is_nonbasic(basis))
 
     def one_round(state: RoundsState) -> RoundsState:
         basis = lax.cond(for_any_item(state.rounds > 0), rebuilt, lambda same: same, state.basis)
-        entries = corner(model, basis, state.entries, state.rounds == 0)
+        entries = nearest_vertex(model, basis, state.entries, state.rounds == 0)
         tolerances = _tolerances(
             polytope, constraints.floors / units, entries, state.rounds, state.attempts
         )
         # Under `vmap` an item that is done still runs the round, but must not prolong it.
         most = jnp.where(goes_on(state), jnp.minimum(max_pivots - state.pivots, len(units) + 50), 0)
-        nudge = jnp.where(state.attempts == 1, _nudge(model, entries), 0)
-        nudged = model._replace(cost=model.cost + nudge)
-        walk = walk_to_rest(nudged, tolerances, basis, entries, most)
-        entries = corners.named_point(walk.basis, walk.nonbasic_values)
-        entries = corners.corrected(polytope, walk.basis, entries)
-        claim = _claim(given, constraints, nudged, walk, entries, tolerances.give, state.attempts)
-        # The first point at which the pivots rested gives way only to a proof.
+        change = jnp.where(state.attempts == 1, _perturbation(model, entries), 0)
+        perturbed = model._replace(cost=model.cost + change)
+        end = primal_simplex(perturbed, tolerances, basis, entries, most)
+        entries = bases.entries_at(end.basis, end.nonbasic_values)
+        entries = bases.refined(polytope, end.basis, entries)
+        claim = _claim(given, constraints, perturbed, end, entries, tolerances.give, state.attempts)
+        # The first point at which the pivots stopped gives way only to a proof.
         stands = (state.attempts > 0) & (state.claim.code == FEASIBLE) & ~is_proved(claim.code)
         claim = jax.tree.map(partial(jnp.where, stands), state.claim, claim)
-        counts = state.pivots + walk.steps, state.rounds + 1
-        attempts = state.attempts + walk.rested.astype(jnp.int32)
-        return RoundsState(walk.basis, entries, claim, *counts, attempts)
+        counts = state.pivots + end.steps, state.rounds + 1
+        attempts = state.attempts + end.has_stopped.astype(jnp.int32)
+        return RoundsState(end.basis, entries, claim, *counts, attempts)
 
     def goes_on(state: RoundsState) -> Array:
         has_work = (state.attempts < _ATTEMPTS) & (state.pivots < max_pivots)
@@ -116,7 +118,7 @@ def finish(
     )
 
 
-def _nudge(model: Minimisation, entries: Array) -> Array:
+def _perturbation(model: Minimisation, entries: Array) -> Array:
     """A slight change of cost, whose duals price each variable at its nearer bound.
 
     Otherwise rounding in a reduced cost, times a bound such as 1e10, leaves the gap open.
@@ -152,19 +154,19 @@ def _claim(
     given: Minimisation,
     constraints: Constraints,
     model: Minimisation,
-    walk: PrimalState,
+    end: PrimalState,
     entries: Array,
     give: Array,
     attempts: Array,
 ) -> Claim:
-    """The strongest claim that the walk's end proves about the model as given."""
-    polytope, basis, size = model.polytope, walk.basis, len(model.cost)
+    """The strongest claim that the pivots' `end` proves about the model as given."""
+    polytope, basis, size = model.polytope, end.basis, len(model.cost)
     strict, basic, units = tolerances_for(entries), basis.basic, constraints.units
     limits = polytope.lower[basic], polytope.upper[basic]
-    sides = broken_sides(walk.basic_values, *limits, give[basic])
+    sides = broken_sides(end.basic_values, *limits, give[basic])
     is_broken = (sides != 0).any()
     gradient = jnp.where(is_broken, 0, model.gradient(entries[:size]))
-    duals = without_rounding(corners.named_duals(polytope, basis, gradient, -sides), factor=0.01)
+    duals = without_rounding(bases.duals_of(polytope, basis, gradient, -sides), factor=0.01)
 
     x = entries[:size] * units[:size]
     lower, upper = given.polytope.lower[:size], given.polytope.upper[:size]
@@ -174,11 +176,11 @@ def _claim(
     breach = violation(constraints, x, FAR_LIMIT)
 
     def check_ray() -> tuple[Array, Array]:
-        ray = corners.corrected(polytope, basis, corners.named_point(basis, walk.direction))
+        ray = bases.refined(polytope, basis, bases.entries_at(basis, end.direction))
         ray = without_rounding(ray[:size], factor=10.0) * units[:size]
         return ray, duality.is_improving_ray(constraints, given.cost, given.curvature, x, ray)
 
-    has_ray = for_any_item(walk.rested & (walk.direction != 0).any())
+    has_ray = for_any_item(end.has_stopped & (end.direction != 0).any())
     ray, is_unbounded = lax.cond(has_ray, check_ray, lambda: (jnp.zeros_like(x), jnp.array(False)))
 
     # While a limit is broken, the multipliers are those of a zero cost.
@@ -204,7 +206,7 @@ def _claim(
             is_empty & bound.is_contradiction,
             ~(breach <= strict.feasibility),
             ~is_broken & duality.closes_gap(value, least, yardstick),
-            is_unbounded & walk.rested,
+            is_unbounded & end.has_stopped,
         ],
         [INFEASIBLE, NO_SOLUTION, OPTIMAL, UNBOUNDED],
         FEASIBLE,

@@ -1,7 +1,7 @@
-"""The search of one linear or convex quadratic program, for `solve_program` and `solve_batch`.
+"""Solves one linear or convex quadratic program, for `solve_program` and `solve_batch`.
 
-A chain anneals on elastic limits, pivots finish the vertex that its basis names, and the claim is
-checked against the program as given.
+The primal simplex method finds the answer, which is checked against the program as given. A Gibbs
+chain may first anneal on elastic limits, and the pivots then start from its basis.
 """
 
 from typing import NamedTuple
@@ -16,21 +16,16 @@ from mc2jax.checks.matrices import Dense
 from mc2jax.checks.scaling import units_of
 from mc2jax.checks.tolerances import tolerances_for
 from mc2jax.geometry.polytope import EXACT, Basis, Polytope
-from mc2jax.geometry.program import (
-    Minimisation,
-    Program,
-    as_minimisation,
-    scaled_matrix,
-)
-from mc2jax.simplex import corners
-from mc2jax.simplex.corners import nonbasic_of
-from mc2jax.simplex.elastic import anneal_elastic
+from mc2jax.geometry.program import Minimisation, Program, as_minimisation, scaled_matrix
+from mc2jax.simplex import bases
+from mc2jax.simplex.bases import nonbasic_of
+from mc2jax.simplex.elastic import Chain, anneal_elastic
 from mc2jax.simplex.primal import broken_sides
-from mc2jax.simplex.rounds import corner, finish
+from mc2jax.simplex.rounds import nearest_vertex, pivot_and_check
 from mc2jax.simplex.statuses import INFEASIBLE, NO_SOLUTION, OPTIMAL, UNBOUNDED
 
 # A chain's length grows with the number of entries that are out of place at its start.
-_SWEEPS_PER_FLAW = 2
+_SWEEPS_PER_MISPLACED = 2
 
 
 class Start(NamedTuple):
@@ -61,8 +56,8 @@ class Answer(NamedTuple):
     refused: Array
 
 
-class Footing(NamedTuple):
-    """The part of the work that programs with one matrix and one start can share."""
+class Factorised(NamedTuple):
+    """The entries' units, and a start in those units. Programs with one matrix can share it."""
 
     units: Array
     basis: Basis
@@ -70,16 +65,19 @@ class Footing(NamedTuple):
 
 
 class SearchLimits(NamedTuple):
-    """The sweeps that every chain takes, and the most sweeps and pivots that one program gets."""
+    """The fewest sweeps that a chain is given, and the most sweeps and pivots for one program."""
 
-    min_sweeps: ArrayLike
-    max_sweeps: ArrayLike
+    min_sweeps: ArrayLike | None
+    max_sweeps: ArrayLike | None
     max_pivots: ArrayLike
 
     @classmethod
-    def usual(cls, rows: int, size: int, *, warm: bool) -> "SearchLimits":
+    def usual(
+        cls, rows: int, size: int, *, warm: bool, max_sweeps: ArrayLike | None = None
+    ) -> "SearchLimits":
         """Enough for nearly any program. A cold chain has a whole basis to find."""
-        return cls(1 if warm else 2 + min(rows, size), 2 * (rows + size), 50 * (rows + size) + 500)
+        max_sweeps = 2 * (rows + size) if max_sweeps is None else max_sweeps
+        return cls(1 if warm else 2 + min(rows, size), max_sweeps, 50 * (rows + size) + 500)
 
 
 def cold_start(program: Program) -> Start:
@@ -88,7 +86,7 @@ def cold_start(program: Program) -> Start:
     return Start(polytope.lower == polytope.upper, jnp.zeros_like(polytope.lower))
 
 
-def find_footing(program: Program, start: Start) -> Footing:
+def scale_and_factorise(program: Program, start: Start) -> Factorised:
     """Scale a program's rows and variables, and pivot to the start's basis."""
     matrix, lower, upper = _with_a_row(as_minimisation(program).polytope)
     matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)
@@ -97,34 +95,37 @@ def find_footing(program: Program, start: Start) -> Footing:
     padding = (0, len(units) - len(entries))
     entries = jnp.pad(entries, padding) / units
     polytope = Polytope(scaled_matrix(matrix, units), -units, units)
-    basis = corners.basis_sweeping(polytope, jnp.pad(jnp.asarray(start.is_nonbasic), padding))
-    return Footing(units, basis, jnp.where(jnp.isfinite(entries), entries, 0))
+    basis = bases.pivoted_to(polytope, jnp.pad(jnp.asarray(start.is_nonbasic), padding))
+    return Factorised(units, basis, jnp.where(jnp.isfinite(entries), entries, 0))
 
 
 def search(
-    key: Array,
+    key: Array | None,
     program: Program,
-    footing: Footing,
-    effort: SearchLimits,
+    factorised: Factorised,
+    limits: SearchLimits,
     sweep_dtype: DTypeLike | None = None,
 ) -> Answer:
-    """Anneal, finish and check a program from `as_arrays`."""
+    """Solve and check a program from `as_arrays`. Without a `key`, no chain is compiled or run."""
     given = as_minimisation(program)
     rows, size = given.polytope.matrix.shape
-    given, refused, crossed = _screened(given, footing.units)
-    model, units = given.in_units(footing.units), footing.units
-    basis = footing.basis
+    given, refused, crossed = _screened(given, factorised.units)
+    model, units = given.in_units(factorised.units), factorised.units
+    basis = factorised.basis
 
-    entries = corner(model, basis, footing.entries)
-    min_sweeps, max_sweeps, max_pivots = (jnp.asarray(count, jnp.int32) for count in effort)
-    wanted = min_sweeps + _SWEEPS_PER_FLAW * _flaws(model, basis, entries)
-    sweeps = jnp.where(refused | crossed, 0, jnp.minimum(wanted, max_sweeps))
-    chain = anneal_elastic(key, model, basis, entries, sweeps, sweep_dtype or entries.dtype)
+    entries = nearest_vertex(model, basis, factorised.entries)
+    if key is None:
+        chain = Chain.at(entries, basis)
+    else:
+        min_sweeps, max_sweeps = (jnp.asarray(count, jnp.int32) for count in limits[:2])
+        wanted = min_sweeps + _SWEEPS_PER_MISPLACED * _count_misplaced(model, basis, entries)
+        sweeps = jnp.where(refused | crossed, 0, jnp.minimum(wanted, max_sweeps))
+        chain = anneal_elastic(key, model, basis, entries, sweeps, sweep_dtype or entries.dtype)
     entries = jnp.where(jnp.isfinite(chain.entries), chain.entries, 0)
-    most = jnp.where(refused | crossed, 0, max_pivots)
+    most = jnp.where(refused | crossed, 0, jnp.asarray(limits.max_pivots, jnp.int32))
     matrix, lower, upper = given.polytope
     constraints = Constraints.of(Dense(matrix), lower, upper, units=units)
-    found = finish(given, constraints, model, chain.basis, entries, most)
+    found = pivot_and_check(given, constraints, model, chain.basis, entries, most)
 
     code = jnp.where(refused, NO_SOLUTION, jnp.where(crossed, INFEASIBLE, found.claim.code))
     has_point, sign = (code != INFEASIBLE) & (code != NO_SOLUTION), jnp.asarray(program.sign)
@@ -136,14 +137,14 @@ def search(
     )
     reduced = given.gradient(x) - jnp.dot(duals, given.polytope.matrix, precision=EXACT)
     farkas = jnp.where(crossed, 0, duals)
-    has_duals = jnp.where(code == INFEASIBLE, farkas, jnp.nan)
-    is_nonbasic = corners.is_nonbasic(found.basis)
+    if_not_optimal = jnp.where(code == INFEASIBLE, farkas, jnp.nan)
+    is_nonbasic = bases.is_nonbasic(found.basis)
     return Answer(
         code=code.astype(jnp.int32),
         objective=sign * energy,
         bound=jnp.where(code == OPTIMAL, sign * found.claim.bound, jnp.nan),
         x=jnp.where(has_point, x, jnp.nan),
-        duals=jnp.where(code == OPTIMAL, sign * duals, has_duals)[:rows],
+        duals=jnp.where(code == OPTIMAL, sign * duals, if_not_optimal)[:rows],
         reduced_costs=jnp.where(code == OPTIMAL, sign * reduced, jnp.nan),
         ray=jnp.where(code == UNBOUNDED, found.claim.ray, jnp.nan),
         start=Start(is_nonbasic[: size + rows], (found.entries * units)[: size + rows]),
@@ -182,7 +183,7 @@ def _screened(model: Minimisation, units: Array) -> tuple[Minimisation, Array, A
     return model._replace(polytope=polytope), ~sound, crossed
 
 
-def _flaws(model: Minimisation, basis: Basis, entries: Array) -> Array:
+def _count_misplaced(model: Minimisation, basis: Basis, entries: Array) -> Array:
     """The basic entries past a limit, and the nonbasic entries that would rather leave theirs."""
     lower, upper, nonbasic = model.polytope.lower, model.polytope.upper, nonbasic_of(basis)
     x, small = entries[: len(nonbasic)], 1e-9 if entries.dtype == jnp.float64 else 1e-5

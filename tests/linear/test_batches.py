@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from functools import partial
 
 import jax
 import numpy as np
@@ -12,7 +13,7 @@ from benchmarks.highs import run_highs
 from mc2jax import InputError, Problem, Status
 from mc2jax.checks import certificates
 from mc2jax.linear.batch import chunks, continuous
-from mc2jax.linear.batch.answers import Ledger
+from mc2jax.linear.batch.answers import BatchAnswers
 from tests.helpers import FARMER, oracle
 from tests.programs import PROVED, assert_proved, awkward, stacked
 
@@ -46,6 +47,25 @@ def test_every_field_may_vary(problems):
     assert f"infeasible  {(batch.status == 'infeasible').sum()}" in repr(batch)
 
 
+def test_by_default_nothing_is_sampled(problems):
+    first = mc2jax.solve_batch(problems[1], **stacked(problems))
+    other = mc2jax.solve_batch(problems[1], **stacked(problems), seed=1, precision="float32")
+    np.testing.assert_array_equal(first.x, other.x)
+    assert first.method == "pivots" and "pivots" in repr(first)
+
+
+@pytest.mark.slow
+def test_the_chain_follows_its_seed_and_reaches_the_same_optima(problems):
+    solve = partial(mc2jax.solve_batch, problems[1], **stacked(problems))
+    first, again, other = (solve(max_sweeps=None, seed=seed) for seed in (0, 0, 1))
+    assert first.method == "pivots, after a chain for 100 of the items"
+    assert_all_proved(first, problems)
+    np.testing.assert_array_equal(first.x, again.x)
+    assert not np.array_equal(first.x, other.x, equal_nan=True)
+    for batch in (other, solve(max_sweeps=1), solve()):
+        np.testing.assert_allclose(batch.objective, first.objective, atol=1e-9)
+
+
 @pytest.mark.slow
 def test_bad_items_spoil_nothing(problems):
     fields = stacked(problems)
@@ -77,27 +97,27 @@ def test_new_values_and_counts_do_not_compile(problems, caplog):
 
 def test_stragglers_get_another_round(problems, monkeypatch):
     expected, sizes = mc2jax.solve_batch(problems[1], **stacked(problems)), []
-    outcomes = continuous._Searcher.outcomes
+    answers = continuous._Searcher.answers
 
-    def hurried(self, items, key, start, effort):
+    def hurried(self, items, key, start, limits):
         sizes.append(len(items))
-        effort = effort._replace(max_sweeps=0, max_pivots=1) if len(sizes) == 1 else effort
-        return outcomes(self, items, key, start, effort)
+        limits = limits._replace(max_pivots=1) if len(sizes) == 1 else limits
+        return answers(self, items, key, start, limits)
 
-    monkeypatch.setattr(continuous._Searcher, "outcomes", hurried)
+    monkeypatch.setattr(continuous._Searcher, "answers", hurried)
     batch = mc2jax.solve_batch(problems[1], **stacked(problems))
     assert sizes[0] > sizes[1] > sizes[2] == 0
     np.testing.assert_allclose(batch.objective, expected.objective, atol=1e-9)
 
 
 def test_an_interrupt_or_a_time_limit_keeps_the_finished_items(problems, monkeypatch):
-    record = Ledger.record
+    record = BatchAnswers.record
 
     def record_once(*arguments):
         record(*arguments)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Ledger, "record", record_once)
+    monkeypatch.setattr(BatchAnswers, "record", record_once)
     batch = mc2jax.solve_batch(problems[1], **stacked(problems * 12))
     assert batch.interrupted
     assert batch.message.startswith("Interrupted with")
@@ -108,14 +128,24 @@ def test_an_interrupt_or_a_time_limit_keeps_the_finished_items(problems, monkeyp
 
 
 @pytest.mark.slow
-def test_hessians_may_vary_and_must_be_convex():
+@pytest.mark.parametrize("max_sweeps", ["auto", None])
+def test_hessians_may_vary_and_must_be_convex(max_sweeps):
     problems = [awkward(seed, quadratic=True) for seed in range(60)]
     fields = stacked(problems)
     fields["hessian"][0], fields["hessian"][1, 0, 1] = -fields["hessian"][0], 17.0
-    batch = mc2jax.solve_batch(problems[2].replace(hessian=None), **fields, precision="float32")
+    base = problems[2].replace(hessian=None)
+    batch = mc2jax.solve_batch(base, **fields, max_sweeps=max_sweeps, precision="float32")
     assert batch.refused[0] == "the objective is not convex"
     assert "not symmetric" in batch.refused[1]
     assert_all_proved([batch[i] for i in range(2, 60)], problems[2:])
+
+
+@pytest.mark.slow
+def test_a_quadratic_that_pivots_leave_unproved_gets_a_chain():
+    problems = [awkward(seed, quadratic=True) for seed in (1, 2, 65, 212, 264)]
+    batch = mc2jax.solve_batch(problems[0], **stacked(problems), seed=3)
+    assert "after a chain" in batch.method and "for 5" not in batch.method
+    assert_all_proved(batch, problems)
 
 
 @pytest.mark.slow
@@ -158,7 +188,8 @@ def test_several_devices_share_the_items():
 
 
 @pytest.mark.slow
-def test_an_accelerators_program_lowers_for_cuda(monkeypatch, use_policy):
+@pytest.mark.parametrize("max_sweeps", [0, None])
+def test_an_accelerators_program_lowers_for_cuda(max_sweeps, monkeypatch, use_policy):
     def lower(layout, mesh, dtype):
         def export(*arguments):
             program = chunks.chunk_search(layout, mesh, dtype)
@@ -169,7 +200,7 @@ def test_an_accelerators_program_lowers_for_cuda(monkeypatch, use_policy):
     monkeypatch.setattr(continuous, "chunk_search", lower)
     use_policy("gpu")
     with pytest.raises(LookupError) as caught:
-        mc2jax.solve_batch(FARMER, cost=np.ones((2, 2)))
+        mc2jax.solve_batch(FARMER, cost=np.ones((2, 2)), max_sweeps=max_sweeps)
     assert "tensor<8192x2x3xf64>" in caught.value.args[0].mlir_module()
     assert "callback" not in caught.value.args[0].mlir_module()
 
@@ -183,6 +214,7 @@ def test_an_accelerators_program_lowers_for_cuda(monkeypatch, use_policy):
         ({"cost": np.ones((4, 2)), "upper": np.ones((5, 2))}, "cost has 4, upper has 5"),
         ({"cost": [["a", "b"]]}, "cost must be an array of real numbers"),
         ({"cost": np.ones((4, 2)), "hessian": np.eye(2)}, "not concave"),
+        ({"cost": np.ones((4, 2)), "max_sweeps": -1}, "max_sweeps"),
     ],
 )
 def test_bad_arguments_are_named(fields, message):

@@ -12,12 +12,13 @@ from mc2jax.simplex import statuses as codes
 from mc2jax.simplex.search import Answer
 
 
-class Ledger:
-    """The work writes whole items here, and nothing changes once the caller has closed it."""
+class BatchAnswers:
+    """The solver's thread records whole items. Nothing changes once the caller has closed it."""
 
     def __init__(self, batch: Batch) -> None:
         count, base = batch.size, batch.base
         self.codes = np.full(count, codes.NO_SOLUTION)
+        self._has_integers, self._was_sampled = base.integrality.any(), np.zeros(count, bool)
         self._sign, self._lock, self._is_closed = base.sign, threading.Lock(), False
         self._answers = BatchResult(
             status=np.empty(0, object),
@@ -52,6 +53,7 @@ class Ledger:
         with self._lock:
             if self._is_closed:
                 return
+            self._was_sampled[items] |= np.asarray(found.sweeps) > 0
             self.codes[items[has_point | has_ray]] = code[has_point | has_ray]
             for name in ("objective", "bound", "x", "duals", "reduced_costs"):
                 getattr(answers, name)[items[has_point]] = getattr(found, name)[has_point] + 0.0
@@ -80,7 +82,10 @@ class Ledger:
     def close(self) -> BatchResult:
         with self._lock:
             self._is_closed = True
-        return dataclasses.replace(self._answers, status=codes.statuses(self.codes))
+        status, sampled = codes.statuses(self.codes), self._was_sampled.sum()
+        method = f"pivots, after a chain for {sampled:,} of the items" if sampled else "pivots"
+        method = "integer search" if self._has_integers else method
+        return dataclasses.replace(self._answers, status=status, method=method)
 
     def _keep_rays(self, items: Indices, rays: Floats) -> None:
         largest = np.abs(rays).max(axis=1, initial=0)

@@ -19,18 +19,28 @@ from mc2jax.drivers.mapping import sharded
 from mc2jax.geometry.program import Program
 from mc2jax.runtime.policy import BatchLayout
 from mc2jax.runtime.routines import as_one_routine, routine_options
-from mc2jax.simplex.search import Answer, Footing, SearchLimits, Start, find_footing, search
+from mc2jax.simplex.search import (
+    Answer,
+    Factorised,
+    SearchLimits,
+    Start,
+    scale_and_factorise,
+    search,
+)
 
 Fields = Mapping[str, ArrayLike]
 
 
 class Shared(NamedTuple):
-    """What all the items of a chunk have in common. `program` gives the fields that do not vary."""
+    """What all the items of a chunk have in common.
 
-    key: Array
+    `program` gives the fields that do not vary. `key` is the chain's, or None for no chain.
+    """
+
+    key: Array | None
     program: Program
     start: Start
-    effort: SearchLimits
+    limits: SearchLimits
 
 
 @cache
@@ -39,7 +49,7 @@ def chunk_search(
 ) -> Callable[[Shared, Fields, ArrayLike], Answer]:
     """A function that searches the first `counts[d]` items of each device d.
 
-    Its arguments are what the items share, their own fields, and `counts`. Fields and outcomes
+    Its arguments are what the items share, their own fields, and `counts`. Fields and answers
     have shape (devices, slots, ...).
     """
 
@@ -60,14 +70,14 @@ def chunk_search(
 def _search_slots(
     layout: BatchLayout, sweep_dtype: np.dtype, shared: Shared, fields: Fields, count: Array
 ) -> Answer:
-    common: Footing | None = None
+    common: Factorised | None = None
     if "matrix" not in fields:
-        common = find_footing(shared.program, shared.start)
+        common = scale_and_factorise(shared.program, shared.start)
 
     def search_one(own: Fields) -> Answer:
         program = shared.program._replace(**own)
-        footing = common or find_footing(program, shared.start)
-        return search(shared.key, program, footing, shared.effort, sweep_dtype)
+        factorised = common or scale_and_factorise(program, shared.start)
+        return search(shared.key, program, factorised, shared.limits, sweep_dtype)
 
     block = layout.block or 1
 

@@ -7,7 +7,7 @@ from functools import partial
 from mc2jax.errors import InputError
 from mc2jax.integer.solving import solve_integer
 from mc2jax.integer.tree.packing import TreeShapes
-from mc2jax.linear.batch.answers import Ledger
+from mc2jax.linear.batch.answers import BatchAnswers
 from mc2jax.linear.cooling import PaddedShapes
 from mc2jax.model.problem import Floats
 from mc2jax.results.batch import Batch
@@ -18,8 +18,8 @@ from mc2jax.runtime.context import RunContext
 _FIRST_RESULTS = 3
 
 
-def solve_integer_items(batch: Batch, run: RunContext, ledger: Ledger) -> Iterator[None]:
-    """Write the items' answers in the ledger, and yield after each.
+def solve_integer_items(batch: Batch, run: RunContext, answers: BatchAnswers) -> Iterator[None]:
+    """Record the items' answers, and yield after each.
 
     Every item gets a short search. The stragglers then share what is left of the time.
     """
@@ -31,7 +31,7 @@ def solve_integer_items(batch: Batch, run: RunContext, ledger: Ledger) -> Iterat
         try:
             results = solve(batch.item(item), own, start=best.get(item))
             for result in itertools.islice(results, most):
-                ledger.record_result(item, result)
+                answers.record_result(item, result)
                 yield
                 if result.status not in (Status.FEASIBLE, Status.NO_SOLUTION):
                     break
@@ -40,12 +40,12 @@ def solve_integer_items(batch: Batch, run: RunContext, ledger: Ledger) -> Iterat
                 if own.budget.remaining <= 0:
                     break
         except InputError as error:
-            ledger.refuse(item, str(error))
+            answers.refuse(item, str(error))
 
-    for item in ledger.open_items().tolist():
+    for item in answers.open_items().tolist():
         yield from search(item, run.hurried(), _FIRST_RESULTS)
         run.report("solving", item / batch.size)
-    stragglers = ledger.open_items().tolist()
+    stragglers = answers.open_items().tolist()
     for done, item in enumerate(stragglers):
         yield from search(item, run.part(1 / (len(stragglers) - done)), None)
         run.report("stragglers", done / len(stragglers))

@@ -1,4 +1,4 @@
-"""The point and the multipliers that a basis names, and bases built by pivots from the axes.
+"""The point and the multipliers of a basis, and bases built by pivots from the axes.
 
 A tableau gathers rounding as it pivots. One correction against the polytope's own matrix
 leaves only the square of that error.
@@ -19,7 +19,7 @@ def nonbasic_of(basis: Basis) -> Array:
 
 
 def in_entry_order(basis: Basis, nonbasic: Array, basic: Array) -> Array:
-    """Values for the nonbasic entries and for the basic entries, as one vector over the entries."""
+    """The nonbasic values and the basic ones, as one vector over the entries."""
     order = jnp.concatenate([nonbasic_of(basis), basis.basic])
     return _placed(order, jnp.concatenate([nonbasic, basic]))
 
@@ -29,19 +29,19 @@ def is_nonbasic(basis: Basis) -> Array:
     return in_entry_order(basis, jnp.ones_like(nonbasic_of(basis)), 0 * basis.basic) > 0
 
 
-def named_point(basis: Basis, targets: Array) -> Array:
+def entries_at(basis: Basis, targets: Array) -> Array:
     """All the entries, shape (d + k,), of the point whose nonbasic entries equal `targets`."""
     return in_entry_order(basis, targets, jnp.dot(targets, basis.tableau, precision=EXACT))
 
 
-def corrected(polytope: Polytope, basis: Basis, entries: Array) -> Array:
-    """The entries with their basic entries moved so that the rows agree with the variables."""
+def refined(polytope: Polytope, basis: Basis, entries: Array) -> Array:
+    """One step of iterative refinement: move the basic entries so that rows and variables agree."""
     targets, actual = entries[nonbasic_of(basis)], polytope.entries(entries[: polytope.dimension])
     moves = jnp.dot(targets - actual[nonbasic_of(basis)], basis.tableau, precision=EXACT)
     return in_entry_order(basis, targets, actual[basis.basic] + moves)
 
 
-def named_duals(polytope: Polytope, basis: Basis, gradient: Array, pinned: Array) -> Array:
+def duals_of(polytope: Polytope, basis: Basis, gradient: Array, pinned: Array) -> Array:
     """Row multipliers y, shape (k,), with (gradient - y A, y) equal to `pinned` where basic.
 
     With nothing pinned they are the duals of the basis. With no gradient, and the broken
@@ -58,11 +58,11 @@ def named_duals(polytope: Polytope, basis: Basis, gradient: Array, pinned: Array
     return from_gradient(jnp.concatenate([reduced, duals]))
 
 
-def basis_sweeping(polytope: Polytope, wanted: Array) -> Basis:
-    """A basis that sweeps as many of the `wanted` entries as are independent.
+def pivoted_to(polytope: Polytope, wanted: Array) -> Basis:
+    """A basis in which as many of the `wanted` entries are nonbasic as are independent.
 
     Each wanted row takes the place of the unwanted variable that moves it most. So redundant
-    equalities stay basic entries, and a basis that has become singular is mended.
+    equalities stay basic, and a basis that has become singular is mended.
 
     Args:
         polytope: Only its matrix matters, which should be well scaled.
