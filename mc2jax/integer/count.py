@@ -15,9 +15,10 @@ from mc2jax.errors import (
     require_count,
     warn_caller,
 )
-from mc2jax.integer.enumeration.leaves import Survey, continuous_variables
+from mc2jax.integer.enumeration.enumerator import Enumerator
+from mc2jax.integer.enumeration.leaves import continuous_variables
 from mc2jax.integer.enumeration.splitting import count_by_splitting
-from mc2jax.integer.enumeration.weighing import MOST_ERROR, Effort, take_census
+from mc2jax.integer.enumeration.weighing import MOST_ERROR, WorkLimits, weigh_leaves
 from mc2jax.integer.presolve.rewriting import relaxation, require_divisible, with_implied_bounds
 from mc2jax.integer.sampling.chains import held_to_level
 from mc2jax.integer.tree.passes import fits
@@ -41,7 +42,83 @@ _LISTING_WORK, _WEIGHING_WORK = 20 * SECOND, 10 * SECOND
 _IMPLAUSIBLE = 50
 
 
-class Count(NamedTuple):
+@one_call
+def count(
+    problem: Problem,
+    *,
+    optimal: bool = False,
+    within: float | None = None,
+    margin: float | None = None,
+    particles: int = 2048,
+    seed: int = 0,
+    time_limit: float | None = None,
+    device: str | None = None,
+    progress: bool = False,
+) -> LogEstimate:
+    """Count the integer solutions of a model: exactly if they can be listed, or else by estimate.
+
+    For a model with continuous variables too, it counts the patterns of the integers that have a
+    feasible completion. Whether a semi-continuous variable is on is part of a pattern. The
+    objective plays no part unless `optimal`, `within` or `margin` is given.
+
+    An estimate is the mean of ten passes of the branching tree, or of twenty if its error is
+    between 8% and 12%. A pure integer model is also counted by splitting if that is doubtful, or
+    if the model is too large for the tree: over 20,000,000 rows times variables.
+
+    Args:
+        problem: From `read` or `Problem`.
+        optimal: Count only the optimal solutions. It is `margin=0`, so a wider margin overrules it.
+        within: Count only those within this fraction of the optimum.
+        margin: The same with an absolute margin. Given both, the wider one counts.
+        particles: The most nodes that a pass keeps of each generation, and at least 64. Four times
+            as many give about half the error, and take four times as long. An exact count needs a
+            tree that is at most 64 times this wide.
+        seed: Without a time limit, the same seed gives the same count.
+        time_limit: Seconds for the whole call. At the limit, or on Ctrl-C, the estimate so far is
+            returned. With a limit or a margin, `solve` runs first, for up to half of the time or
+            until it has a solution. If no pass ends in time, the count is the number of solutions
+            that it met, with an infinite error.
+        device: "cpu", "gpu" or "tpu". By default JAX's own choice.
+        progress: Show a bar on standard error.
+
+    Returns:
+        A `LogEstimate`. If its `standard_error` is 0, its `value` is the exact count, and 0 means
+        that the model is infeasible. Otherwise its `interval` holds the count, unless a
+        `MixingWarning` says that it cannot be trusted: its error is over 12%, it rests on under 50
+        effective leaves, or under five passes finished. Such estimates are mostly too low.
+
+    Raises:
+        InputError: An argument is wrong, the count is infinite, or the model is continuous, or
+            mixed and too large for the tree.
+        NoDrawsError: No solution was found or ruled out, or the time limit came first.
+
+    Example:
+        >>> five_of_ten = Problem([0] * 10, [[1] * 10], 5, 5, upper=1, integrality=1)
+        >>> found = count(five_of_ten)
+        >>> found.value, found.standard_error
+        (252.0, 0.0)
+    """
+    run = start_run(seed, time_limit, device=device, progress=progress)
+    require_problem(problem)
+    target = Target(0.0, within, 0.0 if optimal and margin is None else margin)
+    target.check()
+    require_count("particles", particles, minimum=64)
+    warn_unused("a count with a margin", optimal=optimal and bool(within or margin))
+    if not problem.integrality.any() and (problem.lower < problem.upper).any():
+        raise InputError("the model is continuous; `log_normalizer` measures its volume")
+    found = last_of(run, _counts(problem, target, run, particles))
+    for message in found.level_doubts:
+        warn_caller(message, ModelWarning)
+    if found.doubt:
+        message = (
+            f"The count and its interval cannot be trusted: {found.doubt}. Such estimates are "
+            "mostly too low. Try more particles or more time."
+        )
+        warn_caller(message, MixingWarning)
+    return found.estimate
+
+
+class _Count(NamedTuple):
     """An estimate, why it cannot be trusted if so, and what the user should know of the level."""
 
     estimate: LogEstimate
@@ -49,54 +126,51 @@ class Count(NamedTuple):
     level_doubts: tuple[str, ...] = ()
 
 
-def count_solutions(
-    problem: Problem, target: Target, run: RunContext, particles: int
-) -> Iterator[Count]:
-    """Yield ever better counts.
-
-    Raises:
-        InputError: There are infinitely many, or the model is mixed and too large for the tree.
-        NoDrawsError: No solution was found, and none was ruled out.
-    """
-    survey = Survey(problem if target.is_near_optimal else problem.without_objective(), target, run)
-    is_infeasible = _is_plainly_infeasible(survey.problem)
+def _counts(problem: Problem, target: Target, run: RunContext, particles: int) -> Iterator[_Count]:
+    """Yield ever better counts."""
+    enumerator = Enumerator(
+        problem if target.is_near_optimal else problem.without_objective(), target, run
+    )
+    is_infeasible = _is_plainly_infeasible(enumerator.problem)
     if not is_infeasible and not target.is_near_optimal:
-        _require_finite(survey.problem)
+        _require_finite(enumerator.problem)
     # A time limit may cut off every pass before its leaves, and the solver is quicker to a point.
     if not is_infeasible and (target.is_near_optimal or run.budget.limit):
-        for found in survey.search():
+        for found in enumerator.search():
             is_infeasible = found.status == Status.INFEASIBLE
             if found.x is not None:
-                yield _at_least(survey)
+                yield _at_least(enumerator)
     if is_infeasible:
-        yield Count(LogEstimate(-math.inf, 0.0))
+        yield _Count(LogEstimate(-math.inf, 0.0))
         return
-    if target.is_near_optimal and survey.best is None and not fits(survey.problem):
-        raise NoDrawsError(survey.found.message)
-    if survey.best is not None and target.is_near_optimal:
-        _require_finite(held_to_level(survey.problem, survey.level))
+    if target.is_near_optimal and enumerator.best is None and not fits(enumerator.problem):
+        raise NoDrawsError(enumerator.found.message)
+    if enumerator.best is not None and target.is_near_optimal:
+        _require_finite(held_to_level(enumerator.problem, enumerator.level_value))
     may_split, latest = not continuous_variables(problem).any(), None
-    if fits(survey.problem) or not may_split:
+    if fits(enumerator.problem) or not may_split:
         scale = particles / _USUAL_PARTICLES
-        effort = Effort(particles, _PASSES, scale * _LISTING_WORK, max(scale, 1) * _WEIGHING_WORK)
+        limits = WorkLimits(
+            particles, _PASSES, scale * _LISTING_WORK, max(scale, 1) * _WEIGHING_WORK
+        )
         budget = run.budget.part(0.7 if may_split else 1)
-        for census in take_census(survey, 0.0, effort, budget, keeps_points=False):
-            if census.is_complete or not census.is_empty:
-                yield (latest := Count(census.total(), census.doubt(), survey.doubts))
+        for weighted in weigh_leaves(enumerator, 0.0, limits, budget, keeps_points=False):
+            if weighted.is_complete or not weighted.is_empty:
+                yield (latest := _Count(weighted.total(), weighted.doubt(), enumerator.doubts))
     if latest is not None and not latest.doubt:
         return
-    if may_split and (survey.best is not None or not target.is_near_optimal):
-        latest = _by_splitting(survey, particles, latest)
-    if latest is None and survey.found.x is None:
+    if may_split and (enumerator.best is not None or not target.is_near_optimal):
+        latest = _by_splitting(enumerator, particles, latest)
+    if latest is None and enumerator.found.x is None:
         raise NoDrawsError("No particle reached a solution. There may be none; try more particles.")
-    yield latest or _at_least(survey)
+    yield latest or _at_least(enumerator)
 
 
-def _at_least(survey: Survey) -> Count:
+def _at_least(enumerator: Enumerator) -> _Count:
     """The number of solutions that the solver met, with no claim about the rest."""
-    number = max(len(survey.searched.x), 1)
+    number = max(len(enumerator.searched.x), 1)
     doubt = f"no pass of the tree gave an estimate, so it is only the {number} that the solver met"
-    return Count(LogEstimate(math.log(number), math.inf), doubt, survey.doubts)
+    return _Count(LogEstimate(math.log(number), math.inf), doubt, enumerator.doubts)
 
 
 def _is_plainly_infeasible(problem: Problem) -> bool:
@@ -134,12 +208,12 @@ def _require_finite(model: Problem) -> None:
             )
 
 
-def _by_splitting(survey: Survey, particles: int, by_tree: Count | None) -> Count | None:
+def _by_splitting(enumerator: Enumerator, particles: int, by_tree: _Count | None) -> _Count | None:
     """The splitting estimate, unless the tree's doubtful one is better."""
-    model, _ = in_ordinary_units(held_to_level(survey.problem, survey.level))
-    level = None if model.hessian is None else survey.problem.sign * survey.most_energy
+    model, _ = in_ordinary_units(held_to_level(enumerator.problem, enumerator.level_value))
+    level = None if model.hessian is None else enumerator.problem.sign * enumerator.cutoff
     model = model.without_objective() if level is None else model
-    estimate = count_by_splitting(model, level, survey.run, particles)
+    estimate = count_by_splitting(model, level, enumerator.run, particles)
     if estimate is None:
         return by_tree
     doubt = ""
@@ -151,70 +225,4 @@ def _by_splitting(survey: Survey, particles: int, by_tree: Count | None) -> Coun
         allowed = 3 * (estimate.standard_error + by_tree.estimate.standard_error)
         if excess > (0 if doubt else min(allowed, math.log(_IMPLAUSIBLE))):
             return by_tree
-    return Count(estimate, doubt, survey.doubts)
-
-
-@one_call
-def count(
-    problem: Problem,
-    *,
-    optimal: bool = False,
-    within: float | None = None,
-    margin: float | None = None,
-    particles: int = 2048,
-    seed: int = 0,
-    time_limit: float | None = None,
-    device: str | None = None,
-    progress: bool = False,
-) -> LogEstimate:
-    """Count the integer solutions of a model: exactly if they can be listed, or else by estimate.
-
-    For a model with continuous variables too, it counts the patterns of the integers that have a
-    feasible completion. Whether a semi-continuous variable is on is part of a pattern.
-
-    Args:
-        problem: From `read` or `Problem`.
-        optimal: Count only the optimal solutions. It is `margin=0`, so a wider margin overrules it.
-        within: Count only those within this fraction of the optimum.
-        margin: The same with an absolute margin. Given both, the wider one counts.
-        particles: At least 64. More give a smaller error, let larger counts be exact, and take
-            longer in proportion.
-        seed: Without a time limit, the same seed gives the same count.
-        time_limit: Seconds for the whole call. At the limit, or on Ctrl-C, the estimate so far is
-            returned.
-        device: "cpu", "gpu" or "tpu". By default JAX's own choice.
-        progress: Show a bar on standard error.
-
-    Returns:
-        A `LogEstimate`. If its `standard_error` is 0, its `value` is the exact count, and 0 means
-        that the model is infeasible. Otherwise its `interval` holds the count, unless a
-        `MixingWarning` says that it cannot be trusted.
-
-    Raises:
-        InputError: An argument is wrong, or the count is infinite.
-        NoDrawsError: No solution was found or ruled out, or the time limit came first.
-
-    Example:
-        >>> five_of_ten = Problem([0] * 10, [[1] * 10], 5, 5, upper=1, integrality=1)
-        >>> found = count(five_of_ten)
-        >>> found.value, found.standard_error
-        (252.0, 0.0)
-    """
-    run = start_run(seed, time_limit, device=device, progress=progress)
-    require_problem(problem)
-    target = Target(0.0, within, 0.0 if optimal and margin is None else margin)
-    target.check()
-    require_count("particles", particles, minimum=64)
-    warn_unused("a count with a margin", optimal=optimal and bool(within or margin))
-    if not problem.integrality.any() and (problem.lower < problem.upper).any():
-        raise InputError("the model is continuous; `log_normalizer` measures its volume")
-    found = last_of(run, count_solutions(problem, target, run, particles))
-    for message in found.level_doubts:
-        warn_caller(message, ModelWarning)
-    if found.doubt:
-        message = (
-            f"The count and its interval cannot be trusted: {found.doubt}. Such estimates are "
-            "mostly too low. Try more particles or more time."
-        )
-        warn_caller(message, MixingWarning)
-    return found.estimate
+    return _Count(estimate, doubt, enumerator.doubts)

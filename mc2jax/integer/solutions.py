@@ -33,18 +33,23 @@ def solutions(
     """List the distinct integer solutions of a model, best first: all, or those near the optimum.
 
     Two solutions are distinct if they differ in an integer, or in whether a semi-continuous
-    variable is on. Each comes with the best values of its continuous variables.
+    variable is on. Each comes with the best values of its continuous variables, and is checked.
 
     Args:
         problem: From `read` or `Problem`, with at least one integer or semi-continuous variable.
         within: List only the solutions within this fraction of the optimum. 0 lists the optima.
         margin: The same with an absolute margin. Given both, the wider one counts.
-        limit: The most to return. If there are more, the best are kept. The list never holds
-            more than 2²⁶ values.
-        output: An `.npz` or `.csv` to write the list to. An empty list replaces no earlier file.
+        limit: The most to return. If there are more, the best are kept, so `limit=10` looks for
+            the ten best. The result's `message` says whether it is proved that none left out is
+            better. The list never holds more than 2²⁶ values.
+        output: A file to write the list to. A `.csv` has the objective and a column for each
+            variable. An `.npz` has `x`, `objective`, `complete`, `names`, `level` (NaN if none),
+            `message` and `format_version`. An empty list replaces no earlier file.
         seed: Decides which solutions are found when the list is not complete.
         time_limit: Seconds for the whole call. At the limit, or on Ctrl-C, the solutions so far
-            are returned. With none, the work stops after about a minute's worth.
+            are returned. With none, the work stops after a fixed amount, which takes a minute or
+            two. With a limit or a margin, `solve` runs first, for up to half of the time or until
+            it has a solution. If the tree reaches no leaf, the list holds what `solve` found.
         device: "cpu", "gpu" or "tpu". By default JAX's own choice.
         progress: Show a bar on standard error.
 
@@ -53,7 +58,8 @@ def solutions(
         margin includes a proof of the optimum. An infeasible model gives an empty, complete list.
 
     Raises:
-        InputError: An argument is wrong, or the model is continuous, unbounded or too large.
+        InputError: An argument is wrong, or the model is continuous, unbounded or too large: over
+            20,000,000 rows times variables.
 
     Example:
         >>> knapsack = Problem([6, 4, 3], [[5, 3, 2]], row_upper=5, upper=1, integrality=1,

@@ -7,7 +7,7 @@ import numpy as np
 
 from mc2jax.checks import certificates
 from mc2jax.integer.presolve.rewriting import relaxation, require_divisible, snapped
-from mc2jax.integer.search.portfolio import Team
+from mc2jax.integer.search.portfolio import Portfolio
 from mc2jax.integer.tree.packing import TreeShapes
 from mc2jax.linear.annealer import annealing_seconds, solve_continuous
 from mc2jax.linear.cooling import PaddedShapes
@@ -23,6 +23,10 @@ POOL_SIZE = 20
 # With no time limit to use, a search ends after this many rounds, plus three times as many as it
 # took to find its best point.
 _FEWEST_ROUNDS, _MOST_ROUNDS = 6, 60
+# The share of the planned time that annealing the relaxation, or a completion, may take.
+_ANNEALING_SHARE = 0.3
+# A final bound is annealed only if that is expected to take under this many seconds.
+_LONGEST_FINAL_BOUND = 60
 
 
 @apart_from_large_constant
@@ -38,8 +42,9 @@ def solve_integer(
 ) -> Iterator[Result]:
     """Yield ever better results, until one is proved or within `gap`, or the search has stalled.
 
-    Rounds count work, so a seed fixes the path. Under a time limit it does not: a search that is
-    early works on, a continuous finish may come forward, and a late bound is skipped.
+    Rounds count work, so a seed fixes the path. Under a time limit it does not: a search that ends
+    its turn first works on until the other does. Near the limit, the best point's continuous
+    variables are optimised at once, and the final bound is skipped.
     """
     incumbent, shapes = Incumbent(problem, POOL_SIZE), shapes or PaddedShapes()
     if problem.hessian is None and not problem.cost.any():
@@ -51,67 +56,77 @@ def solve_integer(
         if start is not None:
             incumbent.offer_all(snapped(problem, start))
         yield incumbent.result()
-        team = Team(incumbent, run, chains, gap, shapes, tree_shapes or TreeShapes())
-        yield from _search(team, incumbent, run, gap, shapes)
+        portfolio = Portfolio(incumbent, run, chains, gap, shapes, tree_shapes or TreeShapes())
+        yield from _search(portfolio, incumbent, run, gap, shapes)
     except Infeasible as proof:
         # A point that the tolerance lets through is not taken back.
         yield _explained(problem, proof) if incumbent.x is None else incumbent.result()
 
 
 def _search(
-    team: Team, incumbent: Incumbent, run: RunContext, gap: float, shapes: PaddedShapes
+    portfolio: Portfolio, incumbent: Incumbent, run: RunContext, gap: float, shapes: PaddedShapes
 ) -> Iterator[Result]:
     problem, budget = incumbent.problem, run.budget
-    annealing = annealing_seconds(problem, run)
+    anneal_seconds = annealing_seconds(problem, run)
     # The tree's bounds on a quadratic are weak, and without a tree there are none.
-    needs_bound = problem.hessian is not None or team.tree is None
-    needs_bound &= annealing < math.inf and not is_plainly_nonconvex(problem)
+    needs_bound = problem.hessian is not None or portfolio.tree is None
+    needs_bound &= anneal_seconds < math.inf and not is_plainly_nonconvex(problem)
     root: Result | None = None
     patience = np.clip(problem.num_variables // 3, _FEWEST_ROUNDS, _MOST_ROUNDS)
     if budget.is_patient:
         patience *= 10
-    elif team.can_prove:
+    elif portfolio.can_prove:
         patience = _MOST_ROUNDS // 2 if budget.is_hurried else _MOST_ROUNDS
-    rounds = improved = 0
+    rounds = best_round = 0
     while not (incumbent.is_optimal or _is_within(incumbent, gap)):
-        is_due = (needs_bound and annealing <= 0.3 * budget.planned) or team.is_open
+        is_due = (
+            needs_bound and anneal_seconds <= _ANNEALING_SHARE * budget.planned
+        ) or portfolio.has_no_bound
         if root is None and is_due:
             root = _relax(incumbent, run, shapes)
-        if incumbent.x is not None and (ray := _ray(incumbent, root, team)) is not None:
+        if incumbent.x is not None and (ray := _ray(incumbent, root, portfolio)) is not None:
             yield unbounded(problem, ray)
             return
-        has_time = budget.is_patient and team.can_prove and not team.is_open
-        if rounds >= patience + 3 * improved and not has_time:
+        has_time = budget.is_patient and portfolio.can_prove and not portfolio.has_no_bound
+        if rounds >= patience + 3 * best_round and not has_time:
             break
-        if team.needs_finish and budget.remaining < min(annealing + 1, 0.3 * budget.planned):
-            team.finish_best()
+        if portfolio.needs_completion and budget.remaining < min(
+            anneal_seconds + 1, _ANNEALING_SHARE * budget.planned
+        ):
+            portfolio.complete_best()
             yield incumbent.result()
             continue
         before = incumbent.energy
         run.iterations.begin("integer search")
-        team.advance()
+        portfolio.advance()
         rounds += 1
-        improved = rounds if incumbent.energy < before - 1e-9 * abs(incumbent.energy) else improved
+        if incumbent.energy < before - 1e-9 * abs(incumbent.energy):
+            best_round = rounds
         spent = budget.elapsed / (budget.limit or math.inf)
-        spent = max(spent, 0 if has_time else rounds / (patience + 3 * improved))
+        spent = max(spent, 0 if has_time else rounds / (patience + 3 * best_round))
         run.report(f"searching, best {problem.sign * incumbent.energy:.8g}", spent)
         yield incumbent.result()
-        if team.is_finished:
+        if portfolio.is_finished:
             if incumbent.x is None:
                 raise Infeasible("The tree ruled out every choice of the integers.")
             break
 
-    if team.needs_finish and not incumbent.is_optimal:
-        team.finish_best()
+    if portfolio.needs_completion and not incumbent.is_optimal:
+        portfolio.complete_best()
         yield incumbent.result()
     is_content = incumbent.is_optimal or _is_within(incumbent, gap)
-    if needs_bound and root is None and not is_content and annealing < min(budget.remaining, 60):
+    if (
+        needs_bound
+        and root is None
+        and not is_content
+        and anneal_seconds < min(budget.remaining, _LONGEST_FINAL_BOUND)
+    ):
         _relax(incumbent, run, shapes)
     if incumbent.is_optimal and not budget.is_hurried:
         yield incumbent.result()
-        team.fill_pool(POOL_SIZE)
+        portfolio.fill_pool(POOL_SIZE)
     yield incumbent.result()
-    team.put_on_vertex()
+    portfolio.put_on_vertex()
     is_early = not incumbent.is_optimal and _is_within(incumbent, gap)
     yield incumbent.result(f"The point is within the gap of {gap:g} that was asked for." * is_early)
 
@@ -137,13 +152,13 @@ def _relax(incumbent: Incumbent, run: RunContext, shapes: PaddedShapes) -> Resul
     return root
 
 
-def _ray(incumbent: Incumbent, root: Result | None, team: Team) -> Floats | None:
+def _ray(incumbent: Incumbent, root: Result | None, portfolio: Portfolio) -> Floats | None:
     """A checked direction in which solutions improve without end."""
     assert incumbent.x is not None
     ray = None if root is None else root.ray
     if ray is not None and certificates.proves_unbounded(incumbent.problem, incumbent.x, ray):
         return ray
-    return None if team.unbounded is None else team.unbounded.ray
+    return None if portfolio.unbounded is None else portfolio.unbounded.ray
 
 
 def _explained(problem: Problem, proof: Infeasible) -> Result:

@@ -8,7 +8,7 @@ import pytest
 from benchmarks.models import binary
 from mc2jax import Problem
 from mc2jax.integer.search.ejecting import EjectionSearch, suits_ejection
-from mc2jax.integer.search.ejection_chain import walk
+from mc2jax.integer.search.ejection_chain import run_ejections
 from mc2jax.runtime.context import start_run
 from tests.helpers import assert_lowers_for_cuda
 
@@ -54,7 +54,9 @@ def test_only_linear_models_without_semi_variables_suit():
     assert not suits_ejection(problem.replace(hessian=np.eye(SIZE**2)), run)
 
 
-def test_the_walk_lowers_for_cuda():
+def test_ejections_lower_for_cuda():
     model = EjectionSearch(binary(np.ones(SIZE**2), LINES, 1, 1), start_run())._model
     kicks, uniforms = np.arange(SIZE**2, dtype=np.int32), np.full(8, 0.5)
-    assert_lowers_for_cuda(walk, model, EYE.ravel(), np.ones(2 * SIZE), kicks, uniforms, 1.0, 1000)
+    assert_lowers_for_cuda(
+        run_ejections, model, EYE.ravel(), np.ones(2 * SIZE), kicks, uniforms, 1.0, 1000
+    )

@@ -1,4 +1,4 @@
-"""The pure driver of the particle tree."""
+"""The tree's compiled steps."""
 
 import os
 import subprocess
@@ -65,11 +65,11 @@ def test_the_tree_lists_on_two_devices():
     script = """
 import jax
 jax.config.update("jax_enable_x64", True)
-from mc2jax.integer.tree.passes import ParticleTree
+from mc2jax.integer.tree.passes import BranchingTree
 from mc2jax.runtime.context import start_run
 from tests.integer_models import queens
 from tests.integer.test_tree import finished
-tree = ParticleTree(queens(7), start_run())
+tree = BranchingTree(queens(7), start_run())
 leaves, descent = finished(tree)
 print(len(tree.expander.lanes.record.gain.sharding.device_set), len(leaves.x), descent.is_complete)
 """

@@ -11,7 +11,7 @@ import mc2jax
 from benchmarks.models import binary
 from mc2jax import InputError, MixingWarning, ModelWarning, Problem
 from mc2jax.geometry.polytope import Polytope
-from mc2jax.integer.enumeration.weighing import Effort
+from mc2jax.integer.enumeration.weighing import WorkLimits
 from mc2jax.integer.sampling import patterns, routes
 from mc2jax.integer.sampling.visiting import visit_sets
 from mc2jax.kernels.linear import linear_gibbs
@@ -115,7 +115,7 @@ def test_one_pattern_with_volume_among_thousands_is_found():
 
 @pytest.mark.slow
 def test_weighted_leaves_report_what_they_are_worth(monkeypatch, tmp_path):
-    monkeypatch.setattr(routes, "_EFFORT", Effort(16, 8, 1e7, 1e10))
+    monkeypatch.setattr(routes, "_WORK_FOR_DRAWS", WorkLimits(16, 8, 1e7, 1e10))
     monkeypatch.setattr(routes._Router, "_chains_if_better", lambda *_: None)
     with pytest.warns(MixingWarning, match="more draws will not help"):
         samples = mc2jax.sample(binary(COSTS), 1.0, output=tmp_path / "draws.npz")
@@ -127,7 +127,7 @@ def test_weighted_leaves_report_what_they_are_worth(monkeypatch, tmp_path):
 
 @pytest.mark.slow
 def test_chains_that_mix_take_over_from_few_leaves(monkeypatch):
-    monkeypatch.setattr(routes, "_EFFORT", Effort(16, 8, 1e7, 1e10))
+    monkeypatch.setattr(routes, "_WORK_FOR_DRAWS", WorkLimits(16, 8, 1e7, 1e10))
     samples = mc2jax.sample(binary(COSTS), 1.0)
     assert samples.source == "chains"
     assert_chain_mean(samples.draws, 1 / (1 + np.exp(COSTS)))

@@ -5,7 +5,7 @@ import pytest
 
 from mc2jax import Problem
 from mc2jax.integer.tree import scores
-from mc2jax.integer.tree.passes import ParticleTree
+from mc2jax.integer.tree.passes import BranchingTree
 from mc2jax.integer.tree.probing import probe
 from mc2jax.runtime.context import start_run
 from tests.integer_models import KINDS, enumerated, pattern_of, random_mip
@@ -23,14 +23,13 @@ def probed(tree):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_the_probed_box_holds_every_solution(kind):
+def test_the_probed_node_holds_every_solution(kind):
     for seed in range(4):
         problem, twin = random_mip(seed, kind)
-        tree, found = ParticleTree(problem, start_run()), set()
+        tree, found = BranchingTree(problem, start_run()), set()
         if not tree.is_empty:
-            descent = tree.start(10_000, scores.for_counting, box=probed(tree))
-            while not descent.is_done:
-                found |= {pattern_of(problem, x) for x in descent.advance().x}
+            tree_pass = tree.start(10_000, scores.for_counting, root=probed(tree))
+            found = {pattern_of(problem, x) for leaves in tree_pass.run() for x in leaves.x}
         assert found == set(enumerated(twin))
 
 
@@ -38,5 +37,5 @@ def test_integers_that_only_a_search_can_fix_are_fixed():
     # The rows' whole solutions are the multiples of (7, 11, 13), and only zero is within bounds.
     rows = [[-2, -7, 7], [7, 5, -8]]
     problem = Problem(np.zeros(3), rows, 0, 0, upper=12, integrality=1)
-    tree = ParticleTree(problem, start_run())
+    tree = BranchingTree(problem, start_run())
     assert tree.expander.root().upper.any() and not probed(tree).upper.any()

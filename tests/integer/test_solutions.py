@@ -14,10 +14,10 @@ import mc2jax
 from benchmarks.models import binary, queens
 from mc2jax import InputError, MixingWarning, Problem
 from mc2jax.integer import count
-from mc2jax.integer.enumeration import leaves
-from mc2jax.integer.enumeration.weighing import Census, Effort, take_census
+from mc2jax.integer.enumeration.enumerator import Enumerator
+from mc2jax.integer.enumeration.weighing import WeightedLeaves, WorkLimits, weigh_leaves
 from mc2jax.integer.sampling import routes
-from mc2jax.integer.tree.passes import Leaves
+from mc2jax.integer.tree.passes import Leaves, Pass
 from mc2jax.runtime.context import start_run
 from mc2jax.sampling.targets import Target
 from tests.integer_models import KINDS, enumerated, pattern_of, random_mip
@@ -54,20 +54,22 @@ def test_a_limit_keeps_the_best():
 def test_a_pass_corrects_and_proves_a_wrong_optimum(within, monkeypatch):
     problem = BITS.replace(constant=-10)
     guess = mc2jax.Result(mc2jax.Status.FEASIBLE, x=np.eye(12)[3], objective=-2.0)
-    monkeypatch.setattr(leaves, "solve_integer", lambda *_, **__: iter([guess]))
+    monkeypatch.setattr(
+        "mc2jax.integer.enumeration.enumerator.solve_integer", lambda *_, **__: iter([guess])
+    )
     found = mc2jax.solutions(problem, within=within)
     assert found.complete and found.objective.tolist() == list(range(-10, int(10 * within) - 9))
 
 
 def test_an_interrupted_list_keeps_its_solutions(monkeypatch, tmp_path):
-    offer = leaves.Survey.offer
+    offer = Enumerator.offer
 
     def interrupted(self, leaves):
         if self.best is not None:
             raise KeyboardInterrupt
         offer(self, leaves)
 
-    monkeypatch.setattr(leaves.Survey, "offer", interrupted)
+    monkeypatch.setattr(Enumerator, "offer", interrupted)
     found = mc2jax.solutions(BITS, output=tmp_path / "list.npz")
     assert 0 < len(found) < 4096 and not found.complete and "Interrupted" in found.message
     with np.load(tmp_path / "list.npz") as stored:
@@ -150,30 +152,30 @@ def test_passes_that_disagree_warn():
 
 def test_a_few_heavy_leaves_are_not_trusted_though_passes_agree():
     heavy = Leaves(np.zeros((2, 0)), np.zeros(2), np.log([1e6, 2]))
-    census = Census((heavy,) * 10, 1.0)
-    assert "10 effective leaves" in census.doubt() and census.total().standard_error > 0.09
+    weighted = WeightedLeaves((heavy,) * 10, 1.0)
+    assert "10 effective leaves" in weighted.doubt() and weighted.total().standard_error > 0.09
 
 
 @pytest.mark.parametrize(("spread", "passes"), [(0.05, 10), (0.25, 20), (0.6, 10)])
 def test_passes_that_agree_only_narrowly_are_confirmed(spread, passes, monkeypatch):
     sides = itertools.cycle([1, -1])
 
-    def advance(descent, work, budget):
-        descent.work = 1.0
+    def advance(_, tree_pass, work, budget):
+        tree_pass.work, tree_pass.has_dropped = 1.0, True
         log_weight = np.full(1000, math.log(1e4 * (1 + spread * next(sides))))
         yield Leaves(np.zeros((1000, 12)), np.zeros(1000), log_weight)
 
-    monkeypatch.setattr(leaves.Descent, "advance", advance)
-    monkeypatch.setattr(leaves.Descent, "is_done", True)
+    monkeypatch.setattr(Enumerator, "advance", advance)
+    monkeypatch.setattr(Pass, "is_done", True)
     run = start_run()
     with jax.enable_x64():
-        known = leaves.Survey(BITS, Target(0.0), run)
-        *_, census = take_census(known, 0.0, Effort(64, 10, 1e9, 1e9), run.budget)
-    assert len(census.passes) == passes and bool(census.doubt()) == (spread > 0.5)
+        known = Enumerator(BITS, Target(0.0), run)
+        *_, weighted = weigh_leaves(known, 0.0, WorkLimits(64, 10, 1e9, 1e9), run.budget)
+    assert len(weighted.passes) == passes and bool(weighted.doubt()) == (spread > 0.5)
 
 
 def test_without_leaves_the_solvers_solutions_are_given(monkeypatch):
-    monkeypatch.setattr(leaves.Descent, "advance", lambda *_: iter([]))
+    monkeypatch.setattr(Enumerator, "advance", lambda *_: iter([]))
     monkeypatch.setattr(count, "count_by_splitting", lambda *_: None)
     monkeypatch.setattr(routes._Router, "_chains_if_better", lambda *_: None)
     for limit in (None, 600):
@@ -191,7 +193,9 @@ def test_a_sampler_that_is_too_late_gives_way_to_the_known_solutions(monkeypatch
     has_returned = threading.Event()
     monkeypatch.setattr(routes, "_WARM_UP_SHARE", 1e-3)
     first = mc2jax.Result(mc2jax.Status.OPTIMAL, x=np.zeros(12), objective=0.0)
-    monkeypatch.setattr(leaves, "solve_integer", lambda *_, **__: iter([first]))
+    monkeypatch.setattr(
+        "mc2jax.integer.enumeration.enumerator.solve_integer", lambda *_, **__: iter([first])
+    )
     monkeypatch.setattr(routes, "require_proper", lambda *_, **__: None)
     monkeypatch.setattr(routes._Router, "by_pattern", lambda _: has_returned.wait(60))
     with pytest.warns(MixingWarning), pytest.warns(mc2jax.ModelWarning, match="time ran out"):
@@ -202,8 +206,10 @@ def test_a_sampler_that_is_too_late_gives_way_to_the_known_solutions(monkeypatch
 
 def test_known_solutions_that_miss_the_level_are_not_drawn(monkeypatch):
     poor = mc2jax.Result(mc2jax.Status.FEASIBLE, x=np.ones(12), objective=4095.0)
-    monkeypatch.setattr(leaves, "solve_integer", lambda *_, **__: iter([poor]))
-    monkeypatch.setattr(routes, "take_census", lambda *_: [])
+    monkeypatch.setattr(
+        "mc2jax.integer.enumeration.enumerator.solve_integer", lambda *_, **__: iter([poor])
+    )
+    monkeypatch.setattr(routes, "weigh_leaves", lambda *_: [])
     with pytest.raises(mc2jax.NoDrawsError, match="4095, misses the level"):
         mc2jax.sample(BITS, level=3, draws=10)
     monkeypatch.setattr(routes._Router, "_chains_if_better", lambda *_: None)

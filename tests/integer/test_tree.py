@@ -1,4 +1,4 @@
-"""The particle tree against enumeration."""
+"""The branching tree against enumeration."""
 
 import itertools
 
@@ -8,7 +8,7 @@ from scipy import sparse
 
 from mc2jax import InputError, Problem
 from mc2jax.integer.tree import scores
-from mc2jax.integer.tree.passes import Leaves, ParticleTree
+from mc2jax.integer.tree.passes import BranchingTree, Leaves
 from mc2jax.near_optimal.level import Level
 from mc2jax.runtime.context import start_run
 from tests.helpers import assert_mean
@@ -22,19 +22,16 @@ SUBSETS = np.array(list(itertools.product([0, 1], repeat=12)))
 PACKED_VALUES = SUBSETS[SUBSETS @ WEIGHTS <= 70] @ VALUES
 
 
-def finished(tree, size=10_000, promise=scores.for_counting, seed=0):
-    descent = tree.start(size, promise, seed)
-    parts = [descent.advance()]
-    while not descent.is_done:
-        parts.append(descent.advance())
-    return Leaves.joined(parts), descent
+def finished(tree, size=10_000, score=scores.for_counting, seed=0):
+    tree_pass = tree.start(size, score, seed)
+    return Leaves.joined([Leaves.empty(tree.problem.num_variables), *tree_pass.run()]), tree_pass
 
 
 def assert_lists(problem, expected, level=None):
     cutoff = np.inf if level is None else Level.at(problem, level).cutoff
-    leaves, descent = finished(ParticleTree(problem, start_run(), cutoff))
+    leaves, tree_pass = finished(BranchingTree(problem, start_run(), cutoff))
     found = {pattern_of(problem, x): value for x, value in zip(*leaves[:2], strict=True)}
-    assert descent.is_complete and len(found) == len(leaves.x) and not leaves.log_weight.any()
+    assert tree_pass.is_complete and len(found) == len(leaves.x) and not leaves.log_weight.any()
     assert found == pytest.approx(expected, rel=1e-6, abs=1e-6)
 
 
@@ -66,29 +63,29 @@ def test_quadratic_objectives_are_listed_within_a_level(is_convex):
 
 
 def test_few_particles_estimate_counts_and_boltzmann_sums_without_bias():
-    tree = ParticleTree(KNAPSACK, start_run())
-    for kappa, promise in ((0, scores.for_counting), (0.1, scores.for_boltzmann(0.1))):
-        passes = [finished(tree, 8, promise, seed) for seed in range(60)]
+    tree = BranchingTree(KNAPSACK, start_run())
+    for kappa, score in ((0, scores.for_counting), (0.1, scores.for_boltzmann(0.1))):
+        passes = [finished(tree, 8, score, seed) for seed in range(60)]
         sums = [np.exp(leaves.log_weight + kappa * leaves.objective).sum() for leaves, _ in passes]
         assert_mean(sums, np.exp(kappa * PACKED_VALUES).sum())
-        assert not any(descent.is_complete for _, descent in passes)
+        assert not any(tree_pass.is_complete for _, tree_pass in passes)
 
 
 def test_the_frontier_bounds_what_a_pass_has_not_given():
     for seed in range(5):
-        descent = ParticleTree(KNAPSACK, start_run()).start(2, scores.for_counting, seed)
+        tree_pass = BranchingTree(KNAPSACK, start_run()).start(2, scores.for_counting, seed)
         left, bounds = sorted(PACKED_VALUES), []
-        while not descent.is_done:
-            for value in descent.advance(work=1).objective:
+        for leaves in tree_pass.run(chunk=1):
+            for value in leaves.objective:
                 left.remove(value)
-            bounds.append(descent.least_energy)
+            bounds.append(tree_pass.bound)
             assert -np.inf < bounds[-1] <= -left[-1]
         assert bounds == sorted(bounds)
 
 
 def test_a_seed_fixes_a_pass():
     first, again, other = (
-        finished(ParticleTree(KNAPSACK, start_run()), 8, seed=s)[0] for s in (1, 1, 2)
+        finished(BranchingTree(KNAPSACK, start_run()), 8, seed=s)[0] for s in (1, 1, 2)
     )
     np.testing.assert_array_equal(first.x, again.x)
     assert not np.array_equal(first.x, other.x)
@@ -109,15 +106,15 @@ def test_integers_far_beyond_the_pivots_own_box_are_found():
 
 
 def test_endless_solutions_are_never_called_complete():
-    descent = ParticleTree(Problem([0], lower=2, integrality=3), start_run()).start(
+    tree_pass = BranchingTree(Problem([0], lower=2, integrality=3), start_run()).start(
         4, scores.for_counting
     )
-    found = Leaves.joined([descent.advance() for _ in range(20)])
-    assert len(np.unique(found.x)) == len(found.x) > 2 and not descent.is_complete
+    found = Leaves.joined(list(itertools.islice(tree_pass.run(), 20)))
+    assert len(np.unique(found.x)) == len(found.x) > 2 and not tree_pass.is_complete
 
 
 def test_a_model_too_large_for_a_tableau_is_refused():
     with pytest.raises(InputError, match="too large for the tree"):
-        ParticleTree(
+        BranchingTree(
             Problem(np.ones(5000), sparse.eye_array(5000), 0, 1, integrality=1), start_run()
         )

@@ -1,4 +1,4 @@
-"""Lists the solutions of a target, by passes of the tree with more and more particles."""
+"""Lists the solutions of a target, by ever larger passes of the tree."""
 
 import math
 from collections.abc import Iterator
@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mc2jax.errors import InputError
-from mc2jax.integer.enumeration.leaves import Survey, distinct_patterns, no_leaves, only, within
+from mc2jax.integer.enumeration.enumerator import Enumerator
+from mc2jax.integer.enumeration.leaves import distinct_patterns, within
 from mc2jax.integer.tree import scores
 from mc2jax.integer.tree.passes import Leaves
 from mc2jax.model.problem import Problem
@@ -18,7 +19,7 @@ from mc2jax.runtime.context import RunContext
 from mc2jax.runtime.policy import SECOND
 from mc2jax.sampling.targets import Target
 
-MOST_LISTED_VALUES = 2**26
+_MOST_LISTED_VALUES = 2**26
 # A pass gives its leaves near its end. So one with room for everything gets only a short trial,
 # and then small ones come first, which leaves something to show at a time limit.
 _ROOM_FOR_ALL = 2**20
@@ -26,7 +27,7 @@ _TRIAL_WORK, _SIZES = 3 * SECOND, tuple(32 * 4**step for step in range(9))
 
 
 class Listing(NamedTuple):
-    """The state of the work. Sorting waits for `solutions`, so that it is cheap to yield.
+    """A list in the making. Sorting waits for `solutions`, so that it is cheap to yield.
 
     Attributes:
         parts: Solutions, which may repeat or be past the level.
@@ -43,17 +44,17 @@ class Listing(NamedTuple):
 
     def best(self) -> Leaves:
         """The best distinct ones within the level, in order: one more than the limit at most."""
-        leaves = Leaves.joined([no_leaves(self.problem.num_variables), *self.parts])
+        leaves = Leaves.joined([Leaves.empty(self.problem.num_variables), *self.parts])
         leaves = within(leaves, self.level)
-        leaves = only(leaves, np.argsort(energies(self.problem, leaves.x), kind="stable"))
+        leaves = leaves.only(np.argsort(energies(self.problem, leaves.x), kind="stable"))
         first, _ = distinct_patterns(self.problem, leaves.x)
         order = np.argsort(energies(self.problem, leaves.x[first]), kind="stable")
-        return only(leaves, first[order[: self.limit + 1]])
+        return leaves.only(first[order[: self.limit + 1]])
 
     def solutions(self, stopped: str, seconds: float) -> Solutions:
         """`stopped` says why the work ended early, if it did."""
         x, objective, _ = self.best()
-        is_cut = len(x) > self.limit
+        is_cut, stopped = len(x) > self.limit, stopped or "The tree is too large to finish."
         if self.is_proved and is_cut:
             message = (
                 f"There are more than the limit of {self.limit:,}, and none left out is better."
@@ -62,13 +63,13 @@ class Listing(NamedTuple):
             message = "These are all the solutions." if len(x) else "The model is infeasible."
         elif not len(x):
             message = (
-                f"{stopped or 'The tree is too large to finish.'} No solution was found, and none "
+                f"{stopped} No solution was found, and none "
                 "was ruled out. Try a longer time limit or another seed."
             )
         else:
             more = f"are more than the limit of {self.limit:,}" if is_cut else "may be more"
             message = (
-                f"{stopped or 'The tree is too large to finish.'} There {more}, and some may be "
+                f"{stopped} There {more}, and some may be "
                 "better than these. Try a narrower margin, a lower limit or a longer time limit."
             )
         complete = self.is_proved and not is_cut
@@ -81,57 +82,61 @@ def list_solutions(
     problem: Problem, target: Target, run: RunContext, limit: int
 ) -> Iterator[Listing]:
     """Yield ever longer lists. Past `limit`, passes look only for solutions that would get in."""
-    survey = Survey(problem, target, run)
-    listing = Listing(problem, max(min(limit, MOST_LISTED_VALUES // problem.num_variables), 1))
+    enumerator = Enumerator(problem, target, run)
+    listing = Listing(problem, max(min(limit, _MOST_LISTED_VALUES // problem.num_variables), 1))
 
     def updated(*parts: Leaves) -> Listing:
-        return listing._replace(parts=parts, level=survey.threshold, doubts=survey.doubts)
+        return listing._replace(parts=parts, level=enumerator.level, doubts=enumerator.doubts)
 
     # A time limit may cut off every pass before its leaves, and the solver is quicker to a point.
     if target.is_near_optimal or run.budget.limit:
-        for _ in _search(survey):
-            yield (listing := updated(survey.searched))
-        if survey.found.status == Status.INFEASIBLE:
+        for _ in _search(enumerator):
+            yield (listing := updated(enumerator.searched))
+        if enumerator.found.status == Status.INFEASIBLE:
             yield listing._replace(is_proved=True)
             return
     has_objective = problem.cost.any() or problem.hessian is not None
-    promise = scores.for_optimising if has_objective else scores.for_counting
+    score = scores.for_optimising if has_objective else scores.for_counting
     work_left = math.inf if run.budget.limit else run.budget.planned * SECOND / 2
     ceiling, unsorted = math.inf, 0
+
+    def current_ceiling() -> float:
+        return ceiling
+
     for size in (_ROOM_FOR_ALL, *_SIZES):
         is_trial = size == _ROOM_FOR_ALL
-        descent = survey.start(size, promise, ceiling)
+        tree_pass = enumerator.start(size, score, current_ceiling)
         work, budget = (_TRIAL_WORK, run.budget.part(0.4)) if is_trial else (work_left, run.budget)
-        for leaves in descent.advance(work, budget):
+        for leaves in enumerator.advance(tree_pass, work, budget):
             if len(leaves.x):
                 listing, unsorted = updated(*listing.parts, leaves), unsorted + len(leaves.x)
             if unsorted > listing.limit / 2:
                 listing, unsorted = updated(listing.best()), 0
-                descent.ceiling = ceiling = min(ceiling, _ceiling(listing))
+                ceiling = min(ceiling, _ceiling(listing))
                 if ceiling < math.inf and not has_objective:
                     yield listing._replace(is_proved=True)
                     return
             yield listing
-        listing, work_left = updated(listing.best()), work_left - descent.work
-        ceiling = min(ceiling, _ceiling(listing))
+        listing, work_left = updated(listing.best()), work_left - tree_pass.work
+        is_complete, ceiling = tree_pass.is_complete, min(ceiling, _ceiling(listing))
         run.report(f"listing, {len(listing.parts[0].x):,} solutions", 0)
-        yield listing._replace(is_proved=descent.is_complete)
-        is_last = not is_trial and (not descent.is_done or descent.size < size)
-        if descent.is_complete:
+        yield listing._replace(is_proved=is_complete)
+        is_last = not is_trial and (not tree_pass.is_done or tree_pass.size < size)
+        if is_complete:
             return
         if is_last:
             break
     if not len(listing.parts[0].x) and not target.is_near_optimal and not run.budget.limit:
-        for _ in _search(survey):
-            yield updated(survey.searched)
+        for _ in _search(enumerator):
+            yield updated(enumerator.searched)
 
 
-def _search(survey: Survey) -> Iterator[Result]:
+def _search(enumerator: Enumerator) -> Iterator[Result]:
     """Only a margin needs the model to have an optimum."""
     try:
-        yield from survey.search()
+        yield from enumerator.search()
     except InputError:
-        if survey.target.is_near_optimal:
+        if enumerator.target.is_near_optimal:
             raise
 
 

@@ -25,7 +25,10 @@ from mc2jax.results.log_estimate import LogEstimate
 from mc2jax.runtime.context import RunContext
 from mc2jax.stopping import stop_if_asked
 
+# The islands never mix, so their spread gives the error.
 _ISLANDS, _MOST_STAGES = 32, 2000
+# Cooling ends when this share of the particles are solutions, or at this κ in units of energy.
+_ENOUGH_SOLUTIONS, _COLDEST = 0.5, 1e9
 
 
 def count_by_splitting(
@@ -71,7 +74,7 @@ def count_by_splitting(
             is_solution &= model.sign * (model.objective(x) - level) <= 0
         stop_if_asked()
         run.report(f"splitting, least violation {energy.min():.3g}", 2 * is_solution.mean())
-        if is_solution.mean() > 0.5 or kappa * unit > 1e9:
+        if is_solution.mean() > _ENOUGH_SOLUTIONS or kappa * unit > _COLDEST:
             break
     if not is_solution.any():
         return None

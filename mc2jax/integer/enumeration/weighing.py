@@ -7,18 +7,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from mc2jax.integer.enumeration.leaves import Descent, Survey, no_leaves, only
+from mc2jax.integer.enumeration.enumerator import Enumerator
 from mc2jax.integer.presolve.rewriting import relaxation
 from mc2jax.integer.tree import scores
-from mc2jax.integer.tree.passes import Leaves
+from mc2jax.integer.tree.passes import Leaves, Pass
 from mc2jax.model.problem import Floats
 from mc2jax.near_optimal.level import least_energies
 from mc2jax.results.log_estimate import LogEstimate
 from mc2jax.runtime.budget import Budget
 
 _PILOT_SIZE, _LEAST_SIZE = 64, 16
-# A pass that is to list everything may hold this many times the particles of the others.
+# A pass that is to list everything may be this many times the size of the others.
 _ROOM_TO_LIST = 64
+# The most values of the leaves' points to keep in memory.
 _MOST_VALUES = 2**25
 # An estimate is trusted with this many passes and effective leaves, and at most this error.
 _LEAST_PASSES, _LEAST_LEAVES, MOST_ERROR = 5, 50, 0.12
@@ -28,11 +29,11 @@ _SAFE_ERROR = 0.08
 _NEGLIGIBLE = 20.0
 
 
-class Effort(NamedTuple):
-    """What a census may spend.
+class WorkLimits(NamedTuple):
+    """What `weigh_leaves` may spend.
 
     Attributes:
-        particles: The most in each weighted pass.
+        particles: The size of each weighted pass, at most.
         passes: How many of those, unless the estimate needs confirming.
         listing_work: For the attempt to list everything.
         weighing_work: For the weighted passes together.
@@ -44,7 +45,7 @@ class Effort(NamedTuple):
     weighing_work: float
 
 
-class Census(NamedTuple):
+class WeightedLeaves(NamedTuple):
     """The leaves of independent passes, or of one that dropped nothing.
 
     Attributes:
@@ -104,7 +105,7 @@ class Census(NamedTuple):
         return ""
 
     def needs_confirming(self, kappa: float) -> bool:
-        """Whether it is trusted only narrowly, as skewed passes are if none was a heavy one."""
+        """Whether it is only just trusted. Skewed passes may agree because none was heavy."""
         return not self.doubt(kappa) and self.total(kappa).standard_error > _SAFE_ERROR
 
 
@@ -121,16 +122,16 @@ def mean_of_replicates(logs: Floats) -> LogEstimate:
     return LogEstimate(float(logs.max() + np.log(values.mean())), float(error))
 
 
-class _Gathering:
-    """A pass and the leaves that it has given."""
+class _KeptPass:
+    """A pass and the leaves that it has given, with the first `width` variables of each."""
 
-    def __init__(self, survey: Survey, descent: Descent, width: int) -> None:
-        self._survey, self.descent, self._width = survey, descent, width
-        self._parts, self._energies, self._values = [no_leaves(width)], [np.zeros(0)], 0
+    def __init__(self, enumerator: Enumerator, tree_pass: Pass, width: int) -> None:
+        self._enumerator, self.tree_pass, self._width = enumerator, tree_pass, width
+        self._parts, self._energies, self._values = [Leaves.empty(width)], [np.zeros(0)], 0
 
     def run(self, work: float, budget: Budget, *, may_drop: bool = True) -> None:
-        for leaves in self.descent.advance(work, budget):
-            self._energies.append(least_energies(self._survey.problem, leaves.x))
+        for leaves in self._enumerator.advance(self.tree_pass, work, budget):
+            self._energies.append(least_energies(self._enumerator.problem, leaves.x))
             self._parts.append(leaves._replace(x=leaves.x[:, : self._width].copy()))
             self._values += self._parts[-1].x.size
             if not (may_drop or self.may_complete):
@@ -139,87 +140,92 @@ class _Gathering:
     @property
     def leaves(self) -> Leaves:
         """Those within the level as it now stands."""
-        leaves, level = Leaves.joined(self._parts), self._survey.threshold
-        return (
-            leaves
-            if level is None
-            else only(leaves, np.concatenate(self._energies) <= level.energy)
-        )
+        leaves, level = Leaves.joined(self._parts), self._enumerator.level
+        if level is None:
+            return leaves
+        return leaves.only(np.concatenate(self._energies) <= level.energy)
 
     @property
     def may_complete(self) -> bool:
-        return not self.descent.has_dropped and self._values <= _MOST_VALUES
+        return not self.tree_pass.has_dropped and self._values <= _MOST_VALUES
 
 
-def take_census(
-    survey: Survey, kappa: float, effort: Effort, budget: Budget, *, keeps_points: bool = True
-) -> Iterator[Census]:
-    """Yield ever better censuses for exp(-κ f), or none if the tree is too slow for the model.
+def weigh_leaves(
+    enumerator: Enumerator,
+    kappa: float,
+    limits: WorkLimits,
+    budget: Budget,
+    *,
+    keeps_points: bool = True,
+) -> Iterator[WeightedLeaves]:
+    """Yield ever better leaves for exp(-κ f), or none if the tree is too slow for the model.
 
     A short attempt to list everything comes first, and then a small pilot pass. The attempt goes
     on if the pilot found few solutions. Otherwise the pilot's cost sizes the weighted passes.
     """
-    promise = scores.for_boltzmann(kappa) if kappa else scores.for_counting
-    ceiling, run = _cut_off(survey, kappa), survey.run
-    width = survey.problem.num_variables * keeps_points
+    score = scores.for_boltzmann(kappa) if kappa else scores.for_counting
+    ceiling, run = _negligible_energy(enumerator, kappa), enumerator.run
+    width = enumerator.problem.num_variables * keeps_points
 
-    def begin(size: int) -> _Gathering:
-        return _Gathering(survey, survey.start(size, promise, ceiling), width)
+    def begin(size: int) -> _KeptPass:
+        return _KeptPass(enumerator, enumerator.start(size, score, lambda: ceiling), width)
 
-    def census(*finished: _Gathering) -> Census:
+    def gathered(*finished: _KeptPass) -> WeightedLeaves:
         passes = tuple(one.leaves for one in finished)
-        has_lost_weight = any(one.descent.has_lost_weight for one in finished)
-        return Census(passes, survey.problem.sign, finished[0].descent.is_complete, has_lost_weight)
+        has_lost_weight = any(one.tree_pass.has_lost_weight for one in finished)
+        return WeightedLeaves(
+            passes, enumerator.problem.sign, finished[0].tree_pass.is_complete, has_lost_weight
+        )
 
     def busy_seconds() -> float:
         return budget.elapsed - run.stopwatch.seconds()["compile"]
 
     run.report("listing solutions", 0)
-    whole = begin(_ROOM_TO_LIST * effort.particles)
-    whole.run(effort.listing_work / 10, budget.part(0.4), may_drop=False)
-    if whole.descent.is_complete:
-        yield census(whole)
+    wide = begin(_ROOM_TO_LIST * limits.particles)
+    wide.run(limits.listing_work / 10, budget.part(0.4), may_drop=False)
+    if wide.tree_pass.is_complete:
+        yield gathered(wide)
         return
     pilot, started = begin(_PILOT_SIZE), busy_seconds()
-    pilot.run(effort.weighing_work / 3, budget)
-    if not pilot.descent.is_done:
+    pilot.run(limits.weighing_work / 3, budget)
+    if not pilot.tree_pass.is_done:
         return
-    work_per_second = pilot.descent.work / max(busy_seconds() - started, 1e-3)
-    yield (first := census(pilot))
+    work_per_second = pilot.tree_pass.work / max(busy_seconds() - started, 1e-3)
+    yield (first := gathered(pilot))
     if first.is_complete:
         return
-    if whole.may_complete and first.total().value <= whole.descent.size:
-        whole.run(effort.listing_work, budget.part(0.6), may_drop=False)
-        if whole.descent.is_complete:
-            yield census(whole)
+    if wide.may_complete and first.total().value <= wide.tree_pass.size:
+        wide.run(limits.listing_work, budget.part(0.6), may_drop=False)
+        if wide.tree_pass.is_complete:
+            yield gathered(wide)
             return
-    del whole
+    del wide
 
-    work = min(effort.weighing_work, 0.8 * budget.remaining * work_per_second)
-    affordable = _PILOT_SIZE * work / (effort.passes * pilot.descent.work)
-    in_memory = _MOST_VALUES / (2 * effort.passes * max(width, 1))
-    size = int(max(min(effort.particles, affordable, in_memory), _LEAST_SIZE))
-    finished: list[_Gathering] = []
-    for number in range(2 * effort.passes):
-        if number == effort.passes and not census(*finished).needs_confirming(kappa):
+    work = min(limits.weighing_work, 0.8 * budget.remaining * work_per_second)
+    affordable = _PILOT_SIZE * work / (limits.passes * pilot.tree_pass.work)
+    in_memory = _MOST_VALUES / (2 * limits.passes * max(width, 1))
+    size = int(max(min(limits.particles, affordable, in_memory), _LEAST_SIZE))
+    finished: list[_KeptPass] = []
+    for number in range(2 * limits.passes):
+        if number == limits.passes and not gathered(*finished).needs_confirming(kappa):
             return
-        run.report(f"weighing, {size} particles", number % effort.passes / effort.passes)
+        run.report(f"weighing, {size} particles", number % limits.passes / limits.passes)
         latest = begin(size)
         latest.run(math.inf, budget)
-        if latest.descent.is_complete:
-            yield census(latest)
-        if latest.descent.is_complete or not latest.descent.is_done:
+        if latest.tree_pass.is_complete:
+            yield gathered(latest)
+        if latest.tree_pass.is_complete or not latest.tree_pass.is_done:
             return
         finished.append(latest)
-        yield census(*finished)
+        yield gathered(*finished)
 
 
-def _cut_off(survey: Survey, kappa: float) -> float:
+def _negligible_energy(enumerator: Enumerator, kappa: float) -> float:
     """The energy past which even a box full of solutions would add nothing to exp(-κ f)."""
     if not kappa:
         return math.inf
-    relaxed = relaxation(survey.problem)
-    widths = (relaxed.upper - relaxed.lower)[survey.problem.integrality > 0]
+    relaxed = relaxation(enumerator.problem)
+    widths = (relaxed.upper - relaxed.lower)[enumerator.problem.integrality > 0]
     log_volume = float(np.log1p(np.clip(widths, 1, 1e15)).sum())
-    size = abs(survey.least_energy)
-    return survey.least_energy + (log_volume + _NEGLIGIBLE) / kappa + 1e-6 * size
+    size = abs(enumerator.best_energy)
+    return enumerator.best_energy + (log_volume + _NEGLIGIBLE) / kappa + 1e-6 * size

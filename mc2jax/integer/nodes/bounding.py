@@ -1,7 +1,7 @@
-"""Bounds the energy in a box: pivots propose multipliers, and the model's own arrays judge them.
+"""Bounds the energy in a node: pivots propose multipliers, and the model's own arrays judge them.
 
 Any multipliers give a valid bound, so a tableau that has drifted can cost time but never a
-solution. A box whose relaxation fails is kept.
+solution. A node whose relaxation fails is kept.
 """
 
 from typing import NamedTuple
@@ -12,21 +12,26 @@ from jax import Array, lax
 from mc2jax.checks.duality import is_rounding, lowest_corner, without_rounding
 from mc2jax.geometry.loops import when
 from mc2jax.geometry.polytope import EXACT
-from mc2jax.integer.nodes.model import Box, BoxModel, Curvature
+from mc2jax.integer.nodes.model import Curvature, Domain, NodeModel
 from mc2jax.integer.nodes.propagation import propagate
 from mc2jax.simplex import dual
 from mc2jax.simplex.dual import BasicSolution, EntryBounds
 
-# The tableau is rebuilt at the first drift if it has earned its cost, and always at the second.
+# The tableau is rebuilt at a slight drift if its last rebuild has paid off, and always at a grave
+# one. A rebuild has paid off after this many times its work.
+_PAYBACK = 10
 _SLIGHT_DRIFT, _GRAVE_DRIFT = 1e-9, 1e-6
 _GRADIENT_STEPS = 30
+# The attempts at a bound: from the tableau as it stands, then with fresh values and finer pivots,
+# and then from scratch.
+_AS_IT_STANDS, _REFRESHED, _FROM_SCRATCH = range(3)
 
 
 class Relaxation(NamedTuple):
-    """A working tableau, which each box hands on to the next.
+    """A working tableau, which each node hands on to the next.
 
     Attributes:
-        vertex: The last box's basis.
+        vertex: The last node's basis.
         paid_at: The work by which the last rebuild will have paid off. Negative forces one.
     """
 
@@ -35,17 +40,17 @@ class Relaxation(NamedTuple):
 
 
 class Bounded(NamedTuple):
-    """What is known of a box.
+    """What is known of a node.
 
     Attributes:
-        box: The box, tightened by the rows and by reduced costs.
-        bound: No solution in it has less energy. Infinite if none is within the level.
+        domain: Tightened by the rows and by reduced costs.
+        bound: No solution in it has less energy. Infinite if none is within the cutoff.
         x: The relaxation's point, shape (n,).
         is_solved: Whether the pivots reached an optimum, which `x` then is.
         is_leaf: Whether every integer was fixed before the pivots.
     """
 
-    box: Box
+    domain: Domain
     bound: Array
     x: Array
     is_solved: Array
@@ -53,7 +58,7 @@ class Bounded(NamedTuple):
 
 
 class _Plane(NamedTuple):
-    """`constant + slope @ x`, which is at most the energy of every solution in the box."""
+    """`constant + slope @ x`, which is at most the energy of every solution in the node."""
 
     constant: Array
     slope: Array
@@ -69,87 +74,91 @@ class _Attempt(NamedTuple):
     goes_on: Array
 
 
-def bound_box(
-    model: BoxModel, relaxation: Relaxation, box: Box, level: Array, most_work: Array
+def bound_node(
+    model: NodeModel, relaxation: Relaxation, domain: Domain, cutoff: Array, most_work: Array
 ) -> tuple[Relaxation, Bounded]:
-    """Tighten and bound one box, spending about `most_work` at most on pivots."""
-    box, is_empty, rounds = propagate(model, box, level)
-    is_fixed = box.lower == box.upper
-    plane, steering = _Plane(jnp.zeros_like(level), model.cost), model.tilted_cost
+    """Tighten and bound one node, spending about `most_work` at most on pivots."""
+    domain, is_empty, rounds = propagate(model, domain, cutoff)
+    is_fixed = domain.lower == domain.upper
+    plane, steering = _Plane(jnp.zeros_like(cutoff), model.cost), model.tilted_cost
     if model.curvature is not None:
-        plane = _plane_below(model.cost, model.curvature, box)
+        plane = _plane_below(model.cost, model.curvature, domain)
         steering = plane.slope + (model.tilted_cost - model.cost)
-    limits, vertex = _limits(model, box), relaxation.vertex
-    pass_work = 2.0 * (model.by_side.size.size + model.by_end.size.size) + 6 * len(model.lower)
-    vertex = vertex._replace(work=vertex.work + (rounds + 3) * pass_work)
+    limits, vertex = _limits(model, domain), relaxation.vertex
+    round_work = 2.0 * (model.by_side.size.size + model.by_end.size.size) + 6 * len(model.lower)
+    vertex = vertex._replace(work=vertex.work + (rounds + 3) * round_work)
     began, is_new = vertex.work, relaxation.paid_at < 0
     # The noise in the steering cost must not stop the pivots short of a proof.
-    extent = jnp.where(model.whole, jnp.maximum(jnp.abs(box.lower), jnp.abs(box.upper)), 0)
+    extent = jnp.where(model.whole, jnp.maximum(jnp.abs(domain.lower), jnp.abs(domain.upper)), 0)
     noise = jnp.where(steering == plane.slope, 0, jnp.abs(steering - plane.slope) * extent).sum()
-    cutoff = level - plane.constant + noise + 1e-9 * jnp.abs(level)
+    pivot_cutoff = cutoff - plane.constant + noise + 1e-9 * jnp.abs(cutoff)
 
     def attempt(last: _Attempt) -> _Attempt:
-        """First as things stand, then with fresh values and finer pivots, then from scratch."""
-        is_first, vertex = last.number == 0, last.vertex
+        is_first, vertex = last.number == _AS_IT_STANDS, last.vertex
         vertex = when(
-            last.number == 2,
+            last.number == _FROM_SCRATCH,
             lambda old: BasicSolution.at_origin(model.matrix, steering, old.work),
             vertex,
         )
-        is_stale = (last.number == 1) | (model.curvature is not None)
+        is_stale = (last.number == _REFRESHED) | (model.curvature is not None)
         vertex = when(is_stale, lambda old: old.refreshed(steering), vertex)
         vertex, (status, multipliers) = dual.dual_simplex(
             vertex,
             limits,
-            jnp.where(is_first, cutoff, jnp.inf),
+            jnp.where(is_first, pivot_cutoff, jnp.inf),
             began + most_work,
-            jnp.where(last.number == 1, 1e-11, 1e-7),
+            jnp.where(last.number == _REFRESHED, 1e-11, 1e-7),
         )
-        bound, slope, drift = _judged(model, box, plane, steering, multipliers, status)
+        bound, slope, drift = _proved_bound(model, domain, plane, steering, multipliers, status)
         drift = jnp.maximum(drift, _primal_drift(model, vertex.entries))
         drift = jnp.where(jnp.isnan(drift), jnp.inf, drift)
         is_unproved = (status == dual.BLOCKED) | (status == dual.PAST_LEVEL)
         allowed = jnp.where(began > relaxation.paid_at, _SLIGHT_DRIFT, _GRAVE_DRIFT)
         goes_on = (drift > allowed) | (is_first & is_unproved)
-        goes_on &= (bound <= level) & (bound < jnp.inf) & (status != dual.UNFINISHED)
+        goes_on &= (bound <= cutoff) & (bound < jnp.inf) & (status != dual.UNFINISHED)
         number = last.number + 1
         bound = jnp.where(bound > last.bound, bound, last.bound)
-        return _Attempt(vertex, status, bound, slope, drift, number, goes_on & (number < 3))
+        return _Attempt(
+            vertex, status, bound, slope, drift, number, goes_on & (number <= _FROM_SCRATCH)
+        )
 
-    unknown, is_point = jnp.full_like(level, -jnp.inf), is_fixed.all()
-    number = jnp.where(is_new, 2, 0).astype(jnp.int32)
+    unknown, is_point = jnp.full_like(cutoff, -jnp.inf), is_fixed.all()
+    number = jnp.where(is_new, _FROM_SCRATCH, _AS_IT_STANDS).astype(jnp.int32)
     skips = is_empty | is_point
     start = _Attempt(
         vertex, jnp.int32(dual.SOLVED), unknown, 0 * model.cost, unknown, number, ~skips
     )
     last = lax.while_loop(lambda last: last.goes_on, attempt, start)
 
-    vertex, was_rebuilt = last.vertex, last.number == 3
-    paid_at = jnp.where(was_rebuilt, began + 10 * (vertex.work - began), relaxation.paid_at)
+    vertex, was_rebuilt = last.vertex, last.number > _FROM_SCRATCH
+    paid_at = jnp.where(was_rebuilt, began + _PAYBACK * (vertex.work - began), relaxation.paid_at)
     paid_at = jnp.where(last.drift == jnp.inf, -1, paid_at)
-    x = jnp.clip(jnp.nan_to_num(vertex.entries[: len(model.cost)]), box.lower, box.upper)
-    bound = jnp.where(is_point, _least(model, box, plane, 0 * model.cost), last.bound)
+    x = jnp.clip(jnp.nan_to_num(vertex.entries[: len(model.cost)]), domain.lower, domain.upper)
+    bound = jnp.where(is_point, _least(model, domain, plane, 0 * model.cost), last.bound)
     # Only the last attempt's slope is at hand, and it belongs to a bound that may be lower.
-    narrowed = _narrowed(model, box, last.slope, level - bound)
-    is_single = (last.number == 1) | (is_new & was_rebuilt)
-    box = Box(*(jnp.where(is_single, new, old) for new, old in zip(narrowed, box, strict=True)))
-    bound = jnp.where(is_empty | (bound > level), jnp.inf, bound)
+    narrowed = _narrowed(model, domain, last.slope, cutoff - bound)
+    took_one_attempt = (last.number == _REFRESHED) | (is_new & was_rebuilt)
+    domain = Domain(
+        *(jnp.where(took_one_attempt, new, old) for new, old in zip(narrowed, domain, strict=True))
+    )
+    bound = jnp.where(is_empty | (bound > cutoff), jnp.inf, bound)
     is_leaf = (is_fixed | ~model.whole).all()
-    bounded = Bounded(box, bound, x, last.status == dual.SOLVED, is_leaf)
+    bounded = Bounded(domain, bound, x, last.status == dual.SOLVED, is_leaf)
     return Relaxation(vertex, paid_at), bounded
 
 
-def _limits(model: BoxModel, box: Box) -> EntryBounds:
-    """The pivots' box. Implied limits on continuous variables would only add degenerate corners.
+def _limits(model: NodeModel, domain: Domain) -> EntryBounds:
+    """The limits for the pivots, without those that rows imply for continuous variables.
 
-    They count where they leave only zero, so that what a big-M switches off is exactly that.
+    Those would only add degenerate corners. They count where they leave only zero, so that what a
+    big-M switches off is exactly zero.
     """
     size = len(model.cost)
     lower, upper = model.lower[:size], model.upper[:size]
-    is_off = (box.lower == 0) | (box.upper == 0)
-    is_off &= box.upper - box.lower <= 10 * model.tolerance[:size]
-    lower = jnp.where(model.whole, box.lower, jnp.where(is_off, 0, lower))
-    upper = jnp.where(model.whole, box.upper, jnp.where(is_off, 0, upper))
+    is_off = (domain.lower == 0) | (domain.upper == 0)
+    is_off &= domain.upper - domain.lower <= 10 * model.tolerance[:size]
+    lower = jnp.where(model.whole, domain.lower, jnp.where(is_off, 0, lower))
+    upper = jnp.where(model.whole, domain.upper, jnp.where(is_off, 0, upper))
     return EntryBounds(
         jnp.concatenate([lower, model.lower[size:]]),
         jnp.concatenate([upper, model.upper[size:]]),
@@ -158,8 +167,13 @@ def _limits(model: BoxModel, box: Box) -> EntryBounds:
     )
 
 
-def _judged(
-    model: BoxModel, box: Box, plane: _Plane, steering: Array, multipliers: Array, status: Array
+def _proved_bound(
+    model: NodeModel,
+    domain: Domain,
+    plane: _Plane,
+    steering: Array,
+    multipliers: Array,
+    status: Array,
 ) -> tuple[Array, Array, Array]:
     """The bound that the rows' multipliers prove, its slope, and how far the tableau is off."""
     size, is_blocked = len(model.cost), status == dual.BLOCKED
@@ -174,7 +188,7 @@ def _judged(
     limits += model.rounding * jnp.abs(limits) + jnp.where(is_blocked, model.leeway, 0)
     constant -= jnp.where(counts, weights * limits, 0).sum()
     slope, priced = cost + rising - falling, rising + falling
-    bound = _least(model, box, _Plane(constant, slope), jnp.abs(cost), priced)
+    bound = _least(model, domain, _Plane(constant, slope), jnp.abs(cost), priced)
     bound = jnp.where(is_blocked, jnp.where(bound > 0, jnp.inf, -jnp.inf), bound)
     drift = jnp.abs(steering + rising - falling - multipliers[:size]).max() / (1 + priced.max())
     is_sound = jnp.isfinite(priced).all() & jnp.isfinite(constant) & ~jnp.isnan(bound)
@@ -182,16 +196,19 @@ def _judged(
 
 
 def _least(
-    model: BoxModel, box: Box, plane: _Plane, cost_size: Array, priced: Array | None = None
+    model: NodeModel, domain: Domain, plane: _Plane, cost_size: Array, priced: Array | None = None
 ) -> Array:
-    """A plane's least value in the box, less what rounding in its slope could have added."""
+    """A plane's least value in the node, less what rounding in its slope could have added."""
     priced = jnp.zeros_like(cost_size) if priced is None else priced
-    corner, is_open = lowest_corner(plane.slope, is_rounding(plane.slope, cost_size, priced), *box)
+    corner, is_open = lowest_corner(
+        plane.slope, is_rounding(plane.slope, cost_size, priced), *domain
+    )
     error = model.rounding * (jnp.abs(plane.slope) + cost_size + priced) * jnp.abs(corner)
     return plane.constant + jnp.where(is_open, -jnp.inf, plane.slope * corner - error).sum()
 
 
-def _primal_drift(model: BoxModel, entries: Array) -> Array:
+def _primal_drift(model: NodeModel, entries: Array) -> Array:
+    """How far the tableau's values of the rows are from the model's own."""
     x, rows = entries[: len(model.cost)], entries[len(model.cost) :]
     limits = model.side_limits(jnp.full((), jnp.inf))
     sides = model.by_side.times(jnp.concatenate([x, -x]), len(limits))
@@ -199,32 +216,34 @@ def _primal_drift(model: BoxModel, entries: Array) -> Array:
     return jnp.where(jnp.isinf(limits), 0, error).max() / (1 + 1e-3 * jnp.abs(x).max())
 
 
-def _narrowed(model: BoxModel, box: Box, slope: Array, spare: Array) -> Box:
+def _narrowed(model: NodeModel, domain: Domain, slope: Array, spare: Array) -> Domain:
     """Fixing by reduced costs: no integer can move so far that it alone uses up what is spare."""
     steps = jnp.floor(spare / jnp.abs(slope) * (1 + 1e-9) + 1e-6)
     steps = jnp.where(model.whole & (steps >= 0), steps, jnp.inf)
-    lower = jnp.where((slope < 0) & jnp.isfinite(box.upper), box.upper - steps, -jnp.inf)
-    upper = jnp.where((slope > 0) & jnp.isfinite(box.lower), box.lower + steps, jnp.inf)
-    return Box(jnp.maximum(box.lower, lower), jnp.minimum(box.upper, upper))
+    lower = jnp.where((slope < 0) & jnp.isfinite(domain.upper), domain.upper - steps, -jnp.inf)
+    upper = jnp.where((slope > 0) & jnp.isfinite(domain.lower), domain.lower + steps, jnp.inf)
+    return Domain(jnp.maximum(domain.lower, lower), jnp.minimum(domain.upper, upper))
 
 
-def _plane_below(cost: Array, curvature: Curvature, box: Box) -> _Plane:
-    """A plane under a quadratic energy in the box, which is exact when the box is a point.
+def _plane_below(cost: Array, curvature: Curvature, domain: Domain) -> _Plane:
+    """A plane under a quadratic energy in the node, which is exact when the domain is a point.
 
-    A convex energy lies above its tangent, here near its least point in the box. Any other is
+    A convex energy lies above its tangent, here near its least point in the node. Any other is
     expanded about the lower corner, with each negative product replaced by its worst case.
     """
     hessian, is_convex = curvature
     spread = jnp.abs(hessian).sum(axis=1)
-    nearest = jnp.clip(0, box.lower, box.upper)
+    nearest = jnp.clip(0, domain.lower, domain.upper)
 
     def descend(_: Array, x: Array) -> Array:
         gradient = cost + jnp.dot(hessian, x, precision=EXACT)
-        return jnp.clip(x - gradient / jnp.where(spread > 0, spread, jnp.inf), box.lower, box.upper)
+        return jnp.clip(
+            x - gradient / jnp.where(spread > 0, spread, jnp.inf), domain.lower, domain.upper
+        )
 
-    anchor = jnp.where(is_convex | jnp.isinf(box.lower), nearest, box.lower)
+    anchor = jnp.where(is_convex | jnp.isinf(domain.lower), nearest, domain.lower)
     anchor = lax.fori_loop(0, jnp.where(is_convex, _GRADIENT_STEPS, 0), descend, anchor)
-    width = jnp.where(is_convex | (spread == 0), 0, box.upper - box.lower)
+    width = jnp.where(is_convex | (spread == 0), 0, domain.upper - domain.lower)
     is_endless = jnp.isinf(width)
     sag = jnp.dot(jnp.minimum(hessian, 0), jnp.where(is_endless, 0, width), precision=EXACT) / 2
     bend = jnp.dot(hessian, anchor, precision=EXACT)

@@ -1,4 +1,4 @@
-"""Chooses the integer on which to split a box, by what earlier splits have gained."""
+"""Chooses the integer on which to split a node, by what earlier splits have gained."""
 
 from typing import NamedTuple
 
@@ -7,9 +7,13 @@ from jax import Array
 
 from mc2jax.geometry.loops import place_of_least, put, take
 from mc2jax.integer.nodes.bounding import Bounded
-from mc2jax.integer.nodes.model import Box, BoxModel
+from mc2jax.integer.nodes.model import Domain, NodeModel
 
-WHOLE_TOLERANCE = 1e-6
+_FRACTIONAL = 1e-6
+# An integer nearer than this to a whole number is exactly whole.
+_ROUNDING = 1e-13
+# Beside the pseudo-costs, a split's score counts its rate of empty children and its fraction.
+_FAILURE_WEIGHT, _FRACTION_WEIGHT = 0.1, 1e-3
 
 
 class Split(NamedTuple):
@@ -22,11 +26,11 @@ class Split(NamedTuple):
     at: Array
     fraction: Array
 
-    def child(self, box: Box, is_up: Array) -> Box:
-        chosen = jnp.arange(len(box.lower)) == self.variable
-        return Box(
-            jnp.where(chosen & is_up, jnp.maximum(box.lower, self.at + 1), box.lower),
-            jnp.where(chosen & ~is_up, jnp.minimum(box.upper, self.at), box.upper),
+    def child(self, domain: Domain, is_up: Array) -> Domain:
+        chosen = jnp.arange(len(domain.lower)) == self.variable
+        return Domain(
+            jnp.where(chosen & is_up, jnp.maximum(domain.lower, self.at + 1), domain.lower),
+            jnp.where(chosen & ~is_up, jnp.minimum(domain.upper, self.at), domain.upper),
         )
 
 
@@ -64,19 +68,19 @@ class Choice(NamedTuple):
     num_fractional: Array
 
 
-def choose_split(model: BoxModel, record: PseudoCosts, bounded: Bounded) -> Choice:
+def choose_split(model: NodeModel, record: PseudoCosts, bounded: Bounded) -> Choice:
     """Split on a fractional integer if there is one, or else on any that is not fixed.
 
-    If all are fixed, the split is on the padding, so that the box itself is the only child.
+    If all are fixed, the split is on the padding, so that the node itself is the only child.
     """
-    (lower, upper), size = bounded.box, len(model.cost)
+    (lower, upper), size = bounded.domain, len(model.cost)
     x, is_free = jnp.clip(bounded.x, lower, upper), model.whole & (lower < upper)
     # A switch that is off while its variable is on has no row to make it fractional.
-    leaks = (model.switched >= 0) & (x < WHOLE_TOLERANCE) & (x[model.switched] != 0)
+    leaks = (model.switched >= 0) & (x < _FRACTIONAL) & (x[model.switched] != 0)
     x = jnp.where(leaks & is_free, 0.5, x)
     fraction = x - jnp.floor(x)
     distance = jnp.where(is_free, jnp.minimum(fraction, 1 - fraction), 0)
-    is_fractional = distance > WHOLE_TOLERANCE
+    is_fractional = distance > _FRACTIONAL
 
     tried = record.trials > 0
     rates = record.gain / jnp.maximum(record.trials, 1)
@@ -88,16 +92,16 @@ def choose_split(model: BoxModel, record: PseudoCosts, bounded: Bounded) -> Choi
 
     unit = jnp.where(usual > 0, usual, 1)
     fails_down, fails_up = jnp.split(record.failures / (record.trials + record.failures + 1), 2)
-    score = (down / unit + 0.1 * fails_down + 1e-3 * share) * (
-        up / unit + 0.1 * fails_up + 1e-3 * (1 - share)
-    )
+    down = down / unit + _FAILURE_WEIGHT * fails_down + _FRACTION_WEIGHT * share
+    up = up / unit + _FAILURE_WEIGHT * fails_up + _FRACTION_WEIGHT * (1 - share)
+    score = down * up
     # Under a big-M, an integer at 1e-9 is not 0, so such ones come before the exactly whole.
-    rank = jnp.where(is_fractional, 1, jnp.where(distance > 1e-13, 1e100, 1e200))
+    rank = jnp.where(is_fractional, 1, jnp.where(distance > _ROUNDING, 1e100, 1e200))
     variable = place_of_least(jnp.where(is_free, rank / jnp.clip(score, 1e-40, 1e40), jnp.inf))
     variable = jnp.where(is_free.any(), variable, size - 1)
 
     value, low, high = (take(part, variable) for part in (x, lower, upper))
-    is_between = take(distance, variable) > 1e-13
+    is_between = take(distance, variable) > _ROUNDING
     at = jnp.where(is_between, jnp.floor(value), _halfway(jnp.round(value), low, high))
     split = Split(variable, at, jnp.where(take(is_fractional, variable), value - at, 0))
     return Choice(split, shortfall, is_fractional.sum(dtype=jnp.int32))

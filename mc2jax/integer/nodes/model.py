@@ -1,4 +1,4 @@
-"""A mixed-integer model in the form that the particle tree takes."""
+"""A mixed-integer model in the form that the tree's compiled program takes."""
 
 from typing import NamedTuple
 
@@ -36,11 +36,11 @@ class Curvature(NamedTuple):
     is_convex: Array
 
 
-class BoxModel(NamedTuple):
+class NodeModel(NamedTuple):
     """Minimise `cost @ x`, plus any curvature, with n variables and m rows, in float64.
 
     The sparse arrays state the rows as 2m + 1 *sides*: the upper limits, the negated lower ones,
-    and the linear energy under the level. Each side is a sum of positive sizes times the 2n
+    and the linear energy under the cutoff. Each side is a sum of positive sizes times the 2n
     *ends* `concatenate([x, -x])`. The last variable is padding and is fixed at zero.
 
     Attributes:
@@ -51,7 +51,7 @@ class BoxModel(NamedTuple):
         tolerance: How far the pivots may leave each entry outside, shape (n + m,).
         whole: Which variables are integers, shape (n,).
         by_side, by_end: The sides' sizes, with a line for each side and for each end.
-        leeway: How far each side may be broken before a box is empty, shape (2m + 1,).
+        leeway: How far each side may be broken before a node is empty, shape (2m + 1,).
         rounding: The most that rounding changes a sum, over the sum of its terms' sizes.
         switch: For a semi-continuous variable, the binary that is 0 when it is; else -1.
         switched: For such a binary, its variable; else -1. Both have shape (n,).
@@ -75,14 +75,14 @@ class BoxModel(NamedTuple):
     far: Array
     curvature: Curvature | None
 
-    def side_limits(self, level: Array) -> Array:
+    def side_limits(self, cutoff: Array) -> Array:
         """Shape (2m + 1,). A missing limit is infinite."""
         size = len(self.cost)
-        return jnp.concatenate([self.upper[size:], -self.lower[size:], level[None]])
+        return jnp.concatenate([self.upper[size:], -self.lower[size:], cutoff[None]])
 
 
-class Box(NamedTuple):
-    """Limits on the variables, shape (n,), which may be infinite."""
+class Domain(NamedTuple):
+    """A node's limits on the variables, shape (n,), which may be infinite."""
 
     lower: Array
     upper: Array

@@ -1,9 +1,9 @@
 """The paper's water-filled particles, on a branching tree.
 
-A particle is a box on the integers, with a weight. In each generation every particle is split in
-two, each child is tightened and bounded, and the children are water-filled back to N. A particle
-whose integers are all fixed is a leaf, and the leaves' weights estimate any sum over the
-solutions without bias. If no child is ever dropped, the leaves are all the solutions.
+Each particle is a weighted node. In each generation every node is split in two, each child is
+tightened and bounded, and the children are water-filled back to N. A node whose integers are all
+fixed is a leaf, and the leaves' weights estimate any sum over the solutions without bias. If no
+child is ever dropped, the leaves are all the solutions.
 
 A generation is made of `expand` and `survivors`. They take the live count as a traced number, so
 that a host loop can run any N with the same compiled programs.
@@ -23,35 +23,35 @@ from jax.typing import ArrayLike
 from mc2jax.drivers.mapping import replicated, sharded
 from mc2jax.geometry.lift import on_host
 from mc2jax.geometry.loops import put, take
-from mc2jax.integer.nodes.bounding import Relaxation, bound_box
+from mc2jax.integer.nodes.bounding import Relaxation, bound_node
 from mc2jax.integer.nodes.branching import PseudoCosts, Split, choose_split
-from mc2jax.integer.nodes.model import Box, BoxModel
+from mc2jax.integer.nodes.model import Domain, NodeModel
 from mc2jax.random.resampling import water_fill
 from mc2jax.runtime.routines import as_one_routine, routine_options
 from mc2jax.simplex.dual import BasicSolution
 
 
 class Nodes(NamedTuple):
-    """Boxes along the leading axes, with their splits and bounds. An infinite bound is no box."""
+    """Nodes along the leading axes. An infinite bound marks an empty place."""
 
-    box: Box
+    domain: Domain
     split: Split
     bound: Array
 
 
 class Children(NamedTuple):
-    """New particles, with what their relaxations showed.
+    """New nodes, with what their relaxations showed.
 
     Attributes:
         x: The relaxations' points, shape (..., n).
         shortfall: A guess at how far the best solution lies above the bound.
         num_fractional: How many integers are not whole. With none, `x` may be a solution.
-        work: What each cost, in about a nanosecond of one CPU core.
+        work: What each cost, in nanoseconds as the device policy counts them.
         is_solved: Whether `x` is the relaxation's optimum.
         is_leaf: Whether all integers are fixed.
     """
 
-    particles: Nodes
+    nodes: Nodes
     x: Array
     shortfall: Array
     num_fractional: Array
@@ -61,9 +61,9 @@ class Children(NamedTuple):
 
 
 class Lanes(NamedTuple):
-    """Working memory along the leading axis. Each lane visits its particles one by one.
+    """Working memory along the leading axis. Each lane visits its nodes one by one.
 
-    Neighbours in the tree have similar boxes, so each leaves a warm start for the next.
+    Neighbours in the tree have similar domains, so each leaves a warm start for the next.
     """
 
     relaxation: Relaxation
@@ -71,7 +71,7 @@ class Lanes(NamedTuple):
 
 
 def new_lanes(
-    model: BoxModel, count: int, mesh: Mesh | None = None, record: PseudoCosts | None = None
+    model: NodeModel, count: int, mesh: Mesh | None = None, record: PseudoCosts | None = None
 ) -> Lanes:
     """Lanes, split over `mesh`, that will set up their tableaus when they first need them."""
     rows, size = model.matrix.shape
@@ -88,27 +88,29 @@ def new_lanes(
 
 
 def _expand_lane(
-    model: BoxModel, level: Array, most_work: Array, lane: Lanes, parents: Nodes, count: Array
+    model: NodeModel, cutoff: Array, most_work: Array, lane: Lanes, parents: Nodes, count: Array
 ) -> tuple[Lanes, Children]:
     def bound_child(index: Array, lane: Lanes) -> tuple[Lanes, Children]:
         parent: Nodes = jax.tree.map(lambda part: take(part, index // 2), parents)
         is_up = index % 2 == 1
-        box = parent.split.child(parent.box, is_up)
-        # An empty box costs nothing to bound.
-        is_dead = (parent.bound > level) | (parent.bound == jnp.inf)
-        box = box._replace(lower=put(box.lower, len(box.lower) - 1, is_dead | (box.lower[-1] > 0)))
-        relaxation, bounded = bound_box(model, lane.relaxation, box, level, most_work)
+        domain = parent.split.child(parent.domain, is_up)
+        # A pruned parent's children are made empty through the padding, and cost nothing to bound.
+        is_pruned = (parent.bound > cutoff) | (parent.bound == jnp.inf)
+        domain = domain._replace(
+            lower=put(domain.lower, len(domain.lower) - 1, is_pruned | (domain.lower[-1] > 0))
+        )
+        relaxation, bounded = bound_node(model, lane.relaxation, domain, cutoff, most_work)
         bound = jnp.maximum(bounded.bound, parent.bound)
-        rise = jnp.minimum(bounded.bound, level) - parent.bound
+        rise = jnp.minimum(bounded.bound, cutoff) - parent.bound
         record = lane.record.after(
-            parent.split._replace(fraction=jnp.where(is_dead, 0, parent.split.fraction)),
+            parent.split._replace(fraction=jnp.where(is_pruned, 0, parent.split.fraction)),
             is_up,
             rise,
             bound == jnp.inf,
         )
         choice = choose_split(model, record, bounded)
         child = Children(
-            Nodes(bounded.box, choice.split, bound),
+            Nodes(bounded.domain, choice.split, bound),
             bounded.x,
             choice.shortfall,
             choice.num_fractional,
@@ -123,59 +125,59 @@ def _expand_lane(
         return lane, jax.tree.map(lambda slots, part: put(slots, index, part), carry[1], child)
 
     number = 2 * len(parents.bound)
-    boxes = jnp.zeros((number, len(model.cost)))
+    limits = jnp.zeros((number, len(model.cost)))
     floats, flags = jnp.zeros(number), jnp.zeros(number, bool)
     indices = jnp.zeros(number, jnp.int32)
     split = Split(indices, floats, floats)
-    nobody = Nodes(Box(boxes, boxes), split, floats + jnp.inf)
-    slots = Children(nobody, boxes, floats, indices, floats, flags, flags)
+    empty = Nodes(Domain(limits, limits), split, floats + jnp.inf)
+    slots = Children(empty, limits, floats, indices, floats, flags, flags)
     return lax.fori_loop(0, 2 * count, visit, (lane, slots))
 
 
 def expand(
-    model: BoxModel,
+    model: NodeModel,
     lanes: Lanes,
     parents: Nodes,
     counts: Array,
-    level: Array,
+    cutoff: Array,
     most_work: Array,
     mesh: Mesh | None = None,
     *,
-    one_kernel: bool = False,
+    one_routine: bool = False,
 ) -> tuple[Lanes, Children]:
-    """Split particles in two, and tighten and bound each child.
+    """Split nodes in two, and tighten and bound each child.
 
     Args:
         model: The model, in float64.
         lanes: L lanes.
         parents: With leading shape (L, B), in the tree's order.
         counts: How many of each lane's B parents to split, shape (L,).
-        level: A child that can hold no solution of at most this energy gets an infinite bound.
+        cutoff: A child that can hold no solution of at most this energy gets an infinite bound.
         most_work: The most to spend on one child's pivots.
         mesh: Devices to split the lanes over. Their number must divide L.
-        one_kernel: Whether to compile a lone lane with `as_one_routine`.
+        one_routine: Whether to compile a lone lane with `as_one_routine`.
 
     Returns:
         The lanes, and children with leading shape (L, 2B).
     """
 
-    def on_device(shared: tuple[BoxModel, Array, Array], own: tuple) -> tuple[Lanes, Children]:
+    def on_device(shared: tuple[NodeModel, Array, Array], own: tuple) -> tuple[Lanes, Children]:
         if len(own[-1]) > 1:
             return jax.vmap(partial(_expand_lane, *shared))(*own)
-        alone = as_one_routine(_expand_lane) if one_kernel else _expand_lane
+        alone = as_one_routine(_expand_lane) if one_routine else _expand_lane
         found = alone(*shared, *jax.tree.map(lambda part: part[0], own))
         return jax.tree.map(lambda part: part[None], found)
 
-    lanes, children = sharded(on_device, (model, level, most_work), (lanes, parents, counts), mesh)
+    lanes, children = sharded(on_device, (model, cutoff, most_work), (lanes, parents, counts), mesh)
     return lanes, replicated(children, mesh)
 
 
 def survivors(key: Array, log_worth: Array, size: ArrayLike) -> Array:
-    """Water-fill M particles down to `size`, which is traced and less than M.
+    """Water-fill M nodes down to `size`, which is traced and less than M.
 
     Args:
         key: A JAX random key.
-        log_worth: The logarithm of weight times promise, or -inf for no particle, shape (M,).
+        log_worth: The logarithm of weight times score, or -inf for no node, shape (M,).
         size: How many to keep.
 
     Returns:
@@ -191,7 +193,7 @@ def survivors(key: Array, log_worth: Array, size: ArrayLike) -> Array:
 
 
 class Programs(NamedTuple):
-    """`expand`, which uses up its lanes, and `survivors`, each as an outermost compiled call."""
+    """`expand`, which donates its lanes, and `survivors`, each as an outermost compiled call."""
 
     expand: Callable[..., tuple[Lanes, Children]]
     survivors: Callable[..., Array]
@@ -200,7 +202,7 @@ class Programs(NamedTuple):
 @cache
 def programs_for(platform: str) -> Programs:
     options = routine_options(platform)
-    step = partial(expand, one_kernel=options is not None)
+    step = partial(expand, one_routine=options is not None)
     return Programs(
         jax.jit(step, static_argnums=6, donate_argnums=1, compiler_options=options),
         jax.jit(survivors, compiler_options=options),

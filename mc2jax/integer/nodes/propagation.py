@@ -1,4 +1,4 @@
-"""Tightens a box by what each row, and the level, leaves for each of its variables."""
+"""Bound propagation inside the compiled program, through the rows and the cutoff."""
 
 from functools import reduce
 from typing import NamedTuple
@@ -7,57 +7,59 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mc2jax.geometry.loops import reduce_into
-from mc2jax.integer.nodes.model import Box, BoxModel
+from mc2jax.integer.nodes.model import Domain, NodeModel
 
 _MOST_ROUNDS = 8
 # Continuous variables can shrink for ever, so they alone are worth only this many rounds.
 _CONTINUOUS_ROUNDS = 2
+# A continuous variable has moved if its range is under this share of what it was.
+_SHRUNK = 0.9
 
 
 class Propagated(NamedTuple):
-    """The tighter box, whether it holds no solution, and the rounds taken."""
+    """The tighter domain, whether it holds no solution, and the rounds taken."""
 
-    box: Box
+    domain: Domain
     is_empty: Array
     rounds: Array
 
 
-def propagate(model: BoxModel, box: Box, level: Array) -> Propagated:
-    """Shrink a box without losing a solution whose energy is at most `level`."""
-    linear_level = level if model.curvature is None else jnp.full_like(level, jnp.inf)
-    limits = model.side_limits(linear_level)
+def propagate(model: NodeModel, domain: Domain, cutoff: Array) -> Propagated:
+    """Shrink a domain without losing a solution whose energy is at most `cutoff`."""
+    linear_cutoff = cutoff if model.curvature is None else jnp.full_like(cutoff, jnp.inf)
+    limits = model.side_limits(linear_cutoff)
     limits += model.leeway + model.rounding * jnp.abs(limits)
 
     def one_round(carry: tuple[Propagated, Array]) -> tuple[Propagated, Array]:
-        before, rounds = carry[0].box, carry[0].rounds + 1
+        before, rounds = carry[0].domain, carry[0].rounds + 1
         after, is_broken = _tightened(model, _switched_off(model, before), limits)
         is_empty = is_broken | (after.lower > after.upper).any()
-        moved = after.upper - after.lower < 0.9 * (before.upper - before.lower)
+        moved = after.upper - after.lower < _SHRUNK * (before.upper - before.lower)
         moved |= model.whole & ((after.lower > before.lower) | (after.upper < before.upper))
         matters = model.whole | (rounds < _CONTINUOUS_ROUNDS)
         goes_on = ~is_empty & (moved & matters).any() & (rounds < _MOST_ROUNDS)
         return Propagated(after, is_empty, rounds), goes_on
 
-    is_empty = (box.lower > box.upper).any()
-    start = Propagated(box, is_empty, jnp.int32(0)), ~is_empty
+    is_empty = (domain.lower > domain.upper).any()
+    start = Propagated(domain, is_empty, jnp.int32(0)), ~is_empty
     found, _ = lax.while_loop(lambda carry: carry[1], one_round, start)
-    box = _switched_off(model, found.box)
-    return Propagated(box, found.is_empty | (box.lower > box.upper).any(), found.rounds)
+    domain = _switched_off(model, found.domain)
+    return Propagated(domain, found.is_empty | (domain.lower > domain.upper).any(), found.rounds)
 
 
-def _switched_off(model: BoxModel, box: Box) -> Box:
-    """A semi-continuous variable is zero when its switch is, and so the reverse."""
-    is_off = (model.switch >= 0) & (box.upper[model.switch] == 0)
-    is_nonzero = (box.lower > 0) | (box.upper < 0)
+def _switched_off(model: NodeModel, domain: Domain) -> Domain:
+    """A semi-continuous variable is 0 if its switch is off. A nonzero one turns its switch on."""
+    is_off = (model.switch >= 0) & (domain.upper[model.switch] == 0)
+    is_nonzero = (domain.lower > 0) | (domain.upper < 0)
     is_on = (model.switched >= 0) & is_nonzero[model.switched]
-    lower = jnp.where(is_off | is_on, jnp.maximum(box.lower, is_on.astype(float)), box.lower)
-    return Box(lower, jnp.where(is_off, jnp.minimum(box.upper, 0), box.upper))
+    lower = jnp.where(is_off | is_on, jnp.maximum(domain.lower, is_on.astype(float)), domain.lower)
+    return Domain(lower, jnp.where(is_off, jnp.minimum(domain.upper, 0), domain.upper))
 
 
-def _tightened(model: BoxModel, box: Box, limits: Array) -> tuple[Box, Array]:
+def _tightened(model: NodeModel, domain: Domain, limits: Array) -> tuple[Domain, Array]:
     """One round over all sides at once. Also says whether some side cannot hold."""
     by_side, by_end, count = model.by_side, model.by_end, len(limits)
-    least = jnp.concatenate([box.lower, -box.upper])
+    least = jnp.concatenate([domain.lower, -domain.upper])
     is_open = jnp.isinf(least)
     # Rounding is charged to each term, so that no sum overstates.
     modest = jnp.where(is_open, 0, least - model.rounding * jnp.abs(least))
@@ -75,5 +77,5 @@ def _tightened(model: BoxModel, box: Box, limits: Array) -> tuple[Box, Array]:
     upper, negated_lower = (
         jnp.where(model.whole, jnp.floor(most + 1e-9), most) for most in (upper, negated_lower)
     )
-    box = Box(jnp.maximum(box.lower, -negated_lower), jnp.minimum(box.upper, upper))
-    return box, (rooms[:count] < 0).any()
+    domain = Domain(jnp.maximum(domain.lower, -negated_lower), jnp.minimum(domain.upper, upper))
+    return domain, (rooms[:count] < 0).any()

@@ -1,14 +1,18 @@
-"""Rewrites a mixed-integer `Problem` for sweeps, or fixes its pattern.
+"""Rewrites a mixed-integer `Problem` as another: relaxed, with a pattern fixed, or for sweeps.
 
-The tree has a stronger presolve of its own, in `tightening`.
+A *switch* is a binary that says whether a semi-continuous variable is on. A *pattern* is a value
+for each integer and each switch. The tree has a stronger presolve of its own, in `tightening`.
 """
 
 import numpy as np
 from scipy import sparse
 
+from mc2jax.integer.presolve.propagation import Propagator, loosened
 from mc2jax.model.problem import INTEGER, SEMICONTINUOUS, Floats, Indices, Problem, rounded_inwards
 from mc2jax.presolve.matrices import divisors
 from mc2jax.results.incumbent import Infeasible
+
+_PROPAGATION_ROUNDS = 8
 
 
 def relaxation(problem: Problem) -> Problem:
@@ -74,7 +78,7 @@ def with_pattern_of(problem: Problem, x: Floats) -> Problem:
     return with_pattern(problem, with_switch_values(problem, x))
 
 
-def beyond_every_limit(problem: Problem) -> float:
+def _beyond_every_limit(problem: Problem) -> float:
     """A size far past any that the model's limits ask of a variable."""
     limits = np.abs(np.append(problem.entry_lower, problem.entry_upper))
     smallest = np.abs(problem.matrix.data).min(initial=1.0)
@@ -99,7 +103,7 @@ def with_switches(problem: Problem) -> Problem:
         return relaxed.replace(integrality=whole)
     pick = sparse.eye_array(size, format="csr")[semi]
     # Only a search may use a model whose switches need a stand-in for a missing bound.
-    far = beyond_every_limit(problem)
+    far = _beyond_every_limit(problem)
     ends = (np.nan_to_num(b[semi], posinf=far, neginf=-far) for b in (problem.lower, problem.upper))
     links = [[pick, sparse.diags_array(-end)] for end in ends]
     zeros, endless = np.zeros(count), np.full(count, np.inf)
@@ -121,26 +125,15 @@ def with_switches(problem: Problem) -> Problem:
 
 def tightened(problem: Problem) -> Problem:
     """The same solutions, with the bounds that rows imply and big-M coefficients cut to size."""
-    rows = sparse.vstack([problem.matrix, -problem.matrix], format="csr").tocoo()
     limits = np.append(problem.row_upper, -problem.row_lower)
-    row, column, value = rows.row, rows.col, rows.data
-    lower, upper, whole = problem.lower.copy(), problem.upper.copy(), problem.integrality == INTEGER
-    for _ in range(8):
-        least = value * np.where(value > 0, lower[column], upper[column])
-        endless = np.isinf(least)
-        least = np.where(endless, 0, least)
-        others = np.bincount(row, least, len(limits))[row] - least
-        known = np.bincount(row, endless, len(limits))[row] == endless
-        room = (
-            np.where(known, limits[row] - others + 1e-12 * (np.abs(others) + np.abs(least)), np.inf)
-            / value
-        )
-        np.minimum.at(upper, column[value > 0], room[value > 0])
-        np.maximum.at(lower, column[value < 0], room[value < 0])
-        lower, upper = (
-            np.where(whole, np.ceil(lower - 1e-7), lower),
-            np.where(whole, np.floor(upper + 1e-7), upper),
-        )
+    sides = sparse.vstack([problem.matrix, -problem.matrix], format="csr")
+    propagator = Propagator(sides, limits, margin=1e-12)
+    lower, upper, whole = problem.lower, problem.upper, problem.integrality == INTEGER
+    for _ in range(_PROPAGATION_ROUNDS):
+        least, most, _ = propagator.implied(lower, upper)
+        lower, upper = np.maximum(lower, least), np.minimum(upper, most)
+        lower = np.where(whole, np.ceil(lower - 1e-7), lower)
+        upper = np.where(whole, np.floor(upper + 1e-7), upper)
         if (lower > upper).any():
             return problem
 
@@ -158,21 +151,22 @@ def tightened(problem: Problem) -> Problem:
     surplus = np.where(cut, np.abs(value) - np.where(cut, excess, 0), 0)
     matrix.data -= np.sign(matrix.data) * surplus
     shift = side * np.bincount(row, surplus * (value > 0), count)
-    # A range that is only rounding is a point. New bounds on continuous variables stay loose, as
-    # they would only add degenerate corners.
+    # A range that is only rounding is a point.
     pinned = ~whole & (upper - lower < 1e-9) & (lower == problem.lower)
     upper[pinned] = lower[pinned]
     lower = np.where(~whole & (upper - lower < 1e-9), upper, lower)
+    loose_lower, loose_upper = loosened(
+        np.where(np.isinf(problem.lower), -np.inf, lower),
+        np.where(np.isinf(problem.upper), np.inf, upper),
+        lower,
+        upper,
+    )
     return problem.replace(
         matrix=matrix,
         row_lower=problem.row_lower - shift,
         row_upper=problem.row_upper - shift,
-        lower=np.where(
-            whole, lower, np.where(np.isinf(problem.lower), lower - 1 - np.abs(lower), lower)
-        ),
-        upper=np.where(
-            whole, upper, np.where(np.isinf(problem.upper), upper + 1 + np.abs(upper), upper)
-        ),
+        lower=np.where(whole, lower, loose_lower),
+        upper=np.where(whole, upper, loose_upper),
     )
 
 

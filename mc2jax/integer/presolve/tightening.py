@@ -1,4 +1,4 @@
-"""Rewrites a mixed-integer model into a smaller and tighter one with the same solutions."""
+"""The tree's presolve: a smaller and tighter model with the same solutions."""
 
 import math
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from mc2jax.checks.matrices import Sparse
 from mc2jax.checks.scaling import units_of
 from mc2jax.checks.specks import without_specks
 from mc2jax.integer.presolve.parity import known_parities
+from mc2jax.integer.presolve.propagation import Propagator
 from mc2jax.model.problem import (
     INTEGER,
     SEMICONTINUOUS,
@@ -25,7 +26,9 @@ from mc2jax.presolve.matrices import divisors, row_reduce, scaled
 from mc2jax.presolve.units import large_row_units
 from mc2jax.results.incumbent import Infeasible
 
-_ROUNDS, _SWEEPS = 4, 30
+_ROUNDS, _PROPAGATION_ROUNDS = 4, 30
+# Implied bounds that run away past this, as those of an infeasible model can, are of no use.
+_LARGEST_BOUND = 1e15
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -120,29 +123,29 @@ class Presolved(NamedTuple):
         return x
 
 
-def presolve(problem: Problem, most_energy: float = math.inf) -> Presolved:
-    """Rewrite a model so that it keeps every solution whose energy is at most `most_energy`.
+def presolve(problem: Problem, cutoff: float = math.inf) -> Presolved:
+    """Rewrite a model so that it keeps every solution whose energy is at most `cutoff`.
 
     Raises:
         Infeasible: If arithmetic on the rows shows that there is no such solution.
     """
-    return tightened_model(_with_switches(problem), most_energy)
+    return presolve_again(_as_presolved(problem), cutoff)
 
 
-def tightened_model(model: Presolved, most_energy: float, rounds: int = _ROUNDS) -> Presolved:
-    """`presolve` once more, as is worth while when bounds or the level have tightened."""
+def presolve_again(model: Presolved, cutoff: float, rounds: int = _ROUNDS) -> Presolved:
+    """`presolve` once more, as is worth while when bounds or the cutoff have tightened."""
     for _ in range(rounds):
         size = len(model.cost), model.rows.matrix.nnz
-        model = _without_fixed(_with_implied_bounds(_with_whole_limits(model), most_energy))
-        model = _without_idle_rows(_with_parities(_with_singletons_as_bounds(model)))
-        model = model._replace(rows=_with_cut_coefficients(model))
+        model = _without_fixed(_propagated(_with_whole_limits(model), cutoff))
+        model = _without_redundant_rows(_with_parities(_with_singletons_as_bounds(model)))
+        model = model._replace(rows=_tightened_coefficients(model))
         if size == (len(model.cost), model.rows.matrix.nnz) and (model.least < model.most).all():
             break
     return model
 
 
-def _with_switches(problem: Problem) -> Presolved:
-    """Add a binary for each semi-continuous variable, with a row for each finite end."""
+def _as_presolved(problem: Problem) -> Presolved:
+    """The model with a binary for each semi-continuous variable, and a row for each finite end."""
     problem = rounded_inwards(problem)
     size, semi = problem.num_variables, np.flatnonzero(problem.integrality >= SEMICONTINUOUS)
     count = len(semi)
@@ -194,39 +197,25 @@ def _with_whole_limits(model: Presolved) -> Presolved:
     return model._replace(rows=Rows(matrix, np.minimum(lower, upper), upper))
 
 
-def _with_implied_bounds(model: Presolved, most_energy: float) -> Presolved:
-    """Propagate bounds through the rows and the level, with rounding always against us."""
+def _propagated(model: Presolved, cutoff: float) -> Presolved:
+    """Propagate bounds through the rows and the cutoff."""
     sides, limits = model.rows.sides()
     limits = limits + np.tile(model.leeway, 2)
-    if model.hessian is None and most_energy < math.inf:
+    if model.hessian is None and cutoff < math.inf:
         sides = sparse.vstack([sides, sparse.csr_array(model.cost[None])], format="csr")
-        rounding = 4 * _EPSILON * (abs(most_energy) + abs(model.constant))
-        limits = np.append(limits, most_energy - model.constant + rounding)
-    is_limited = np.isfinite(limits)
-    sides, limits = sides[is_limited], limits[is_limited]
-    lengths, size = np.diff(sides.indptr), len(model.cost)
-    side, rounding = np.repeat(np.arange(len(limits)), lengths), _EPSILON * (lengths + 4)
-    end, sizes = sides.indices + size * (sides.data < 0), np.abs(sides.data)
-    least, most, whole = model.least.copy(), model.most.copy(), model.whole
+        rounding = 4 * _EPSILON * (abs(cutoff) + abs(model.constant))
+        limits = np.append(limits, cutoff - model.constant + rounding)
+    propagator, least, most, whole = Propagator(sides, limits), model.least, model.most, model.whole
     binary, variable = model.switches.T
-    for _ in range(_SWEEPS):
-        ends = np.append(least, -most)[end]
-        is_open = np.isinf(ends)
-        ends[is_open] = 0
-        error = rounding * (np.bincount(side, np.abs(sizes * ends), len(limits)) + np.abs(limits))
-        room = limits - np.bincount(side, sizes * ends, len(limits)) + error
-        num_open = np.bincount(side, is_open, len(limits))
-        if ((room < 0) & (num_open == 0)).any():
+    for _ in range(_PROPAGATION_ROUNDS):
+        low, high, is_broken = propagator.implied(least, most)
+        if is_broken:
             raise Infeasible("A row cannot hold within the bounds that the others imply.")
-        tops = np.full(2 * size, np.inf)
-        np.minimum.at(
-            tops, end, np.where(num_open[side] == is_open, ends + room[side] / sizes, np.inf)
-        )
-        tops = np.where(np.tile(whole, 2), np.floor(tops + 1e-9), tops)
-        # Bounds that run away, as those of an infeasible model can, are of no use.
-        tops[np.abs(tops) > 1e15] = np.inf
+        low = np.where(whole, -np.floor(1e-9 - low), low)
+        high = np.where(whole, np.floor(high + 1e-9), high)
         before = least, most
-        least, most = np.maximum(least, -tops[size:]), np.minimum(most, tops[:size])
+        least = np.maximum(least, np.where(np.abs(low) > _LARGEST_BOUND, -np.inf, low))
+        most = np.minimum(most, np.where(np.abs(high) > _LARGEST_BOUND, np.inf, high))
         least[binary[(least[variable] > 0) | (most[variable] < 0)]] = 1
         off = variable[most[binary] == 0]
         if (least > most).any():
@@ -324,21 +313,23 @@ def _largest_terms(sides: sparse.csr_array, lower: Floats, upper: Floats) -> Flo
     return sides.data * np.where(sides.data > 0, upper[sides.indices], lower[sides.indices])
 
 
-def _without_idle_rows(model: Presolved) -> Presolved:
+def _without_redundant_rows(model: Presolved) -> Presolved:
     """Drop the limits that the bounds alone keep."""
     sides, limits = model.rows.sides()
     terms = _largest_terms(sides, model.lower, model.upper)
-    is_idle = row_reduce(np.add, sides, terms, 0.0) <= limits
-    upper, negated_lower = np.split(np.where(is_idle, np.inf, limits), 2)
+    is_redundant = row_reduce(np.add, sides, terms, 0.0) <= limits
+    upper, negated_lower = np.split(np.where(is_redundant, np.inf, limits), 2)
     # An equality stays whole, as half of one would be no cheaper.
-    is_equality = (model.rows.lower == model.rows.upper) & ~np.logical_and(*np.split(is_idle, 2))
+    is_equality = (model.rows.lower == model.rows.upper) & ~np.logical_and(
+        *np.split(is_redundant, 2)
+    )
     lower = np.where(is_equality, model.rows.lower, -negated_lower)
     upper = np.where(is_equality, model.rows.upper, upper)
     rows = Rows(model.rows.matrix, lower, upper)
     return model._replace(rows=rows.only(np.isfinite(lower) | np.isfinite(upper)))
 
 
-def _with_cut_coefficients(model: Presolved) -> Rows:
+def _tightened_coefficients(model: Presolved) -> Rows:
     """In a one-sided row, no integer's coefficient need exceed the most that the row can be over.
 
     This is what shrinks a big-M to the size of what it switches.

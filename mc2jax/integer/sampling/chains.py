@@ -31,6 +31,7 @@ from mc2jax.sampling.frozen import FrozenSampler
 from mc2jax.sampling.pilots import PILOT_DRAWS, settled
 from mc2jax.sampling.targets import Target
 
+# The rungs of the softening ladder, whose last alone holds the rows exactly.
 _RUNGS = 8
 # The last soft rung is stiffened until it is feasible this often.
 _FEASIBLE_SHARE = 0.3

@@ -35,7 +35,9 @@ from mc2jax.stopping import stop_if_asked
 _MOST_POSITIONS, _LEAST_LANES = 4096, 16
 # Warm-up measures the mixing on this many of the likeliest sets, and as many of the largest.
 _PILOT_SETS = 3
-_MOST_THINNING, _BURN_IN, _SPREAD = 256, 4, 0.7
+# The most sweeps between a pilot's draws, and the visits that burn each set's chains in.
+_MOST_THINNING, _BURN_IN = 256, 4
+_OVERRELAXATION = 0.7
 
 
 class CompletionSet(NamedTuple):
@@ -257,7 +259,7 @@ def _stacked(
     kernels, lifts, positions = [], [], np.zeros((len(starts[0]), len(laws), size))
     for number, law in enumerate(laws):
         prepared = prepare_reduced(
-            law.reduction, float, law.kappa, (rows, size), overrelaxation=_SPREAD
+            law.reduction, float, law.kappa, (rows, size), overrelaxation=_OVERRELAXATION
         )
         kernel = prepared.own_kernel
         if not is_flat:

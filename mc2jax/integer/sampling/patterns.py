@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mc2jax.integer.enumeration.leaves import Survey, distinct_patterns
-from mc2jax.integer.enumeration.weighing import Census
+from mc2jax.integer.enumeration.enumerator import Enumerator
+from mc2jax.integer.enumeration.leaves import distinct_patterns
+from mc2jax.integer.enumeration.weighing import WeightedLeaves
 from mc2jax.integer.sampling.completions import (
     CompletionChains,
     MixedModel,
@@ -24,6 +25,8 @@ from mc2jax.stopping import stop_if_asked
 # The most sets of completions to prepare, and the most values that their kernels may hold.
 _MOST_SETS, _MOST_VALUES = 4096, 2**25
 _LIST_CHUNK_VALUES = 2**21
+# This many sets are always prepared. With more effective leaves than this, log Z is reported.
+_LEAST_SETS, _TRUSTED_LEAVES = 16, 50
 
 
 class PatternLaw(NamedTuple):
@@ -82,30 +85,32 @@ class PatternSampler(NamedTuple):
         return self._replace(completions=moving), draws
 
 
-def pattern_law(survey: Survey, census: Census, kappa: float) -> PatternLaw:
-    """The law exp(-κ f) on a census that is not empty, and how far draws from it can be trusted."""
-    leaves, shares = Leaves.joined(census.passes), census.shares(kappa)
-    total = census.total(kappa)
-    if census.is_complete:
+def pattern_law(enumerator: Enumerator, weighted: WeightedLeaves, kappa: float) -> PatternLaw:
+    """The law exp(-κ f) on leaves, which must exist, and how far draws from it can be trusted."""
+    leaves, shares = Leaves.joined(weighted.passes), weighted.shares(kappa)
+    total = weighted.total(kappa)
+    if weighted.is_complete:
         return PatternLaw(leaves.x, shares, Remarks(source="list", log_normalizer=tuple(total)))
-    first, pattern = distinct_patterns(survey.problem, leaves.x)
-    effective = min(census.effective_leaves(kappa), _effective_between(census, shares))
-    effective = min(effective, _effective_at_best(survey, leaves, shares, kappa, total.log_value))
+    first, pattern = distinct_patterns(enumerator.problem, leaves.x)
+    effective = min(weighted.effective_leaves(kappa), _effective_between(weighted, shares))
+    effective = min(
+        effective, _effective_at_best(enumerator, leaves, shares, kappa, total.log_value)
+    )
     remarks = Remarks(source="weighted leaves").limited_to(min(effective, 1e15))
-    if census.has_lost_weight:
-        note = f"Some solutions may never be drawn, as {census.doubt(kappa)}."
+    if weighted.has_lost_weight:
+        note = f"Some solutions may never be drawn, as {weighted.doubt(kappa)}."
         remarks = remarks._replace(notes=(note,))
-    if not census.doubt(kappa) and effective > 50:
+    if not weighted.doubt(kappa) and effective > _TRUSTED_LEAVES:
         remarks = remarks._replace(log_normalizer=tuple(total))
     return PatternLaw(leaves.x[first], np.bincount(pattern, shares).astype(float), remarks)
 
 
-def _effective_between(census: Census, shares: Floats) -> float:
+def _effective_between(weighted: WeightedLeaves, shares: Floats) -> float:
     """How many independent draws would vary as much as the passes do, in the worst variable."""
-    sizes = [len(leaves.objective) for leaves in census.passes]
+    sizes = [len(leaves.objective) for leaves in weighted.passes]
     if np.count_nonzero(sizes) < 3:
         return 1.0
-    leaves = Leaves.joined(census.passes)
+    leaves = Leaves.joined(weighted.passes)
     values = np.column_stack([leaves.x, leaves.objective])
     values -= values[np.argmax(shares)]
     values -= shares @ values
@@ -119,13 +124,13 @@ def _effective_between(census: Census, shares: Floats) -> float:
 
 
 def _effective_at_best(
-    survey: Survey, leaves: Leaves, shares: Floats, kappa: float, log_total: float
+    enumerator: Enumerator, leaves: Leaves, shares: Floats, kappa: float, log_total: float
 ) -> float:
-    """The same from the best solution known, which all passes can miss though it has most mass."""
-    if survey.best is None:
+    """How many independent draws would miss the best solution's share by as much as the leaves."""
+    if enumerator.best is None:
         return math.inf
-    _, pattern = distinct_patterns(survey.problem, np.vstack([survey.best.x, leaves.x]))
-    due = math.exp(min(-kappa * survey.least_energy - log_total, 0))
+    _, pattern = distinct_patterns(enumerator.problem, np.vstack([enumerator.best.x, leaves.x]))
+    due = math.exp(min(-kappa * enumerator.best_energy - log_total, 0))
     return 1 / max(due - shares[pattern[1:] == pattern[0]].sum(), 1e-8) ** 2
 
 
@@ -149,7 +154,7 @@ def pattern_sampler(
     if not model.free.any():
         return listed_sampler(law, level, chains)
     first, set_of = model.distinct_sets(law.points)
-    if len(first) > 16 and len(first) > (most := _most_sets(model, law, run)):
+    if len(first) > _LEAST_SETS and len(first) > (most := _most_sets(model, law, run)):
         law = _water_filled(law, most, run)
         first, set_of = model.distinct_sets(law.points)
     sets = []
@@ -173,12 +178,12 @@ def pattern_sampler(
 
 
 def _most_sets(model: MixedModel, law: PatternLaw, run: RunContext) -> int:
-    """Judged by the size of a few, and by how long they take if there is a time limit."""
+    """How many sets to prepare, by the size of a few and, with a time limit, by their time."""
     started, spaced = run.budget.elapsed, np.linspace(0, len(law.points) - 1, 4).astype(int)
     sizes = [model.completions(x).law.reduction.matrix.shape for x in law.points[spaced]]
     rows, size = np.max(sizes, axis=0) + 8
     in_time = 0.5 * run.budget.remaining * len(spaced) / (run.budget.elapsed - started + 1e-6)
-    return int(max(min(_MOST_SETS, _MOST_VALUES / (size * (2 * rows + 24)), in_time), 16))
+    return int(max(min(_MOST_SETS, _MOST_VALUES / (size * (2 * rows + 24)), in_time), _LEAST_SETS))
 
 
 def _water_filled(law: PatternLaw, count: int, run: RunContext) -> PatternLaw:

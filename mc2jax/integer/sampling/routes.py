@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from mc2jax.errors import InputError, NoDrawsError
-from mc2jax.integer.enumeration.leaves import Survey, continuous_variables
-from mc2jax.integer.enumeration.weighing import Census, Effort, take_census
+from mc2jax.integer.enumeration.enumerator import Enumerator
+from mc2jax.integer.enumeration.leaves import continuous_variables
+from mc2jax.integer.enumeration.weighing import WeightedLeaves, WorkLimits, weigh_leaves
 from mc2jax.integer.sampling.chains import Chains, held_to_level, require_proper, solved_target
 from mc2jax.integer.sampling.patterns import (
     PatternLaw,
@@ -29,9 +30,14 @@ from mc2jax.sampling.frozen import Remarks
 from mc2jax.sampling.targets import Target
 from mc2jax.stopping import SIGNAL, Stopped, stop_if_asked
 
-_EFFORT = Effort(particles=4096, passes=8, listing_work=20 * SECOND, weighing_work=10 * SECOND)
+_WORK_FOR_DRAWS = WorkLimits(
+    particles=4096, passes=8, listing_work=20 * SECOND, weighing_work=10 * SECOND
+)
 # For chains the tree only finds starts, and patterns to check for volume.
-_SLIGHT_EFFORT = Effort(particles=128, passes=1, listing_work=10 * SECOND, weighing_work=6 * SECOND)
+_WORK_FOR_STARTS = WorkLimits(
+    particles=128, passes=1, listing_work=10 * SECOND, weighing_work=6 * SECOND
+)
+# The most patterns that are checked for volume.
 _EXAMINED = 48
 # The rest of a time limit is kept for giving the solutions that are known.
 _WARM_UP_SHARE = 0.92
@@ -68,11 +74,11 @@ def integer_samplers(
             samplers = [router.last_resort(kappa, cause) for kappa in kappas]
     except Infeasible as proof:
         raise NoDrawsError(f"{target.subject} is infeasible. {proof}") from None
-    return [_noting(sampler, *router.survey.doubts) for sampler in samplers]
+    return [_noting(sampler, *router.enumerator.doubts) for sampler in samplers]
 
 
 class _Router:
-    """One survey of the model, shared by all the values of κ."""
+    """Makes the samplers of one target. All values of κ share what the tree has found."""
 
     def __init__(
         self,
@@ -83,21 +89,21 @@ class _Router:
         request: Request,
     ) -> None:
         self._problem, self._kappas, self._run, self._request = problem, kappas, run, request
-        self.survey = Survey(problem, target, run)
-        self._complete: Census | None = None
+        self.enumerator = Enumerator(problem, target, run)
+        self._complete: WeightedLeaves | None = None
 
     def samplers(self) -> list[Sampler]:
-        problem, survey, kappas = self._problem, self.survey, self._kappas
-        target = survey.target
+        problem, enumerator, kappas = self._problem, self.enumerator, self._kappas
+        target = enumerator.target
         if not target.is_near_optimal:
             require_proper(problem, level_set=all(kappas))
         if target.is_near_optimal or any(kappas):
-            *_, found = survey.search()
+            *_, found = enumerator.search()
             if found.status == Status.INFEASIBLE:
                 raise NoDrawsError(found.message)
-        if survey.level is not None:
+        if enumerator.level_value is not None:
             is_quadratic = problem.hessian is not None
-            require_proper(held_to_level(problem, survey.level), level_set=is_quadratic)
+            require_proper(held_to_level(problem, enumerator.level_value), level_set=is_quadratic)
         is_by_volume = continuous_variables(problem).any() and not target.over
         return self.by_volume() if is_by_volume else self.by_pattern()
 
@@ -105,10 +111,12 @@ class _Router:
         """Each pattern has the weight exp(-κ f) of its best completion."""
         is_mixed = continuous_variables(self._problem).any()
         rising, samplers = sorted(set(self._kappas)), dict[float, Sampler]()
-        effort = _EFFORT._replace(weighing_work=_EFFORT.weighing_work / math.sqrt(len(rising)))
+        limits = _WORK_FOR_DRAWS._replace(
+            weighing_work=_WORK_FOR_DRAWS.weighing_work / math.sqrt(len(rising))
+        )
         for number, kappa in enumerate(rising):
             run = self._run.part(1 / (len(rising) - number))
-            law = self._law(kappa, effort, run.budget.part(0.6))
+            law = self._law(kappa, limits, run.budget.part(0.6))
             sampler = None
             if (may_use_chains or not is_mixed) and not self._is_enough(law):
                 sampler = self._chains_if_better(law, kappa, run.budget)
@@ -123,12 +131,12 @@ class _Router:
 
     def by_volume(self) -> list[Sampler]:
         """Each pattern has the weight of its completions together. Most often that takes chains."""
-        survey, least = self.survey, min(self._kappas)
-        if not Volumes(self._problem, survey.level).dimension:
+        enumerator, least = self.enumerator, min(self._kappas)
+        if not Volumes(self._problem, enumerator.level_value).dimension:
             # The integers decide the rest, so the two laws are one.
             return self.by_pattern(may_use_chains=True)
-        law = self._law(least, _SLIGHT_EFFORT, self._run.budget.part(0.3))
-        volumes, points = Volumes(self._problem, survey.level), self._examined(law)
+        law = self._law(least, _WORK_FOR_STARTS, self._run.budget.part(0.3))
+        volumes, points = Volumes(self._problem, enumerator.level_value), self._examined(law)
         has_volume = np.array([volumes.has_volume(x) for x in points], bool)
         # At κ > 0 even a complete list stops where the patterns' best completions cease to matter.
         is_all = not least and self._complete is not None and len(points) < _EXAMINED
@@ -149,15 +157,15 @@ class _Router:
             samplers = [self._from_law(alone, kappa, self._run) for kappa in self._kappas]
         else:
             starts = np.random.default_rng(self._run.seed).permutation(starts)
-            chains = Chains(self._problem, survey.level, starts, self._kappas, self._run)
+            chains = Chains(self._problem, enumerator.level_value, starts, self._kappas, self._run)
             samplers = [chains.warmed_up(kappa, self._request.chains)[0] for kappa in self._kappas]
         if has_volume.all():
             return samplers
         left_out = f"{np.count_nonzero(~has_volume)} of the {len(points)} patterns of the integers"
         left_out += "" if is_all else " that were examined"
-        if not has_volume[0] and (survey.target.is_near_optimal or any(self._kappas)):
+        if not has_volume[0] and (enumerator.target.is_near_optimal or any(self._kappas)):
             left_out += (
-                ", the optimum's among them" if survey.is_proved else ", the best among them"
+                ", the optimum's among them" if enumerator.is_proved else ", the best among them"
             )
         note = (
             f"The draws leave out {left_out}. Such a pattern leaves the continuous variables no "
@@ -165,22 +173,23 @@ class _Router:
         )
         return [_noting(sampler, note) for sampler in samplers]
 
-    def _law(self, kappa: float, effort: Effort, budget: Budget) -> PatternLaw | None:
+    def _law(self, kappa: float, limits: WorkLimits, budget: Budget) -> PatternLaw | None:
         """None if the tree found no solution. A complete list serves every larger κ as well."""
-        census = self._complete
-        if census is None:
-            censuses = [None, *take_census(self.survey, kappa, effort, budget)]
-            census = censuses[-1]
-        if census is not None and census.is_complete:
-            self._complete = census
-            if census.is_empty:
+        weighted = self._complete
+        if weighted is None:
+            weighted = [None, *weigh_leaves(self.enumerator, kappa, limits, budget)][-1]
+        if weighted is not None and weighted.is_complete:
+            self._complete = weighted
+            if weighted.is_empty:
                 raise NoDrawsError(
                     "The model is infeasible: no pattern of the integers is a solution."
-                    if self.survey.level is None
-                    else f"No solution is as good as the level {self.survey.level:g}."
+                    if self.enumerator.level_value is None
+                    else f"No solution is as good as the level {self.enumerator.level_value:g}."
                 )
         return (
-            None if census is None or census.is_empty else pattern_law(self.survey, census, kappa)
+            None
+            if weighted is None or weighted.is_empty
+            else pattern_law(self.enumerator, weighted, kappa)
         )
 
     def _is_enough(self, law: PatternLaw | None) -> bool:
@@ -201,7 +210,7 @@ class _Router:
         else:
             rng = np.random.default_rng(self._run.seed)
             starts = law.points[rng.choice(len(law.shares), count, p=law.shares)]
-        chains = Chains(self._problem, self.survey.level, starts, [kappa], self._run)
+        chains = Chains(self._problem, self.enumerator.level_value, starts, [kappa], self._run)
         if law is None:
             return chains.warmed_up(kappa, count)[0]
         token = SIGNAL.set(SoonerSignal(budget.part(0.6)))
@@ -220,33 +229,33 @@ class _Router:
         if law is None:
             self._require_solution()
             return self.last_resort(kappa, "No pass of the tree reached a solution")
-        level = self.survey.level
+        level = self.enumerator.level_value
         return pattern_sampler(self._problem, law, kappa, level, run, self._request.chains)
 
     def last_resort(self, kappa: float, cause: str) -> Sampler:
         """The few solutions that are known, as they stand, and counted as worth one draw."""
-        best, leaves = self.survey.best, self.survey.searched
+        best, leaves = self.enumerator.best, self.enumerator.searched
         if best is None:
             raise NoDrawsError(f"{cause}, and no solution was found. Try more time.")
-        self.survey.target.require_reached(self._problem, best.x[0])
+        self.enumerator.target.require_reached(self._problem, best.x[0])
         leaves = leaves if len(leaves.x) else best
         note = (
             f"{cause}, so the draws only repeat the solutions found so far ({len(leaves.x)}), and "
             "are no fair sample. Try a wider margin or more time."
         )
-        shares = Census((leaves,), self._problem.sign).shares(kappa)
+        shares = WeightedLeaves((leaves,), self._problem.sign).shares(kappa)
         remarks = Remarks(source="weighted leaves", ess_limit=1.0, notes=(note,))
         law = PatternLaw(leaves.x, shares, remarks)
-        return listed_sampler(law, self.survey.level, self._request.chains)
+        return listed_sampler(law, self.enumerator.level_value, self._request.chains)
 
     def _require_solution(self) -> Leaves:
         """The best solution known, for which the solver is run if need be."""
-        if self.survey.best is None:
-            *_, found = self.survey.search()
-            if self.survey.best is None:
+        if self.enumerator.best is None:
+            *_, found = self.enumerator.search()
+            if self.enumerator.best is None:
                 raise NoDrawsError(found.message)
-        self.survey.target.require_reached(self._problem, self.survey.best.x[0])
-        return self.survey.best
+        self.enumerator.target.require_reached(self._problem, self.enumerator.best.x[0])
+        return self.enumerator.best
 
     def _examined(self, law: PatternLaw | None) -> Floats:
         """The best solution known, and then a few others at random."""

@@ -9,7 +9,13 @@ from scipy import sparse
 
 from mc2jax.geometry.lift import on_host
 from mc2jax.integer.presolve.rewriting import energy_unit
-from mc2jax.integer.search.ejection_chain import RISES_KEPT, EjectionModel, Lines, Walk, walk
+from mc2jax.integer.search.ejection_chain import (
+    RISES_KEPT,
+    EjectionModel,
+    EjectionRun,
+    Lines,
+    run_ejections,
+)
 from mc2jax.model.problem import INTEGER, Floats, Problem, rounded_inwards
 from mc2jax.presolve.matrices import row_reduce
 from mc2jax.runtime.context import RunContext
@@ -20,7 +26,9 @@ from mc2jax.stopping import stop_if_asked
 _HOT, _COLD = 0.05, 2e-4
 # A cycle's length in chunks, and the least that it is in kicks of each variable.
 _FIRST_CYCLE, _LONGEST_CYCLE, _FEWEST_SWEEPS = 10, 80, 30
-_CHUNK_WORK, _NUM_UNIFORMS, _CACHED = 5e7, 2**15, 200_000
+_CHUNK_WORK, _NUM_UNIFORMS = 5e7, 2**15
+# A model with more nonzeros than this outgrows the fast cache, and takes twice as long for each.
+_CACHED = 200_000
 
 
 def suits_ejection(problem: Problem, run: RunContext) -> bool:
@@ -34,8 +42,8 @@ def suits_ejection(problem: Problem, run: RunContext) -> bool:
 
 
 @cache
-def _program() -> Callable[..., Walk]:
-    return jax.jit(as_one_routine(walk), compiler_options=routine_options("cpu"))
+def _program() -> Callable[..., EjectionRun]:
+    return jax.jit(as_one_routine(run_ejections), compiler_options=routine_options("cpu"))
 
 
 class EjectionSearch:
@@ -62,7 +70,6 @@ class EjectionSearch:
         )
         self._model = jax.device_put(model)
         self._kicks = np.flatnonzero(whole & (problem.lower < problem.upper)).astype(np.int32)
-        # A model that is not in a fast cache takes longer for each nonzero.
         self._work = np.int32(_CHUNK_WORK / (1 if matrix.nnz < _CACHED else 2))
         self._x, self._kappa = np.zeros(0), np.inf
         self._age, self._length = 0, _FIRST_CYCLE
@@ -73,18 +80,18 @@ class EjectionSearch:
         for _ in range(max(1, round(work / _CHUNK_WORK))):
             stop_if_asked()
             self._x = best if self._age == 0 else self._x
-            walked = jax.device_get(self._walk())
-            found += [walked.best, walked.x]
-            self._x, self._age = walked.x, self._age + 1
+            ran = jax.device_get(self._run_chunk())
+            found += [ran.best, ran.x]
+            self._x, self._age = ran.x, self._age + 1
             if self._age >= self._length:
-                self._age, self._length = 0, self._next_length(int(walked.num_chains))
-            rises = walked.rises[: min(walked.num_rises, RISES_KEPT)]
+                self._age, self._length = 0, self._next_length(int(ran.num_chains))
+            rises = ran.rises[: min(ran.num_rises, RISES_KEPT)]
             if (rises > 0).any():
                 share = _HOT * (_COLD / _HOT) ** (self._age / (self._length - 1))
                 self._kappa = _kappa_for(rises[rises > 0], share)
         return np.array(found)
 
-    def _walk(self) -> Walk:
+    def _run_chunk(self) -> EjectionRun:
         uniforms = self._rng.uniform(1e-12, 1, _NUM_UNIFORMS)
         kicks, activity = self._rng.permutation(self._kicks), self._matrix @ self._x
         kappa = np.float64(self._kappa)

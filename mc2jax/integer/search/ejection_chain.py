@@ -18,7 +18,7 @@ from mc2jax.geometry.loops import put, take, when
 _SHORTEST, _LONGEST = 16, 256
 _MOST_BROKEN, _MOST_COMPARED = 4096, 24
 RISES_KEPT = 2048
-# What a chain, a visit to a row and a nonzero cost, in about a nanosecond of one CPU core.
+# What a chain, a visit to a row and a nonzero cost, in nanoseconds.
 _CHAIN_WORK, _ROW_WORK, _NONZERO_WORK = 100, 50, 7
 
 
@@ -55,8 +55,8 @@ class EjectionModel(NamedTuple):
         return jnp.where(jnp.abs(need) > take(self.tolerance, row), need, 0)
 
 
-class Walk(NamedTuple):
-    """What `walk` did.
+class EjectionRun(NamedTuple):
+    """What `run_ejections` did.
 
     Attributes:
         x, best: The last point and the best that was noted, shape (n,).
@@ -180,13 +180,13 @@ def _repair(
     row: Array,
     need: Array,
     compares: Array,
-    thrift: Array,
+    cost_weight: Array,
     uniforms: Array,
 ) -> _Repair:
     """Search a row from a random place for steps towards `need`.
 
-    If it `compares`, the best step breaks the rows least, with noise and `thrift` times its cost
-    added. Otherwise it only finds out whether there is more than one.
+    If it `compares`, the best step breaks the rows least, with noise and its weighted cost added.
+    Otherwise it only finds out whether there is more than one.
     """
     scratch, (first, end) = chain.scratch, _span(model.rows, row)
     length = jnp.where(need == 0, 0, end - first)
@@ -213,7 +213,9 @@ def _repair(
 
         top, bottom = _span(model.columns, variable)
         bottom = jnp.where(helps & compares, bottom, top)
-        score = thrift * step * take(model.cost, variable) + 0.3 * _uniform(uniforms, best.work)
+        score = cost_weight * step * take(model.cost, variable) + 0.3 * _uniform(
+            uniforms, best.work
+        )
         score = lax.fori_loop(top, bottom, add_harm, score)
         is_better = helps & (score < best.score)
         return turn + 1, _Repair(
@@ -242,7 +244,7 @@ def _chain(
     uniforms: Array,
 ) -> _Chain:
     """Kick a variable, and mend rows until all hold or the chain has failed."""
-    side, patience, thrift = (_uniform(uniforms, work + turn) for turn in (1, 2, 3))
+    side, patience, cost_weight = (_uniform(uniforms, work + turn) for turn in (1, 2, 3))
     longest = jnp.minimum(_SHORTEST / patience, _LONGEST)
     value, lower, upper = (take(part, kick) for part in (scratch.x, model.lower, model.upper))
     goes_up = (value <= lower) | ((value < upper) & (side < 0.5))
@@ -254,7 +256,7 @@ def _chain(
         row = take(chain.scratch.broken, visit)
         need = model.need(row, take(chain.scratch.activity, row))
         need = jnp.where(visit < chain.num_broken, need, 0)
-        repair = _repair(model, chain, number, row, need, ~is_first, thrift**2, uniforms)
+        repair = _repair(model, chain, number, row, need, ~is_first, cost_weight**2, uniforms)
         is_stuck = (need != 0) & ((repair.options == 0) | (chain.length >= longest))
         return chain._replace(
             variable=repair.variable,
@@ -276,7 +278,7 @@ def _chain(
 
 
 class _Progress(NamedTuple):
-    """`walk` between chains. `excess` is the energy less that of `best`, noted at `noted_at`."""
+    """The state between chains. `excess` is the energy over `best`'s, noted at work `noted_at`."""
 
     scratch: _Scratch
     best: Array
@@ -288,7 +290,7 @@ class _Progress(NamedTuple):
     work: Array
 
 
-def walk(
+def run_ejections(
     model: EjectionModel,
     x: Array,
     activity: Array,
@@ -296,7 +298,7 @@ def walk(
     uniforms: Array,
     kappa: Array,
     most_work: Array,
-) -> Walk:
+) -> EjectionRun:
     """Run ejection chains from a solution until about `most_work` is spent.
 
     Args:
@@ -341,4 +343,4 @@ def walk(
     rises = jnp.zeros(RISES_KEPT, x.dtype)
     start = _Progress(scratch, x, jnp.zeros((), x.dtype), zero, rises, zero, zero, zero)
     last = lax.while_loop(lambda now: now.work < most_work, move, start)
-    return Walk(last.scratch.x, last.best, last.rises, last.num_rises, last.number)
+    return EjectionRun(last.scratch.x, last.best, last.rises, last.num_rises, last.number)

@@ -1,6 +1,6 @@
 """Neighbourhood search: most integers keep their best known values, and the tree draws the rest.
 
-Presolving shrinks such a model to a fraction of the whole, so its particles are cheap. Nothing
+Presolving shrinks such a model to a fraction of the whole, so its nodes are cheap. Nothing
 found here is a proof.
 """
 
@@ -12,20 +12,22 @@ from typing import Literal
 
 import numpy as np
 
+from mc2jax.integer.presolve.propagation import loosened
 from mc2jax.integer.presolve.rewriting import with_switch_values
-from mc2jax.integer.presolve.tightening import Presolved, tightened_model
+from mc2jax.integer.presolve.tightening import Presolved, presolve_again
 from mc2jax.integer.tree import scores
 from mc2jax.integer.tree.packing import Shape
-from mc2jax.integer.tree.passes import ParticleTree
+from mc2jax.integer.tree.passes import BranchingTree
 from mc2jax.integer.tree.proving import Root
 from mc2jax.model.problem import Floats, Mask
 from mc2jax.results.incumbent import Infeasible
 
-_FIRST_FREE, _FEWEST_PARTICLES, _MOST_DOUBLINGS = 40, 16, 6
-# The particles double after this many neighbourhoods that were too large and held nothing better.
-_PATIENCE = 6
+# The integers that the first neighbourhoods free, and the size of their passes.
+_FIRST_FREE, _LEAST_SIZE = 40, 16
+# The size doubles after this many neighbourhoods that were too large and held nothing better.
+_PATIENCE, _MOST_DOUBLINGS = 6, 6
 _PRESOLVE_WORK, _PRESOLVE_WORK_PER_NONZERO = 8e6, 200
-# A neighbourhood is given up after this much work per particle with no better point.
+# A neighbourhood is given up after this much work, times its pass's size, with no better point.
 _MOST_WORK = 1.5e7
 # The least that the search expects to spend, when it weighs compiling a smaller program.
 _HORIZON = 6e9
@@ -33,42 +35,50 @@ _HORIZON = 6e9
 _NOTABLE, _BOLDEST = 1e-3, 0.15
 _LARGE_TABLEAU = 300_000
 
-# Gives the level that the best feasible one of some points would set, and that point.
-Judge = Callable[[Floats], tuple[float, Floats]]
-# Whether a pass saw a whole neighbourhood, dropped particles, or never came to its end.
-_Outcome = Literal["exhausted", "sampled", "abandoned"]
-# A neighbourhood should be about as large as the particles can search in full.
+# Gives the cutoff that the best feasible one of some points would set, and that point.
+BestOf = Callable[[Floats], tuple[float, Floats]]
+# Whether a pass saw a whole neighbourhood, dropped nodes, or never came to its end.
+_Ending = Literal["exhausted", "sampled", "abandoned"]
+# A neighbourhood should be about as large as a pass can search in full.
 _GROWTH = {"exhausted": 1.3, "sampled": 0.87, "abandoned": 0.7}
 
 
 @dataclasses.dataclass
 class _Kind:
-    """A way to choose the free integers, with the share that it frees and its recent record."""
+    """A way to choose the free integers, with the share that it frees and its recent record.
+
+    - "relaxed" rounds the relaxation, and frees its fractional integers, as RENS does.
+    - "cheap" frees those where the best point and the relaxation differ, as RINS does, and those
+      with small reduced costs.
+    - "near" frees integers that rows link to a random one.
+    - "unused" frees all that are at their lower bounds, and some of the others.
+    - "integers" frees all the integers, and fixes the continuous variables.
+    """
 
     name: Literal["relaxed", "cheap", "near", "unused", "integers"]
     share: float
     successes: float = 1.0
     work: float = 1e8
 
-    def learn(self, outcome: _Outcome, has_improved: bool, work: float) -> None:
-        self.share = min(self.share * _GROWTH[outcome], 0.95)
+    def learn(self, ending: _Ending, has_improved: bool, work: float) -> None:
+        self.share = min(self.share * _GROWTH[ending], 0.95)
         self.successes = 0.9 * self.successes + 0.03 + has_improved
         self.work = 0.9 * self.work + work
 
 
 class NeighbourhoodSearch:
-    """Set `root`, `best` and `level`, and call `advance`.
+    """Set `root`, `best` and `cutoff`, and call `advance`.
 
     Attributes:
         root: The relaxation that says which integers are likely to matter.
         best: The best point, in the model's own variables, or None to start from the relaxation.
-        level: Only solutions with at most this energy are sought.
+        cutoff: Only solutions with at most this energy are sought.
     """
 
-    def __init__(self, tree: ParticleTree, root: Root, judge: Judge) -> None:
-        self._tree, self._judge = tree, judge
+    def __init__(self, tree: BranchingTree, root: Root, best_of: BestOf) -> None:
+        self._tree, self._best_of = tree, best_of
         self._rng = np.random.default_rng([tree.run.seed, 2])
-        self.root, self.level = root, math.inf
+        self.root, self.cutoff = root, math.inf
         self.best: Floats | None = None
         first = min(0.5, _FIRST_FREE / root.model.whole.sum())
         self._kinds = (
@@ -97,21 +107,21 @@ class NeighbourhoodSearch:
                 kind = self._kinds[0]
             elif turn == 1:
                 kind = self._kinds[-1]
-            began, level = self._tree.work, self.level
-            depth = level - self.root.bound if math.isfinite(level - self.root.bound) else 0
-            # When small steps have run out, a level well below them prunes far more.
+            began, cutoff = self._tree.work, self.cutoff
+            gap = cutoff - self.root.bound if math.isfinite(cutoff - self.root.bound) else 0
+            # When small steps have run out, a cutoff well below them prunes far more.
             is_bold = self._failures >= _PATIENCE and self._rng.random() < 0.5
-            target = level - is_bold * depth * self._rng.uniform(0, _BOLDEST)
+            target = cutoff - is_bold * gap * self._rng.uniform(0, _BOLDEST)
             model = self._neighbourhood(kind, target)
-            outcome: _Outcome = "exhausted"
+            ending: _Ending = "exhausted"
             if model is not None and self._is_too_large(model):
-                outcome = "abandoned"
-                kind.work += _MOST_WORK * _FEWEST_PARTICLES
+                ending = "abandoned"
+                kind.work += _MOST_WORK * _LEAST_SIZE
             elif model is not None:
-                outcome = yield from self._explore(model, kind, target)
-            has_improved = self.level < level - _NOTABLE * depth
-            kind.learn(outcome, has_improved, self._tree.work - began)
-            self._failures += -_PATIENCE if has_improved else outcome != "exhausted"
+                ending = yield from self._explore(model, kind, target)
+            has_improved = self.cutoff < cutoff - _NOTABLE * gap
+            kind.learn(ending, has_improved, self._tree.work - began)
+            self._failures += -_PATIENCE if has_improved else ending != "exhausted"
             self._failures = int(np.clip(self._failures, 0, _PATIENCE * _MOST_DOUBLINGS))
             yield
 
@@ -122,30 +132,36 @@ class NeighbourhoodSearch:
 
     def _explore(
         self, model: Presolved, kind: _Kind, target: float
-    ) -> Generator[None, None, _Outcome]:
+    ) -> Generator[None, None, _Ending]:
         """One pass, for energies of at most `target`."""
         tree = self._tree
         needed = Shape.needed_by(model)
         tree.load(model, tree.shapes.shape_for(needed, _HORIZON + tree.work / 2, may_grow=True))
-        size = _FEWEST_PARTICLES << (self._failures // _PATIENCE)
+        size = _LEAST_SIZE << (self._failures // _PATIENCE)
         enough = tree.work + _MOST_WORK * size
         # With no point to start from, a narrow pass that reaches the leaves is worth most.
         if kind.name == "relaxed":
             size, enough = size // 8, enough + 2 * _MOST_WORK * size
-        descent = tree.start(size, scores.for_optimising, self._rng.integers(2**32))
-        while not descent.is_exhausted and tree.work < enough:
-            descent.most_energy = min(self.level, target)
-            points = np.concatenate([descent.advance(tree.costs.chunk).x, descent.guesses()])
+        seed = self._rng.integers(2**32)
+        tree_pass = tree.start(
+            size, scores.for_optimising, seed, cutoff=lambda: min(self.cutoff, target)
+        )
+
+        def is_over() -> bool:
+            return tree_pass.is_exhausted or tree.work >= enough
+
+        for leaves in tree_pass.run(chunk=tree.costs.chunk, until=is_over):
+            points = np.concatenate([leaves.x, tree_pass.guesses()])
             if len(points):
                 self._found.append(points)
-                level, best = self._judge(points)
-                if level < self.level:
-                    self.level, self.best = level, best
+                cutoff, best = self._best_of(points)
+                if cutoff < self.cutoff:
+                    self.cutoff, self.best = cutoff, best
                     enough = max(enough, tree.work + _MOST_WORK * size / 2)
             yield
-        if not descent.is_exhausted:
+        if not tree_pass.is_exhausted:
             return "abandoned"
-        return "sampled" if descent.has_dropped else "exhausted"
+        return "sampled" if tree_pass.has_dropped else "exhausted"
 
     def _neighbourhood(self, kind: _Kind, target: float) -> Presolved | None:
         """The model with most variables fixed, or None if it plainly holds nothing better."""
@@ -165,7 +181,7 @@ class NeighbourhoodSearch:
         lower, upper, least, most = (np.where(is_free, limit, values) for limit in limits)
         held = model._replace(lower=lower, upper=upper, least=least, most=most)
         try:
-            return tightened_model(_boxed(tightened_model(held, target, 1)), target, 1)
+            return presolve_again(_with_loose_bounds(presolve_again(held, target, 1)), target, 1)
         except Infeasible:
             return None
 
@@ -190,6 +206,7 @@ class NeighbourhoodSearch:
         else:
             is_free, number = ~is_used, kind.share * is_used.sum()
             appeal = is_used * (0.1 + disagreement) * (1e-9 + self._nearness(is_used + 1e-9))
+        # Dividing by exponential draws and sorting is a weighted draw without replacement.
         race = np.argsort(-(appeal + 1e-300) / self._rng.exponential(size=count))
         is_free[race[: math.ceil(number)]] = True
         return is_free
@@ -207,8 +224,7 @@ class NeighbourhoodSearch:
         return (total / by_column)[: len(odds)] + 1e-15
 
 
-def _boxed(model: Presolved) -> Presolved:
-    """With implied limits, loosely, in place of missing ones, so that idle big-M rows can go."""
-    lower = np.where(np.isinf(model.lower), model.least - 1 - np.abs(model.least), model.lower)
-    upper = np.where(np.isinf(model.upper), model.most + 1 + np.abs(model.most), model.upper)
+def _with_loose_bounds(model: Presolved) -> Presolved:
+    """With no missing bound that rows imply, so that redundant big-M rows can go."""
+    lower, upper = loosened(model.lower, model.upper, model.least, model.most)
     return model._replace(lower=lower, upper=upper)

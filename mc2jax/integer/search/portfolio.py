@@ -19,10 +19,10 @@ from mc2jax.integer.presolve.tightening import presolve
 from mc2jax.integer.search.ejecting import EjectionSearch, suits_ejection
 from mc2jax.integer.search.neighbourhoods import NeighbourhoodSearch
 from mc2jax.integer.search.sweeping import SweepSearch
-from mc2jax.integer.tree.cutoffs import Levels
+from mc2jax.integer.tree import scores
+from mc2jax.integer.tree.cutoffs import Cutoffs
 from mc2jax.integer.tree.packing import Shape, TreeShapes
-from mc2jax.integer.tree.passes import ParticleTree, by_pivots, fits
-from mc2jax.integer.tree.pool import fill_pool
+from mc2jax.integer.tree.passes import BranchingTree, fits, solve_by_pivots
 from mc2jax.integer.tree.proving import TreeSearch
 from mc2jax.linear.annealer import annealing_seconds, solve_continuous
 from mc2jax.linear.cooling import PaddedShapes
@@ -38,25 +38,31 @@ from mc2jax.runtime.side_by_side import shared_out, side_by_side
 _SMALL_TABLEAU, _HEAD_START = 20_000, 3
 # On a larger quadratic, the tree's bounds are too weak to prove anything.
 _LARGEST_QUADRATIC = 100
-# A search that is not ahead gets this share of the turns that it would get if it were.
-_BEHIND = 0.3
+# How fast a search earns turns, beside the tree's 1: if it found the best point, and if not.
+_AHEAD, _BEHIND = 1.5, 0.3
+# Past this relative gap, the relaxation is too far from the best point to be a guide.
 _WIDE_GAP = 0.25
 # The searches whose points come with their best continuous part.
 _PIVOTING = ("tree", "neighbourhoods")
+# Ejection chains wait this many rounds for a tree, and count as ahead for their first turns.
 _EJECTION_DELAY, _TRIAL_TURNS = 12, 2
-# During a turn only the best few points are checked, to lower the level. All are checked after it.
+# A mixed model is swept after this many rounds with no solution, or with no solved relaxation.
+_ROUNDS_WITHOUT_SOLUTION, _ROUNDS_WITHOUT_RELAXATION = 20, 4
+# A swept point is completed only if annealing is expected to take under this many seconds.
+_QUICK_ANNEALING = 10
+# During a turn only the best few points are checked, to lower the cutoff. All are checked after it.
 _MOST_CHECKED = 4
 # A mixed point that breaks a limit by more than this may owe its objective to the tolerance. Its
 # continuous part is solved for again, at once and at the end.
-_LEANING, _OFF_VERTEX = 1e-9, 1e-13
+_NOTABLE_VIOLATION, _OFF_VERTEX = 1e-9, 1e-13
 
 
-class Team:
+class Portfolio:
     """The tree, neighbourhood search, sweeps and ejection chains, sharing one incumbent.
 
     Attributes:
         tree: None if the model is too large for one.
-        needs_finish: Whether the best point's continuous part may not be the best for it.
+        needs_completion: Whether the best point's continuous variables may not be optimal.
 
     Raises:
         Infeasible: If presolving shows that the model has no solution.
@@ -79,11 +85,11 @@ class Team:
         self._tree_run, self._run = shared_out(run) if is_shared else (run, run)
         self._incumbent, self._chains, self._shapes = incumbent, chains, shapes
         self._is_mixed = not (problem.integrality & INTEGER).all()
-        self.needs_finish, self._costs = False, run.policy.tree
+        self.needs_completion, self._costs = False, run.policy.tree
         self.tree: TreeSearch | None = None
         if has_tree:
             model = presolve(problem)
-            self._levels = Levels.of(problem, model, gap)
+            self._cutoffs = Cutoffs.of(problem, model, gap)
             self._model, self._tree_shapes = model, tree_shapes
             tree_shapes.shape_for(Shape.with_room(model))
             self.tree = TreeSearch(self._new_tree(self._tree_run, tree_shapes))
@@ -95,8 +101,8 @@ class Team:
         self._rounds, self._leader = 0, "sweeps"
         self._waits, self._turns = defaultdict[str, float](float), Counter[str]()
 
-    def _new_tree(self, run: RunContext, shapes: TreeShapes) -> ParticleTree:
-        return ParticleTree(self._incumbent.problem, run, shapes=shapes, model=self._model)
+    def _new_tree(self, run: RunContext, shapes: TreeShapes) -> BranchingTree:
+        return BranchingTree(self._incumbent.problem, run, shapes=shapes, model=self._model)
 
     @property
     def can_prove(self) -> bool:
@@ -107,9 +113,9 @@ class Team:
         return self.tree is not None and self.tree.is_finished
 
     @property
-    def is_open(self) -> bool:
+    def has_no_bound(self) -> bool:
         """Whether the tree found the relaxation to have no bound."""
-        return self.tree is not None and self.tree.is_open
+        return self.tree is not None and self.tree.has_no_bound
 
     @property
     def unbounded(self) -> Result | None:
@@ -119,7 +125,7 @@ class Team:
         """One round, in which the two searches that have waited longest take a turn each."""
         incumbent, shares = self._incumbent, self._shares()
         if "neighbourhoods" in shares:
-            self._brief_neighbourhoods()
+            self._update_neighbourhoods()
         for name, share in shares.items():
             self._waits[name] += share
         names = sorted(shares, key=lambda name: -self._waits[name])[:2]
@@ -141,16 +147,18 @@ class Team:
                 if energies[at] < incumbent.pool_threshold:
                     incumbent.offer_all(points[at : at + 1])
             if incumbent.energy < before:
-                self._leader, self.needs_finish = name, self._is_mixed and name not in _PIVOTING
-        is_ejected = self.needs_finish and self._leader == "ejections" and "ejections" in names
-        if is_ejected or (incumbent.energy < at_first and self._leans(incumbent.x, _LEANING)):
-            self._finish_by_pivots()
+                self._leader, self.needs_completion = name, self._is_mixed and name not in _PIVOTING
+        is_ejected = self.needs_completion and self._leader == "ejections" and "ejections" in names
+        if is_ejected or (
+            incumbent.energy < at_first and self._violates(incumbent.x, _NOTABLE_VIOLATION)
+        ):
+            self._complete_by_pivots()
         self._rounds += 1
         if self.tree is not None:
-            bound = min(self._levels.raised(self.tree.bound), incumbent.energy)
+            bound = min(self._cutoffs.raised(self.tree.bound), incumbent.energy)
             incumbent.offer_bound(incumbent.problem.sign * bound if math.isfinite(bound) else None)
         if "sweeps" in names and self._sweeps is not None and self._sweeps.is_frozen:
-            self._finish_a_sweep()
+            self._complete_a_sweep()
 
     def _shares(self) -> dict[str, float]:
         """The searches that can run now, and how fast each earns its next turn."""
@@ -164,7 +172,7 @@ class Team:
         height = len(self._model.rows.lower) + (0 if problem.hessian is None else 4 * size)
         if height * size <= _SMALL_TABLEAU and self._rounds < _HEAD_START:
             return {"tree": 1}
-        shares = {"tree": 1 if tree.is_lively else _BEHIND / 2}
+        shares = {"tree": 1 if tree.is_promising else _BEHIND / 2}
         has_start = tree.has_relaxation or self._incumbent.x is not None
         is_linear = problem.hessian is None
         if has_start and is_linear and tree.root is not None and tree.root.model.whole.any():
@@ -172,21 +180,22 @@ class Team:
             is_ahead = self._leader in _PIVOTING or (self._is_mixed and self._leader == "ejections")
             shares["neighbourhoods"] = 1 if is_ahead else _BEHIND
         # Sweeps are poor at moving continuous variables, so those get them only as a last resort.
-        is_stuck = self._rounds > (20 if tree.has_relaxation else 4) and (
-            not tree.has_relaxation or self._incumbent.x is None
-        )
+        if tree.has_relaxation:
+            is_stuck = self._rounds > _ROUNDS_WITHOUT_SOLUTION and self._incumbent.x is None
+        else:
+            is_stuck = self._rounds > _ROUNDS_WITHOUT_RELAXATION
         if not self._is_mixed or problem.hessian is not None or is_stuck:
-            shares["sweeps"] = 1.5 if self._leader == "sweeps" or self._is_adrift else _BEHIND
+            shares["sweeps"] = _AHEAD if self._leader == "sweeps" or self._has_wide_gap else _BEHIND
         return shares | self._ejection_share()
 
     def _ejection_share(self) -> dict[str, float]:
         if not self._may_eject or self._incumbent.x is None:
             return {}
         # A model that the tree is about to finish is not worth another compilation.
-        if self.tree is not None and not self._is_adrift and self._rounds < _EJECTION_DELAY:
+        if self.tree is not None and not self._has_wide_gap and self._rounds < _EJECTION_DELAY:
             return {}
         is_ahead = self._leader == "ejections" or self._turns["ejections"] < _TRIAL_TURNS
-        return {"ejections": 1.5 if is_ahead else _BEHIND / 2}
+        return {"ejections": _AHEAD if is_ahead else _BEHIND / 2}
 
     def _spare_share(self) -> dict[str, float]:
         """A core that has no other search sweeps too, unless the sweeps span the devices."""
@@ -194,24 +203,25 @@ class Team:
         return {"more sweeps": 1} if is_free and self._run.budget.is_patient else {}
 
     @property
-    def _is_adrift(self) -> bool:
-        """Whether the relaxation is too far from the best point to be trusted as a guide."""
+    def _has_wide_gap(self) -> bool:
         assert self.tree is not None
         energy = self._incumbent.energy
         return not energy - self.tree.bound < _WIDE_GAP * abs(energy - self._model.constant)
 
     def _best_of(self, points: Floats) -> tuple[float, Floats]:
-        """The level that the best feasible point would set, and that point."""
+        """The cutoff that the best feasible point would set, and that point."""
         problem = self._incumbent.problem
         energies = problem.sign * problem.objective(points)
         for at in np.argsort(energies)[:_MOST_CHECKED]:
             if energies[at] >= self._incumbent.energy:
                 break
             if self._incumbent.is_feasible(points[at]):
-                return self._levels.below(energies[at] + self._owed(points[at])), points[at]
+                return self._cutoffs.below(energies[at] + self._tolerance_gain(points[at])), points[
+                    at
+                ]
         return math.inf, points[0]
 
-    def _owed(self, x: Floats) -> float:
+    def _tolerance_gain(self, x: Floats) -> float:
         """A generous guess at what the energy owes to the tolerance, if a proof would notice it."""
         problem = self._incumbent.problem
         if not self._is_mixed:
@@ -223,14 +233,14 @@ class Team:
         )
         return float(owed) if owed > spare else 0.0
 
-    def _leans(self, x: Floats | None, most: float) -> bool:
+    def _violates(self, x: Floats | None, most: float) -> bool:
         return self._is_mixed and x is not None and self._incumbent.problem.max_violation(x) > most
 
     def _tree_turn(self) -> Iterator[Floats]:
-        """Like the other turns, it yields the points of a whole turn and then of short extras."""
+        """Like each turn: yield a turn's points, then a chunk's while the other search is busy."""
         tree, work = self.tree, self._costs.turn
         assert tree is not None
-        tree.level = min(tree.level, self._levels.below(self._incumbent.energy))
+        tree.cutoff = min(tree.cutoff, self._cutoffs.below(self._incumbent.energy))
         while not tree.is_finished:
             yield tree.advance(work, lambda points: self._best_of(points)[0])
             work = self._costs.chunk
@@ -241,7 +251,7 @@ class Team:
         while True:
             yield self._neighbourhoods.advance(self._costs.chunk)
 
-    def _brief_neighbourhoods(self) -> None:
+    def _update_neighbourhoods(self) -> None:
         """Pass on the tree's relaxation and the best point, while no search is running."""
         assert self.tree is not None and self.tree.root is not None
         if self._neighbourhoods is None:
@@ -249,7 +259,7 @@ class Team:
             self._neighbourhoods = NeighbourhoodSearch(own, self.tree.root, self._best_of)
         search, incumbent = self._neighbourhoods, self._incumbent
         search.root, search.best = self.tree.root, incumbent.x
-        search.level = self._levels.below(incumbent.energy)
+        search.cutoff = self._cutoffs.below(incumbent.energy)
 
     def _sweep_turn(self) -> Iterator[Floats]:
         problem, best = self._incumbent.problem, self._incumbent.x
@@ -281,40 +291,40 @@ class Team:
         while True:
             yield self._ejections.advance(best, self._costs.chunk)
 
-    def _finish_a_sweep(self) -> None:
+    def _complete_a_sweep(self) -> None:
         """Sweeps hold continuous variables only softly, so a frozen one is worth completing."""
         assert self._sweeps is not None
-        if self._is_mixed and annealing_seconds(self._switched, self._run) < 10:
+        if self._is_mixed and annealing_seconds(self._switched, self._run) < _QUICK_ANNEALING:
             points = self._substituted.lift.restore(self._sweeps.positions)
-            self._finish(
+            self._complete(
                 snapped(self._incumbent.problem, min(points, key=self._switched.max_violation))[0]
             )
 
-    def _finish_by_pivots(self) -> bool:
-        """Try one call of the tree for the best point's continuous part, and say if it served."""
+    def _complete_by_pivots(self) -> bool:
+        """Optimise the best point's continuous variables by pivots. Say if that succeeded."""
         problem, best = self._incumbent.problem, self._incumbent.x
         if best is None or self.tree is None or not (self.can_prove and self.tree.has_relaxation):
             return False
         rest = with_pattern_of(problem, best)
-        leaves, is_settled = by_pivots(rest, self._tree_run, self._tree_shapes)
+        leaves, is_settled = solve_by_pivots(rest, self._tree_run, self._tree_shapes)
         for x in snapped(problem, leaves.x):
             self._incumbent.offer_completion(x)
-        self.needs_finish = not is_settled
+        self.needs_completion = not is_settled
         return is_settled
 
     def put_on_vertex(self) -> None:
         """Take out of the best point what it has gained from the tolerance."""
-        is_done = not self._leans(self._incumbent.x, _OFF_VERTEX) or self._finish_by_pivots()
-        if not is_done and self._leans(self._incumbent.x, _LEANING):
-            self.finish_best()
+        is_done = not self._violates(self._incumbent.x, _OFF_VERTEX) or self._complete_by_pivots()
+        if not is_done and self._violates(self._incumbent.x, _NOTABLE_VIOLATION):
+            self.complete_best()
 
-    def finish_best(self) -> None:
-        """Give the best point its best continuous part."""
+    def complete_best(self) -> None:
+        """Optimise the best point's continuous variables by annealing."""
         assert self._incumbent.x is not None
-        self._finish(self._incumbent.x)
-        self.needs_finish = False
+        self._complete(self._incumbent.x)
+        self.needs_completion = False
 
-    def _finish(self, x: Floats) -> None:
+    def _complete(self, x: Floats) -> None:
         """Fix the discrete part of `x`, and let the continuous annealer find the rest."""
         problem = self._incumbent.problem
         if annealing_seconds(problem, self._run) == math.inf:
@@ -327,8 +337,22 @@ class Team:
             self._incumbent.offer_all(snapped(problem, result.x))
 
     def fill_pool(self, size: int) -> None:
-        """Spend a little more on tied and next best solutions."""
-        if self.tree is not None:
-            work = min(self.tree.work / 4 + 1e8, 2 * self._costs.turn)
-            tree = self._new_tree(self._tree_run, self._tree_shapes)
-            fill_pool(self._incumbent, tree, size, work)
+        """Spend a little more on tied optima, and then as much on the next best solutions."""
+        if self.tree is None:
+            return
+        incumbent, tree = self._incumbent, self._new_tree(self._tree_run, self._tree_shapes)
+        work = min(self.tree.work / 4 + 1e8, 2 * self._costs.turn)
+
+        def offer_pass(ceiling: float) -> None:
+            def cutoff() -> float:
+                return min(ceiling, incumbent.pool_threshold)
+
+            def is_over() -> bool:
+                return tree_pass.is_exhausted or incumbent.pool_threshold <= incumbent.energy
+
+            tree_pass = tree.start(2 * size, scores.for_optimising, tree.run.seed, cutoff=cutoff)
+            for leaves in tree_pass.run(work, until=is_over):
+                incumbent.offer_all(np.concatenate([leaves.x, tree_pass.candidates]))
+
+        offer_pass(incumbent.energy + 1e-9 * abs(incumbent.energy))
+        offer_pass(math.inf)

@@ -20,6 +20,9 @@ from mc2jax.runtime.context import RunContext
 _ISLANDS = 2
 # The share of directions that step uphill, at the hot start of a cycle.
 _HOT = 0.08
+# After each sweep, the factor on a row's multiplier: if it is broken, if no row is, and otherwise.
+_IF_BROKEN, _IF_FEASIBLE, _IF_HELD = 1.1, 0.97, 0.9995
+# A chunk with fewer sweeps than this is too short for those factors alone.
 _FEW_SWEEPS = 20
 
 
@@ -49,7 +52,9 @@ def _chunk(kernel: MixedGibbs, islands: _Island, plan: Array, mesh: Mesh | None)
             feasible = ~violated.any(axis=0)
             energy = jnp.where(feasible, kernel.objective(entries[:size]), jnp.inf)
             best = jnp.where(energy < best_energy, entries[:size], best)
-            multipliers *= jnp.where(violated, 1.1, jnp.where(feasible, 0.97, 0.9995))
+            multipliers *= jnp.where(
+                violated, _IF_BROKEN, jnp.where(feasible, _IF_FEASIBLE, _IF_HELD)
+            )
             multipliers = jnp.clip(
                 multipliers, 1e-3 * kernel.multipliers[:, None], 1e6 * kernel.multipliers[:, None]
             )
@@ -96,17 +101,9 @@ class SweepSearch:
         )
         # On a large model, sweeps are worth more than particles.
         count = max(1, (chains or (16 if self._kernel.work < 300_000 else 4)) // _ISLANDS)
-        self._sweeps, self._moves = (
-            max(
-                1,
-                int(
-                    run.policy.annealing.integer_chunk
-                    / run.policy.sweep.integer_entry
-                    / (count * (self._kernel.work + 100))
-                ),
-            ),
-            size + pairs,
-        )
+        entries = run.policy.annealing.integer_chunk / run.policy.sweep.integer_entry
+        self._sweeps = max(1, int(entries / (count * (self._kernel.work + 100))))
+        self._moves = size + pairs
         self._mesh, self._age, self._length = run.mesh_for(_ISLANDS), 0, max(2, 20 // self._sweeps)
         self._has_solution = False
         x = np.clip(0, problem.lower, problem.upper)

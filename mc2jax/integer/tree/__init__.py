@@ -1,1 +1,1 @@
-"""The paper's water-filled particles on a branching tree, driven from the host."""
+"""The host's side of the branching tree: its passes, cuts, probing and proofs."""

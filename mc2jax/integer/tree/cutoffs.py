@@ -1,4 +1,4 @@
-"""How far below the best point an optimiser may put its level, and what a bound rounds up to."""
+"""The cutoff that a known solution allows, and the energy that a bound rounds up to."""
 
 import math
 from typing import NamedTuple
@@ -9,11 +9,11 @@ from mc2jax.checks import certificates
 from mc2jax.integer.presolve.tightening import Presolved
 from mc2jax.model.problem import Problem
 
-# A level lies this share of a step above the next energy, so that rounding cannot prune it.
+# A cutoff lies this share of a step above the next energy, so that rounding cannot prune it.
 _MARGIN = 1e-3
 
 
-class Levels(NamedTuple):
+class Cutoffs(NamedTuple):
     """Every solution's energy is `origin` plus a whole number of steps, unless `step` is 0.
 
     Attributes:
@@ -26,21 +26,22 @@ class Levels(NamedTuple):
     gap: float
 
     @classmethod
-    def of(cls, problem: Problem, model: Presolved, gap: float) -> "Levels":
+    def of(cls, problem: Problem, model: Presolved, gap: float) -> "Cutoffs":
         return cls(problem, model.constant, model.energy_step, gap)
 
     def below(self, energy: float) -> float:
-        """A level such that, if no solution is within it, `energy` is as good as was asked."""
+        """The cutoff, given a solution with this energy: nodes whose bound is worse are pruned."""
         if energy == math.inf:
             return energy
         yardstick = certificates.yardstick(self.problem, self.problem.sign * energy)
-        # With no objective the yardstick is 0, and any level under the energy will do.
+        # With no objective the yardstick is 0, and any cutoff under the energy will do.
         proof = certificates.GAP_TOLERANCE * yardstick or 1.0
-        level = energy - 0.9 * max(proof, self.gap * max(1, abs(energy)))
+        # A little inside the gap, so that a finished tree is sure to have closed it.
+        cutoff = energy - 0.9 * max(proof, self.gap * max(1, abs(energy)))
         if not self.step:
-            return level
+            return cutoff
         steps = np.round((energy - self.origin) / self.step)
-        return min(level, self.origin + self.step * (steps - 1 + _MARGIN))
+        return min(cutoff, self.origin + self.step * (steps - 1 + _MARGIN))
 
     def raised(self, bound: float) -> float:
         """The least energy that a solution can have, given that it is at least `bound`."""

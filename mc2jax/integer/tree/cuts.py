@@ -1,8 +1,8 @@
 """Mixed-integer rounding cuts: rows that every solution meets and a relaxation's point does not.
 
-Any mix of the rows gives an equation among the variables and the rows' values. Written in
-distances from limits, which are not negative, it can be divided by any number and rounded. The
-mixes only say where to look, so a poor one gives a weak cut and never a wrong one.
+A *mix* is a weighted sum of the rows, and gives an equation among the variables and the rows'
+values. Written in distances from limits, which are not negative, it can be divided by any number
+and rounded. The mixes only say where to look, so a poor one gives a weak cut and never a wrong one.
 """
 
 from typing import NamedTuple
@@ -14,11 +14,13 @@ from mc2jax.integer.presolve.tightening import Presolved, Rows
 from mc2jax.model.problem import Floats, Indices, Mask
 from mc2jax.presolve.matrices import divisors, row_reduce
 
+# The most rows that start a chain of aggregations, the most rows added, and the divisors tried.
 _MOST_MIXES, _LONGEST_CHAIN, _DIVISORS_TRIED = 300, 5, 6
-# A limit this near is reached, and a cut must pass the point by this distance.
+# A limit this near is reached, and a cut must miss the point by this distance.
 _TOUCHING, _LEAST_DEPTH = 1e-6, 1e-4
 # The right side must be this far from a whole number, and the coefficients this close in size.
 _LEAST_FRACTION, _WIDEST_RANGE = 0.02, 1e6
+# Of two cuts whose cosine is above this, only the deeper is kept.
 _MOST_PARALLEL = 0.9
 
 
@@ -41,9 +43,9 @@ class _Distances(NamedTuple):
 def rounding_cuts(
     model: Presolved, z: Floats, mixes: sparse.csr_array, rng: np.random.Generator
 ) -> Rows:
-    """Cuts that pass the point `z`, deepest first, from these mixes of rows and short chains."""
+    """Rows that cut off the point `z`, deepest first, from these mixes and aggregated rows."""
     distances = _distances(model, z)
-    mixes = sparse.vstack([mixes, *_chains(model, distances, rng)], format="csr")
+    mixes = sparse.vstack([mixes, *_aggregations(model, distances, rng)], format="csr")
     equations = sparse.hstack([_product(mixes, model.rows.matrix), -mixes], format="csr")
     terms, limits, sizes = _in_distances(sparse.vstack([equations, -equations], "csr"), distances)
     rounded, limits = _best_rounding(terms, limits, sizes, distances, rng)
@@ -91,7 +93,7 @@ def _distances(model: Presolved, z: Floats) -> _Distances:
     return _Distances(matrix.tocsr(), offset, np.maximum(now, 0), limit, partner, slope, whole)
 
 
-def _chains(
+def _aggregations(
     model: Presolved, distances: _Distances, rng: np.random.Generator
 ) -> list[sparse.csr_array]:
     """Tight rows, and their sums with the tight rows that cancel a loose continuous variable."""
@@ -100,14 +102,14 @@ def _chains(
     is_loose = looseness[:size] > _TOUCHING
     # A switched variable that is at its moving limit is as fractional as its switch.
     follows = (distances.slope != 0) & (distances.now <= _TOUCHING) & is_loose[distances.partner]
-    is_telling = is_loose | np.logical_or(*np.split(follows, 2))[:size]
+    is_fractional = is_loose | np.logical_or(*np.split(follows, 2))[:size]
     is_link = (np.diff(matrix.indptr) == 2) & (abs(matrix.sign()) @ model.whole == 1)
     tight = np.flatnonzero((looseness[size:] <= _TOUCHING) & ~is_link)
-    starts = rng.permutation(tight[abs(matrix[tight]) @ is_telling > 0])[:_MOST_MIXES]
+    starts = rng.permutation(tight[abs(matrix[tight]) @ is_fractional > 0])[:_MOST_MIXES]
     identity = sparse.eye_array(matrix.shape[0], format="csr")
     chains, holders = [identity[starts]], matrix[tight].T.tocsr()
     num_holders = np.diff(holders.indptr)
-    appeal = np.where(~model.whole & (num_holders > 1), is_loose + 0.1 * is_telling, 0)
+    appeal = np.where(~model.whole & (num_holders > 1), is_loose + 0.1 * is_fractional, 0)
     for _ in range(_LONGEST_CHAIN):
         sums = _product(chains[-1], matrix)
         scores = appeal[sums.indices] * rng.uniform(0.5, 1, sums.nnz)
@@ -126,6 +128,7 @@ def _chains(
 
 
 def _owners(matrix: sparse.csr_array) -> Indices:
+    """The row of each stored element."""
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 

@@ -1,4 +1,4 @@
-"""The host's side of the tree's compiled program: batches of particles in, their children out."""
+"""The host's side of the tree's compiled program: batches of nodes in, their children out."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,18 +8,30 @@ import numpy as np
 from scipy import sparse
 
 from mc2jax.geometry.lift import on_host
-from mc2jax.integer.nodes import program as driver
+from mc2jax.integer.nodes import program
 from mc2jax.integer.nodes.branching import PseudoCosts, Split
-from mc2jax.integer.nodes.model import Box
+from mc2jax.integer.nodes.model import Domain
 from mc2jax.integer.presolve.tightening import Presolved
 from mc2jax.integer.tree.packing import Shape, pack
 from mc2jax.model.problem import Floats, Indices, Mask
 from mc2jax.runtime.context import RunContext
 from mc2jax.stopping import stop_if_asked
 
+# A lane's memory for each element of its tableau, and a node's besides its domain.
+_BYTES_PER_ELEMENT, _BYTES_PER_NODE = 32, 48
+_BLOCK_VALUES = 2**14
+
 
 class Frontier(NamedTuple):
-    """Particles in the tree's order, with limits on the integers only and energies unscaled."""
+    """k nodes in the tree's order, on the host and in the model's own units of energy.
+
+    Attributes:
+        lower, upper: Their domains, for the integers only, shape (k, integers).
+        variable, at, fraction: The `Split` chosen for each.
+        bound: No solution in the node has less energy.
+        shortfall, num_fractional: As in `program.Children`.
+        log_weight: The logarithm of one over the chance that the node was kept so far.
+    """
 
     lower: Floats
     upper: Floats
@@ -64,11 +76,11 @@ class Expander:
     ) -> None:
         self.model, self.shape, self._num_integers = model, shape, int(model.whole.sum())
         platform = run.policy.platform
-        self._costs, self._program = run.policy.tree, driver.programs_for(platform).expand
+        self._costs, self._program = run.policy.tree, program.programs_for(platform).expand
         self._packed = pack(model, shape, run.seed)
         self._arrays = jax.device_put(self._packed.arrays)
         devices = len(run.devices) if jax.process_count() == 1 else jax.device_count()
-        fitting = self._costs.lane_bytes / (32 * shape.rows * shape.variables)
+        fitting = self._costs.lane_bytes / (_BYTES_PER_ELEMENT * shape.rows * shape.variables)
         self._num_lanes = devices * int(np.clip(fitting, 1, self._costs.lanes_per_device))
         self._mesh = run.mesh_for(self._num_lanes)
         self._record = np.zeros((3, 2, len(model.origin))) if record is None else record
@@ -76,8 +88,9 @@ class Expander:
         known[..., : len(model.kept)] = self._record[..., model.kept]
         known[0] /= self._packed.energy_unit
         learnt = PseudoCosts._make(known.reshape(3, -1))
-        self.lanes = driver.new_lanes(self._arrays, self._num_lanes, self._mesh, learnt)
-        self._block = int(np.clip(2**14 // shape.variables, 4, 256))
+        self.lanes = program.new_lanes(self._arrays, self._num_lanes, self._mesh, learnt)
+        # The parents that one lane takes in one call.
+        self._block = int(np.clip(_BLOCK_VALUES // shape.variables, 4, 256))
         self._parent_work = self._costs.chunk
         self.work = 8 * self._costs.call + 4.0 * shape.rows * shape.variables
         extent = np.abs(np.append(model.least[model.whole], model.most[model.whole])).max(initial=0)
@@ -85,17 +98,17 @@ class Expander:
 
     @property
     def largest_size(self) -> int:
-        """The most particles whose children fit, twice over, in the memory for a frontier."""
-        particle_bytes = 2 * self._num_integers * self._storage.itemsize + 48
-        return int(self._costs.frontier_bytes / (4 * particle_bytes))
+        """The most nodes whose children fit, twice over, in the memory for a frontier."""
+        node_bytes = 2 * self._num_integers * self._storage.itemsize + _BYTES_PER_NODE
+        return int(self._costs.frontier_bytes / (4 * node_bytes))
 
     @property
     def batch_size(self) -> int:
-        """How many particles `expand` should get, so that it soon returns."""
+        """How many nodes `expand` should get, so that it soon returns."""
         return self._num_lanes * int(np.clip(self._costs.chunk / self._parent_work, 1, self._block))
 
     def root(self) -> Frontier:
-        """The whole model as one particle, whose only child is itself."""
+        """The whole model as one node, whose only child is itself."""
         lower, upper = (
             part[None, : self._num_integers].astype(self._storage)
             for part in (self.model.least, self.model.most)
@@ -103,12 +116,12 @@ class Expander:
         padding, zero = np.array([self.shape.variables - 1], np.int32), np.zeros(1)
         return Frontier(lower, upper, padding, zero, zero, zero - np.inf, zero, 0 * padding, zero)
 
-    def relax(self, most_energy: float) -> Expansion:
+    def relax(self, cutoff: float) -> Expansion:
         """Pivot every lane towards the whole model's relaxation. Call again until it is solved."""
-        return self.expand(Frontier.joined([self.root()] * self._num_lanes), most_energy)
+        return self.expand(Frontier.joined([self.root()] * self._num_lanes), cutoff)
 
-    def expand(self, parents: Frontier, most_energy: float) -> Expansion:
-        """Split up to `batch_size` particles, and bound their children."""
+    def expand(self, parents: Frontier, cutoff: float) -> Expansion:
+        """Split up to `batch_size` nodes, and bound their children."""
         stop_if_asked()
         model, unit, energy_unit = self.model, self._packed.unit, self._packed.energy_unit
         size, count, integers = len(unit), len(parents.bound), self._num_integers
@@ -126,35 +139,33 @@ class Expander:
             slots[is_used, integers:size] = (of_all / unit)[integers:]
             return on_host(slots)
 
-        particles = driver.Nodes(
-            Box(limits(parents.lower, model.least), limits(parents.upper, model.most)),
+        nodes = program.Nodes(
+            Domain(limits(parents.lower, model.least), limits(parents.upper, model.most)),
             Split(placed(parents.variable), placed(parents.at), placed(parents.fraction)),
             placed((parents.bound - model.constant) / energy_unit),
         )
-        level, most_work = np.array(
-            [(most_energy - model.constant) / energy_unit, self._costs.child]
-        )
+        cutoff, most_work = np.array([(cutoff - model.constant) / energy_unit, self._costs.child])
         self.lanes, on_device = self._program(
-            self._arrays, self.lanes, particles, counts, level, most_work, self._mesh
+            self._arrays, self.lanes, nodes, counts, cutoff, most_work, self._mesh
         )
         children = jax.tree.map(np.asarray, on_device)
         work = float(children.work.sum())
         self.work += work / self._num_lanes + self._costs.call
         self._parent_work = work / count + 1
 
-        is_born, is_alive = np.repeat(is_used, 2, axis=1), children.particles.bound < np.inf
+        is_child, is_alive = np.repeat(is_used, 2, axis=1), children.nodes.bound < np.inf
         alive = jax.tree.map(lambda part: part[is_alive], children)
-        box, split, bound = alive.particles
+        domain, split, bound = alive.nodes
         frontier = Frontier(
-            box.lower[:, :integers].astype(self._storage),
-            box.upper[:, :integers].astype(self._storage),
+            domain.lower[:, :integers].astype(self._storage),
+            domain.upper[:, :integers].astype(self._storage),
             split.variable,
             split.at,
             split.fraction,
             bound * energy_unit + model.constant,
             alive.shortfall * energy_unit,
             alive.num_fractional,
-            np.repeat(parents.log_weight, 2)[is_alive[is_born]],
+            np.repeat(parents.log_weight, 2)[is_alive[is_child]],
         )
         z = alive.x[:, :size] * unit
         return Expansion(frontier, z, alive.is_solved, alive.num_fractional == 0, alive.is_leaf)
@@ -166,7 +177,7 @@ class Expander:
         return by_place[vertex.place[: len(unit)]] * self._packed.energy_unit / unit
 
     def row_mixes(self, variables: Indices) -> sparse.csr_array:
-        """After `relax`, the mix of rows that solves for each of these variables that follow."""
+        """After `relax`, the mix of rows that solves for each of these that is basic."""
         vertex, row_unit = self._first_lane().relaxation.vertex, self._packed.row_unit
         basic = vertex.place[variables] - self.shape.variables
         rows = vertex.nonbasic - self.shape.variables
@@ -184,5 +195,5 @@ class Expander:
         record[0][..., self.model.kept] *= self._packed.energy_unit
         return record
 
-    def _first_lane(self) -> driver.Lanes:
+    def _first_lane(self) -> program.Lanes:
         return jax.tree.map(lambda part: np.asarray(part.addressable_data(0))[0], self.lanes)

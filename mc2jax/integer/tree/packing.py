@@ -12,13 +12,15 @@ from scipy import sparse
 from mc2jax.checks.convexity import is_convex
 from mc2jax.geometry.lift import on_host
 from mc2jax.geometry.padding import close_size
-from mc2jax.integer.nodes.model import BoxModel, Curvature, Slices
+from mc2jax.integer.nodes.model import Curvature, NodeModel, Slices
+from mc2jax.integer.presolve.propagation import loosened
 from mc2jax.integer.presolve.tightening import Presolved, Rows
 from mc2jax.model.problem import Floats, Indices, Mask
 from mc2jax.presolve.matrices import power_of_two
 from mc2jax.runtime.policy import TreePolicy
 
 _SLICE_WIDTH = 4
+# In rows times variables.
 _LARGEST_FOR_CUTS = 1_000_000
 _EPSILON = float(np.finfo(float).eps)
 
@@ -39,7 +41,7 @@ class Shape(NamedTuple):
 
     @classmethod
     def with_room(cls, model: Presolved) -> "Shape":
-        """With room for cuts, unless that would cost a small model the smallest shape."""
+        """What the model needs plus room for cuts, unless it fits the smallest shape without."""
         needed = cls.needed_by(model)
         if needed.fits_in(_SMALLEST) or not suits_cuts(model):
             return needed
@@ -56,7 +58,7 @@ class Shape(NamedTuple):
         is_taken = np.zeros(len(cuts.upper), bool)
         for at, own in enumerate(np.split(ends, cuts.matrix.indptr[1:])[:-1]):
             needs = 1, 0, -(-len(own) // _SLICE_WIDTH), (filled[own] % _SLICE_WIDTH == 0).sum()
-            # One round leaves room for the next.
+            # No cut takes over an eighth of the free slices, which leaves room for later rounds.
             if (free >= needs).all() and free[2] >= 8 * needs[2]:
                 free, is_taken[at] = free - needs, True
                 filled[own] += 1
@@ -85,7 +87,7 @@ _SMALLEST = Shape(24, 40, 128, 128)
 
 
 def suits_cuts(model: Presolved) -> bool:
-    """Cuts fill a tableau in, which a large one cannot afford."""
+    """Whether there is a linear bound to raise, and a tableau small enough to be filled in."""
     has_bound_to_raise = model.hessian is None and bool(model.cost.any())
     return has_bound_to_raise and math.prod(model.rows.matrix.shape) <= _LARGEST_FOR_CUTS
 
@@ -126,9 +128,9 @@ class TreeShapes:
 
 
 class Packed(NamedTuple):
-    """A `BoxModel`, and the units of its variables, its rows and its energy."""
+    """A `NodeModel`, and the units of its variables, its rows and its energy."""
 
-    arrays: BoxModel
+    arrays: NodeModel
     unit: Floats
     row_unit: Floats
     energy_unit: float
@@ -157,10 +159,8 @@ def pack(model: Presolved, shape: Shape, seed: int) -> Packed:
     cost = variables(cost / energy_unit)
     sides = _sides(matrix, row_lower, row_upper, cost)
     ends = sides.T.tocsr()
-    # An implied limit is kept loose for the pivots, as it would only add a degenerate corner.
     least, most = model.least / unit, model.most / unit
-    lower = np.where(np.isinf(model.lower), least - 1 - np.abs(least), model.lower / unit)
-    upper = np.where(np.isinf(model.upper), most + 1 + np.abs(most), model.upper / unit)
+    lower, upper = loosened(model.lower / unit, model.upper / unit, least, most)
     lower, upper = np.append(variables(lower), row_lower), np.append(variables(upper), row_upper)
     limits = np.abs(np.append(lower, upper))
 
@@ -179,7 +179,7 @@ def pack(model: Presolved, shape: Shape, seed: int) -> Packed:
     longest = max(np.diff(lines.indptr).max() for lines in (sides, ends))
     entry_unit = np.append(variables(unit, 1), rows(row_unit, 1))
     leeway = rows(model.leeway / row_unit, 0)
-    arrays = BoxModel(
+    arrays = NodeModel(
         cost=on_host(cost),
         tilted_cost=on_host(cost + noise),
         matrix=on_host(matrix.toarray()),
@@ -202,7 +202,7 @@ def pack(model: Presolved, shape: Shape, seed: int) -> Packed:
 def _sides(
     matrix: sparse.csr_array, lower: Floats, upper: Floats, cost: Floats
 ) -> sparse.csr_array:
-    """The sizes by side and end, as `BoxModel` defines them. A missing limit has none."""
+    """The sizes by side and end, as `NodeModel` defines them. A missing limit has none."""
     signed = sparse.vstack([matrix, -matrix, sparse.csr_array(cost[None])], format="coo")
     kept = np.isfinite(np.concatenate([upper, lower, [0]]))[signed.row] & (signed.data != 0)
     end = signed.col + len(cost) * (signed.data < 0)

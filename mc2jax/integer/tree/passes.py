@@ -1,8 +1,12 @@
-"""Runs the particle tree on a `Problem`, a chunk at a time, and checks its leaves."""
+"""Passes of the branching tree over a `Problem`, run from the host a chunk at a time.
+
+A *pass* goes from the root to the leaves, a generation at a time, and keeps at most `size` nodes
+of each generation. Optimising, listing, counting and drawing are all made of passes.
+"""
 
 import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,21 +15,29 @@ from mc2jax.checks import certificates
 from mc2jax.errors import InputError
 from mc2jax.integer.nodes.program import programs_for
 from mc2jax.integer.presolve.rewriting import snapped, with_pattern
-from mc2jax.integer.presolve.rounding import Rounder
 from mc2jax.integer.presolve.tightening import Presolved, presolve
 from mc2jax.integer.tree.expansion import Expander, Frontier
 from mc2jax.integer.tree.packing import Shape, TreeShapes
-from mc2jax.integer.tree.scores import Promise, Prospects, for_optimising
+from mc2jax.integer.tree.rounding import Rounder
+from mc2jax.integer.tree.scores import NodeFeatures, NodeScore, for_optimising
 from mc2jax.linear.annealer import solve_continuous
 from mc2jax.linear.cooling import PaddedShapes
-from mc2jax.model.problem import INTEGER, Floats, Problem
+from mc2jax.model.problem import INTEGER, Floats, Indices, Mask, Problem
 from mc2jax.presolve.reduction import MAX_DENSE_ELEMENTS
 from mc2jax.results.incumbent import Infeasible
 from mc2jax.results.result import Result, Status
 from mc2jax.runtime.context import RunContext
+from mc2jax.stopping import stop_if_asked
 
 # Water-filling is compiled for only these numbers of children.
 _PADDED_COUNTS = (2**11, 2**16, 2**21)
+_WATER_FILLING_WORK_PER_CHILD = 100
+# The work between two looks at a pass's cutoff, unless the caller gives another.
+_USUAL_CHUNK = 1e8
+# Among unbounded integers a pass need never end, so its generations are limited.
+_MOST_GENERATIONS, _GENERATIONS_PER_INTEGER = 2000, 4
+# About this many of a chunk's relaxations are rounded.
+_MOST_ROUNDED = 8
 
 Seed = int | np.integer | Sequence[int]
 
@@ -48,6 +60,13 @@ class Leaves(NamedTuple):
     def joined(cls, parts: Sequence["Leaves"]) -> "Leaves":
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
+    @classmethod
+    def empty(cls, num_variables: int) -> "Leaves":
+        return cls(np.zeros((0, num_variables)), np.zeros(0), np.zeros(0))
+
+    def only(self, kept: Mask | Indices) -> "Leaves":
+        return Leaves(*(part[kept] for part in self))
+
 
 def fits(problem: Problem) -> bool:
     """Whether a dense tableau of the model, and its Hessian, are small enough for the tree."""
@@ -55,16 +74,16 @@ def fits(problem: Problem) -> bool:
     return height * problem.num_variables <= MAX_DENSE_ELEMENTS
 
 
-class ParticleTree:
+class BranchingTree:
     """A model made ready for passes of the tree. Later passes use what earlier ones learnt.
 
     Args:
         problem: Any model with a dense tableau that `fits`.
         run: Gives the devices.
-        most_energy: The cutoff: solutions whose energy is greater do not count.
-        shapes: Those of the programs that this call has compiled, if there are any.
+        cutoff: Solutions whose energy is greater do not count.
+        shapes: The shapes already compiled in this call, which are reused if they fit.
         model: The problem as presolved, if that has been done.
-        work_ahead: What the caller expects to spend, which may repay a smaller shape.
+        work_ahead: The work that the caller expects, which may repay compiling a smaller shape.
 
     Raises:
         InputError: If the model is too large.
@@ -74,7 +93,7 @@ class ParticleTree:
         self,
         problem: Problem,
         run: RunContext,
-        most_energy: float = math.inf,
+        cutoff: float = math.inf,
         shapes: TreeShapes | None = None,
         model: Presolved | None = None,
         work_ahead: float = 0.0,
@@ -86,17 +105,17 @@ class ParticleTree:
             )
         self.problem, self.run, self.costs = problem, run, run.policy.tree
         self.shapes, self.annealer_shapes = shapes or TreeShapes(), PaddedShapes()
-        self.most_energy, self._other_work = most_energy, 0.0
+        self.cutoff, self._other_work = cutoff, 0.0
         self._expander: Expander | None = None
         with contextlib.suppress(Infeasible):
-            model = model or presolve(problem, self.most_energy)
+            model = model or presolve(problem, self.cutoff)
             self.load(model, self.shapes.shape_for(Shape.needed_by(model), work_ahead))
 
     def load(self, model: Presolved, shape: Shape) -> None:
         """Work from now on with this form of the model, which fits `shape`."""
         record = None if self.is_empty else self.expander.pseudo_costs()
         self._other_work, self._expander = self.work, Expander(model, shape, self.run, record)
-        self.rounded = Rounder(model)
+        self.rounder = Rounder(model)
 
     @property
     def is_empty(self) -> bool:
@@ -110,7 +129,7 @@ class ParticleTree:
 
     @property
     def work(self) -> float:
-        """What has been spent, in about a nanosecond of one CPU core."""
+        """The work so far, in nanoseconds as the device policy counts them."""
         return self._other_work + (0 if self.is_empty else self.expander.work)
 
     def spend(self, work: float) -> None:
@@ -119,16 +138,31 @@ class ParticleTree:
 
     @property
     def largest_size(self) -> int:
-        """The most particles that fit in the memory set aside for a frontier."""
+        """The largest size of a pass that fits in the memory set aside for a frontier."""
         return 1 if self.is_empty else min(self.expander.largest_size, _PADDED_COUNTS[-1] // 2)
 
     def start(
-        self, size: int, promise: Promise, seed: Seed = 0, box: Frontier | None = None
+        self,
+        size: int,
+        score: NodeScore,
+        seed: Seed = 0,
+        *,
+        cutoff: Callable[[], float] | None = None,
+        root: Frontier | None = None,
     ) -> "Pass":
-        """Begin a pass with `size` particles, at most `largest_size`, over `box` or the whole."""
-        if box is None and not self.is_empty:
-            box = self.expander.root()
-        return Pass(self, box, min(size, self.largest_size), promise, seed)
+        """Begin a pass.
+
+        Args:
+            size: The most nodes to keep of each generation. It is held to `largest_size`.
+            score: Decides which nodes are likely to be kept.
+            seed: For that choice.
+            cutoff: Asked before each chunk, so that the tree's own cutoff can be lowered.
+            root: The node to start from. By default it is the whole model.
+        """
+        if root is None and not self.is_empty:
+            root = self.expander.root()
+        size = min(size, self.largest_size)
+        return Pass(self, root, size, score, seed, cutoff or (lambda: self.cutoff))
 
     def points(self, z: Floats) -> Floats:
         """Presolved points, with their integers rounded, in the model's own variables."""
@@ -139,135 +173,184 @@ class ParticleTree:
         return snapped(self.problem, model.restore(z))
 
 
+class _UnsolvedLeaf(NamedTuple):
+    """A leaf whose best continuous part the pivots did not find, or could not prove."""
+
+    pattern: Floats
+    bound: float
+    log_weight: float
+
+
 class Pass:
-    """One descent of the tree with a fixed number of particles. Call `advance` until `is_done`.
+    """One descent of the tree, made by `BranchingTree.start`. It pauses between calls of `run`.
 
     Attributes:
-        most_energy: The level, as an energy. An optimiser may lower it between chunks.
-        has_dropped: Whether any particle was lost without proof that it held no solution.
-        has_lost_weight: Whether one was lost other than by water-filling, so that the weights are
-            too low: to the limit on generations, or as a leaf that could not be solved.
+        size: The most nodes that it keeps of each generation.
+        cutoff: Nodes whose bound is worse are pruned. It never rises.
+        work: What it has cost so far.
+        has_dropped: Whether any node was lost without proof that it held no solution.
+        num_solved_alone: How many leaves have been solved as continuous models of their own.
         candidates: Unchecked points from the last chunk's relaxations whose integers were whole.
         unbounded: The result for a leaf whose continuous part has no best, if one was met.
     """
 
     def __init__(
-        self, tree: ParticleTree, box: Frontier | None, size: int, promise: Promise, seed: Seed
+        self,
+        tree: BranchingTree,
+        root: Frontier | None,
+        size: int,
+        score: NodeScore,
+        seed: Seed,
+        wanted_cutoff: Callable[[], float],
     ) -> None:
-        self._tree, self._size, self._promise = tree, size, promise
+        self._tree, self.size, self._score = tree, size, score
         self._rng = np.random.default_rng(seed)
-        self.most_energy = tree.most_energy
-        self.has_dropped = self.has_lost_weight = False
+        self.cutoff, self._wanted_cutoff = tree.cutoff, wanted_cutoff
+        self.work, self.num_solved_alone = 0.0, 0
+        self.has_dropped = self._has_abandoned = False
         self.candidates = np.zeros((0, tree.problem.num_variables))
         self.unbounded: Result | None = None
-        self._parents = box
+        self._parents = root
         self._children: list[Frontier] = []
-        self._first_fractional = 1
-        self._latest: list[Floats] = []
-        self._doubtful: list[tuple[Floats, float, float]] = []
-        self._lost_bound, self._floor, self._generation = math.inf, -math.inf, 0
+        self._root_bound, self._root_fractional = -math.inf, 1
+        self._relaxations: list[Floats] = []
+        self._unsolved: list[_UnsolvedLeaf] = []
+        self._lost_bound, self._generation = math.inf, 0
 
     @property
     def is_exhausted(self) -> bool:
-        """Whether no particle is left. Some leaves may still wait for the continuous solver."""
+        """Whether no node is left. Some leaves may still wait for the continuous solver."""
         return self._parents is None
 
     @property
     def is_done(self) -> bool:
-        return self.is_exhausted and not self._doubtful
+        return self.is_exhausted and not self._unsolved
 
     @property
     def is_complete(self) -> bool:
-        """Whether the leaves given so far are all the solutions within the level."""
-        return self.is_done and not self.has_dropped
+        """Whether the leaves given so far are all the solutions within the wanted cutoff."""
+        return self.is_done and not self.has_dropped and not self._has_overpruned
 
     @property
-    def least_energy(self) -> float:
-        """A bound on every solution that has not been given as a leaf. At most `most_energy`."""
+    def has_lost_weight(self) -> bool:
+        """Whether solutions were left out other than by water-filling, so the weights are too low.
+
+        That befalls nodes past the last generation, and leaves that cannot be solved.
+        """
+        return self._has_abandoned or self._has_overpruned
+
+    @property
+    def _has_overpruned(self) -> bool:
+        """Whether the wanted cutoff has risen above one by which nodes were pruned."""
+        return self.cutoff < self._wanted_cutoff()
+
+    @property
+    def bound(self) -> float:
+        """No solution that has not been given as a leaf has less energy. At most the cutoff."""
         waiting = [] if self._parents is None else [self._parents, *self._children]
         bounds = [float(part.bound.min(initial=math.inf)) for part in waiting]
-        bounds += [bound for _, bound, _ in self._doubtful]
-        return float(min([self.most_energy, self._lost_bound, *bounds]))
+        bounds += [leaf.bound for leaf in self._unsolved]
+        return float(min([self.cutoff, self._lost_bound, *bounds]))
 
-    def advance(self, work: float = 1e8) -> Leaves:
-        """Go on for about `work` nanoseconds, or until an optimiser may want to lower the level."""
-        tree, problem = self._tree, self._tree.problem
-        self.candidates, self._latest = self.candidates[:0], []
-        found = [Leaves(self.candidates, np.zeros(0), np.zeros(0))]
-        if self._parents is None and self._doubtful:
-            return Leaves.joined(found + self._settle(*self._doubtful.pop()))
+    def run(
+        self,
+        work: float = math.inf,
+        *,
+        chunk: float = _USUAL_CHUNK,
+        until: Callable[[], bool] = lambda: False,
+    ) -> Iterator[Leaves]:
+        """Yield the leaves of each chunk, until the pass is done, `work` is spent or `until()`.
+
+        A chunk takes about `chunk` work. It ends at once at a point that may lower the cutoff.
+        """
+        enough = self.work + work
+        while not self.is_done and self.work < enough and not until():
+            stop_if_asked()
+            self.cutoff, before = min(self.cutoff, self._wanted_cutoff()), self._tree.work
+            leaves = self._advance(chunk)
+            self.work += self._tree.work - before
+            yield leaves
+
+    def guesses(self) -> Floats:
+        """The `candidates`, and those roundings of the last chunk's points that keep the rows."""
+        spaced = self._relaxations[:: len(self._relaxations) // _MOST_ROUNDED + 1]
+        rounded = [self._tree.points(z) for z in map(self._tree.rounder.round, spaced) if len(z)]
+        return np.concatenate([self.candidates, *rounded])
+
+    def _advance(self, work: float) -> Leaves:
+        tree = self._tree
+        self.candidates, self._relaxations = self.candidates[:0], []
+        found = [Leaves.empty(tree.problem.num_variables)]
+        if self._parents is None:
+            self.num_solved_alone += 1
+            return Leaves.joined(found + self._solve_alone(*self._unsolved.pop()))
         enough = tree.work + work
         while self._parents is not None and tree.work < enough and not len(self.candidates):
             batch = slice(tree.expander.batch_size)
-            expansion = tree.expander.expand(self._parents.only(batch), self.most_energy)
+            expansion = tree.expander.expand(self._parents.only(batch), self.cutoff)
             self._parents = self._parents.only(slice(batch.stop, None))
             children, z, _, is_whole, is_leaf = expansion
             self._children.append(children.only(~is_leaf))
             if len(z):
-                self._latest.append(z[np.argmin(children.bound + children.shortfall)])
+                self._relaxations.append(z[np.argmin(children.bound + children.shortfall)])
             self.candidates = tree.points(z[is_whole]) if is_whole.any() else self.candidates
             if is_leaf.any():
-                found.append(self._checked(problem, z[is_leaf], children.only(is_leaf)))
+                found.append(self._checked(z[is_leaf], children.only(is_leaf)))
             if not len(self._parents.bound):
                 self._next_generation()
             if len(found[-1].x):
                 break
         return Leaves.joined(found)
 
-    def guesses(self) -> Floats:
-        """The `candidates`, and those roundings of the last chunk's points that keep the rows."""
-        spaced = self._latest[:: len(self._latest) // 8 + 1]
-        rounded = [self._tree.points(z) for z in map(self._tree.rounded, spaced) if len(z)]
-        return np.concatenate([self.candidates, *rounded])
-
     def _next_generation(self) -> None:
         children, self._children = Frontier.joined(self._children), []
-        children = children.only(children.bound <= self.most_energy)
+        children = children.only(children.bound <= self.cutoff)
         if self._generation == 0:
-            self._floor = children.bound.min(initial=math.inf)
-            self._first_fractional = children.num_fractional.max(initial=1)
+            self._root_bound = children.bound.min(initial=math.inf)
+            self._root_fractional = children.num_fractional.max(initial=1)
         self._generation += 1
         count = len(children.bound)
-        # Among unbounded integers a descent need never end.
-        if count and self._generation > 2000 + 4 * children.lower.shape[1]:
+        most_generations = _MOST_GENERATIONS + _GENERATIONS_PER_INTEGER * children.lower.shape[1]
+        if count and self._generation > most_generations:
             self._lose(children.bound.min())
-            self.has_lost_weight, count = True, 0
-        if count > self._size:
+            self._has_abandoned, count = True, 0
+        if count > self.size:
             log_chance = self._log_chances(children)
             stays = log_chance < np.inf
             self._lose(children.bound[~stays].min())
             children = children._replace(log_weight=children.log_weight - log_chance).only(stays)
         self._parents = children if count else None
         if not count:
-            self._doubtful.sort(key=lambda leaf: -leaf[1])
+            self._unsolved.sort(key=lambda leaf: -leaf.bound)
 
     def _log_chances(self, children: Frontier) -> Floats:
+        """Water-fill: the logarithm of each survivor's chance, and inf for the other children."""
         count = len(children.bound)
         widths = np.subtract(children.upper, children.lower, dtype=np.float32)
         log_volume = np.log1p(np.minimum(widths, 1e6)).sum(axis=1, dtype=float)
-        prospects = Prospects(
+        features = NodeFeatures(
             children.bound,
             children.shortfall,
-            children.num_fractional / self._first_fractional,
+            children.num_fractional / self._root_fractional,
             log_volume,
             children.log_weight,
-            self.most_energy,
-            self._floor,
+            self.cutoff,
+            self._root_bound,
         )
         padded = next(size for size in _PADDED_COUNTS if size >= count)
         log_worth = np.full(padded, -np.inf)
-        log_worth[:count] = children.log_weight + self._promise(prospects)
+        log_worth[:count] = children.log_weight + self._score(features)
         key = self._rng.integers(2**32, size=2, dtype=np.uint32)
-        self._tree.spend(self._tree.costs.call + 100 * padded)
+        self._tree.spend(self._tree.costs.call + _WATER_FILLING_WORK_PER_CHILD * padded)
         survivors = programs_for(self._tree.run.policy.platform).survivors
-        return np.asarray(survivors(key, log_worth, np.int32(self._size)))[:count]
+        return np.asarray(survivors(key, log_worth, np.int32(self.size)))[:count]
 
     def _lose(self, bound: float) -> None:
         self.has_dropped, self._lost_bound = True, min(self._lost_bound, bound)
 
-    def _checked(self, problem: Problem, z: Floats, leaves: Frontier) -> Leaves:
+    def _checked(self, z: Floats, leaves: Frontier) -> Leaves:
         """Keep the feasible leaves that their bounds prove best, and set aside those in doubt."""
-        x = self._tree.points(z)
+        problem, x = self._tree.problem, self._tree.points(z)
         energy = problem.sign * problem.objective(x)
         is_settled = certificates.are_feasible(problem, x)
         if ((problem.integrality & INTEGER == 0) & (problem.lower != problem.upper)).any():
@@ -275,46 +358,49 @@ class Pass:
                 objective, bound = problem.sign * energy[at], problem.sign * leaves.bound[at]
                 is_settled[at] = certificates.closes_gap(problem, objective, bound)
             patterns = self._tree.expander.model.restore(z[~is_settled].round())
-            doubts = patterns, leaves.bound[~is_settled], leaves.log_weight[~is_settled]
-            self._doubtful += zip(*doubts, strict=True)
-        kept = is_settled & (energy <= self.most_energy)
+            unsolved = patterns, leaves.bound[~is_settled], leaves.log_weight[~is_settled]
+            self._unsolved += map(_UnsolvedLeaf, *unsolved)
+        kept = is_settled & (energy <= self.cutoff)
         return Leaves(x[kept], problem.sign * energy[kept] + 0.0, leaves.log_weight[kept])
 
-    def _settle(self, pattern: Floats, bound: float, log_weight: float) -> list[Leaves]:
+    def _solve_alone(self, pattern: Floats, bound: float, log_weight: float) -> list[Leaves]:
         """Solve a leaf that the pivots could not finish, as a continuous model of its own."""
         problem, run = self._tree.problem, self._tree.run
-        if bound > self.most_energy:
+        if bound > self.cutoff:
             return []
         continuous = with_pattern(problem, pattern)
         if problem.hessian is None and problem.integrality.any():
             # With the integers moved into the limits, no big-M is left to upset the pivots.
             self._tree.spend(20 * self._tree.costs.call)
-            leaves, is_settled = by_pivots(continuous, run, self._tree.shapes)
+            leaves, is_settled = solve_by_pivots(continuous, run, self._tree.shapes)
             if is_settled and certificates.is_feasible(problem, leaves.x):
                 leaves = leaves._replace(log_weight=leaves.log_weight + log_weight)
-                return [leaves] * bool((problem.sign * leaves.objective <= self.most_energy).all())
+                return [leaves] * bool((problem.sign * leaves.objective <= self.cutoff).all())
         *_, result = solve_continuous(continuous, run, shapes=self._tree.annealer_shapes)
         self._tree.spend(self._tree.costs.chunk)
         if result.status == Status.UNBOUNDED:
             self.unbounded = result
         if result.bound is not None:
             bound = max(bound, problem.sign * result.bound)
-        if result.status == Status.INFEASIBLE or bound > self.most_energy:
+        if result.status == Status.INFEASIBLE or bound > self.cutoff:
             return []
         x = None if result.x is None else snapped(problem, result.x)
         if x is None or not certificates.is_feasible(problem, x):
             self._lose(bound)
-            self.has_lost_weight = True
+            self._has_abandoned = True
             return []
         objective = problem.objective(x)
-        is_within = bool(problem.sign * objective[0] <= self.most_energy)
+        is_within = bool(problem.sign * objective[0] <= self.cutoff)
         if result.status != Status.OPTIMAL:
             self._lose(bound)
-            self.has_lost_weight |= not is_within
+            self._has_abandoned |= not is_within
         return [Leaves(x, objective, np.array([log_weight]))] if is_within else []
 
 
-def by_pivots(continuous: Problem, run: RunContext, shapes: TreeShapes) -> tuple[Leaves, bool]:
+def solve_by_pivots(
+    continuous: Problem, run: RunContext, shapes: TreeShapes
+) -> tuple[Leaves, bool]:
     """Solve a model without integers by one call of the tree. Says whether that settled it."""
-    descent = ParticleTree(continuous, run, shapes=shapes).start(1, for_optimising)
-    return descent.advance(), descent.is_complete
+    tree_pass = BranchingTree(continuous, run, shapes=shapes).start(1, for_optimising)
+    leaves = next(tree_pass.run(), Leaves.empty(continuous.num_variables))
+    return leaves, tree_pass.is_complete

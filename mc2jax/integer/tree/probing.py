@@ -10,18 +10,18 @@ import numpy as np
 
 from mc2jax.integer.tree import scores
 from mc2jax.integer.tree.expansion import Frontier
-from mc2jax.integer.tree.passes import ParticleTree
+from mc2jax.integer.tree.passes import BranchingTree
 from mc2jax.model.problem import Floats
 
-_PARTICLES = 32
+_PASS_SIZE = 32
 # Probing ends when this many more probes have come to nothing than have fixed an integer.
 _PATIENCE = 6
 
 
-def probe(tree: ParticleTree, rng: np.random.Generator) -> Generator[Floats, None, Frontier]:
-    """Yield any points met on the way, and return a box that still holds every solution."""
-    box = tree.expander.root()
-    lower, upper = box.lower[0], box.upper[0]
+def probe(tree: BranchingTree, rng: np.random.Generator) -> Generator[Floats, None, Frontier]:
+    """Yield any points met on the way, and return a node that still holds every solution."""
+    node = tree.expander.root()
+    lower, upper = node.lower[0], node.upper[0]
     _, trials, failures = tree.expander.pseudo_costs()[..., tree.expander.model.kept[: len(lower)]]
     # A side whose children have often been empty is the likeliest to be empty as a whole.
     odds = (failures + rng.uniform(0.4, 0.6, failures.shape)) / (trials + failures + 1)
@@ -31,7 +31,7 @@ def probe(tree: ParticleTree, rng: np.random.Generator) -> Generator[Floats, Non
         end = lower[variable] if is_up else upper[variable]
         if lower[variable] == upper[variable] or np.isinf(end):
             continue
-        rest = box._replace(lower=box.lower.copy(), upper=box.upper.copy())
+        rest = node._replace(lower=node.lower.copy(), upper=node.upper.copy())
         if is_up:
             rest.lower[0, variable] = end + 1
         else:
@@ -41,17 +41,18 @@ def probe(tree: ParticleTree, rng: np.random.Generator) -> Generator[Floats, Non
             patience += 1
         elif (patience := patience - 1) == 0:
             break
-    return box
+    return node
 
 
 def _is_empty(
-    tree: ParticleTree, box: Frontier, rng: np.random.Generator
+    tree: BranchingTree, node: Frontier, rng: np.random.Generator
 ) -> Generator[Floats, None, bool]:
-    descent = tree.start(_PARTICLES, scores.for_optimising, rng.integers(2**32), box)
-    while not (descent.is_exhausted or descent.has_dropped):
-        leaves = descent.advance(4 * tree.costs.call)
-        points = np.concatenate([leaves.x, descent.candidates])
+    tree_pass = tree.start(_PASS_SIZE, scores.for_optimising, rng.integers(2**32), root=node)
+    for leaves in tree_pass.run(chunk=4 * tree.costs.call):
+        points = np.concatenate([leaves.x, tree_pass.candidates])
         yield points
         if len(points):
             return False
-    return descent.is_complete
+        if tree_pass.is_exhausted or tree_pass.has_dropped:
+            break
+    return tree_pass.is_complete

@@ -1,4 +1,4 @@
-"""Optimises with the tree: cuts at the root, then passes with ever more particles."""
+"""Optimises with the tree: cuts at the root, then ever larger passes until one drops nothing."""
 
 import math
 from collections.abc import Callable, Generator, Iterator
@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mc2jax.integer.presolve.tightening import Presolved, Rows, tightened_model
+from mc2jax.integer.presolve.tightening import Presolved, Rows, presolve_again
 from mc2jax.integer.tree import scores
 from mc2jax.integer.tree.cuts import rounding_cuts
 from mc2jax.integer.tree.expansion import Expansion
 from mc2jax.integer.tree.packing import Shape, suits_cuts
-from mc2jax.integer.tree.passes import ParticleTree
+from mc2jax.integer.tree.passes import BranchingTree
 from mc2jax.integer.tree.probing import probe
 from mc2jax.model.problem import Floats
 from mc2jax.results.incumbent import Infeasible
@@ -22,12 +22,26 @@ _MOST_CUT_ROUNDS, _MOST_TABLEAU_CUTS = 25, 100
 _STALLED_ROUNDS, _STALL = 3, 0.01
 # The model is presolved afresh once the root has fixed this share of its integers.
 _RESTART_SHARE = 0.2
-_TRIAL_WORK, _LIVELY_SIZE = 1.5e9, 64
+# Cutting also stops after the work of this many turns.
+_MOST_CUT_TURNS = 12
+# A tableau row gives a cut only if its integer is this far from a whole number.
+_LEAST_FRACTION = 0.02
 _CUT_ROUND_WORK, _CUT_WORK_PER_NONZERO = 2.5e7, 2e3
+# After this much work, a proof is taken to be in reach only if passes have grown to this size.
+_TRIAL_WORK, _PROMISING_SIZE = 1.5e9, 64
+# Passes double, not quadruple, from this size, or after one that took this work and improved.
+_LARGE_SIZE, _COSTLY_PASS = 4096, 1e8
+# The continuous solver is slow, so a pass that can prove nothing gives it only this many leaves.
+_MOST_SOLVED_ALONE = 2
 
 
 class Root(NamedTuple):
-    """The model without the cuts since its last restart, and its relaxation with them."""
+    """The relaxation of the whole model.
+
+    Attributes:
+        model: As last presolved, without the cuts made since.
+        z, reduced_costs, bound: Those of the relaxation with the cuts.
+    """
 
     model: Presolved
     z: Floats
@@ -36,23 +50,23 @@ class Root(NamedTuple):
 
 
 class TreeSearch:
-    """The search that proves. Set `level`, call `advance`, and read `bound`.
+    """The search that proves. Set `cutoff`, call `advance`, and read `bound`.
 
     Attributes:
-        level: Only solutions with at most this energy are sought. It must never rise.
+        cutoff: Only solutions with at most this energy are sought. It must never rise.
         bound: No solution has less energy, apart from those that `advance` has returned.
-        is_finished: Whether it is proved that no other solution is within the level.
+        is_finished: Whether it is proved that no other solution is within the cutoff.
         root: The latest relaxation of the whole model. Until one is solved, it is as far as the
             pivots have come.
         has_relaxation: Whether one has been solved.
-        is_open: Whether the relaxation was solved and gave no bound.
+        has_no_bound: Whether the relaxation was solved and gave no bound.
         unbounded: The result for a pattern whose continuous part has no best, if one was met.
     """
 
-    def __init__(self, tree: ParticleTree) -> None:
+    def __init__(self, tree: BranchingTree) -> None:
         self._tree, self._rng = tree, np.random.default_rng([tree.run.seed, 1])
-        self.level, self.bound, self._size = math.inf, -math.inf, 1
-        self.is_finished = self.is_open = self.has_relaxation = False
+        self.cutoff, self.bound, self._size = math.inf, -math.inf, 1
+        self.is_finished = self.has_no_bound = self.has_relaxation = False
         self.root: Root | None = None
         self.unbounded: Result | None = None
         self._steps = self._search()
@@ -62,29 +76,29 @@ class TreeSearch:
         return self._tree.work
 
     @property
-    def is_lively(self) -> bool:
-        """Whether it is new, or its particles are cheap enough for a proof to be in reach."""
-        return self.work < _TRIAL_WORK or self._size >= _LIVELY_SIZE
+    def is_promising(self) -> bool:
+        """Whether the search is new, or its nodes are cheap enough for a proof to be in reach."""
+        return self.work < _TRIAL_WORK or self._size >= _PROMISING_SIZE
 
-    def advance(self, work: float, level_below: Callable[[Floats], float]) -> Floats:
-        """Spend about `work`, and return points to check. `level_below` gives their level."""
+    def advance(self, work: float, cutoff_for: Callable[[Floats], float]) -> Floats:
+        """Spend about `work`, and return points to check. `cutoff_for` gives their cutoff."""
         enough, found = self.work + work, [np.zeros((0, self._tree.problem.num_variables))]
         while self.work < enough and not self.is_finished:
             points = next(self._steps, None)
             if points is None:
-                self.is_finished, self.bound = True, max(self.bound, self.level)
+                self.is_finished, self.bound = True, max(self.bound, self.cutoff)
             elif len(points):
                 found.append(points)
-                self.level = min(self.level, level_below(points))
+                self.cutoff = min(self.cutoff, cutoff_for(points))
         return np.concatenate(found)
 
     def _search(self) -> Iterator[Floats]:
-        """Ends only when nothing is left within the level."""
+        """Ends only when nothing is left within the cutoff."""
         tree = self._tree
-        plain = tree.expander.model
-        needs_cuts, needs_probes = suits_cuts(plain), False
+        uncut = tree.expander.model
+        needs_cuts, needs_probes = suits_cuts(uncut), False
         while True:
-            root = yield from self._relaxed(plain)
+            root = yield from self._relaxed(uncut)
             if root is not None and needs_cuts and self.has_relaxation:
                 root, needs_cuts = (yield from self._with_cuts(root)), False
             if root is None:
@@ -94,38 +108,38 @@ class TreeSearch:
                 narrowed, needs_probes = (yield from self._probed()), False
             if narrowed is not None:
                 try:
-                    model = tightened_model(narrowed, self.level)
+                    model = presolve_again(narrowed, self.cutoff)
                 except Infeasible:
                     return
                 # More room for cuts is not worth a compilation.
                 wanted = map(min, Shape.with_room(model), tree.expander.shape)
                 needed = Shape(*map(max, wanted, Shape.needed_by(model)))
                 tree.load(model, tree.shapes.shape_for(needed, tree.work))
-                plain, needs_cuts = model, suits_cuts(model)
+                uncut, needs_cuts = model, suits_cuts(model)
                 continue
-            began, level = tree.work, self.level
-            if (yield from self._descend(self._size)):
+            began, cutoff = tree.work, self.cutoff
+            if (yield from self._run_pass(self._size)):
                 return
-            needs_probes = self.level == math.inf and self._size >= _LIVELY_SIZE
+            needs_probes = self.cutoff == math.inf and self._size >= _PROMISING_SIZE
             # A pass that was cheap, or that found nothing, is no reason to grow slowly.
-            is_fruitful = self.level < level and tree.work - began > 1e8
-            growth = 2 if is_fruitful or self._size >= 4096 else 4
+            is_fruitful = self.cutoff < cutoff and tree.work - began > _COSTLY_PASS
+            growth = 2 if is_fruitful or self._size >= _LARGE_SIZE else 4
             self._size = min(growth * self._size, tree.largest_size)
 
-    def _relaxed(self, plain: Presolved) -> Generator[Floats, None, Expansion | None]:
-        """Solve the whole model's relaxation. None means that it has no point within the level."""
+    def _relaxed(self, uncut: Presolved) -> Generator[Floats, None, Expansion | None]:
+        """Solve the whole model's relaxation. None means that it has no point within the cutoff."""
         tree = self._tree
         while True:
-            began, root = tree.work, tree.expander.relax(self.level)
+            began, root = tree.work, tree.expander.relax(self.cutoff)
             if not len(root.z):
                 return None
-            self.bound = max(self.bound, min(root.children.bound[0], self.level))
+            self.bound = max(self.bound, min(root.children.bound[0], self.cutoff))
             if root.is_solved[0]:
-                self.is_open, self.has_relaxation = self.bound == -math.inf, True
+                self.has_no_bound, self.has_relaxation = self.bound == -math.inf, True
             if root.is_solved[0] or not self.has_relaxation:
-                self.root = Root(plain, root.z[0], tree.expander.reduced_costs(), self.bound)
+                self.root = Root(uncut, root.z[0], tree.expander.reduced_costs(), self.bound)
             yield tree.points(
-                np.concatenate([root.z[:1][root.is_whole[:1]], tree.rounded(root.z[0])])
+                np.concatenate([root.z[:1][root.is_whole[:1]], tree.rounder.round(root.z[0])])
             )
             # Pivots that stop with work to spare have failed, and more would not help.
             if root.is_solved[0] or tree.work - began < tree.costs.child:
@@ -133,22 +147,24 @@ class TreeSearch:
 
     def _with_cuts(self, root: Expansion) -> Generator[Floats, None, Expansion | None]:
         """Add rounds of cuts for as long as they raise the bound, keeping those that bind."""
-        tree, plain, shape = self._tree, self._tree.expander.model, self._tree.expander.shape
+        tree, uncut, shape = self._tree, self._tree.expander.model, self._tree.expander.shape
         bounds, began = [root.children.bound[0]], tree.work
-        cuts = plain.rows.only(np.zeros(0, np.intp))
+        cuts = uncut.rows.only(np.zeros(0, np.intp))
         while len(bounds) <= _MOST_CUT_ROUNDS and np.isfinite(bounds[-1]) and root.is_solved[0]:
             model, z = tree.expander.model, root.z[0]
             distance = np.abs(z - z.round()) * model.whole
-            fractional = np.argsort(-distance)[: min(_MOST_TABLEAU_CUTS, (distance > 0.02).sum())]
+            fractional = np.argsort(-distance)[
+                : min(_MOST_TABLEAU_CUTS, (distance > _LEAST_FRACTION).sum())
+            ]
             new = rounding_cuts(model, z, tree.expander.row_mixes(fractional), self._rng)
             tree.spend(_CUT_ROUND_WORK + _CUT_WORK_PER_NONZERO * model.rows.matrix.nnz)
             cuts = _binding(cuts, z)
-            new = new.only(shape.has_room_for(plain._replace(rows=plain.rows.joined(cuts)), new))
+            new = new.only(shape.has_room_for(uncut._replace(rows=uncut.rows.joined(cuts)), new))
             if not len(new.upper):
                 break
             cuts = cuts.joined(new)
-            tree.load(plain._replace(rows=plain.rows.joined(cuts)), shape)
-            found = yield from self._relaxed(plain)
+            tree.load(uncut._replace(rows=uncut.rows.joined(cuts)), shape)
+            found = yield from self._relaxed(uncut)
             if found is None:
                 return None
             root = found
@@ -156,17 +172,17 @@ class TreeSearch:
             gain, lately = bounds[-1] - bounds[0], bounds[-1] - bounds[-1 - _STALLED_ROUNDS :][0]
             if len(bounds) > _STALLED_ROUNDS and not lately > _STALL * gain + 1e-7 * abs(bounds[0]):
                 break
-            if tree.work - began > 12 * tree.costs.turn:
+            if tree.work - began > _MOST_CUT_TURNS * tree.costs.turn:
                 break
         if len(bounds) == 1:
             return root
         has_gained = bounds[-1] > bounds[0] + 1e-7 * abs(bounds[0])
         cuts = _binding(cuts, root.z[0]) if has_gained else cuts.only(np.zeros(0, np.intp))
-        tree.load(plain._replace(rows=plain.rows.joined(cuts)), shape)
-        return (yield from self._relaxed(plain))
+        tree.load(uncut._replace(rows=uncut.rows.joined(cuts)), shape)
+        return (yield from self._relaxed(uncut))
 
     def _narrowed(self, root: Expansion) -> Presolved | None:
-        """The model within the root's box, if the level has fixed enough to be worth a restart."""
+        """The model in the root's domain, if the cutoff has fixed enough to be worth a restart."""
         model, lower, upper = self._tree.expander.model, *root.children[:2]
         count = lower.shape[1]
         was_free = (model.least < model.most)[:count]
@@ -175,28 +191,26 @@ class TreeSearch:
         return model.within(lower[0], upper[0])
 
     def _probed(self) -> Generator[Floats, None, Presolved | None]:
-        """The model within a smaller box, if probing finds one."""
+        """The model with narrower integers, if probing finds one."""
         model, whole = self._tree.expander.model, self._tree.expander.root()
-        box = yield from probe(self._tree, self._rng)
-        if np.array_equal(box.lower, whole.lower) and np.array_equal(box.upper, whole.upper):
+        domain = yield from probe(self._tree, self._rng)
+        if np.array_equal(domain.lower, whole.lower) and np.array_equal(domain.upper, whole.upper):
             return None
-        return model.within(box.lower[0], box.upper[0])
+        return model.within(domain.lower[0], domain.upper[0])
 
-    def _descend(self, size: int) -> Generator[Floats, None, bool]:
-        """One pass. Says whether it dropped nothing."""
-        descent = self._tree.start(size, scores.for_optimising, self._rng.integers(2**32))
-        leaves_settled = 0
-        while not descent.is_done:
-            # The continuous solver is dear, so it gets every leaf only when a proof is at stake.
-            if descent.is_exhausted and descent.has_dropped and leaves_settled > 1:
-                break
-            leaves_settled += descent.is_exhausted
-            descent.most_energy = self.level
-            leaves = descent.advance(self._tree.costs.chunk)
-            self.bound = max(self.bound, min(descent.least_energy, self.level))
-            self.unbounded = self.unbounded or descent.unbounded
-            yield np.concatenate([leaves.x, descent.guesses()])
-        return descent.is_complete or descent.least_energy >= self.level
+    def _run_pass(self, size: int) -> Generator[Floats, None, bool]:
+        """Yield the points of one pass. Return whether it left nothing within the cutoff."""
+        tree, seed = self._tree, self._rng.integers(2**32)
+        tree_pass = tree.start(size, scores.for_optimising, seed, cutoff=lambda: self.cutoff)
+
+        def is_futile() -> bool:
+            return tree_pass.has_dropped and tree_pass.num_solved_alone >= _MOST_SOLVED_ALONE
+
+        for leaves in tree_pass.run(chunk=tree.costs.chunk, until=is_futile):
+            self.bound = max(self.bound, min(tree_pass.bound, self.cutoff))
+            self.unbounded = self.unbounded or tree_pass.unbounded
+            yield np.concatenate([leaves.x, tree_pass.guesses()])
+        return tree_pass.is_complete or tree_pass.bound >= self.cutoff
 
 
 def _binding(cuts: Rows, z: Floats) -> Rows:

@@ -21,10 +21,10 @@ class Rounder:
             np.bincount(self._sides.indices, sign * self._sides.data > 0, len(model.cost)) > 0
             for sign in (1, -1)
         )
-        free_way = np.where(opposes_up, _THRESHOLDS[-1], _THRESHOLDS[0])
-        self._thresholds = np.where(opposes_up == opposes_down, _THRESHOLDS[:, None], free_way)
+        unopposed = np.where(opposes_up, _THRESHOLDS[-1], _THRESHOLDS[0])
+        self._thresholds = np.where(opposes_up == opposes_down, _THRESHOLDS[:, None], unopposed)
 
-    def __call__(self, z: Floats) -> Floats:
+    def round(self, z: Floats) -> Floats:
         """The best rounding of `z` that keeps the rows, shape (1, n), or none, shape (0, n)."""
         points = np.where(self._model.whole, np.ceil(z - self._thresholds), z)
         points = points[(self._sides @ points.T <= self._limits[:, None]).all(axis=0)]
