@@ -1,4 +1,7 @@
-"""The suite that puts `alternatives` beside HiGHS's solves along random directions."""
+"""The suite that puts `alternatives` beside a plain HiGHS loop along random directions.
+
+The loop runs on every core and checks nothing. Its vertices get the same mixing as ours.
+"""
 
 import time
 
@@ -15,14 +18,15 @@ from mc2jax.presolve.highs import load
 
 _MODELS = ("energy/storage-hvdc.mps.gz", "energy/model-energy-95.mps.gz")
 _CAPACITIES, _WITHIN, _COUNT = "*_nom.*", 0.05, 200
-# HiGHS is also judged on what it has after this long.
-_SHORT_SECONDS = 4
 
 
-def ours(path: str) -> Record:
-    found = mc2jax.alternatives(mc2jax.read(path), _WITHIN, over=_CAPACITIES, count=_COUNT)
+def ours(path: str, settings: Record) -> Record:
+    started = time.monotonic()
+    found = mc2jax.alternatives(mc2jax.read(path), over=_CAPACITIES, count=_COUNT, **settings)
     ranges = found.ranges
     return {
+        "seconds": time.monotonic() - started,
+        "level": ranges.level,
         "names": ranges.names,
         "ends": [ranges.lower.tolist(), ranges.upper.tolist()],
         "plans": found.quantities.tolist(),
@@ -74,23 +78,25 @@ def _spread(shares: np.ndarray, vertices: np.ndarray) -> Record:
 
 
 def alternatives(settings: Settings) -> Rows:
+    """With `within` our own solver finds the optimum. The loop gets as long as each call."""
     for name in settings.chosen(_MODELS):
-        found = job(ours, settings.data / name)
-        lower, upper = np.array(found["ends"])
-        arguments = settings.data / name, found["names"], list(upper - lower), found["process"]
-        runs = on_every_core(random_directions, *arguments)
+        path = settings.data / name
+        within = job(ours, path, {"within": _WITHIN})
+        calls = {"within": within, "level": job(ours, path, {"level": within["level"]})}
+        lower, upper = np.array(within["ends"])
+        longest = max(call["seconds"] for call in calls.values())
+        runs = on_every_core(random_directions, path, within["names"], list(upper - lower), longest)
         solved, times = ([item for run in runs for item in run[key]] for key in ("plans", "times"))
-        shares, vertices = (
-            (np.array(plans) - lower) / (upper - lower) for plans in (found["plans"], solved)
-        )
-        figures = {"model": label(name), "method": "mc2jax", "s": short(found["process"], 2)}
-        yield figures | _spread(shares, vertices)
-        for seconds in (_SHORT_SECONDS, found["process"]):
-            in_time, started = vertices[np.array(times) <= seconds], time.monotonic()
+        vertices = (np.array(solved) - lower) / (upper - lower)
+        for given, call in calls.items():
+            shares = (np.array(call["plans"]) - lower) / (upper - lower)
+            row = {"model": label(name), "method": f"mc2jax, {given}"}
+            yield row | {"s": short(call["seconds"], 2)} | _spread(shares, vertices)
+            in_time, started = vertices[np.array(times) <= call["seconds"]], time.monotonic()
             plans = _mixed(in_time) if len(in_time) else None
             yield (
-                figures
+                row
                 | {"method": f"HiGHS, {len(in_time):,} solves, mixed"}
-                | {"s": short(seconds + time.monotonic() - started, 2)}
+                | {"s": short(call["seconds"] + time.monotonic() - started, 2)}
                 | ({} if plans is None else _spread(plans, vertices))
             )

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from mc2jax.checks import certificates
+from mc2jax.checks import certificates, feasibility
+from mc2jax.checks.models import constraints_of
 from mc2jax.errors import InputError, ModelWarning, NoDrawsError, require_count, warn_caller
 from mc2jax.io.files import PathLike, require_writable
 from mc2jax.io.listings import LISTING_SUFFIXES, write_alternatives
@@ -17,7 +18,7 @@ from mc2jax.model.problem import Floats, Problem
 from mc2jax.near_optimal.exploring import outlying_plans
 from mc2jax.near_optimal.integer_ends import held_variables
 from mc2jax.near_optimal.quantities import Over, Quantities, quantities_of
-from mc2jax.near_optimal.ranges import Measured, measured
+from mc2jax.near_optimal.ranges import FoundRanges, find_ranges
 from mc2jax.near_optimal.spreading import spread_out
 from mc2jax.presolve.feasibility import at_least_as_good
 from mc2jax.presolve.highs import GeometryError
@@ -36,6 +37,8 @@ MOST_PLANS = 10_000
 _MOST_VALUES = 2**28
 # Seconds for mixing the plans after Ctrl-C, or when the time limit leaves less.
 _LAST_MIXING = 1.0
+# The ranges, and then the outlying plans, may each take this share of the time that is left.
+_SHARE = 0.9
 _ONLY_ENDS = "The plans mix only those that attain the ranges, so they may miss trade-offs."
 
 
@@ -59,24 +62,37 @@ def alternatives(
     """Find whole feasible plans that span some quantities, on the feasible set or near the optimum.
 
     The plans reach the ends of each quantity's range, and fill the space between them evenly.
-    Chains anneal along directions in the quantities to find the outlying plans, and the rest are
-    mixes of those. With integers, the plans come from the solutions that `solutions` lists.
+    HiGHS finds the outlying ones, with a warm solve for each direction in the quantities, and the
+    rest are mixes of those. Each is checked against the model as given. Nothing is sampled, so the
+    plans follow no law. A plan is within the level, but a cheaper one may have its quantities.
+
+    With integers, the plans come from the solutions that `solutions` lists, and from the ends of
+    the ranges. Only plans with the same integers are mixed, so there may be fewer than `count`.
 
     Args:
         problem: From `read`, `from_cobra` or `Problem`.
         within: Keep to the solutions within this fraction of the optimum, which is found first.
-        margin: The same with an absolute margin. Given both, the wider one counts.
-        level: In place of those, the worst objective value to allow.
-        over: The quantities in which the plans are to differ; by default every variable. A name, a
-            pattern with `*` and `?`, a dictionary of named combinations, or a list of these.
+            Without this, `margin` or `level`, the objective plays no part.
+        margin: The same with a margin in the objective's units. Given both, the wider one counts.
+        level: In place of those, the worst objective value to allow. No optimum is looked for, so
+            the model may be of any size. Round another solver's optimum towards the worse side.
+        over: The quantities in which the plans are to differ, given as to `ranges`; by default
+            every variable. Name the few that the decision is about: with 20, the plans fill each
+            range but not the plane of each pair. For a pair's whole trade-off, name it alone.
         count: How many plans, at most 10,000. Two for each quantity reach the ends of all ranges.
-        cap: Hold the variables that are unbounded on the set to ±cap.
-        output: An `.npz` or `.csv` to write the plans to.
+        cap: Hold the variables that are unbounded on the set to ±cap. Those that the rows or the
+            objective hold in are left alone, however large. The optimum is that of the model as
+            given, or with integers the best within the cap.
+        output: A `.csv` for each plan's objective and variables, or an `.npz`, which also gets the
+            quantities and their ranges.
         seed: Without a time limit, the same seed gives the same plans.
-        time_limit: Seconds for the whole call, which the chains then use if they need them. At the
-            limit, or on Ctrl-C, the plans are mixed from those found so far, for up to a second.
-        device: "cpu", "gpu" or "tpu". By default JAX's own choice.
-        precision: "float32" runs the chains in single precision. Checks stay in float64.
+        time_limit: Seconds for the whole call. Without one, the solves after the ranges end after
+            about a minute's work. At the limit, or on Ctrl-C, the plans so far are mixed for up to
+            a second more, and a range with an end that is not proved has a `coverage` of NaN.
+        device: Where the optimum is found and integer solutions are listed: "cpu", "gpu" or "tpu".
+            By default JAX's own choice. It has no other effect, as HiGHS runs on the CPU.
+        precision: "float32" looks for a continuous model's optimum in single precision. It has no
+            other effect: HiGHS and the checks work in float64.
         progress: Show a bar on standard error.
 
     Returns:
@@ -103,19 +119,21 @@ def alternatives(
         require_writable(Path(output), LISTING_SUFFIXES)
     model, optimum, notes = problem, None, list[str]()
     if cap is not None:
-        boxing = _in_box(problem, target, run)
-        model, target, optimum, notes = last_of(run, boxing, "the first plan")
-    found = measured(model, target, quantities, run.part(0.9), keep_plans=True, optimum=optimum)
+        capping = _with_cap(problem, target, run)
+        model, target, optimum, notes = last_of(run, capping, "the first plan")
+    found = find_ranges(
+        model, target, quantities, run.part(_SHARE), keep_plans=True, optimum=optimum
+    )
     ranges = found.ranges
-    if (is_endless := np.isinf(ranges.upper - ranges.lower)).any():
+    if (is_infinite := np.isinf(ranges.upper - ranges.lower)).any():
         raise InputError(
-            f"no plans can span {some_names(ranges.names, is_endless)}, as the range is infinite. "
+            f"no plans can span {some_names(ranges.names, is_infinite)}, as the range is infinite. "
             "Leave that out of over, or give cap (--cap) to box the unbounded variables"
         )
     good = model if ranges.level is None else at_least_as_good(model, ranges.level)
     search = _Search(good, quantities, found, count, notes)
     try:
-        search.explore(run.part(0.9))
+        search.explore(run.part(_SHARE))
         search.mix(run)
     except KeyboardInterrupt:
         search.cut_short = "Interrupted"
@@ -144,10 +162,10 @@ def _require_sizes(problem: Problem, quantities: Quantities, count: int) -> None
         )
 
 
-def _in_box(
+def _with_cap(
     problem: Problem, target: Target, run: RunContext
 ) -> Iterator[tuple[Problem, Target, Floats | None, list[str]]]:
-    """The model in its box, its target, the optimum if that is known to be inside, and notes."""
+    """Yield the capped model, its target, the optimum if that is inside the cap, and notes."""
     box, (target,), optimum = capped(problem, [target], run)
     if optimum is not None and not certificates.is_feasible(box.problem, optimum):
         optimum = None
@@ -162,21 +180,22 @@ class _Search:
 
     Attributes:
         good: The model, held to the level.
+        found: The ranges, with the plans that attain them.
         notes: What the user should know.
         cut_short: Why the mixing did not finish, if it did not.
     """
 
     good: Problem
     quantities: Quantities
-    found: Measured
+    found: FoundRanges
     count: int
     notes: list[str]
     cut_short: str = ""
-    _explored: list[Floats] = dataclasses.field(default_factory=list)
+    _outlying: list[Floats] = dataclasses.field(default_factory=list)
     _mixes: list[Floats] = dataclasses.field(default_factory=list)
 
     def explore(self, run: RunContext) -> None:
-        """Let chains find the plans that lie far out between the ends of the ranges."""
+        """Find the plans of a continuous model that lie far out between the ends of the ranges."""
         ranges, wide = self.found.ranges, np.flatnonzero(is_wide(self.found.ranges))
         if self.found.listed is not None:
             return
@@ -185,16 +204,29 @@ class _Search:
         elif len(wide) > 1:
             scales = sparse.diags_array(1 / (ranges.upper - ranges.lower)[wide])
             weights = sparse.csr_array(scales @ self.quantities.weights[wide])
-            model = self.good.without_objective()
-            rounds = outlying_plans(model, weights, self._ends, self.count, run)
-            try:
-                outcome = supervise(run, map(self._explored.append, rounds))
-            except (InputError, GeometryError) as error:
-                self.notes.append(f"No chain was run, as {error}. {_ONLY_ENDS}")
-                return
-            self.found = self.found._replace(interrupted=outcome.interrupted)
-            if not outcome.finished and not self._explored:
-                self.notes.append(f"{outcome.cause}. {_ONLY_ENDS}")
+            self._solve_directions(weights, run)
+
+    def _solve_directions(self, weights: sparse.csr_array, run: RunContext) -> None:
+        answers: list[Floats | None] = []
+        solves = outlying_plans(self.good, weights, self._ends, self.count, run)
+        try:
+            outcome = supervise(run, map(answers.append, solves))
+        except GeometryError as error:
+            self.notes.append(f"No other direction was solved, as {error}. {_ONLY_ENDS}")
+            return
+        answers = answers.copy()  # a solve may still be winding down
+        self._outlying = [plan for plan in answers if plan is not None]
+        self.found = self.found._replace(interrupted=outcome.interrupted)
+        if failures := len(answers) - len(self._outlying):
+            self.notes.append(
+                f"{failures:,} of HiGHS's solves gave no point that passed its check, so "
+                "trade-offs may be missed; try rescaling the model."
+            )
+        if not outcome.finished:
+            self.notes.append(
+                f"{outcome.cause} with {len(self._outlying):,} plans besides the ends of the "
+                "ranges to mix, so trade-offs may be missed."
+            )
 
     def mix(self, run: RunContext) -> None:
         """Make mixes of the plans that spread over the ranges, for as long as there is time."""
@@ -204,12 +236,14 @@ class _Search:
         if self.found.listed is not None:
             patterns = np.where(held_variables(self.good, plans), plans, np.inf)
             groups = np.unique(patterns, axis=0, return_inverse=True)[1].ravel()
-        mixes = spread_out(self._shares(plans), groups, self.count, run.seed, is_hurried=left < 2)
-        for which, shares in mixes:
+        is_hurried = left < 2 * _LAST_MIXING
+        mixes = spread_out(self._shares(plans), groups, self.count, run.seed, is_hurried=is_hurried)
+        constraints = constraints_of(self.good)
+        for which, weights in mixes:
             # A mix lies between its parts, so integers and bounds that they share stay exact.
             parts = plans[which]
-            mix = np.clip(shares @ parts, parts.min(axis=0), parts.max(axis=0))
-            if certificates.is_feasible(self.good, mix):
+            mix = np.clip(weights @ parts, parts.min(axis=0), parts.max(axis=0))
+            if feasibility.is_feasible(constraints, mix):
                 self._mixes.append(mix)
             if budget.remaining <= 0 and len(self._mixes) < self.count:
                 is_interrupted = self.found.interrupted
@@ -223,7 +257,7 @@ class _Search:
             x = np.vstack([x, self._plans])
             _, firsts = np.unique(self._shares(x).round(9), axis=0, return_index=True)
             x = x[np.sort(firsts)[: self.count]]
-            x = x[[certificates.is_feasible(self.good, plan) for plan in x]]
+            x = x[certificates.are_feasible(self.good, x)]
         if not len(x):
             raise NoDrawsError("no plan passed its check; try rescaling the model")
         return Alternatives(
@@ -234,6 +268,7 @@ class _Search:
             self._ranges,
             problem.max_violation(x),
             " ".join([self._ranges.message, *self.remarks(len(x))]).strip(),
+            _source=self._source,
         )
 
     def remarks(self, delivered: int) -> list[str]:
@@ -246,17 +281,31 @@ class _Search:
             ]
         return self.notes + [f"Only {share} were found to differ."] * (delivered < self.count)
 
+    @property
+    def _source(self) -> str:
+        """Who found the plans."""
+        listed, optimum = self.found.listed, self.found.ends.optimum
+        if listed is not None:
+            has_moved = len(np.unique(self._plans, axis=0)) > len(listed)
+            moved = ", HiGHS's ends for their continuous variables" * has_moved
+            return f"{len(listed):,} listed solutions{moved}, and any mixes; not sampled"
+        plans = np.unique(self._plans, axis=0)
+        if optimum is None:
+            return f"{len(plans):,} of HiGHS's vertices, mixed; not sampled"
+        return f"our optimum and {len(plans) - 1:,} of HiGHS's vertices, mixed; not sampled"
+
     @cached_property
     def _ends(self) -> Floats:
+        """The plans that attain the ranges, each once."""
         assert self.found.ends.plans is not None
         return np.unique(list(self.found.ends.plans.copy().values()), axis=0)
 
     @cached_property
     def _plans(self) -> Floats:
-        """All that were found, once the chains have stopped: the optimum and the ends first."""
+        """All that were found, once the solves have stopped: the optimum and the ends first."""
         optimum, listed = self.found.ends.optimum, self.found.listed
         parts = [self._ends] if optimum is None else [optimum[None], self._ends]
-        return np.vstack(parts + (self._explored if listed is None else [listed.x]))
+        return np.vstack(parts + (self._outlying if listed is None else [listed.x]))
 
     @cached_property
     def _ranges(self) -> Ranges:

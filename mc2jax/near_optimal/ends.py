@@ -25,7 +25,8 @@ class Ends:
     """The 2k ends of k quantities, as far as they are known: first the lower, then the upper.
 
     Each end is the least value of a linear form, which for an upper end is minus the quantity.
-    A value is set before its proof, so the state is true whenever the work is cut short.
+    It is *open* until it is proved. A value is set before its proof, so the state is true whenever
+    the work is cut short.
 
     Attributes:
         forms: Shape (2k, n).
@@ -35,7 +36,7 @@ class Ends:
             the best finite one. Ends share their points.
         level: The objective value that no solution is worse than, if there is one.
         optimum: The best solution, if the level was measured from it.
-        doubt: Why an end may lack its proof when the work is done.
+        why_unproved: Why an end may lack its proof when the work is done.
     """
 
     def __init__(self, quantities: sparse.csr_array, *, keep_plans: bool = False) -> None:
@@ -46,7 +47,7 @@ class Ends:
         self.plans: dict[int, Floats] | None = {} if keep_plans else None
         self.level: float | None = None
         self.optimum: Floats | None = None
-        self.doubt = "Some of HiGHS's answers failed their checks; try rescaling the model."
+        self.why_unproved = "Some of HiGHS's answers failed their checks; try rescaling the model."
 
     def form(self, end: int) -> Floats:
         """One row of `forms`, dense."""
@@ -70,10 +71,10 @@ class Ends:
             self.is_proved[end] = found.is_least
         if found.ray is not None:
             slopes, terms = self.forms @ found.ray, abs(self.forms) @ np.abs(found.ray)
-            is_endless = (slopes < -_LEAST_SLOPE * terms) & ~self.is_proved
-            is_endless[end] = True
-            self.least[is_endless] = -np.inf
-            self.is_proved[is_endless] = True
+            is_infinite = (slopes < -_LEAST_SLOPE * terms) & ~self.is_proved
+            is_infinite[end] = True
+            self.least[is_infinite] = -np.inf
+            self.is_proved[is_infinite] = True
 
 
 def find_ends(problem: Problem, target: Target, ends: Ends, run: RunContext) -> Iterator[Ends]:
@@ -96,16 +97,16 @@ def find_ends(problem: Problem, target: Target, ends: Ends, run: RunContext) -> 
         ) from None
     ends.offer(extremes.start)
     yield ends
-    for _ in settle_ends(ends, extremes):
+    for _ in prove_ends(ends, extremes):
         run.report("ranges", ends.is_proved.mean())
         yield ends
 
 
-def settle_ends(ends: Ends, extremes: Extremes) -> Iterator[None]:
-    """Prove the open ends, pausing after each. One that a point has at a bound needs no solve."""
+def prove_ends(ends: Ends, extremes: Extremes) -> Iterator[None]:
+    """Prove the open ends, and yield after each. One that is at a bound needs no solve."""
     problem = extremes.problem
     stated = least_on_box(ends.forms, problem.lower, problem.upper)
-    implied = extremes.floors(ends.forms)
+    implied = extremes.lower_bounds(ends.forms)
     for end in extremes.order(ends.forms):
         if ends.is_proved[end]:
             continue

@@ -1,6 +1,6 @@
 """The least value of one linear form after another on a feasible set, each with its proof.
 
-HiGHS works on a condensed copy of the set. Only the form changes between two questions, so the
+HiGHS works on a condensed copy of the set. Only the form changes between two solves, so the
 last basis stays feasible and the primal simplex method goes on from it. Points, dual bounds and
 rays are checked against the model as given.
 """
@@ -12,8 +12,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from mc2jax.checks import certificates
-from mc2jax.checks.duality import without_rounding
+from mc2jax.checks import certificates, duality, feasibility
 from mc2jax.checks.models import constraints_of
 from mc2jax.model.problem import Floats, Indices, Problem
 from mc2jax.presolve import highs
@@ -24,10 +23,12 @@ from mc2jax.presolve.system import System
 _DUAL_SIMPLEX, _PRIMAL_SIMPLEX = 1, 4
 # HiGHS overlooks reduced costs under its tolerance, which a check may not. This shows them to it.
 _MAGNIFIED = 2.0**14
+# The nanoseconds of one of HiGHS's pivots, for each row and column of its model.
+_PIVOT_WORK = 20
 
 
 class Extreme(NamedTuple):
-    """What one question found. Every part of it has been checked.
+    """What minimising one form found. Every part of it has been checked.
 
     Attributes:
         x: A feasible point, or None if HiGHS gave none.
@@ -55,6 +56,7 @@ class Extremes:
     Attributes:
         problem: The model, without its objective.
         start: A feasible point.
+        work: About how many nanoseconds HiGHS has taken. It is counted in pivots, not by a clock.
 
     Raises:
         Infeasible: With a checked proof.
@@ -63,20 +65,23 @@ class Extremes:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem.without_objective().replace(sense="min")
-        self._asked, self._given = self.problem.replace(), as_system(problem)
+        self._scratch, self._system = self.problem.replace(), as_system(problem)
+        # Looking these up reads the whole model, which would take as long as a check.
+        self._constraints = constraints_of(self._scratch)
+        self.work = 0.0
         self._load()
         start = self._solve(np.zeros(problem.num_variables)).x
         if start is None:
             # The set is empty, or so thin that only our tolerance finds a point. Make room for it.
             start = find_feasible(problem)
-            entries = self._given.entries(start)
-            lower, upper = self._given.lower, self._given.upper
+            entries = self._system.entries(start)
+            lower, upper = self._system.lower, self._system.upper
             widened = np.minimum(lower, entries), np.maximum(upper, entries)
-            self._given = System(self._given.matrix, *widened)
+            self._system = System(self._system.matrix, *widened)
             self._load()
         self.start = start
 
-    def floors(self, forms: sparse.csr_array) -> Floats:
+    def lower_bounds(self, forms: sparse.csr_array) -> Floats:
         """For each row of `forms`, the least value that the condensed bounds alone allow."""
         system, costs = self._condensed.system, forms @ self._condensed.lift
         return forms @ self._condensed.origin + least_on_box(costs, system.lower, system.upper)
@@ -107,15 +112,23 @@ class Extremes:
                 best = found
         return best
 
+    def low_point(self, form: Floats) -> Floats | None:
+        """The first checked point at which HiGHS stops, whether or not it is proved least."""
+        for found in self._attempts(form):
+            if found.x is not None or found.ray is not None:
+                return found.x
+        return None
+
     def _load(self) -> None:
-        self._condensed = Condensed(self._given)
+        self._condensed = Condensed(self._system)
         self._highs = highs.load(self._condensed.system)
         self._last: _Vertex | None = None
 
     def _attempts(self, form: Floats) -> Iterator[Extreme]:
+        """Ever slower ways to an answer. The last vertex serves if its cost was the same."""
         cost, _ = _unit_cost(self._condensed, form)
         if self._last is not None and np.array_equal(cost, self._last.cost):
-            yield self._judged(self._condensed, form, self._last)
+            yield self._with_proof(self._condensed, form, self._last)
         self._highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)
         yield self._solve(form)
         # A fresh factorisation sheds the rounding that many updates have left.
@@ -123,39 +136,45 @@ class Extremes:
         yield self._solve(form, _MAGNIFIED)
         self._highs.setOptionValue("simplex_strategy", _DUAL_SIMPLEX)
         yield self._solve(form)
-        cone = highs.recession_cone(self._given)
+        cone = highs.recession_cone(self._system)
         yield self._checked_ray(form, highs.falling_direction(cone, form))
-        plain = Condensed(self._given, rounds=0)
+        # Last, cold solves without the eliminations, which may have lost digits.
+        plain = Condensed(self._system, rounds=0)
         for tolerance in (1e-10, 1e-7):
             vertex = self._vertex(highs.load(plain.system, tolerance=tolerance), plain, form)
-            yield self._judged(plain, form, vertex)
+            yield self._with_proof(plain, form, vertex)
 
-    def _solve(self, form: Floats, zoom: float = 1.0) -> Extreme:
-        self._last = self._vertex(self._highs, self._condensed, form, zoom)
+    def _solve(self, form: Floats, cost_scale: float = 1.0) -> Extreme:
+        self._last = self._vertex(self._highs, self._condensed, form, cost_scale)
         if self._highs.getModelStatus() == highspy.HighsModelStatus.kUnbounded:
             _, has_ray, ray = self._highs.getPrimalRay()  # type: ignore[attr-defined]
             return self._checked_ray(form, self._condensed.lift @ ray if has_ray else None)
-        return self._judged(self._condensed, form, self._last)
+        return self._with_proof(self._condensed, form, self._last)
 
     def _vertex(
-        self, solver: highspy.Highs, condensed: Condensed, form: Floats, zoom: float = 1.0
+        self, solver: highspy.Highs, condensed: Condensed, form: Floats, cost_scale: float = 1.0
     ) -> _Vertex | None:
         """Where the solver stops, if that is a feasible point, whatever it says of it."""
         cost, _ = _unit_cost(condensed, form)
-        solver.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), zoom * cost)
+        solver.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost_scale * cost)
         highs.answer_status(solver)
+        pivots = max(solver.getInfoValue("simplex_iteration_count")[1], 1)
+        self.work += _PIVOT_WORK * pivots * len(condensed.system.lower)
         solution = solver.getSolution()
         if len(cost) and not (solution.value_valid and solution.dual_valid):
             return None
         x = condensed.restore(np.array(solution.col_value))
         x = np.clip(x, self.problem.lower, self.problem.upper)
-        if not certificates.is_feasible(self.problem, x):
+        if not feasibility.is_feasible(self._constraints, x):
             return None
         return _Vertex(
-            cost, x, np.array(solution.col_dual) / zoom, np.array(solution.row_dual) / zoom
+            cost,
+            x,
+            np.array(solution.col_dual) / cost_scale,
+            np.array(solution.row_dual) / cost_scale,
         )
 
-    def _judged(self, condensed: Condensed, form: Floats, vertex: _Vertex | None) -> Extreme:
+    def _with_proof(self, condensed: Condensed, form: Floats, vertex: _Vertex | None) -> Extreme:
         if vertex is None:
             return Extreme()
         _, scale = _unit_cost(condensed, form)
@@ -163,20 +182,21 @@ class Extremes:
         return Extreme(vertex.x, self._proves(form, float(form @ vertex.x), duals))
 
     def _proves(self, form: Floats, value: float, duals: Floats) -> bool:
-        question = self._question(form)
-        return certificates.closes_gap(question, value, certificates.dual_bound(question, duals))
+        bound = certificates.dual_bound(self._with_objective(form), duals)
+        size = duality.yardstick(self._constraints, form, None, value, 0.0)
+        return bound is not None and bool(duality.closes_gap(value, bound, size))
 
     def _checked_ray(self, form: Floats, ray: Floats | None) -> Extreme:
         if ray is None:
             return Extreme()
-        ray = without_rounding(ray, constraints_of(self._asked).units[: len(ray)])
-        is_ray = certificates.proves_unbounded(self._question(form), self.start, ray)
+        ray = duality.without_rounding(ray, self._constraints.units[: len(ray)])
+        is_ray = certificates.proves_unbounded(self._with_objective(form), self.start, ray)
         return Extreme(ray=ray if is_ray else None)
 
-    def _question(self, form: Floats) -> Problem:
+    def _with_objective(self, form: Floats) -> Problem:
         """The model with the form as its objective. One copy serves all, to be scaled once."""
-        self._asked.cost = form
-        return self._asked
+        self._scratch.cost = form
+        return self._scratch
 
 
 def least_on_box(forms: sparse.csr_array, lower: Floats, upper: Floats) -> Floats:

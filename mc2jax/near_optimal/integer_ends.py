@@ -1,7 +1,7 @@
 """Ranges of a model with integers, over a list of its solutions.
 
-A listed solution stands for a pattern of the integers. Its continuous variables can still move, so
-each pattern is a linear program with ranges of its own.
+A listed solution stands for a *pattern*: the values of its integers. Its continuous variables can
+still move, so each pattern is a linear program with ranges of its own.
 """
 
 from collections.abc import Iterator
@@ -10,8 +10,8 @@ import numpy as np
 
 from mc2jax.integer.enumeration.leaves import continuous_variables
 from mc2jax.integer.presolve.rewriting import relaxation, with_pattern_of
-from mc2jax.model.problem import INTEGER, Floats, Problem, gapped_variables
-from mc2jax.near_optimal.ends import Ends, settle_ends
+from mc2jax.model.problem import INTEGER, Floats, Mask, Problem, gapped_variables
+from mc2jax.near_optimal.ends import Ends, prove_ends
 from mc2jax.near_optimal.extremes import Extreme, Extremes, least_on_box
 from mc2jax.presolve.feasibility import at_least_as_good
 from mc2jax.presolve.highs import GeometryError
@@ -20,7 +20,7 @@ from mc2jax.results.solutions import Solutions
 from mc2jax.runtime.context import RunContext
 
 
-def take_in(ends: Ends, problem: Problem, listed: Solutions) -> None:
+def widen_to_listed(ends: Ends, problem: Problem, listed: Solutions) -> None:
     """Widen the ends to the listed points, and prove those that need no more than that."""
     for x in listed.x:
         ends.offer(x)
@@ -29,25 +29,27 @@ def take_in(ends: Ends, problem: Problem, listed: Solutions) -> None:
     if listed.complete:
         ends.is_proved |= ~_can_move(ends, problem)
     else:
-        ends.doubt = "The list of integer solutions is not complete."
+        ends.why_unproved = "The list of integer solutions is not complete."
 
 
-def find_endless(ends: Ends, problem: Problem, run: RunContext) -> Iterator[Ends]:
+def prove_infinite_ends(ends: Ends, problem: Problem, run: RunContext) -> Iterator[Ends]:
     """Prove the ends that are infinite, in a model that is known to have a solution.
 
     The data are rational, so some multiple of a ray of the relaxation is whole, and leads from that
     solution to others without end (Meyer's theorem).
     """
     relaxed = relaxation(problem if ends.level is None else at_least_as_good(problem, ends.level))
-    may_be_endless = np.isinf(least_on_box(ends.forms, relaxed.lower, relaxed.upper))
-    if not (may_be_endless & ~ends.is_proved).any():
+    may_be_infinite = np.isinf(least_on_box(ends.forms, relaxed.lower, relaxed.upper))
+    if not (may_be_infinite & ~ends.is_proved).any():
         return
     try:
         extremes = Extremes(relaxed)
     except (Infeasible, GeometryError):
         return  # the ends stay open
-    for end in np.flatnonzero(may_be_endless & np.isinf(extremes.floors(ends.forms))).tolist():
-        run.report("infinite ends", end / len(may_be_endless))
+    for end in np.flatnonzero(
+        may_be_infinite & np.isinf(extremes.lower_bounds(ends.forms))
+    ).tolist():
+        run.report("infinite ends", end / len(may_be_infinite))
         if not ends.is_proved[end]:
             # The relaxation's own points are no solutions.
             ends.record(end, Extreme(ray=extremes.minimise(ends.form(end)).ray))
@@ -62,23 +64,23 @@ def widen_by_pattern(
     if not is_open.any():
         return
     good = problem if ends.level is None else at_least_as_good(problem, ends.level)
-    holds_in_all = is_open & listed.complete
+    proved_in_all = is_open & listed.complete
     for number, x in enumerate(listed.x):
         run.report("ranges of each pattern", number / len(listed))
         own = Ends(ends.forms[: len(ends.least) // 2], keep_plans=ends.plans is not None)
         own.is_proved = ~is_open
         own.offer(x)
         try:
-            for _ in settle_ends(own, Extremes(with_pattern_of(good, x))):
+            for _ in prove_ends(own, Extremes(with_pattern_of(good, x))):
                 _widen(ends, own)
                 yield ends
         except Infeasible:
             continue  # it met the level only by rounding
         except GeometryError:
             pass  # its ends stay open
-        holds_in_all &= own.is_proved
+        proved_in_all &= own.is_proved
         yield ends
-    ends.is_proved |= holds_in_all
+    ends.is_proved |= proved_in_all
 
 
 def _widen(ends: Ends, own: Ends) -> None:
@@ -90,11 +92,11 @@ def _widen(ends: Ends, own: Ends) -> None:
     ends.is_proved |= ends.least == -np.inf
 
 
-def _can_move(ends: Ends, problem: Problem) -> np.ndarray:
+def _can_move(ends: Ends, problem: Problem) -> Mask:
     """The ends whose form has a continuous variable."""
     return abs(ends.forms) @ continuous_variables(problem) > 0
 
 
-def held_variables(problem: Problem, x: Floats) -> np.ndarray:
+def held_variables(problem: Problem, x: Floats) -> Mask:
     """What the pattern of `x` fixes: the integers, and the variables that are switched off."""
     return (problem.integrality & INTEGER > 0) | (gapped_variables(problem) & (x == 0))

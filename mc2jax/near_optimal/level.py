@@ -1,4 +1,8 @@
-"""Says which points are as good as a level, allowing for rounding and for nothing more."""
+"""Says which points are as good as a level, allowing for rounding and for nothing more.
+
+A *level* is the worst objective value to allow. A point's *energy* is its objective without the
+constant, signed so that less is better.
+"""
 
 from typing import NamedTuple
 
@@ -16,7 +20,7 @@ _LARGE = 2.0**10
 
 
 class Level(NamedTuple):
-    """The worst objective that counts. A constant has no part in the comparison.
+    """A level, as an objective value and as an energy. Points are compared by the energy.
 
     Attributes:
         value: The level itself, in the model's sense and with its constant.
@@ -29,6 +33,7 @@ class Level(NamedTuple):
 
     @classmethod
     def at(cls, problem: Problem, value: float) -> "Level":
+        """The level with this objective value."""
         energy = problem.sign * (value - problem.constant)
         # The value may be another solver's optimum, with that solver's rounding.
         theirs = min(DOUBLE.rounding * abs(energy), DOUBLE.feasibility)
@@ -42,12 +47,12 @@ class Level(NamedTuple):
         return cls(problem, float(value), float(energy) + doubt)
 
     def holds(self, x: Floats) -> Mask:
-        """For points of shape (..., n)."""
+        """Which points, shape (..., n), are as good as the level."""
         return least_energies(self.problem, x) <= self.energy
 
     @property
     def cutoff(self) -> float:
-        """An energy, with the constant, past which a search need not look. `holds` decides."""
+        """The signed objective past which a search may prune. It is looser than `holds`."""
         problem = self.problem
         floors = constraints_of(problem).floors[: problem.num_variables]
         # Terms may cancel at the level, so its own size does not show their rounding.
@@ -67,7 +72,7 @@ def energies(problem: Problem, x: Floats) -> Floats:
 
 
 def least_energies(problem: Problem, x: Floats) -> Floats:
-    """What a level is compared with: the `energies`, with the benefit of their rounding."""
+    """What a level is compared with: the least that the `energies` may be, given rounding."""
     return energies(problem, x) - rounding(problem, x)
 
 

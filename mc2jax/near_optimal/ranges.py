@@ -11,7 +11,7 @@ from mc2jax.errors import InputError, ModelWarning, NoDrawsError, warn_caller
 from mc2jax.integer.solutions import solutions
 from mc2jax.model.problem import Floats, Problem
 from mc2jax.near_optimal.ends import Ends, find_ends
-from mc2jax.near_optimal.integer_ends import find_endless, take_in, widen_by_pattern
+from mc2jax.near_optimal.integer_ends import prove_infinite_ends, widen_by_pattern, widen_to_listed
 from mc2jax.near_optimal.quantities import Over, Quantities, quantities_of
 from mc2jax.presolve.feasibility import at_least_as_good
 from mc2jax.results.ranges import Ranges
@@ -20,6 +20,11 @@ from mc2jax.runtime.arguments import one_call, require_problem
 from mc2jax.runtime.context import RunContext, start_run
 from mc2jax.runtime.supervisor import Outcome, despite_ctrl_c, supervise
 from mc2jax.sampling.targets import Target
+
+# With integers, the share of the time for listing solutions.
+_LISTING_SHARE = 0.7
+# An end's rounding is at most this share of its range's size, and that share of its tolerance's.
+_ROUNDING_OF_RANGE, _ROUNDING_OF_FLOOR = 1e-13, 1e-9
 
 
 @one_call
@@ -38,20 +43,30 @@ def ranges(
 ) -> Ranges:
     """Find how far each variable can move, on the feasible set or near the optimum.
 
-    For a metabolic model this is flux variability analysis. The work is sparse, and each end is
-    checked against the model as given. With integers, the ranges are over the solutions that
-    `solutions` lists, and are proved if that list is complete. Infinite ends need no such list.
+    For a metabolic model this is flux variability analysis. Each range is taken on its own: a plan
+    at the end of one may leave no room in the others. HiGHS solves for each end, and its point and
+    dual bound, or its ray, are checked against the model as given.
+
+    With integers, the ranges are over the solutions that `solutions` lists, with the continuous
+    variables free to move in each. They are proved if that list is complete, and otherwise only
+    the ends at a bound or at infinity are. At the same `level`, the ranges of
+    `problem.replace(integrality=None)` hold the true ones.
 
     Args:
         problem: From `read`, `from_cobra` or `Problem`.
-        within: Keep to the solutions within this fraction of the optimum, which is found first.
-        margin: The same with an absolute margin. Given both, the wider one counts.
+        within: Keep to the solutions within this fraction of the optimum; 0 gives the optima. The
+            optimum is found first, as by `solve`, which usually takes far longer than the ranges.
+            Without this, `margin` or `level`, the objective plays no part.
+        margin: The same with a margin in the objective's units. Given both, the wider one counts.
         level: In place of those, the worst objective value to allow. No optimum is looked for, so
-            the model may be of any size.
-        over: What to find the ranges of; by default every variable. A name, a pattern with `*`
-            and `?`, a dictionary of named combinations, or a list of these. A combination is
-            weights by name or pattern, names or patterns to add up, or weights of shape (n,).
-        seed: For the search for the optimum.
+            the model may be of any size. A level past the optimum is refused, even by a little, so
+            round it towards the worse side.
+        over: What to find the ranges of; by default every variable. A name, a pattern, a
+            dictionary of named combinations, or a list of these. In a pattern `*` is any text and
+            `?` any character; brackets are ordinary, and a variable's exact name wins. A
+            combination is weights by name or pattern, names or patterns to add up, or weights of
+            shape (n,).
+        seed: For the search for the optimum, or for integer solutions.
         time_limit: Seconds for the whole call. At the limit, or on Ctrl-C, the ends so far are
             returned, and the rest are marked as not proved.
         device: Where that search runs: "cpu", "gpu" or "tpu". By default JAX's own choice.
@@ -59,7 +74,8 @@ def ranges(
         progress: Show a bar on standard error.
 
     Returns:
-        `Ranges`. If an end is not proved, a `ModelWarning` says why.
+        `Ranges`. If an end is not proved, a `ModelWarning` says why: the time limit, Ctrl-C, an
+        incomplete list, or an answer that failed its check on a badly scaled model.
 
     Raises:
         InputError: An argument is wrong or a name fits no variable. Or the set is to be near the
@@ -77,10 +93,10 @@ def ranges(
     require_problem(problem)
     target = Target(0.0, within, margin, level)
     target.check()
-    return measured(problem, target, quantities_of(problem, over), run).ranges
+    return find_ranges(problem, target, quantities_of(problem, over), run).ranges
 
 
-class Measured(NamedTuple):
+class FoundRanges(NamedTuple):
     """Ranges, and what they rest on: their ends, and for a model with integers its solutions."""
 
     ranges: Ranges
@@ -89,7 +105,7 @@ class Measured(NamedTuple):
     interrupted: bool
 
 
-def measured(
+def find_ranges(
     problem: Problem,
     target: Target,
     quantities: Quantities,
@@ -97,7 +113,7 @@ def measured(
     *,
     keep_plans: bool = False,
     optimum: Floats | None = None,
-) -> Measured:
+) -> FoundRanges:
     """Find the ranges under supervision, and warn if some are not proved.
 
     `optimum` is the best solution, if the target's level was measured from it.
@@ -121,11 +137,11 @@ def measured(
         raise NoDrawsError(f"Stopped at the time limit before the first range.{advice}")
     if optimum is not None:
         ends.optimum = optimum
-    cause = ends.doubt if outcome.finished else f"{outcome.cause}."
+    cause = ends.why_unproved if outcome.finished else f"{outcome.cause}."
     found, was_stopped = despite_ctrl_c(lambda: _as_ranges(problem, ends, quantities, cause, run))
     if found.message:
         warn_caller(found.message, ModelWarning)
-    return Measured(found, ends, listed, outcome.interrupted or was_stopped)
+    return FoundRanges(found, ends, listed, outcome.interrupted or was_stopped)
 
 
 def _as_ranges(
@@ -160,9 +176,11 @@ def _as_ranges(
 
 
 def _without_rounding(ends: Floats, floors: Floats) -> Floats:
-    """An end that is 0 but for rounding is 0, and ends that only rounding parts are equal."""
-    sizes, slight = np.where(np.isfinite(ends), np.abs(ends), 0).max(axis=0), 1e-9 * floors
-    lower, upper = ends = np.where(np.abs(ends) < np.minimum(1e-13 * sizes, slight), 0, ends)
+    """Zero the ends, shape (2, k), that are only rounding, and join those that differ by it."""
+    sizes = np.where(np.isfinite(ends), np.abs(ends), 0).max(axis=0)
+    slight = _ROUNDING_OF_FLOOR * floors
+    is_zero = np.abs(ends) < np.minimum(_ROUNDING_OF_RANGE * sizes, slight)
+    lower, upper = ends = np.where(is_zero, 0, ends)
     is_point = np.isclose(lower, upper, rtol=0, atol=slight)
     return np.where(is_point, np.clip(0, lower, upper), ends)
 
@@ -174,7 +192,7 @@ def _over_solutions(
     lister = functools.partial(
         solutions,
         seed=run.seed,
-        time_limit=run.budget.part(0.7).limit,
+        time_limit=run.budget.part(_LISTING_SHARE).limit,
         device=run.devices[0].platform,
         progress=run.progress.is_shown,
     )
@@ -192,10 +210,12 @@ def _over_solutions(
         if listed.complete:
             raise NoDrawsError(f"{target.subject} is infeasible.")
         raise NoDrawsError(f"No solution was found. {listed.message}")
-    _, was_stopped = despite_ctrl_c(lambda: take_in(ends, problem, listed))
+    _, was_stopped = despite_ctrl_c(lambda: widen_to_listed(ends, problem, listed))
     if is_interrupted or was_stopped:
         return Outcome(ends, interrupted=True), listed
-    endless = () if listed.complete else find_endless(ends, problem, run)
-    outcome = supervise(run, itertools.chain(endless, widen_by_pattern(ends, problem, listed, run)))
+    infinite = () if listed.complete else prove_infinite_ends(ends, problem, run)
+    outcome = supervise(
+        run, itertools.chain(infinite, widen_by_pattern(ends, problem, listed, run))
+    )
     outcome.last = ends
     return outcome, listed

@@ -10,15 +10,22 @@ from mc2jax.model.problem import Floats, Indices
 
 # A stretch of a range is worth a plan of its own if its middle is this far from every value so far.
 _WORTH_FILLING = 0.06
-# Mixes to choose from for each plan wanted, and the most comparisons of values in all.
+# Mixes to choose from for each plan wanted, and the most comparisons of values in all. Then the
+# fewest mixes that are worth making, and the fewest for each plan whatever they cost.
 _CHOICE, _MOST_COMPARISONS = 50, 2e8
+_LEAST_MIXES, _LEAST_CHOICE = 2000, 3
+# A caller in a hurry gets this many times fewer comparisons.
+_HURRY = 100
+# The most plans in a mix, besides the one that it starts from.
 _MOST_PARTS = 6
+# Of the mixes whose gap is at least this share of the widest, the farthest from all picks is next.
+_NEARLY_WIDEST = 0.75
 
 
 def spread_out(
     values: Floats, groups: Indices, count: int, seed: int, *, is_hurried: bool = False
 ) -> Iterator[tuple[Indices, Floats]]:
-    """Yield up to `count` different mixes of some plans: which plans, and their shares.
+    """Yield up to `count` different mixes of some plans: which plans, and their weights.
 
     The most telling come first, so the caller may stop early.
 
@@ -31,8 +38,8 @@ def spread_out(
     if not values.shape[1]:
         yield np.zeros(1, np.intp), np.ones(1)
         return
-    affordable = int(_MOST_COMPARISONS / (100 if is_hurried else 1) / (count * values.shape[1]))
-    tries = max(min(max(_CHOICE * count, 2000), affordable), 3 * count)
+    affordable = int(_MOST_COMPARISONS / (_HURRY if is_hurried else 1) / (count * values.shape[1]))
+    tries = max(min(max(_CHOICE * count, _LEAST_MIXES), affordable), _LEAST_CHOICE * count)
     mixes = _mixes(values, groups, tries, np.random.default_rng(seed))
     weights = sparse.vstack([sparse.eye_array(len(values)), mixes], format="csr")
     for row in itertools.islice(_picks(weights @ values, len(values), count), count):
@@ -72,6 +79,7 @@ def _picks(values: Floats, unmixed: int, count: int) -> Iterator[int]:
     outermost = int(np.argmax(np.abs(values[:unmixed] - 0.5).sum(axis=1)))
     pick = 0 if count > 2 * values.shape[1] else outermost
     low = high = values[pick]
+    # From each candidate to its nearest pick: in each quantity alone, and squared in all together.
     apart, distance = np.full(values.shape, np.inf), np.full(len(values), np.inf)
     has_gaps = True
     while True:
@@ -86,7 +94,7 @@ def _picks(values: Floats, unmixed: int, count: int) -> Iterator[int]:
         if beyond.max() > 1e-9:
             pick = int(np.argmax(beyond))
         elif has_gaps:
-            pick = int(np.argmax(distance * (gaps >= 0.75 * gaps.max())))
+            pick = int(np.argmax(distance * (gaps >= _NEARLY_WIDEST * gaps.max())))
         elif distance.max() > 1e-18:
             pick = int(np.argmax(distance))
         else:

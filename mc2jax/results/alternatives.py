@@ -17,8 +17,8 @@ if TYPE_CHECKING:
 class Alternatives(IndexedByName):
     """Whole plans that differ in k quantities. Its length is their number.
 
-    They are chosen to be far apart, so they follow no law and their mean has no meaning. The
-    optimum comes first, if the call looked for it and there are more than 2k plans.
+    They are not sampled but chosen to be far apart, so they follow no law and their mean has no
+    meaning. The optimum comes first, if the call looked for it and there are more than 2k plans.
 
     Attributes:
         x: The plans, shape (count, n). Each is checked against the model and the level.
@@ -45,6 +45,7 @@ class Alternatives(IndexedByName):
     max_violation: float = 0.0
     message: str = ""
     seconds: float = 0.0
+    _source: str = dataclasses.field(default="", kw_only=True)  # who found them, for the summary
 
     @property
     def draws(self) -> Floats:
@@ -121,6 +122,7 @@ class Alternatives(IndexedByName):
         ranges = self.ranges
         figures = [
             ("plans", f"{len(self):,}"),
+            *([("made from", self._source)] if self._source else []),
             ("set", described_set(ranges.level)),
             ("objective", f"{self.objective.min():.10g} to {self.objective.max():.10g}"),
             ("max violation", f"{self.max_violation:.2g}"),

@@ -1,21 +1,21 @@
 import itertools
 import json
+import re
 
-import jax
 import numpy as np
 import pytest
-from scipy import spatial, stats
+from scipy import spatial
 
 import mc2jax
-from mc2jax import InputError, ModelWarning, NoDrawsError, Problem, geometry, kernels, plots
+from mc2jax import InputError, ModelWarning, NoDrawsError, Problem, plots
 from mc2jax.near_optimal import alternatives as api
 from mc2jax.near_optimal import ends, exploring
-from mc2jax.near_optimal.directions import explore, start_explorers
 from mc2jax.near_optimal.extremes import Extremes
 from mc2jax.near_optimal.hulls import Hull
 from mc2jax.near_optimal.spreading import spread_out
+from mc2jax.presolve.highs import GeometryError
 from mc2jax.stopping import Stopped
-from tests.helpers import assert_lowers_for_cuda, oracle, random_lp
+from tests.helpers import oracle, random_lp
 
 ANGLES = np.linspace(0, 2 * np.pi, 24, endpoint=False)
 WALLS = np.column_stack([np.cos(ANGLES), np.sin(ANGLES)])
@@ -42,7 +42,7 @@ def test_plans_are_feasible_distinct_and_span_the_ranges(disc):
     assert disc.objective == pytest.approx(disc["z"]) and not disc.message
 
 
-def test_chains_reach_what_the_ends_of_the_ranges_do_not(disc):
+def test_the_plans_reach_what_the_ends_of_the_ranges_do_not(disc):
     # The four ends span a square, which has 2/π of the disc.
     assert spatial.ConvexHull(disc.quantities).volume > 0.92 * np.pi
 
@@ -115,17 +115,53 @@ def test_bad_input_names_its_cause(arguments, error, cause):
         mc2jax.alternatives(DISC, **arguments)
 
 
-@pytest.mark.parametrize(
-    ("failure", "said"), [(KeyboardInterrupt, "Interrupted"), (InputError("large"), "No chain")]
-)
-def test_without_chains_the_ends_are_still_mixed(monkeypatch, failure, said):
-    def fail(*_):
-        raise failure
+def test_quantities_that_are_tied_together_fill_their_plane():
+    many = {f"along {i}": [*wall, 0] for i, wall in enumerate(WALLS[:12])}
+    for over in (["x", "y", {"sum": ["x", "y"]}], ["x", "y", many]):
+        found = mc2jax.alternatives(DISC, over=over, count=100)
+        assert spatial.ConvexHull(found.quantities[:, :2]).volume > 0.95 * np.pi
 
-    monkeypatch.setattr(exploring, "reduce", fail)
-    with pytest.warns(ModelWarning, match=f"{said}.*may miss trade-offs"):
+
+def test_the_summary_says_who_found_the_plans(disc):
+    assert re.search(r"made from +2\d of HiGHS's vertices, mixed; not sampled", repr(disc))
+
+
+def test_without_a_time_limit_the_solves_end_with_their_counted_work(monkeypatch):
+    def area(**settings):
+        found = mc2jax.alternatives(DISC, over=["x", "y"], count=40, **settings)
+        return spatial.ConvexHull(found.quantities).volume
+
+    monkeypatch.setattr(exploring, "_MOST_WORK", 1)
+    assert area() < 2.5 < 2.9 < area(time_limit=3600)
+
+
+@pytest.mark.parametrize(
+    ("failure", "said"),
+    [
+        (KeyboardInterrupt, "Interrupted with 0 plans.*may be missed"),
+        (GeometryError("it is thin"), "No other direction.*may miss trade-offs"),
+    ],
+)
+def test_without_other_directions_the_ends_are_still_mixed(monkeypatch, failure, said):
+    stop_at_call(monkeypatch, exploring, "Extremes", stop=failure)
+    with pytest.warns(ModelWarning, match=said):
         found = mc2jax.alternatives(DISC, over=["x", "y"], count=20)
     assert len(found) == 20 and found.coverage == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("stop", "said"), [(KeyboardInterrupt, "Interrupted"), (Stopped, "limit")])
+def test_a_stop_keeps_the_directions_solved_so_far(monkeypatch, stop, said):
+    stop_at_call(monkeypatch, Extremes, "low_point", 4, stop)
+    with pytest.warns(ModelWarning, match=f"{said} with 4 plans besides the ends"):
+        found = mc2jax.alternatives(DISC, over=["x", "y"], count=40)
+    assert len(found) == 40 and spatial.ConvexHull(found.quantities).volume > 2.5
+
+
+def test_a_direction_whose_points_fail_their_check_is_left_out(monkeypatch):
+    monkeypatch.setattr(Extremes, "low_point", lambda *_: None)
+    with pytest.warns(ModelWarning, match="64 of HiGHS's solves gave no point"):
+        found = mc2jax.alternatives(DISC, over=["x", "y"], count=20)
+    assert len(found) == 20 and DISC.max_violation(found.x) < 1e-9
 
 
 def stop_at_call(monkeypatch, owner, name, number=0, stop=KeyboardInterrupt):
@@ -159,7 +195,7 @@ def test_a_range_that_is_not_proved_is_marked_and_has_no_coverage(monkeypatch, t
 
 def test_plans_widen_the_ends_that_are_not_proved(monkeypatch):
     stop_at_call(monkeypatch, Extremes, "minimise", 2, Stopped)
-    monkeypatch.setattr(api, "outlying_plans", lambda *_: [np.c_[WALLS, np.ones(24)]])
+    monkeypatch.setattr(api, "outlying_plans", lambda *_: np.c_[WALLS, np.ones(24)])
     with pytest.warns(ModelWarning, match="not proved"):
         found = mc2jax.alternatives(DISC, over=["x", "y"], count=20)
     assert np.array([found.ranges["x"], found.ranges["y"]]) == pytest.approx(
@@ -192,7 +228,7 @@ def test_ctrl_c_in_a_last_step_keeps_the_plans(owner, step, call, count, monkeyp
 
 def test_mixing_ends_when_its_time_is_up(monkeypatch):
     monkeypatch.setattr(api, "_LAST_MIXING", 1e-9)
-    stop_at_call(monkeypatch, exploring, "reduce")
+    stop_at_call(monkeypatch, exploring, "Extremes")
     with pytest.warns(ModelWarning):
         found = mc2jax.alternatives(SIMPLEX, count=30)
     assert "Interrupted while mixing: 6 of the 30" in found.message
@@ -247,12 +283,12 @@ def test_random_programs_give_checked_plans_near_the_optimum():
 
 
 def test_the_next_direction_points_at_the_widest_gap():
-    triangle = np.array([[0.0, 0], [1, 0], [0, 1]])
-    hull = Hull(triangle, np.vstack([np.eye(2), -np.eye(2)]), np.array([0.0, 0, -1, -1]))
-    directions, widest = hull.next_directions(1, np.random.default_rng(0))
-    assert directions[0] == pytest.approx([-(0.5**0.5)] * 2) and widest == pytest.approx(0.5**0.5)
-    hull.add(np.array([[0.5, 0.5]]), directions, 0.0)
-    assert hull.next_directions(1, np.random.default_rng(0))[1] < 1e-9
+    hull = Hull(np.array([[0.0, 0], [1, 0], [0, 1]]))
+    directions = hull.directions(np.random.default_rng(0))
+    direction = next(directions)
+    assert direction == pytest.approx([-(0.5**0.5)] * 2)
+    assert not hull.add(np.array([1.0, 0]), direction)
+    assert next(directions, None) is None
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -264,23 +300,3 @@ def test_mixes_are_convex_and_stay_in_their_groups(seed):
     assert (weights >= 0).all() and weights.sum(axis=1) == pytest.approx(np.ones(25))
     assert all(len(set(groups[row > 0])) == 1 for row in weights)
     assert np.ptp(weights @ values, axis=0) == pytest.approx(np.ptp(values, axis=0))
-
-
-@pytest.fixture(scope="module")
-def in_a_box():
-    kernel = kernels.linear_gibbs(geometry.Polytope.from_inequalities([[1.0, 1]], [9.0], -1.0, 1.0))
-    return kernel, start_explorers(jax.random.key(0), kernel, np.tile([1.0, -0.5], (500, 1)))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("side_by_side", [True, False])
-def test_an_explorer_draws_from_the_law_of_its_own_cost(in_a_box, side_by_side):
-    kernel, explorers = in_a_box
-    explorers = explorers._replace(kappa=4 * explorers.kappa)
-    moved = explore(kernel, explorers, 1e9, 1, side_by_side=side_by_side).position
-    for distance, rate in ((1 + moved[:, 0], 4), (1 - moved[:, 1], 2)):
-        assert stats.kstest(distance, stats.truncexpon(2 * rate, scale=1 / rate).cdf).pvalue > 1e-3
-
-
-def test_explorers_lower_for_cuda(in_a_box):
-    assert_lowers_for_cuda(explore, *in_a_box, 100.0, 10)

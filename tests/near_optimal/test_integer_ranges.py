@@ -88,14 +88,14 @@ def test_whole_numbers_without_end(problem, settings, lower, upper, monkeypatch)
 
 
 def test_ctrl_c_while_the_list_is_taken_in_keeps_the_ends(monkeypatch):
-    take_in, stops = ranges.take_in, [KeyboardInterrupt]
+    widen_to_listed, stops = ranges.widen_to_listed, [KeyboardInterrupt]
 
     def stopping(*arguments):
         if stops:
             raise stops.pop()
-        take_in(*arguments)
+        widen_to_listed(*arguments)
 
-    monkeypatch.setattr(ranges, "take_in", stopping)
+    monkeypatch.setattr(ranges, "widen_to_listed", stopping)
     with pytest.warns(ModelWarning, match="Interrupted"):
         found = mc2jax.ranges(plants())
     assert found.upper[3:6].tolist() == [1, 1, 1] and found.upper_proved[3:6].all()
