@@ -284,15 +284,16 @@ class _Search:
     @property
     def _source(self) -> str:
         """Who found the plans."""
-        listed, optimum = self.found.listed, self.found.ends.optimum
-        if listed is not None:
-            has_moved = len(np.unique(self._plans, axis=0)) > len(listed)
-            moved = ", HiGHS's ends for their continuous variables" * has_moved
-            return f"{len(listed):,} listed solutions{moved}, and any mixes; not sampled"
-        plans = np.unique(self._plans, axis=0)
-        if optimum is None:
-            return f"{len(plans):,} of HiGHS's vertices, mixed; not sampled"
-        return f"our optimum and {len(plans) - 1:,} of HiGHS's vertices, mixed; not sampled"
+        listed, count = self.found.listed, len(np.unique(self._plans, axis=0))
+        if listed is None and self.found.ends.optimum is None:
+            parts = f"{count:,} of HiGHS's vertices, mixed"
+        elif listed is None:
+            parts = f"our optimum and {count - 1:,} of HiGHS's vertices, mixed"
+        else:
+            parts = f"{len(listed):,} solutions that our search listed"
+            if count > len(listed):
+                parts += f" and {count - len(listed):,} of HiGHS's vertices for them, mixed"
+        return f"{parts}; not sampled"
 
     @cached_property
     def _ends(self) -> Floats:

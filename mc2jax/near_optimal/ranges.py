@@ -120,8 +120,8 @@ def find_ranges(
     """
     if problem.hessian is not None and target.is_near_optimal:
         raise InputError(
-            "ranges near the optimum need a linear objective, as a quadratic one cuts out a curved "
-            "set. Leave out within, margin and level for ranges over the whole feasible set"
+            "ranges and alternatives near the optimum need a linear objective, as a quadratic one "
+            "cuts out a curved set. Leave out within, margin and level for the whole feasible set"
         )
     ends, listed = Ends(quantities.weights, keep_plans=keep_plans), None
     if problem.integrality.any():
