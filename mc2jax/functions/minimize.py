@@ -1,4 +1,8 @@
-"""One call from a user's function to its minimum, or to draws."""
+"""One call from a user's function to its global minimum, by annealing a population of particles.
+
+The particles follow exp(-κ(f + λ · violation)) as κ rises. In d dimensions f is then about d/κ
+above its minimum, and that over the objective's size is called the *gap*.
+"""
 
 import dataclasses
 import itertools
@@ -13,7 +17,7 @@ from numpy.typing import ArrayLike
 from mc2jax.errors import require_count
 from mc2jax.functions.model import Bounds, Constraints, Function, FunctionModel
 from mc2jax.functions.modes import distinct_modes, quench
-from mc2jax.functions.population import ISLANDS, MOST_STAGES, Population
+from mc2jax.functions.population import ISLANDS, MOST_GROWTH, MOST_STAGES, Population
 from mc2jax.functions.separation import separating_directions
 from mc2jax.model.problem import Floats
 from mc2jax.results.incumbent import Incumbent, Infeasible, infeasible
@@ -22,11 +26,18 @@ from mc2jax.runtime.arguments import one_call
 from mc2jax.runtime.context import RunContext, start_run
 from mc2jax.runtime.supervisor import best_result
 
-# Annealing ends when d/κ is this small beside the objective.
+# Annealing ends at the first gap, or at the second if no point is feasible yet.
 _FINEST_GAP = 1e-8
+_HOPELESS_GAP = 1e-6 * _FINEST_GAP
 # Above this the particles may still change modes, and their basis is learned every few stages.
 _SEARCH_GAP, _STAGES_PER_BASIS = 1e-4, 8
-_MOST_PARTICLES = 2048
+_LEAST_PARTICLES, _MOST_PARTICLES = 16, 2048
+# The default numbers of particles, for a function that JAX compiles and one that Python calls.
+_TRACED_PARTICLES, _UNTRACED_PARTICLES = 128, 32
+# A run of twice the size is started only with this many times the last run's seconds left.
+_ROOM_TO_DOUBLE = 2.5
+# The limits on the rise of log λ that a stage asks for, and on its whole rise. λ falls slowly.
+_STAGE_RISE, _WHOLE_RISE = (-0.05, 2), (-20, 40)
 _FEASIBLE = "The point is feasible. Nothing bounds a general function, so it is not proved optimal."
 
 
@@ -47,16 +58,20 @@ def minimize(
 ) -> Result:
     """Minimise any JAX function with annealed particles. It needs no gradient and no start.
 
+    It suits a few dozen variables. For a linear or quadratic model, `solve` is far stronger.
+
     Args:
         fun: From x of shape (n,) to a number. NaN counts as infeasible, with a warning. A function
             that JAX cannot trace is called from Python, slowly.
         bounds: A (low, high) pair per variable, with None for no limit, or SciPy's `Bounds`.
         constraints: Functions g with g(x) <= 0, or SciPy's `LinearConstraint`,
-            `NonlinearConstraint` and dictionaries. Linear ones on continuous variables are hard.
-            The others are the soft tilt exp(-κ(f + λ · violation)).
+            `NonlinearConstraint` and dictionaries. Particles never leave the bounds or the linear
+            constraints on continuous variables. Any other adds λ times its violation to `fun`, and
+            its λ rises while it stays violated. Only a point that meets them all is returned.
         seed: Without a time limit, the same seed gives the same answer.
         integrality: True or 1 for each integer variable, shape (n,), or a scalar for all. The
-            functions get whole numbers there, as floats.
+            functions get whole numbers there, as floats. Particles stay continuous and are
+            rounded, which suits a few integers.
         time_limit: Seconds, compilation included. They are all used, on ever larger annealing
             runs; without a limit there is one run. Ctrl-C also returns the best point so far.
         particles: How many, at least 16. More find more modes. The default is 128, or 32 for a
@@ -78,19 +93,21 @@ def minimize(
         feasible [-0.707 -0.707]
     """
     run = start_run(seed, time_limit, device=device, progress=progress, calls_user_code=True)
-    require_count("particles", 16 if particles is None else particles, minimum=16)
+    require_count(
+        "particles", _LEAST_PARTICLES if particles is None else particles, minimum=_LEAST_PARTICLES
+    )
     require_count("sweeps", sweeps)
     model = FunctionModel(fun, bounds, constraints, integrality)
-    return best_result(run, minimize_function(model, run, particles, sweeps, optimizer))
+    return best_result(run, _improving_results(model, run, particles, sweeps, optimizer))
 
 
-class _Effort(NamedTuple):
+class _RunSize(NamedTuple):
     """The size of one annealing run."""
 
     particles: int
     sweeps: int
 
-    def doubled(self, runs_done: int) -> "_Effort":
+    def doubled(self, runs_done: int) -> "_RunSize":
         """Sweeps double first, as a new number of particles costs a compilation."""
         if runs_done % 2 or 2 * self.particles > _MOST_PARTICLES:
             return self._replace(sweeps=2 * self.sweeps)
@@ -122,6 +139,7 @@ class _Findings:
         return objectives, violations
 
     def add_modes(self, resting: Floats) -> None:
+        """Merge positions that have run downhill into the pool."""
         self.offer(resting)
         modes = distinct_modes(self._model, np.vstack([self._best, *self._modes, resting]))
         if len(modes):
@@ -143,7 +161,7 @@ class _Findings:
         return incumbent.result(message).replace(max_violation=incumbent.breach)
 
 
-def minimize_function(
+def _improving_results(
     model: FunctionModel,
     run: RunContext,
     particles: int | None,
@@ -160,34 +178,38 @@ def minimize_function(
     yield findings.result()
     if not dimension:
         return
-    particles = particles or (128 if model.is_traced else 32)
-    effort = _Effort(math.ceil(particles / ISLANDS) * ISLANDS, sweeps)
-    quenched, seeds = effort.particles // 2, np.random.default_rng(run.seed)
+    particles = particles or (_TRACED_PARTICLES if model.is_traced else _UNTRACED_PARTICLES)
+    size = _RunSize(math.ceil(particles / ISLANDS) * ISLANDS, sweeps)
+    quenched, seeds = size.particles // 2, np.random.default_rng(run.seed)
     for runs_done in itertools.count(1):
         started = run.budget.elapsed
-        yield from _anneal(model, run, effort, optimizer or optax.sgd(0.3), findings, quenched)
+        yield from _anneal(model, run, size, optimizer or optax.sgd(0.3), findings, quenched)
         if not run.budget.is_patient:
             return
         # A run that the limit cuts short finds little, so it grows only if it should fit.
-        if run.budget.remaining > 2.5 * (run.budget.elapsed - started):
-            effort = effort.doubled(runs_done)
+        if run.budget.remaining > _ROOM_TO_DOUBLE * (run.budget.elapsed - started):
+            size = size.doubled(runs_done)
         run = dataclasses.replace(run, seed=int(seeds.integers(2**62)))
 
 
 def _anneal(
     model: FunctionModel,
     run: RunContext,
-    effort: _Effort,
+    size: _RunSize,
     optimizer: optax.GradientTransformation,
     findings: _Findings,
     quenched: int,
 ) -> Iterator[Result]:
-    """One run from κ = 0. Multipliers rise while their constraints stay violated."""
-    population = Population(model, run, *effort)
+    """One run from κ = 0, after which `quenched` particles run downhill to find the modes.
+
+    Multipliers rise while their constraints stay violated.
+    """
+    population = Population(model, run, *size)
     objectives, violations = findings.offer(population.positions)
     spread = _typical(np.abs(objectives - _typical(objectives)))
     first = np.log(spread / np.array([_typical(column[column > 0]) for column in violations.T]))
     log_multipliers, optimizer_state = first, optimizer.init(first)
+    lowest, highest = (first + rise for rise in _WHOLE_RISE)
     visited, learned, gap = [population.positions], None, math.inf
     only_bounds = not model.num_constraints and not model.problem.num_rows
 
@@ -198,20 +220,20 @@ def _anneal(
         # Only the slack basis slides along tight limits, so where those matter it keeps its turns.
         lines = learned if (is_searching and only_bounds) or stage % 2 else None
         multipliers = np.exp(log_multipliers)
-        goal = max(4 * population.kappa, 1 / spread)
+        goal = max(MOST_GROWTH * population.kappa, 1 / spread)
         population.advance(model.energy(1, multipliers), goal, lines)
         visited.append(population.positions)
         objectives, violations = findings.offer(population.positions)
         # In equilibrium, κλ times the violation is about 1 once λ is twice the Lagrange multiplier.
         pressure = population.kappa * multipliers * np.median(violations, axis=0)
-        gradient = -np.clip(np.log(pressure + 1e-300), -0.05, 2)
+        gradient = -np.clip(np.log(pressure + 1e-300), *_STAGE_RISE)
         change, optimizer_state = optimizer.update(gradient, optimizer_state, log_multipliers)
-        log_multipliers = np.clip(log_multipliers + np.asarray(change), first - 20, first + 40)
+        log_multipliers = np.clip(log_multipliers + np.asarray(change), lowest, highest)
         least = np.min(objectives)
         gap = model.reduction.dimension / population.kappa / max(min(spread, 1.0), abs(least))
         run.report(f"annealing, objective {least:.8g}", math.log(gap + 1e-300, _FINEST_GAP))
         yield findings.result()
-        if gap < _FINEST_GAP and (findings.incumbent.has_solution or gap < 1e-6 * _FINEST_GAP):
+        if gap < _FINEST_GAP and (findings.incumbent.has_solution or gap < _HOPELESS_GAP):
             break
 
     run.report("separating modes", 1)
@@ -222,6 +244,7 @@ def _anneal(
 
 
 def _typical(values: Floats) -> float:
+    """The median of the finite values. If that is 0, their largest size, or else 1."""
     finite = values[np.isfinite(values)]
     return float(np.median(finite) or np.abs(finite).max() or 1.0) if finite.size else 1.0
 

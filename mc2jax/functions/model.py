@@ -80,7 +80,7 @@ class Functions:
 
 
 def _penalised(evaluate: Partial, weight: Array, multipliers: Array, z: Array) -> Array:
-    """The soft tilt. An infinite multiplier makes its constraint hard."""
+    """The weighted objective plus penalties. An infinite multiplier makes its constraint hard."""
     objective, violations = evaluate(z)
     return weight * objective + jnp.where(violations == 0, 0, multipliers * violations).sum()
 
@@ -91,7 +91,13 @@ def _evaluate_all(evaluate: Partial, positions: Array) -> tuple[Array, Array]:
 
 
 class FunctionModel:
-    """The arguments of `minimize`, checked and sorted into linear and nonlinear parts."""
+    """A user's function, bounds and constraints, checked and sorted into linear and nonlinear.
+
+    Attributes:
+        problem: The bounds, linear constraints and integers. A *position* is a point of its
+            `reduction`.
+        is_traced: Whether JAX can trace every function. It is known once `functions` is.
+    """
 
     def __init__(
         self,

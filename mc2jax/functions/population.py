@@ -13,7 +13,16 @@ from mc2jax.model.problem import Floats
 from mc2jax.runtime.context import RunContext
 from mc2jax.stopping import stop_if_asked
 
-ISLANDS, _CHILDREN, MOST_STAGES = 8, 4, 1500
+# Islands are groups of particles that never exchange members, so that several modes can survive.
+ISLANDS = 8
+# Each particle makes so many children in a stage, and resampling restores their number.
+_CHILDREN = 4
+# The most stages in a run, and the most that κ is multiplied by in one.
+MOST_STAGES, MOST_GROWTH = 1500, 4
+# A κ that changes no weight. A stage runs only if κ rises.
+NEAR_ZERO = 1e-300
+# Stages that spread the particles out from the centre, on a bounded set and on an unbounded one.
+_BOUNDED_SPREADING, _UNBOUNDED_SPREADING = 3, 8
 
 
 class Population:
@@ -27,9 +36,8 @@ class Population:
         self._no_lines = np.zeros_like(self.kernel.spread)
         # The starting positions, until the first stage makes them `Particles`.
         self.particles: Any = np.zeros((count, model.reduction.dimension))
-        # Stages with a negligible rise in κ spread the particles out from the centre.
-        for stage in range(1, 4 if model.is_bounded else 9):
-            self.advance(flat, stage * 1e-300)
+        for stage in range(_BOUNDED_SPREADING if model.is_bounded else _UNBOUNDED_SPREADING):
+            self.advance(flat, (stage + 1) * NEAR_ZERO)
 
     @property
     def positions(self) -> Floats:
@@ -58,10 +66,7 @@ class Population:
         self._revive_islands()
         if particles.saw_nan and not self._warned:
             self._warned = True
-            warn_caller(
-                "a function returned NaN; such points count as infeasible",
-                ModelWarning,
-            )
+            warn_caller("a function returned NaN; such points count as infeasible", ModelWarning)
         stop_if_asked()
 
     def _revive_islands(self) -> None:

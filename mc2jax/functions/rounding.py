@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mc2jax.errors import InputError
-from mc2jax.model.problem import Mask, Problem, as_vector, rounded_inwards
+from mc2jax.model.problem import Floats, Mask, Problem, as_vector, rounded_inwards
 
 
 def with_integers(problem: Problem, integrality: ArrayLike | None) -> Problem:
@@ -37,5 +37,6 @@ def before_rounding(problem: Problem) -> Problem:
     )
 
 
-def _half_cells(problem: Problem) -> np.ndarray:
+def _half_cells(problem: Problem) -> Floats:
+    """How far rounding can move each variable."""
     return 0.5 * ((problem.integrality > 0) & (problem.lower < problem.upper))

@@ -1,14 +1,18 @@
-"""From a user's function to a warmed-up sampler."""
+"""One call from a user's function to draws from its law.
+
+Annealed particles find the law's modes, and the chains start from them. Each chain is a ladder of
+replicas at several κ, which lets it move between the modes.
+"""
 
 import itertools
 
 import numpy as np
 
-from mc2jax.drivers.particles import Particles
 from mc2jax.errors import InputError, NoDrawsError, require_count, require_positive
 from mc2jax.functions.model import Bounds, Constraints, Function, FunctionModel
-from mc2jax.functions.population import MOST_STAGES, Population
+from mc2jax.functions.population import MOST_GROWTH, MOST_STAGES, NEAR_ZERO, Population
 from mc2jax.kernels.exchange import ReplicaExchange
+from mc2jax.model.problem import Floats
 from mc2jax.results.incumbent import Infeasible
 from mc2jax.results.samples import Samples
 from mc2jax.runtime.arguments import one_call
@@ -17,63 +21,13 @@ from mc2jax.sampling.collecting import Collector, Request, collect
 from mc2jax.sampling.frozen import FrozenSampler
 from mc2jax.sampling.pilots import settled
 
-
-def function_sampler(
-    model: FunctionModel, kappa: float, run: RunContext, chains: int, rungs: int
-) -> FrozenSampler:
-    """Anneal particles to κ, then continue them as tempered chains. Constraints are hard."""
-    try:
-        reduction = model.reduction
-    except Infeasible as proof:
-        raise NoDrawsError(f"The linear constraints are infeasible. {proof}") from None
-    if not reduction.dimension:
-        raise InputError("the bounds and linear constraints leave a single point")
-    if any(np.equal(lower, upper).any() for _, lower, upper in model.functions.constraints):
-        raise InputError("a nonlinear equality leaves no volume to sample; give it a range")
-    if kappa == 0 and not model.is_bounded and not model.num_constraints:
-        raise InputError("the uniform law is improper: the set is unbounded. Give finite bounds.")
-    run.stopwatch.begin("warmup")
-    population = Population(model, run, 256 if model.is_traced else 32, 1)
-    ones = np.ones(model.num_constraints)
-    while (model.evaluate(population.positions)[1].sum(axis=1) > 0).mean() > 0.5:
-        if population.kappa > 1e15:
-            raise NoDrawsError("No point that meets the constraints was found.")
-        population.advance(model.energy(0, ones), max(4 * population.kappa, 1e-6))
-    population.particles = population.particles._replace(kappa=np.float64(0))
-    hard = model.energy(1, np.inf * ones)
-    visited: list[float] = []
-    while not visited or population.kappa < kappa:
-        population.advance(hard, max(kappa, 1e-300))
-        visited.append(max(population.kappa, 1e-300))
-        if len(visited) > MOST_STAGES or not np.isfinite(population.particles.states.energy).any():
-            raise NoDrawsError(
-                "The particles never reached κ: the function is not finite, or not bounded below."
-            )
-
-    # The stages' κ values are evenly spaced in difficulty. An open set has no law near κ = 0.
-    hottest = visited[0] / 3 if model.is_bounded else max(visited[0], visited[-1] / 30)
-    path = np.log([hottest, *(value for value in visited[:-1] if value > hottest), visited[-1]])
-    ladder = np.exp(
-        np.interp(np.linspace(len(path) - 1, 0, rungs)[::-1], np.arange(len(path)), path - path[-1])
-    )
-    particles: Particles = population.particles
-    weights = np.asarray(particles.weights)
-    chosen = np.random.default_rng(run.seed).choice(len(weights), chains, p=weights / weights.sum())
-    size = reduction.dimension
-    lift = reduction.lift.padded(before=(rungs - 1) * size)
-    work = (
-        rungs
-        * size
-        * (size + 20)
-        * (
-            run.policy.sweep.traced_function
-            if model.is_traced
-            else run.policy.sweep.untraced_function
-        )
-    )
-    kernel = ReplicaExchange(population.kernel.replace(base=None), ladder)
-    sampler = FrozenSampler(kernel, kappa, np.tile(population.positions[chosen], rungs), lift, work)
-    return settled(sampler, run, itertools.count(100), 16)[0]
+# The numbers of particles, for a function that JAX compiles and one that Python calls.
+_TRACED_PARTICLES, _UNTRACED_PARTICLES = 256, 32
+# The first and the last κ at which the constraints' violation alone is annealed.
+_FIRST_PENALTY, _LAST_PENALTY = 1e-6, 1e15
+# The hottest rung is this many times hotter than the first stage. An unbounded set has no law near
+# κ = 0, so there it is at most that many times hotter than the coldest rung.
+_BEYOND_FIRST_STAGE, _UNBOUNDED_SPAN = 3, 30
 
 
 @one_call
@@ -135,5 +89,76 @@ def sample_function(
     request = Request(draws, chains, thinning, target_ess)
     request.check(model.problem.num_variables, streaming=False)
     collector = Collector(model.problem, kappa, request, run, None)
-    found = collect([collector], lambda: [function_sampler(model, kappa, run, chains, rungs)], run)
+    found = collect([collector], lambda: [_warmed_up(model, kappa, run, chains, rungs)], run)
     return found[0]
+
+
+def _warmed_up(
+    model: FunctionModel, kappa: float, run: RunContext, chains: int, rungs: int
+) -> FrozenSampler:
+    """Anneal particles to κ, then continue some of them as tempered chains."""
+    _require_law(model, kappa)
+    run.stopwatch.begin("warmup")
+    population = _feasible_population(model, run)
+    ladder = _ladder(_anneal(model, population, kappa), rungs, model.is_bounded)
+    weights = np.asarray(population.particles.weights)
+    chosen = np.random.default_rng(run.seed).choice(len(weights), chains, p=weights / weights.sum())
+    size, costs = model.reduction.dimension, run.policy.sweep
+    # A chain holds its rungs side by side, and the last is the one that gives the draws.
+    lift = model.reduction.lift.padded(before=(rungs - 1) * size)
+    cost = costs.traced_function if model.is_traced else costs.untraced_function
+    work = rungs * size * (size + 20) * cost
+    kernel = ReplicaExchange(population.kernel.replace(base=None), ladder)
+    sampler = FrozenSampler(kernel, kappa, np.tile(population.positions[chosen], rungs), lift, work)
+    return settled(sampler, run, itertools.count(100), 16)[0]
+
+
+def _require_law(model: FunctionModel, kappa: float) -> None:
+    """Refuse a set that is empty or has no volume, and a uniform law that is improper."""
+    try:
+        reduction = model.reduction
+    except Infeasible as proof:
+        raise NoDrawsError(f"The linear constraints are infeasible. {proof}") from None
+    if not reduction.dimension:
+        raise InputError("the bounds and linear constraints leave a single point")
+    if any(np.equal(lower, upper).any() for _, lower, upper in model.functions.constraints):
+        raise InputError("a nonlinear equality leaves no volume to sample; give it a range")
+    if kappa == 0 and not model.is_bounded and not model.num_constraints:
+        raise InputError("the uniform law is improper: the set is unbounded. Give finite bounds.")
+
+
+def _feasible_population(model: FunctionModel, run: RunContext) -> Population:
+    """Particles at κ = 0, of which at least half meet the constraints."""
+    count = _TRACED_PARTICLES if model.is_traced else _UNTRACED_PARTICLES
+    population = Population(model, run, count, sweeps=1)
+    violation = model.energy(0, np.ones(model.num_constraints))
+    while (model.evaluate(population.positions)[1].sum(axis=1) > 0).mean() > 0.5:
+        if population.kappa > _LAST_PENALTY:
+            raise NoDrawsError("No point that meets the constraints was found.")
+        population.advance(violation, max(MOST_GROWTH * population.kappa, _FIRST_PENALTY))
+    population.particles = population.particles._replace(kappa=np.float64(0))
+    return population
+
+
+def _anneal(model: FunctionModel, population: Population, kappa: float) -> list[float]:
+    """Take the particles to κ under hard constraints. Returns the κ of each stage."""
+    energy = model.energy(1, np.full(model.num_constraints, np.inf))
+    stages: list[float] = []
+    while not stages or population.kappa < kappa:
+        population.advance(energy, max(kappa, NEAR_ZERO))
+        stages.append(max(population.kappa, NEAR_ZERO))
+        if len(stages) > MOST_STAGES or not np.isfinite(population.particles.states.energy).any():
+            raise NoDrawsError(
+                "The particles never reached κ: the function is not finite, or not bounded below."
+            )
+    return stages
+
+
+def _ladder(stages: list[float], rungs: int, is_bounded: bool) -> Floats:
+    """Each rung's share of κ, up to 1. The stages are equally hard, so rungs are spaced as they."""
+    first, last = stages[0], stages[-1]
+    hottest = first / _BEYOND_FIRST_STAGE if is_bounded else max(first, last / _UNBOUNDED_SPAN)
+    path = np.log([hottest, *(kappa for kappa in stages[:-1] if kappa > hottest), last])
+    # Counting down puts a single rung at the cold end.
+    places = np.linspace(len(path) - 1, 0, rungs)[::-1]
+    return np.exp(np.interp(places, np.arange(len(path)), path - path[-1]))

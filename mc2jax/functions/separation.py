@@ -13,7 +13,10 @@ from mc2jax.stopping import stop_if_asked
 
 # A Hessian takes d² evaluations, so beyond this dimension none is taken.
 _MOST_DIMENSIONS = 100
+# Hessians at so many particles are diagonalised together, in at most so many iterations.
 _HESSIANS, _ITERATIONS = 16, 100
+# Directions that are more nearly dependent than this are not used.
+_WORST_CONDITION = 1e6
 # A finite difference's length, as a share of the particles' spread.
 _STEP = 1e-4
 # Directions are used if their coupling is below this, and below that share of the axes' coupling.
@@ -33,7 +36,8 @@ def separating_directions(model: FunctionModel, positions: Floats) -> Floats | N
     if not coupling(directions @ hessians @ directions.T) < limit:
         return None
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    return directions * steps / steps.max() if np.linalg.cond(directions) < 1e6 else None
+    is_basis = np.linalg.cond(directions) < _WORST_CONDITION
+    return directions * steps / steps.max() if is_basis else None
 
 
 def _hessians(model: FunctionModel, positions: Floats, steps: Floats) -> Floats:

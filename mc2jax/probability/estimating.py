@@ -10,7 +10,7 @@ import numpy as np
 
 from mc2jax.model.problem import Floats
 from mc2jax.probability.failures import Failures
-from mc2jax.probability.proposals import Plan, square_plan, steered_plans
+from mc2jax.probability.proposals import ImportanceSampler, square_sampler, steered_samplers
 from mc2jax.probability.sites import fit_sites
 from mc2jax.probability.slabs import Slabs
 from mc2jax.random.numpy_or_jax import Values
@@ -30,6 +30,8 @@ DEFAULT_ERROR, _FINE_ERROR = 1e-2, 1e-5
 # With fewer effective draws than this, a few weights make both the mean and its error.
 LEAST_EFFECTIVE = 200
 _MOST_PILOT_BATCHES = 16
+# The error is compared with the goal each time that the draws have grown by this factor.
+_CHECK_GROWTH = 1.2
 # Draws that break a limit are tried if the limits' chances of that add up to less than this.
 _NEARLY_CERTAIN = 0.01
 
@@ -41,17 +43,17 @@ class RunningEstimate(NamedTuple):
     effective_draws: float = math.inf
 
 
-def _log_weights(plan: Plan, shifts: Values, first: Values, count: int) -> Values:
+def _log_weights(sampler: ImportanceSampler, shifts: Values, first: Values, count: int) -> Values:
     """One batch, shape (copies, count)."""
-    uniforms = lattice_uniforms(shifts, first, count, plan.proposal.tilt.dtype)
-    return _log_weights_at(plan, uniforms).reshape(-1, count)
+    uniforms = lattice_uniforms(shifts, first, count, sampler.proposal.tilt.dtype)
+    return _log_weights_at(sampler, uniforms).reshape(-1, count)
 
 
-def _log_weights_at(plan: Plan, uniforms: Values) -> Values:
+def _log_weights_at(sampler: ImportanceSampler, uniforms: Values) -> Values:
     """One for each column of the uniforms, less the log determinant of any steering."""
-    z, log_weights = draw_in_sequence(plan.proposal, uniforms)
-    if plan.steering is not None:
-        (centre, transform), (rows, lower, upper) = plan.steering
+    z, log_weights = draw_in_sequence(sampler.proposal, uniforms)
+    if sampler.steering is not None:
+        (centre, transform), (rows, lower, upper) = sampler.steering
         values, unsteered = rows @ z, centre[:, None] + transform @ z
         is_inside = ((values >= lower[:, None]) & (values <= upper[:, None])).all(axis=0)
         log_ratio = (z**2 - unsteered**2).sum(axis=0) / 2
@@ -64,34 +66,36 @@ def _log_weights_at(plan: Plan, uniforms: Values) -> Values:
 _compiled_log_weights = jax.jit(_log_weights, static_argnames="count")
 
 
-class _Tally:
-    """The weights of one plan so far, as logs of their sums."""
+class _Weights:
+    """The weights of one sampler's draws so far, as the logs of their sums in each copy."""
 
-    def __init__(self, plan: Plan, count: int, rng: np.random.Generator) -> None:
-        self.plan, self._count, self.points = plan, count, 0
-        self._shifts = rng.integers(2**32, size=(len(plan.proposal.tilt), _COPIES), dtype=np.uint32)
+    def __init__(self, sampler: ImportanceSampler, count: int, rng: np.random.Generator) -> None:
+        self.sampler, self._count, self.points = sampler, count, 0
+        self._shifts = rng.integers(
+            2**32, size=(len(sampler.proposal.tilt), _COPIES), dtype=np.uint32
+        )
         self._sums, self._squares = np.full(_COPIES, -np.inf), -math.inf
         self._unseen, self._probed_at = 0.0, 0
-        steering = plan.steering
+        steering = sampler.steering
         self._log_volume = 0.0 if steering is None else np.linalg.slogdet(steering.law.transform)[1]
 
     @cached_property
-    def _on_device(self) -> Plan:
-        return jax.device_put(self.plan)
+    def _on_device(self) -> ImportanceSampler:
+        return jax.device_put(self.sampler)
 
     def add_batch(self, compiled: bool = False) -> None:
         batch = self._shifts, np.uint32(self.points), self._count
         if compiled:
             logs = np.asarray(_compiled_log_weights(self._on_device, *batch))
         else:
-            logs = _log_weights(self.plan, *batch)
+            logs = _log_weights(self.sampler, *batch)
         self._sums = np.logaddexp(self._sums, _log_sum(logs))
         self._squares = float(np.logaddexp(self._squares, _log_sum(2 * logs.ravel())))
         self.points += self._count
         stop_if_asked()
 
     @property
-    def progress(self) -> RunningEstimate:
+    def estimate(self) -> RunningEstimate:
         total = float(_log_sum(self._sums))
         if not math.isfinite(total):
             return RunningEstimate(None, 0.0)
@@ -102,9 +106,9 @@ class _Tally:
         return RunningEstimate(estimate, math.exp(2 * total - self._squares))
 
     @property
-    def cautious_progress(self) -> RunningEstimate:
+    def cautious_estimate(self) -> RunningEstimate:
         """The same, with an error that allows for rare regions that no draw has met."""
-        (estimate, effective), draws = self.progress, _COPIES * self.points
+        (estimate, effective), draws = self.estimate, _COPIES * self.points
         spread = math.sqrt(max(draws / effective - 1, 0)) if effective else math.inf
         # Probes are spared where they could not raise the error by a twentieth.
         if estimate is None or estimate.standard_error > 3 * MISSED_DRAWS / draws:
@@ -112,7 +116,7 @@ class _Tally:
         log_mean = estimate.log_value - self._log_volume
 
         def ratios_at(uniforms: Floats) -> Floats:
-            return np.exp(np.minimum(_log_weights_at(self.plan, uniforms) - log_mean, 1))
+            return np.exp(np.minimum(_log_weights_at(self.sampler, uniforms) - log_mean, 1))
 
         # What probes found for fewer draws is an upper limit, so they are seldom repeated.
         if draws >= 2 * self._probed_at:
@@ -123,8 +127,8 @@ class _Tally:
 
     @cached_property
     def _limits(self) -> Limits:
-        (rows, lower, upper, tilt), steering = self.plan
-        typical = draw_in_sequence(self.plan.proposal, np.full((len(tilt), 1), 0.5)).z[:, 0]
+        (rows, lower, upper, tilt), steering = self.sampler
+        typical = draw_in_sequence(self.sampler.proposal, np.full((len(tilt), 1), 0.5)).z[:, 0]
         parts = [limits_of(rows.reshape(-1, len(tilt)), lower.ravel(), upper.ravel(), typical, 1)]
         if steering is not None:
             parts.append(limits_of(*steering.checked, typical, 0))
@@ -146,38 +150,38 @@ def estimate_probability(
         yield RunningEstimate(LogEstimate(0.0, 0.0))
         return
     run.report("ordering and tilting", 0)
-    plans = [] if slabs is None else _plans(slabs)
-    if slabs is None or not plans:
+    samplers = [] if slabs is None else _samplers(slabs)
+    if slabs is None or not samplers:
         yield RunningEstimate(LogEstimate(-math.inf, 0.0))
         return
     costs, rng = run.policy.probability, np.random.default_rng(run.seed)
-    size, depth = plans[0].proposal.lower.shape
+    size, depth = samplers[0].proposal.lower.shape
     count = costs.points_per_batch(len(slabs.rows), _COPIES)
     point_work = _COPIES * costs.draw_work(size, size * depth + len(slabs.rows) - size)
-    tally = _Tally(_most_efficient(plans, count, rng), count, rng)
+    weights = _Weights(_most_efficient(samplers, count, rng), count, rng)
 
     def batches() -> Iterator[RunningEstimate]:
         while True:
-            tally.add_batch(compiled=tally.points * point_work > costs.work_before_compiling)
-            yield tally.cautious_progress
+            weights.add_batch(compiled=weights.points * point_work > costs.work_before_compiling)
+            yield weights.cautious_estimate
 
     is_limited = run.budget.limit is not None
     most_points = _PERIOD - count if is_limited else costs.most_work / point_work
     next_check = 0.0
-    for number, progress in enumerate(_or_by_failures(batches(), slabs, count, rng), 1):
-        yield progress
+    for number, running in enumerate(_or_by_failures(batches(), slabs, count, rng), 1):
+        yield running
         points = number * count
         if points >= most_points:
             return
         # Stopping at the first small error of many looks would favour errors that are too small.
-        if progress.estimate is None or points < next_check:
+        if running.estimate is None or points < next_check:
             continue
-        next_check = 1.2 * points
+        next_check = _CHECK_GROWTH * points
         is_cheap = points * point_work < costs.cheap_work
         goal = relative_error or (_FINE_ERROR if is_cheap else DEFAULT_ERROR)
-        error = progress.estimate.standard_error
+        error = running.estimate.standard_error
         run.report(f"drawing, relative error {error:.2g}", (goal / error) ** 2)
-        if error <= goal and progress.effective_draws >= LEAST_EFFECTIVE:
+        if error <= goal and running.effective_draws >= LEAST_EFFECTIVE:
             return
 
 
@@ -196,28 +200,30 @@ def _or_by_failures(
     yield from batches
 
 
-def _plans(slabs: Slabs) -> list[Plan]:
-    """The plans to choose from. There are none if the set has no volume."""
+def _samplers(slabs: Slabs) -> list[ImportanceSampler]:
+    """The samplers to choose from. There are none if the set has no volume."""
     # Rounding in an order or a tilt costs only efficiency, and both fall back on finite values.
     with np.errstate(all="ignore"):
         if len(slabs.rows) == slabs.rows.shape[1]:
-            return [square_plan(slabs)]
+            return [square_sampler(slabs)]
         sites = fit_sites(slabs)
         if not slabs.surrounds(sites.law.centre) and not slabs.has_volume():
             return []
-        return steered_plans(slabs, sites)
+        return steered_samplers(slabs, sites)
 
 
-def _most_efficient(plans: list[Plan], count: int, rng: np.random.Generator) -> Plan:
+def _most_efficient(
+    samplers: list[ImportanceSampler], count: int, rng: np.random.Generator
+) -> ImportanceSampler:
     """Choose by pilot draws. They are not used again, as the choice favours lucky ones."""
-    if len(plans) == 1:
-        return plans[0]
+    if len(samplers) == 1:
+        return samplers[0]
     # A tie, as when no draw was inside, goes to the firmest steering.
-    pilots = [_Tally(plan, count, rng) for plan in reversed(plans)]
+    pilots = [_Weights(sampler, count, rng) for sampler in reversed(samplers)]
     for _ in range(_MOST_PILOT_BATCHES):
         for pilot in pilots:
             pilot.add_batch()
-        best = max(pilots, key=lambda pilot: pilot.progress.effective_draws)
-        if best.progress.effective_draws >= LEAST_EFFECTIVE:
+        best = max(pilots, key=lambda pilot: pilot.estimate.effective_draws)
+        if best.estimate.effective_draws >= LEAST_EFFECTIVE:
             break
-    return best.plan
+    return best.sampler

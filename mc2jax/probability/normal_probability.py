@@ -53,22 +53,27 @@ def normal_probability(
 
     Args:
         mean: Shape (n,).
-        covariance: Shape (n, n), semidefinite up to its dtype's rounding. It may be singular.
-        A_ub, b_ub: Shapes (m, n) and (m,), for any m. The matrix may be SciPy sparse.
+        covariance: Shape (n, n). It may be singular, and asymmetric or indefinite by the rounding
+            of its own dtype. So pass a float32 array as it is: a float64 copy is held to float64's
+            rounding. Small variances beside large ones are kept, down to that rounding.
+        A_ub, b_ub: Shapes (m, n) and (m,), for any m. The matrix may be SciPy sparse. Hundreds of
+            rows in 10 dimensions are quick, but 500 in 50 may leave few draws inside.
         bounds: One (low, high) pair, a pair per variable, or SciPy's `Bounds`. None is no limit.
         time_limit: Seconds, compilation included. At the limit, or on Ctrl-C, the estimate so far
             is returned. Without one, the work is limited to about two minutes of a CPU core.
         relative_error: Stop once the standard error is this small. By default it is 0.01, and as
-            little as 0.00001 where that takes no noticeable time.
+            little as 0.00001 where that takes no noticeable time. It is relative to the
+            probability, not to 1 minus it. Near 1 the chance of failure is `-expm1(log_value)`,
+            and `standard_error` is its absolute error.
         seed: Without a time limit, the same seed gives the same estimate.
         device: "cpu", "gpu" or "tpu". By default JAX's own choice.
         progress: Show a bar on standard error.
 
     Returns:
         A `LogEstimate`, whose `value` is the probability and whose `standard_error` is relative.
-        A set that is empty or flat has a `log_value` of -inf. A `MixingWarning` says if too few
-        draws carry the weight, or if the work ran out before the error was small enough. The error
-        counts the covariance's rounding, and a `ModelWarning` says if that alone is too much.
+        A set that is empty or flat has a `log_value` of -inf. A `MixingWarning` says if fewer than
+        200 draws carry the weight, or if the work ran out before the error was small enough. The
+        error counts the covariance's rounding, and a `ModelWarning` says if that alone is too much.
 
     Raises:
         InputError: A shape is wrong, the covariance is not symmetric and semidefinite, or
@@ -93,14 +98,15 @@ def normal_probability(
             f"times variables may be at most {MAX_DENSE_ELEMENTS:,}"
         )
 
-    def work() -> Iterator[tuple[RunningEstimate, float]]:
+    def estimates() -> Iterator[tuple[RunningEstimate, float]]:
+        """Each estimate, with the error that the covariance's rounding adds to it."""
         law = factored("covariance", covariance, size)
         entries = entries_of(region, centre, law)
         slabs, rounding = standard_slabs(entries), rounding_error(region, law, entries)
         for running in estimate_probability(slabs, run, relative_error):
             yield running, rounding
 
-    (estimate, effective_draws), rounding = last_of(run, work())
+    (estimate, effective_draws), rounding = last_of(run, estimates())
     advice = "Give a longer time_limit."
     if estimate is None:
         raise NoDrawsError(f"No draw fell inside the set, though it has volume. {advice}")

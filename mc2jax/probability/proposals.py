@@ -30,22 +30,22 @@ class Steering(NamedTuple):
     checked: Slabs
 
 
-class Plan(NamedTuple):
-    """A proposal, and what its weights still lack if there are extra rows."""
+class ImportanceSampler(NamedTuple):
+    """An importance sampler: its proposal, and with extra rows what its weights must allow for."""
 
     proposal: Proposal
     steering: Steering | None
 
 
-def square_plan(slabs: Slabs) -> Plan:
-    """The plan for independent rows."""
+def square_sampler(slabs: Slabs) -> ImportanceSampler:
+    """The sampler for independent rows."""
     leading, _, tilt = _in_sequence(slabs)
     rows, lower, upper = np.tril(leading.rows, -1), leading.lower, leading.upper
-    return Plan(Proposal(rows[:, None], lower[:, None], upper[:, None], tilt), None)
+    return ImportanceSampler(Proposal(rows[:, None], lower[:, None], upper[:, None], tilt), None)
 
 
-def steered_plans(slabs: Slabs, sites: Sites) -> list[Plan]:
-    """Plans of one shape for more rows than dimensions, from no steering to the firmest."""
+def steered_samplers(slabs: Slabs, sites: Sites) -> list[ImportanceSampler]:
+    """Samplers of one shape for more rows than dimensions, from no steering to the firmest."""
     size = slabs.rows.shape[1]
     strengths = np.sqrt(sites.precision + 1e-6)[:, None] * (slabs.rows @ sites.law.transform)
     _, order = linalg.qr(strengths.T, mode="r", pivoting=True)
@@ -57,10 +57,12 @@ def steered_plans(slabs: Slabs, sites: Sites) -> list[Plan]:
         # A softened site keeps its slope at the fitted mean.
         softened = pull - (1 - firmness) * precision * (rows @ sites.law.centre)
         laws.append(times_sites(rows, firmness * precision, softened))
-    return [_steered_plan(slabs, leading, extra, law) for law in laws]
+    return [_steered_sampler(slabs, leading, extra, law) for law in laws]
 
 
-def _steered_plan(slabs: Slabs, leading: Indices, extra: Indices, law: Normal) -> Plan:
+def _steered_sampler(
+    slabs: Slabs, leading: Indices, extra: Indices, law: Normal
+) -> ImportanceSampler:
     first, rotation, tilt = _in_sequence(slabs.subset(leading).substituted(*law))
     law = law._replace(transform=law.transform @ rotation)
     others = slabs.subset(extra).substituted(*law)
@@ -78,7 +80,7 @@ def _steered_plan(slabs: Slabs, leading: Indices, extra: Indices, law: Normal) -
         rows[places][:, :coordinate] = others.rows[attached, :coordinate]
         lower[places], upper[places] = others.lower[attached], others.upper[attached]
         others.lower[attached], others.upper[attached] = -np.inf, np.inf
-    return Plan(Proposal(rows, lower, upper, tilt), Steering(law, others))
+    return ImportanceSampler(Proposal(rows, lower, upper, tilt), Steering(law, others))
 
 
 def _in_sequence(slabs: Slabs) -> tuple[Slabs, Floats, Floats]:

@@ -1,4 +1,7 @@
-"""How much a probability depends on what rounding may have done to the covariance."""
+"""How much a probability depends on what rounding may have done to the covariance.
+
+A variable's *blur* is the standard deviation that the rounding may have hidden from it.
+"""
 
 import numpy as np
 

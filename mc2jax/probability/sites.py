@@ -15,6 +15,7 @@ from mc2jax.probability.slabs import Slabs
 from mc2jax.random.tilting import truncated_moments
 from mc2jax.stopping import stop_if_asked
 
+# The fit ends after so many rounds, or once no row's mean and variance are off by that share.
 _MOST_ROUNDS, _SETTLED = 200, 0.01
 # On an empty set the precisions grow without end. This leaves their sum positive definite.
 _MOST_PRECISION = 1e14

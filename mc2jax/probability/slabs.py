@@ -1,4 +1,7 @@
-"""From a normal law and a model's limits to slabs for a standard normal vector."""
+"""Rewrites the limits on a normal vector x as slabs for a standard normal vector z.
+
+A *slab* is the set between two parallel planes, `lower <= row @ z <= upper`.
+"""
 
 from typing import NamedTuple
 
@@ -62,15 +65,16 @@ class Entries(NamedTuple):
 
 
 def entries_of(region: Problem, mean: Floats, law: Factored) -> Entries:
+    """The limits of the region's variables and rows, for x with that mean and covariance."""
     root, values = law.root, np.append(mean, region.matrix @ mean)
     rows = np.vstack([root, region.matrix @ root])
     lengths, deviations = np.linalg.norm(rows, axis=1), np.linalg.norm(root, axis=1)
     terms = np.append(deviations, abs(region.matrix) @ deviations)
-    # Rounding tilts the directions in which a singular covariance does not vary.
-    tilt = min(100 * law.epsilon, law.epsilon**0.5)
+    # Rounding turns the directions in which a singular covariance does not vary.
+    lean = min(100 * law.epsilon, law.epsilon**0.5)
     return Entries(
         Slabs(rows, region.entry_lower - values, region.entry_upper - values),
-        lengths <= max(NEGLIGIBLE, tilt if root.shape[1] < len(mean) else 0) * terms,
+        lengths <= max(NEGLIGIBLE, lean if root.shape[1] < len(mean) else 0) * terms,
         1e-12 * np.append(np.abs(mean), abs(region.matrix) @ np.abs(mean)) + 10 * lengths,
     )
 
@@ -105,6 +109,7 @@ def _merged(slabs: Slabs) -> Slabs:
 
 
 def _within_span(slabs: Slabs) -> Slabs:
+    """The same slabs, in orthonormal coordinates of the space that their rows span."""
     triangle, order = linalg.qr(slabs.rows.T, mode="r", pivoting=True)
     rank = int((np.abs(triangle.diagonal()) > NEGLIGIBLE).sum())
     return slabs.subset(order)._replace(rows=triangle[:rank].T)
