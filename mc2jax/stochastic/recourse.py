@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from mc2jax.checks import duality
-from mc2jax.checks.feasibility import FAR_LIMIT, is_feasible, limit_size
+from mc2jax.checks.feasibility import FAR_LIMIT, Constraints, is_feasible, limit_size
 from mc2jax.checks.matrices import Sparse
 from mc2jax.checks.models import constraints_of
 from mc2jax.geometry.padding import round_up
@@ -264,7 +264,7 @@ class Recourse:
         points = np.clip(points, data.lower[:, :size], data.upper[:, :size])
         values = (data.cost * points).sum(axis=1)
         # The multipliers of a blocked subproblem are those of a zero cost.
-        bound = duality.dual_bound(constraints, np.where(is_blocked[:, None], 0, data.cost), duals)
+        bound = _dual_bounds(constraints, np.where(is_blocked[:, None], 0, data.cost), duals)
         is_infeasible = is_blocked & bound.is_contradiction
         has_point = is_feasible(constraints, points)
         yardsticks = duality.yardstick(constraints, data.cost, None, values, 0.0)
@@ -347,6 +347,17 @@ class Subproblems:
             _overwrite(prices, failed, found)
             self._bases[chosen[failed]] = recourse.slack_bases(1)
         return prices
+
+
+def _dual_bounds(constraints: Constraints, cost: Floats, duals: Floats) -> duality.Bound:
+    """Each subproblem's bound. Implied bounds are slow, so only those that need them get them."""
+    bound = duality.dual_bound(constraints, cost, duals, reach=constraints.box)
+    if (rest := np.flatnonzero(bound.value == -np.inf)).size:
+        matrix, lower, upper = constraints.matrix, constraints.lower[rest], constraints.upper[rest]
+        matrix = matrix.with_values(matrix.values[rest]) if matrix.values.ndim > 1 else matrix
+        few = constraints._replace(matrix=matrix, lower=lower, upper=upper)
+        bound.value[rest] = duality.dual_bound(few, cost[rest], duals[rest]).value
+    return bound
 
 
 def _overwrite(prices: Prices, places: Indices, found: Prices) -> None:
