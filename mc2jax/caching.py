@@ -31,13 +31,16 @@ def configure(
     """Use every core, and keep compiled programs on disk, as the command does.
 
     Call it once, before JAX computes anything. It changes JAX's settings for the whole process,
-    except those that you have set yourself.
+    except those that you have set yourself: `JAX_NUM_CPU_DEVICES` to the number of cores,
+    `JAX_COMPILATION_CACHE_DIR`, `JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS` to 0, and
+    `OPENBLAS_NUM_THREADS` to 1, which counts only if NumPy has not loaded yet.
 
     Args:
         cache: The folder for compiled programs. True is JAX's own cache folder if you have set
-            one, and otherwise your user's. False keeps nothing. The folder holds machine code, so
-            nobody else should be able to write to it.
-        cache_megabytes: The programs used longest ago are removed now, down to this size.
+            one, and otherwise your user's. False keeps nothing. The folder is safe to delete. It
+            holds machine code, so nobody else should be able to write to it.
+        cache_megabytes: The programs used longest ago are removed now, down to this size. In a
+            folder that you set through JAX, only mc2jax's own files count.
 
     Returns:
         The cache's folder, or None if there is none or it cannot be written.

@@ -20,7 +20,7 @@ from mc2jax.model.problem import Floats, Indices, Mask
 __all__ = ["Diagnostics", "diagnose"]
 
 # Chains count as mixed below this R-hat and above this many effective draws.
-RHAT_LIMIT, ESS_FLOOR = 1.01, 400
+RHAT_LIMIT, LEAST_ESS = 1.01, 400
 _FEW_LAGS = 15
 # Up to this many quantiles take less time one by one than loading `scipy.special` does.
 _QUICKER_THAN_IMPORTING = 50_000
@@ -30,9 +30,11 @@ class Diagnostics(NamedTuple):
     """How far draws can be trusted. Each field has a value per variable, shape (variables,).
 
     Attributes:
-        ess_bulk: The effective sample size of the rank-normalised draws.
+        ess_bulk: The effective sample size of the rank-normalised draws: how many independent ones
+            would locate the centre as well. Over-relaxed draws can be worth more than their number.
         ess_tail: The lesser of those for the 5% and 95% quantiles.
-        rhat: The rank-normalised split R-hat, which is near 1 once the chains agree.
+        rhat: The rank-normalised split R-hat, which compares the spread of all draws with that
+            within each half of a chain. It falls to 1 as they agree.
         standard_error: Of the mean.
 
     Example:
@@ -190,10 +192,8 @@ def _quantile(rising: Floats, probability: float) -> float:
 
 def _rhat(series: Floats) -> Floats:
     length = series.shape[2]
-    within, between = (
-        series.var(axis=2, ddof=1).mean(axis=1),
-        series.mean(axis=2).var(axis=1, ddof=1),
-    )
+    within = series.var(axis=2, ddof=1).mean(axis=1)
+    between = series.mean(axis=2).var(axis=1, ddof=1)
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.sqrt((length - 1) / length + between / within)
 

@@ -7,7 +7,7 @@ import warnings
 
 
 class InputError(ValueError):
-    """A model, file or argument cannot be used. The message names the cause.
+    """A model, file or argument is wrong or past a size limit. The message names the cause.
 
     Example:
         >>> import mc2jax
@@ -31,7 +31,7 @@ class NoDrawsError(ValueError):
 
 
 class ModelWarning(UserWarning):
-    """A model was accepted, but may not mean what its author intended.
+    """Something needs attention, such as an ambiguous file or an argument that had no effect.
 
     Example:
         To refuse such models, turn the warning into an error:
@@ -45,7 +45,7 @@ class ModelWarning(UserWarning):
 
 
 class MixingWarning(UserWarning):
-    """The chains have not mixed, so their draws may not follow the stated law.
+    """The chains have not mixed, so the draws or the estimate should not be trusted.
 
     Example:
         A program that checks `Samples.mixed` itself can silence the warning:

@@ -1,7 +1,8 @@
 """Figures of results and draws. They need the `plot` extra.
 
 Each function draws on the Matplotlib axes or figure that it is given, or on a new one, and returns
-it. Names are shown as they are, never read as mathematics.
+it. Names are shown as they are, never read as mathematics. To save a plot, call
+`axes.figure.savefig(path)` or `figure.savefig(path)`.
 """
 
 from __future__ import annotations

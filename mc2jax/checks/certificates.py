@@ -1,4 +1,4 @@
-"""Puts the questions about a `Problem` to the checker, in float64 and in the model's own sense."""
+"""Checks points, bounds and rays of a `Problem`, in float64 and in the model's own sense."""
 
 from collections.abc import Iterator
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from mc2jax.checks import duality, feasibility
 from mc2jax.checks.matrices import Sparse
-from mc2jax.checks.models import constraints_of, reach_of
+from mc2jax.checks.models import Analysis, analysis_of, constraints_of
 from mc2jax.checks.tolerances import DOUBLE
 from mc2jax.errors import NoDrawsError
 from mc2jax.model.problem import SEMICONTINUOUS, Floats, Mask, Problem
@@ -34,24 +34,24 @@ def dual_bound(problem: Problem, duals: Floats, x: Floats | None = None) -> floa
     if problem.hessian is not None:
         assert x is not None
         gradient = problem.gradient(x)
-        sizes = duality.gradient_sizes(problem.cost, _curvature(problem), x)
+        sizes = duality.gradient_sizes(problem.cost, _energy_hessian(problem), x)
         constant = problem.objective(x) - gradient @ x
-    bound = _first_bound(problem, problem.sign * gradient, problem.sign * duals, sizes).value
+    bound = _first_finite_bound(problem, problem.sign * gradient, problem.sign * duals, sizes).value
     return float(constant + problem.sign * bound) if np.isfinite(bound) else None
 
 
 def proves_infeasible(problem: Problem, multipliers: Floats) -> bool:
     """Whether this combination of the rows contradicts the variables' bounds (Farkas)."""
     nothing = np.zeros(problem.num_variables)
-    return bool(_first_bound(problem, nothing, multipliers, None).is_contradiction)
+    return bool(_first_finite_bound(problem, nothing, multipliers, None).is_contradiction)
 
 
 def proves_unbounded(problem: Problem, x: Floats, ray: Floats) -> bool:
     """Whether `x + t * ray` keeps the limits for all t >= 0 and improves without end."""
     constraints, cost = constraints_of(problem), problem.sign * problem.cost
     ray = duality.without_rounding(ray, constraints.units[: len(ray)])
-    is_ray = duality.is_improving_ray(constraints, cost, _curvature(problem), x, ray)
-    return bool(is_ray) and is_feasible(problem, x)
+    is_ray = duality.is_improving_ray(constraints, cost, _energy_hessian(problem), x, ray)
+    return bool(is_ray and feasibility.is_feasible(constraints, np.asarray(x, dtype=float)).all())
 
 
 def closes_gap(problem: Problem, objective: float, bound: float | None) -> bool:
@@ -62,15 +62,15 @@ def closes_gap(problem: Problem, objective: float, bound: float | None) -> bool:
 
 
 def yardstick(problem: Problem, objective: float) -> float:
-    """What a gap is measured against; see `duality.yardstick`."""
-    parts = problem.cost, _curvature(problem), objective - problem.constant, problem.constant
+    """The size that makes an absolute gap a relative one; see `duality.yardstick`."""
+    parts = problem.cost, _energy_hessian(problem), objective - problem.constant, problem.constant
     size = duality.yardstick(constraints_of(problem), *parts)
     # Values that hold the constant have lost their last digits to it.
     return float(max(size, 2 * np.spacing(abs(problem.constant)) / GAP_TOLERANCE * bool(size)))
 
 
 def checked_draws(problem: Problem, draws: Floats) -> tuple[Floats, float]:
-    """Check draws, then take rounding past a bound off them in place. Also returns the breach.
+    """Check draws and clip them to the bounds in place. Also returns their worst violation.
 
     Raises:
         NoDrawsError: A draw is outside the set by more than the tolerance.
@@ -87,7 +87,7 @@ def checked_draws(problem: Problem, draws: Floats) -> tuple[Floats, float]:
 
 
 def require_feasible_draws(violation: float) -> None:
-    """Raise `NoDrawsError` if the draws' worst breach is more than the tolerance."""
+    """Raise `NoDrawsError` if the draws' worst violation is more than the tolerance."""
     if violation > FEASIBILITY_TOLERANCE:
         raise NoDrawsError(
             f"a draw breaks the model's limits by {violation:.2g}; "
@@ -95,27 +95,27 @@ def require_feasible_draws(violation: float) -> None:
         )
 
 
-def _first_bound(
+def _first_finite_bound(
     problem: Problem, cost: Floats, duals: Floats, cost_sizes: Floats | None
 ) -> duality.Bound:
-    """Any multipliers may serve, so those that should be zero are made so before all else fails."""
-    constraints = constraints_of(problem)
+    """Any multipliers give a valid bound, so if these give none, try them with rounding zeroed."""
+    analysis = analysis_of(problem)
+    constraints = analysis.constraints
     units = 1 / constraints.units[problem.num_variables :]
-    for noise, reach in _attempts(problem):
+    for noise, bounds in _attempts(analysis):
         tried = duality.without_rounding(duals, units, noise)
-        bound = duality.dual_bound(constraints, cost, tried, cost_sizes=cost_sizes, reach=reach)
+        bound = duality.dual_bound(constraints, cost, tried, cost_sizes=cost_sizes, reach=bounds)
         if np.isfinite(bound.value):
             break
     return bound
 
 
-def _attempts(problem: Problem) -> Iterator[tuple[float, tuple[Floats, Floats] | None]]:
+def _attempts(analysis: Analysis) -> Iterator[tuple[float, tuple[Floats, Floats] | None]]:
     """How much rounding to take out of the duals, and what bounds to use, the cheapest first."""
-    yield from ((noise, constraints_of(problem).box) for noise in (0.0, 0.01))
-    yield from ((noise, reach_of(problem)) for noise in (0.01, 1.0))
-    yield 0.01, None
+    yield from ((noise, analysis.constraints.box) for noise in (0.0, 0.01))
+    yield from ((noise, analysis.implied_bounds) for noise in (0.01, 1.0))
+    yield 0.01, None  # bounds that the objective implies too
 
 
-def _curvature(problem: Problem) -> Sparse | None:
-    """The Hessian of the energy."""
+def _energy_hessian(problem: Problem) -> Sparse | None:
     return None if problem.hessian is None else Sparse(problem.sign * problem.hessian)

@@ -1,7 +1,7 @@
 """What multipliers and rays prove about minimising over linear constraints.
 
-A reduced cost is zero only if it is the rounding of its own terms. Any other is charged over all
-of its variable's reach, and if that has no end, there is no bound.
+A reduced cost counts as zero only if it is within the rounding of its own terms. Any other is
+multiplied by the bound that it points at, stated or implied. If there is none, nothing is proved.
 """
 
 from collections.abc import Callable
@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mc2jax.checks.feasibility import Constraints
-from mc2jax.checks.matrices import Dense, Matrix, Values, namespace, only_if, repeat
+from mc2jax.checks.matrices import Dense, Matrix
+from mc2jax.checks.numpy_or_jax import Values, namespace, only_if, repeat
 from mc2jax.checks.tolerances import tolerances_for
 
 # Multipliers' terms count as at most so many times the largest cost, or huge ones could make any
 # reduced cost look like rounding.
-_MOST_PRICED = 1e4
+_MOST_DUAL_TERMS = 1e4
 _PROPAGATION_ROUNDS = 8
 
 
@@ -54,7 +55,7 @@ def dual_bound(
     Args:
         cost_sizes: The sizes of the terms in each cost, if it was computed.
         near: A point at which a contradiction must outweigh what was taken for rounding.
-        reach: Bounds on the variables, if they are known. Finding them anew is dear.
+        reach: Bounds that the rows imply. By default they are found when needed, which is slow.
         for_any_item: Joins a flag over a `vmap`, so that no item does work that none needs.
     """
     xp, size, matrix = namespace(duals), constraints.size, constraints.matrix
@@ -64,29 +65,29 @@ def dual_bound(
     sides = xp.where(duals > 0, row_lower, row_upper)
     duals = xp.where(xp.isfinite(sides) & xp.isfinite(duals), duals, 0)
     reduced = cost - xp.where(constraints.is_fixed, 0, matrix.transposed_times(duals))
-    priced = matrix.absolute.transposed_times(xp.abs(duals))
+    dual_terms = matrix.absolute.transposed_times(xp.abs(duals))
     sizes, units = xp.abs(cost) if cost_sizes is None else cost_sizes, constraints.units[:size]
-    is_zero = is_rounding(reduced * units, sizes * units, priced * units)
+    is_zero = is_rounding(reduced * units, sizes * units, dual_terms * units)
     corner, is_open = lowest_corner(reduced, is_zero, lower, upper)
     terms = reduced * corner, duals * xp.where(duals == 0, 0, sides)
     value = sum(part.sum(axis=-1) for part in terms)
 
     # Bounds that the rows imply are loose, so they are worth finding only for slight slopes.
     allowed = tolerances_for(duals)
-    largest = ((sizes + priced) * units).max(axis=-1, keepdims=True)
+    largest = ((sizes + dual_terms) * units).max(axis=-1, keepdims=True)
     is_steep = (is_open & (xp.abs(reduced) * units > allowed.feasibility * largest)).any(axis=-1)
 
-    def over_reach() -> Values:
+    def with_implied_bounds() -> Values:
         # Points that cost more than `value` cannot break the bound, so they need not be covered.
         least, most = reach or implied_bounds(constraints, cost, value)
         losses = reduced * (xp.where(reduced > 0, least, most) - corner)
         return value + xp.where(is_open, xp.minimum(losses, 0), 0).sum(axis=-1)
 
     if reach is None:
-        needs_reach = for_any_item((is_open.any(axis=-1) & ~is_steep).any())
-        value = only_if(needs_reach, over_reach, value)
+        is_needed = for_any_item((is_open.any(axis=-1) & ~is_steep).any())
+        value = only_if(is_needed, with_implied_bounds, value)
     else:
-        value = over_reach()
+        value = with_implied_bounds()
     margin = allowed.contradiction * sum(xp.abs(part).sum(axis=-1) for part in terms)
     if near is not None:
         is_dropped = is_zero & xp.isinf(xp.where(reduced > 0, lower, upper))
@@ -95,10 +96,10 @@ def dual_bound(
     return Bound(value, margin, duals, xp.where(is_zero, 0, reduced))
 
 
-def is_rounding(reduced: Values, cost_sizes: Values, priced: Values) -> Values:
+def is_rounding(reduced: Values, cost_sizes: Values, dual_terms: Values) -> Values:
     """Which reduced costs count as zero, given the sizes of their terms, in scaled units."""
     xp, largest = namespace(reduced), cost_sizes.max(axis=-1, keepdims=True)
-    believed = xp.minimum(priced, xp.where(largest > 0, _MOST_PRICED * largest, xp.inf))
+    believed = xp.minimum(dual_terms, xp.where(largest > 0, _MOST_DUAL_TERMS * largest, xp.inf))
     return xp.abs(reduced) <= tolerances_for(reduced).cancellation * (cost_sizes + believed)
 
 
@@ -118,8 +119,8 @@ def lowest_corner(
 def implied_bounds(constraints: Constraints, cost: Values, most: Values) -> tuple[Values, Values]:
     """Bounds on the variables that follow from the rows and from `cost @ x <= most`.
 
-    Here alone, a coefficient that is rounding beside its row's largest lets nothing move without
-    end. Otherwise 1e-16 in place of zeros would leave every variable unbounded.
+    A coefficient that is rounding beside its row's largest is ignored if its variable has no
+    bound. Otherwise 1e-16 in place of zeros would keep the rows from bounding anything.
     """
     xp, size, matrix = namespace(cost), constraints.size, constraints.matrix
     units, objective = constraints.units, Dense(cost[..., None, :])
@@ -149,9 +150,9 @@ def _tightened(
     room = limits - rows.row_sums(terms - rounding * xp.abs(terms))
     num_open = rows.row_sums(is_open.astype(terms.dtype))
     is_limited = is_real & (rows.of_rows(num_open) == is_open.astype(terms.dtype))
-    reach = (rows.of_rows(room) + terms) / values
-    least = rows.column_maxima(xp.where(is_limited & (values < 0), reach, -xp.inf))
-    most = -rows.column_maxima(xp.where(is_limited & (values > 0), -reach, -xp.inf))
+    implied = (rows.of_rows(room) + terms) / values
+    least = rows.column_maxima(xp.where(is_limited & (values < 0), implied, -xp.inf))
+    most = -rows.column_maxima(xp.where(is_limited & (values > 0), -implied, -xp.inf))
     return xp.maximum(lower, least), xp.minimum(upper, most)
 
 
@@ -194,11 +195,11 @@ def gradient_sizes(cost: Values, hessian: Matrix | None, x: Values) -> Values:
 def yardstick(
     constraints: Constraints, cost: Values, hessian: Matrix | None, value: Values, constant: Values
 ) -> Values:
-    """What a gap is measured against, for an objective of `value + constant`.
+    """The size that makes an absolute gap a relative one, for an objective of `value + constant`.
 
-    It is the objective's size, with or without the constant and the fixed variables' terms. Near
-    zero it is 1, or the largest coefficient if that is less, so that shrinking the costs does not
-    make every point optimal.
+    It is the least of the objective's sizes with and without the constant and the fixed terms. Near
+    zero it is 1, or the largest cost if that is less, so that shrinking the costs does not make
+    every point optimal.
     """
     xp, fixed_terms = namespace(cost), cost * constraints.fixed_values
     fixed = fixed_terms.sum(axis=-1)

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mc2jax.checks.matrices import Matrix, Values, namespace
+from mc2jax.checks.matrices import Matrix
+from mc2jax.checks.numpy_or_jax import Values, namespace
 from mc2jax.checks.scaling import units_of
 from mc2jax.checks.tolerances import DOUBLE, tolerances_for
 
-# A search would use all the room that a far limit's tolerance gives, so a solution gets no more
-# than a limit of this size does.
-FAR_LIMIT = 1e3
+# The tolerance grows with a limit's size, and a search would exploit that. So for solutions, a
+# limit counts as no larger than the first, unless that is under the second as a share of it.
+FAR_LIMIT, _LEAST_SHARE = 1e3, 1e-5
 # A variable whose unit is smaller is measured in that unit.
 _SMALL_UNIT = 2.0**-10
 # A row without terms has no size to go by, so it may be broken only by rounding.
@@ -18,11 +19,10 @@ _EMPTY_ROW = 1e-6
 
 
 class Constraints(NamedTuple):
-    """The set `lower <= (x, matrix @ x) <= upper`, with what is small in it. Make one with `of`.
+    """The set `lower <= (x, matrix @ x) <= upper`, with its scaling. Make one with `of`.
 
     Attributes:
-        units: The scaler's, shape (n + m,).
-        floors: The least size that a breach of each entry is measured against, shape (n + m,).
+        units, floors: Each entry's, shape (n + m,). The package's docstring defines them.
         is_fixed: The variables whose terms count as part of the limits, shape (n,).
         whole, semi: The integers, and the variables that may also be zero. None if there are none.
     """
@@ -70,19 +70,15 @@ class Constraints(NamedTuple):
     @property
     def box(self) -> tuple[Values, Values]:
         """The variables' bounds, widened to take in zero where that is allowed besides."""
-        xp, lower, upper = (
-            namespace(self.lower),
-            self.lower[..., : self.size],
-            self.upper[..., : self.size],
-        )
+        lower, upper = self.lower[..., : self.size], self.upper[..., : self.size]
         if self.semi is None:
             return lower, upper
-        return xp.where(self.semi, xp.minimum(lower, 0), lower), xp.where(
-            self.semi, xp.maximum(upper, 0), upper
-        )
+        xp = namespace(lower)
+        lower = xp.where(self.semi, xp.minimum(lower, 0), lower)
+        return lower, xp.where(self.semi, xp.maximum(upper, 0), upper)
 
     def row_limits_without_fixed_terms(self) -> tuple[Values, Values]:
-        """What is left for the other terms. A limit that cancels to rounding is zero."""
+        """The rows' limits less the fixed variables' terms. What cancels to rounding is zero."""
         xp, values = namespace(self.lower), self.fixed_values
         moved = self.matrix.times(values)
         rounding = 4 * _epsilon(values) * self.matrix.absolute.times(xp.abs(values))
@@ -113,12 +109,12 @@ def is_feasible(constraints: Constraints, x: Values) -> Values:
 
 @np.errstate(invalid="ignore")
 def violation(constraints: Constraints, x: Values, cap: float = np.inf) -> Values:
-    """Each point's worst breach of integrality or of a limit, over that limit's `limit_size`."""
+    """Each point's worst violation of integrality or of a limit, over that limit's `limit_size`."""
     xp, known = namespace(x), _known_values(constraints, x)
-    moving = _moving_values(constraints, x)
-    values = constraints.matrix.times(moving)
-    rows = _row_breaches(constraints, known, values, values, xp.abs(moving), cap)
-    bounds = _bound_breaches(constraints, x, cap)
+    continuous = _continuous_values(constraints, x)
+    values = constraints.matrix.times(continuous)
+    rows = _row_violations(constraints, known, values, values, xp.abs(continuous), cap)
+    bounds = _bound_violations(constraints, x, cap)
     worst = xp.maximum(bounds.max(axis=-1), rows.max(axis=-1, initial=0))
     return xp.where(xp.isfinite(x).all(axis=-1) & ~xp.isnan(worst), worst, xp.inf)
 
@@ -131,22 +127,22 @@ def worst_violation(constraints: Constraints, points: Values) -> float:
     extremes = np.stack([points.min(axis=0), points.max(axis=0)])
     if not np.isfinite(extremes).all():
         return np.inf
-    moving = _moving_values(constraints, points) if constraints.is_fixed.any() else points
-    values = constraints.matrix.times(moving)
-    sizes = np.abs(_moving_values(constraints, extremes)).max(axis=0)
+    free = _continuous_values(constraints, points) if constraints.is_fixed.any() else points
+    values = constraints.matrix.times(free)
+    sizes = np.abs(_continuous_values(constraints, extremes)).max(axis=0)
     least, most = values.min(axis=0), values.max(axis=0)
-    rows = _row_breaches(constraints, constraints.fixed_values, least, most, sizes, np.inf)
-    return float(max(_bound_breaches(constraints, extremes, np.inf).max(), rows.max(initial=0)))
+    rows = _row_violations(constraints, constraints.fixed_values, least, most, sizes, np.inf)
+    return float(max(_bound_violations(constraints, extremes, np.inf).max(), rows.max(initial=0)))
 
 
 def limit_table(constraints: Constraints, typical: Values) -> Values:
-    """For a compiled loop to check continuous points of about that size, one entry at a time.
+    """A table by which a compiled loop checks continuous points about as large as `typical`.
 
     Each row holds an entry's two limits, without the fixed variables' terms, and their sizes.
     """
     xp, size = namespace(typical), constraints.size
     row_lower, row_upper = _row_limits(constraints, constraints.fixed_values)
-    row_floors = _floors_at(constraints, xp.abs(_moving_values(constraints, typical)))
+    row_floors = _floors_at(constraints, xp.abs(_continuous_values(constraints, typical)))
     lower = xp.append(constraints.lower[:size], row_lower)
     upper = xp.append(constraints.upper[:size], row_upper)
     floors = xp.append(constraints.floors[:size], row_floors)
@@ -154,46 +150,48 @@ def limit_table(constraints: Constraints, typical: Values) -> Values:
 
 
 def limit_size(limit: Values, floor: Values, cap: float = np.inf) -> Values:
-    """A limit's size, but at most `cap` or 1e-5 of itself, and at least `floor`."""
+    """What a limit's violation is divided by: its size, raised to `floor` and capped."""
     xp = namespace(limit)
     size = xp.where(xp.isinf(limit), 0, xp.abs(limit))
-    return xp.maximum(xp.minimum(size, xp.maximum(cap, 1e-5 * size)), floor)
+    return xp.maximum(xp.minimum(size, xp.maximum(cap, _LEAST_SHARE * size)), floor)
 
 
 def _known_values(constraints: Constraints, x: Values) -> Values:
+    """The fixed variables and the rounded integers, with zeros for the rest."""
     fixed, whole = constraints.fixed_values, constraints.whole
     if whole is None:
         return fixed
     return namespace(x).where(whole & ~constraints.is_fixed, x.round(), fixed)
 
 
-def _moving_values(constraints: Constraints, x: Values) -> Values:
+def _continuous_values(constraints: Constraints, x: Values) -> Values:
     is_fixed, whole = constraints.is_fixed, constraints.whole
     return namespace(x).where(is_fixed if whole is None else is_fixed | whole, 0, x)
 
 
-def _bound_breaches(constraints: Constraints, x: Values, cap: float) -> Values:
+def _bound_violations(constraints: Constraints, x: Values, cap: float) -> Values:
     xp, size, whole = namespace(x), constraints.size, constraints.whole
     lower, upper = constraints.lower[..., :size], constraints.upper[..., :size]
     floors = constraints.floors[:size]
-    breaches = _breaches(x, x, lower, upper, floors, cap)
+    violations = _violations(x, x, lower, upper, floors, cap)
     if whole is not None:
-        breaches = xp.where(whole, xp.maximum(lower - x, x - upper), breaches)
+        violations = xp.where(whole, xp.maximum(lower - x, x - upper), violations)
     if constraints.semi is not None:
-        breaches = xp.where(constraints.semi, xp.minimum(breaches, xp.abs(x) / floors), breaches)
-    return xp.maximum(breaches, 0 if whole is None else xp.where(whole, xp.abs(x - x.round()), 0))
+        violations = xp.minimum(violations, xp.where(constraints.semi, xp.abs(x) / floors, xp.inf))
+    fractions = 0 if whole is None else xp.where(whole, xp.abs(x - x.round()), 0)
+    return xp.maximum(violations, fractions)
 
 
-def _row_breaches(
+def _row_violations(
     constraints: Constraints, known: Values, least: Values, most: Values, sizes: Values, cap: float
 ) -> Values:
-    """Of rows whose moving terms sum to between `least` and `most`, at variables of these sizes."""
+    """For continuous variables of these `sizes`, whose terms sum to between `least` and `most`."""
     lower, upper = _row_limits(constraints, known)
-    return _breaches(least, most, lower, upper, _floors_at(constraints, sizes), cap)
+    return _violations(least, most, lower, upper, _floors_at(constraints, sizes), cap)
 
 
 def _floors_at(constraints: Constraints, sizes: Values) -> Values:
-    """No row can be held closer than the rounding of its terms, up to the row's own unit."""
+    """The rows' floors, raised where the terms are so large that their rounding would violate."""
     xp, size, allowed = namespace(sizes), constraints.size, tolerances_for(sizes)
     terms = constraints.matrix.absolute.times(sizes) * (allowed.rounding / allowed.feasibility)
     if allowed is DOUBLE:
@@ -220,7 +218,7 @@ def _row_limits(constraints: Constraints, known: Values) -> tuple[Values, Values
     return lower - moved - rounding - own_lower, upper - moved + rounding + own_upper
 
 
-def _breaches(
+def _violations(
     least: Values, most: Values, lower: Values, upper: Values, floors: Values, cap: float
 ) -> Values:
     below, above = limit_size(lower, floors, cap), limit_size(upper, floors, cap)

@@ -4,42 +4,16 @@
 """
 
 import copy
-from collections.abc import Callable
 from functools import cached_property
-from types import ModuleType
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-# All from NumPy or all from JAX, whose stubs have no common type that supports arithmetic.
-Values: TypeAlias = Any
-Carry = TypeVar("Carry")
+from mc2jax.checks.numpy_or_jax import Values
 
-
-def namespace(array: Values) -> ModuleType:
-    """`numpy` or `jax.numpy`."""
-    return array.__array_namespace__()
-
-
-def repeat(xp: ModuleType, count: int, step: Callable[[Carry], Carry], carry: Carry) -> Carry:
-    """Apply `step` so many times, in a loop that JAX compiles only once."""
-    if xp is not np:
-        from jax import lax
-
-        return lax.fori_loop(0, count, lambda _, last: step(last), carry)
-    for _ in range(count):
-        carry = step(carry)
-    return carry
-
-
-def only_if(is_needed: Values, compute: Callable[[], Values], otherwise: Values) -> Values:
-    """Skip dear work that would change nothing."""
-    if namespace(otherwise) is np:
-        return compute() if is_needed else otherwise
-    from jax import lax
-
-    return lax.cond(is_needed, compute, lambda: otherwise)
+# For more points than this, a dense product is quicker if one element in so many is not zero.
+_MANY_POINTS, _SPARSEST = 100, 20
 
 
 class Dense(NamedTuple):
@@ -62,7 +36,7 @@ class Dense(NamedTuple):
         return self.values.diagonal(axis1=-2, axis2=-1)
 
     def of_rows(self, vector: Values) -> Values:
-        """Each element's entry in a vector over the rows."""
+        """For each element, its row's value in the vector."""
         return vector[..., :, None]
 
     def of_columns(self, vector: Values) -> Values:
@@ -88,16 +62,31 @@ class Dense(NamedTuple):
         return self.column_sums(self.values * self.of_rows(y))
 
 
+class _Pattern:
+    """Where the nonzeros are. Their order by column takes a sort, so it waits until it is used."""
+
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        self.columns, self.row_starts, self._width = matrix.indices, matrix.indptr, matrix.shape[1]
+        self.rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+    @cached_property
+    def _by_column(self) -> tuple[Values, Values]:
+        lengths = np.bincount(self.columns, minlength=self._width)
+        return np.argsort(self.columns, kind="stable"), np.append(0, lengths.cumsum())
+
+    def reduce_rows(self, how: np.ufunc, elements: Values, empty: float) -> Values:
+        return reduce_segments(how, np.asarray(elements, float), self.row_starts, empty)
+
+    def reduce_columns(self, how: np.ufunc, elements: Values, empty: float) -> Values:
+        order, starts = self._by_column
+        return reduce_segments(how, np.asarray(elements[..., order], float), starts, empty)
+
+
 class Sparse:
     """A pattern of k nonzeros on the host, with values of shape (k,), or (batch, k)."""
 
     def __init__(self, matrix: sparse.csr_array) -> None:
-        self.values, self.shape = matrix.data, matrix.shape
-        self._columns, self._row_starts = matrix.indices, matrix.indptr
-        self._rows = np.repeat(np.arange(self.shape[0]), np.diff(matrix.indptr))
-        self._by_column = np.argsort(self._columns, kind="stable")
-        lengths = np.bincount(self._columns, minlength=self.shape[1])
-        self._column_starts = np.append(0, lengths.cumsum())
+        self.values, self.shape, self._pattern = matrix.data, matrix.shape, _Pattern(matrix)
 
     def with_values(self, elements: Values) -> "Sparse":
         other = copy.copy(self)
@@ -113,36 +102,36 @@ class Sparse:
     @cached_property
     def csr(self) -> sparse.csr_array:
         """It shares this matrix's arrays."""
-        return sparse.csr_array((self.values, self._columns, self._row_starts), self.shape)
+        parts = self.values, self._pattern.columns, self._pattern.row_starts
+        return sparse.csr_array(parts, self.shape)
 
     def diagonal(self) -> Values:
-        return self.row_sums(np.where(self._rows == self._columns, self.values, 0))
+        return self.row_sums(np.where(self._pattern.rows == self._pattern.columns, self.values, 0))
 
     def of_rows(self, vector: Values) -> Values:
-        return vector[..., self._rows]
+        return vector[..., self._pattern.rows]
 
     def of_columns(self, vector: Values) -> Values:
-        return vector[..., self._columns]
+        return vector[..., self._pattern.columns]
 
     def row_sums(self, elements: Values) -> Values:
-        return _reduced(np.add, elements, self._row_starts, 0.0)
+        return self._pattern.reduce_rows(np.add, elements, 0.0)
 
     def column_sums(self, elements: Values) -> Values:
-        return _reduced(np.add, elements[..., self._by_column], self._column_starts, 0.0)
+        return self._pattern.reduce_columns(np.add, elements, 0.0)
 
     def row_maxima(self, elements: Values) -> Values:
-        return _reduced(np.maximum, elements, self._row_starts, -np.inf)
+        return self._pattern.reduce_rows(np.maximum, elements, -np.inf)
 
     def column_maxima(self, elements: Values) -> Values:
-        return _reduced(np.maximum, elements[..., self._by_column], self._column_starts, -np.inf)
+        return self._pattern.reduce_columns(np.maximum, elements, -np.inf)
 
     def times(self, x: Values) -> Values:
         if self.values.ndim > 1:
             return self.row_sums(self.values * self.of_columns(x))
-        is_full = (
-            x.size > 100 * self.shape[1] and 20 * len(self.values) > self.shape[0] * self.shape[1]
-        )
-        return x @ self.csr.toarray().T if is_full else (self.csr @ x.T).T
+        rows, columns = self.shape
+        is_dense = x.size > _MANY_POINTS * columns and _SPARSEST * len(self.values) > rows * columns
+        return x @ self.csr.toarray().T if is_dense else (self.csr @ x.T).T
 
     def transposed_times(self, y: Values) -> Values:
         if self.values.ndim > 1:
@@ -153,10 +142,10 @@ class Sparse:
 Matrix: TypeAlias = Dense | Sparse
 
 
-def _reduced(how: np.ufunc, elements: Values, starts: Values, empty: float) -> Values:
-    """Reduce each run of the last axis. `starts` ends with the length of that axis."""
-    reduced = np.full((*elements.shape[:-1], len(starts) - 1), empty)
+def reduce_segments(how: np.ufunc, values: Values, starts: Values, empty: float) -> Values:
+    """Reduce each segment of the last axis. `starts` ends with the length of that axis."""
+    reduced = np.full((*values.shape[:-1], len(starts) - 1), empty, values.dtype)
     filled = np.flatnonzero(starts[1:] > starts[:-1])
     if filled.size:
-        reduced[..., filled] = how.reduceat(elements, starts[filled], axis=-1, dtype=float)
+        reduced[..., filled] = how.reduceat(values, starts[filled], axis=-1)
     return reduced

@@ -1,12 +1,12 @@
-"""A sparse model's `Constraints`, kept for as long as the model lives and is not edited."""
+"""A `Problem`'s `Constraints`, cached for as long as the model lives and is not edited."""
 
+import dataclasses
 import weakref
 import zlib
 from functools import cached_property
-from typing import Protocol
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from mc2jax.checks.duality import implied_bounds
@@ -14,52 +14,41 @@ from mc2jax.checks.feasibility import Constraints
 from mc2jax.checks.matrices import Sparse
 from mc2jax.model.validation import Floats
 
+if TYPE_CHECKING:
+    from mc2jax.model.problem import Problem
+
 # Bits of an integrality code, as in SciPy: 3 is semi-integer.
 INTEGER, SEMICONTINUOUS = 1, 2
 
 
-class Model(Protocol):
-    """The parts of a `Problem` that say which points are feasible."""
+@dataclasses.dataclass
+class Analysis:
+    """What takes far longer to find than a check does: a model's scaling and implied bounds."""
 
-    matrix: sparse.csr_array
-    integrality: NDArray[np.int8]
-
-    @property
-    def entry_lower(self) -> Floats: ...
-
-    @property
-    def entry_upper(self) -> Floats: ...
-
-
-class _Known:
-    def __init__(self, checksum: int, constraints: Constraints) -> None:
-        self.checksum, self.constraints = checksum, constraints
+    checksum: int
+    constraints: Constraints
 
     @cached_property
-    def reach(self) -> tuple[Floats, Floats]:
+    def implied_bounds(self) -> tuple[Floats, Floats]:
+        """The least and the greatest that each variable can be, as far as the rows show."""
         return implied_bounds(self.constraints, np.zeros(self.constraints.size), np.float64(0))
 
 
-_known: weakref.WeakKeyDictionary[Model, _Known] = weakref.WeakKeyDictionary()
+_cache: "weakref.WeakKeyDictionary[Problem, Analysis]" = weakref.WeakKeyDictionary()
 
 
-def constraints_of(model: Model) -> Constraints:
-    """Scaling a model takes far longer than checking a point, so it is done once."""
-    return _known_of(model).constraints
+def constraints_of(problem: "Problem") -> Constraints:
+    return analysis_of(problem).constraints
 
 
-def reach_of(model: Model) -> tuple[Floats, Floats]:
-    """The least and the greatest that each variable can be, as far as the rows show."""
-    return _known_of(model).reach
-
-
-def _known_of(model: Model) -> _Known:
-    matrix, codes = sparse.csr_array(model.matrix), model.integrality
-    lower, upper, checksum = model.entry_lower, model.entry_upper, 0
+def analysis_of(problem: "Problem") -> Analysis:
+    """Each call reads the whole model to see if it was edited, so a check should make only one."""
+    matrix, codes = sparse.csr_array(problem.matrix), problem.integrality
+    lower, upper, checksum = problem.entry_lower, problem.entry_upper, 0
     for array in (matrix.data, matrix.indices, matrix.indptr, lower, upper, codes):
         checksum = zlib.crc32(np.ascontiguousarray(array).data, checksum)
-    known = _known.get(model)
-    if known is None or known.checksum != checksum:
+    cached = _cache.get(problem)
+    if cached is None or cached.checksum != checksum:
         whole, semi = codes & INTEGER > 0, codes >= SEMICONTINUOUS
         constraints = Constraints.of(
             Sparse(matrix.astype(float)),
@@ -68,5 +57,5 @@ def _known_of(model: Model) -> _Known:
             whole=whole if whole.any() else None,
             semi=semi if semi.any() else None,
         )
-        known = _known[model] = _Known(checksum, constraints)
-    return known
+        cached = _cache[problem] = Analysis(checksum, constraints)
+    return cached

@@ -1,14 +1,16 @@
 """The scaler: a unit for each variable and row, in which a model's numbers are near 1.
 
-Rows and columns take turns to centre the logarithms of their coefficients. Each coefficient counts
-by how much it matters, so tiny ones have no say. That leaves a common factor open in each block of
-the model, which the limits settle. All sizes here are logarithms to base 2.
+It is geometric-mean scaling: rows and columns take turns to centre the logarithms of their
+coefficients. The means are weighted, so that tiny coefficients have no say. That leaves a common
+factor open in each block of the model, which the limits settle. Sizes are logarithms to base 2.
 """
 
 import numpy as np
 
-from mc2jax.checks.matrices import Matrix, Values, namespace, repeat
+from mc2jax.checks.matrices import Matrix
+from mc2jax.checks.numpy_or_jax import Values, namespace, repeat
 
+# Each round shifts the blocks, and then centres them. "Nearby" is within so many shared rows.
 _ROUNDS, _HOPS = 2, 2
 # Integers keep their unit, so the others take more passes to settle around them.
 _PASSES, _PASSES_WITH_INTEGERS = 4, 6
@@ -35,18 +37,17 @@ def units_of(matrix: Matrix, lower: Values, upper: Values, whole: Values | None 
     """
     xp, size = namespace(lower), matrix.shape[1]
     given = xp.log2(xp.abs(matrix.values))
-    logs = xp.where(_specks(matrix, lower, upper), -xp.inf, given)
+    logs = xp.where(_is_speck_in(matrix, lower, upper), -xp.inf, given)
     limits = _limit_sizes(matrix, given, lower, upper)
     sizes = _variable_sizes(matrix, logs, limits, xp.isfinite(upper - lower)[:size])
-    weights = _weights(
-        matrix, logs, xp.where(xp.isfinite(sizes), sizes, 0), xp.isinf(limits[size:])
-    )
+    is_balance = xp.isinf(limits[size:])
+    weights = _weights(matrix, logs, xp.where(xp.isfinite(sizes), sizes, 0), is_balance)
     weighted = xp.where(weights > 0, weights * logs, 0)
     in_rows, in_columns = matrix.row_sums(weights), matrix.column_sums(weights)
 
     passes = _PASSES if whole is None else _PASSES_WITH_INTEGERS
 
-    def held(columns: Values) -> Values:
+    def capped_for_integers(columns: Values) -> Values:
         if whole is None:
             return columns
         # A big-M must not make what it switches look small.
@@ -58,16 +59,17 @@ def units_of(matrix: Matrix, lower: Values, upper: Values, whole: Values | None 
         rows = matrix.row_sums(weighted + weights * matrix.of_columns(columns))
         rows = xp.where(in_rows > 0, rows / in_rows, 0)
         pull = matrix.column_sums(weights * matrix.of_rows(rows) - weighted)
-        return held(xp.where(in_columns > 0, pull / in_columns, columns))
+        return capped_for_integers(xp.where(in_columns > 0, pull / in_columns, columns))
 
     def one_round(columns: Values) -> Values:
         links, rows = weights == 1, matrix.row_maxima(logs + matrix.of_columns(columns))
-        by_rows = xp.where(links, matrix.of_rows(_known(limits[size:] - rows)), -xp.inf)
-        most = xp.maximum(_known(sizes - columns), matrix.column_maxima(by_rows))
+        by_rows = xp.where(links, matrix.of_rows(_finite(limits[size:] - rows)), -xp.inf)
+        most = xp.maximum(_finite(sizes - columns), matrix.column_maxima(by_rows))
         most = _largest_nearby(matrix, links, most)
-        least = -_largest_nearby(matrix, links, _known(columns - sizes))
+        least = -_largest_nearby(matrix, links, _finite(columns - sizes))
         shift = xp.minimum(xp.maximum(least - _FINEST, 0), most + _COARSEST)
-        return repeat(xp, passes, centred, held(columns + xp.where(xp.isinf(least), 0, shift)))
+        shifted = columns + xp.where(xp.isinf(least), 0, shift)
+        return repeat(xp, passes, centred, capped_for_integers(shifted))
 
     columns = repeat(xp, _ROUNDS, one_round, xp.zeros_like(sizes))
     if whole is None:
@@ -86,8 +88,8 @@ def is_speck(size: Values, beside: Values) -> Values:
     return (size > 0) & (size < 2.0**-50) & (size < 2.0**-40 * beside)
 
 
-def _specks(matrix: Matrix, lower: Values, upper: Values) -> Values:
-    """Beside their row or their column, unless a bound shows their variable to be huge."""
+def _is_speck_in(matrix: Matrix, lower: Values, upper: Values) -> Values:
+    """The specks beside their row or column, unless a bound shows their variable to be huge."""
     xp, sizes = namespace(lower), abs(matrix.values)
     bounds = _largest_limits(lower, upper)[: matrix.shape[1]]
     beside = xp.maximum(
@@ -109,9 +111,8 @@ def _limit_sizes(matrix: Matrix, logs: Values, lower: Values, upper: Values) -> 
     xp, size = namespace(lower), matrix.shape[1]
     limits = xp.log2(_largest_limits(lower, upper))
     steps = limits - xp.concatenate([xp.zeros_like(limits[:size]), matrix.row_maxima(logs)])
-    return xp.where(
-        steps > xp.minimum(_known(steps).max(initial=-np.inf), 0) - _ROUNDED, limits, xp.inf
-    )
+    largest = xp.minimum(_finite(steps).max(initial=-np.inf), 0)
+    return xp.where(steps > largest - _ROUNDED, limits, xp.inf)
 
 
 def _variable_sizes(matrix: Matrix, logs: Values, limits: Values, is_boxed: Values) -> Values:
@@ -130,8 +131,8 @@ def _variable_sizes(matrix: Matrix, logs: Values, limits: Values, is_boxed: Valu
         return -matrix.column_maxima(logs - matrix.of_rows(rows))
 
     def spread(sizes: Values) -> Values:
-        rows = matrix.row_maxima(logs + matrix.of_columns(_known(sizes)))
-        return xp.where(xp.isfinite(sizes), sizes, first_step(-_known(-rows)))
+        rows = matrix.row_maxima(logs + matrix.of_columns(_finite(sizes)))
+        return xp.where(xp.isfinite(sizes), sizes, first_step(-_finite(-rows)))
 
     sizes = first_step(limits[size:])
     sizes = xp.where(is_boxed | xp.isinf(sizes), xp.minimum(sizes, limits[:size]), sizes)
@@ -160,14 +161,13 @@ def _largest_nearby(matrix: Matrix, links: Values, values: Values) -> Values:
 
     def hop(values: Values) -> Values:
         rows = matrix.row_maxima(xp.where(links, matrix.of_columns(values), -xp.inf))
-        return xp.maximum(
-            values, matrix.column_maxima(xp.where(links, matrix.of_rows(rows), -xp.inf))
-        )
+        columns = matrix.column_maxima(xp.where(links, matrix.of_rows(rows), -xp.inf))
+        return xp.maximum(values, columns)
 
     return repeat(xp, _HOPS, hop, values)
 
 
-def _known(values: Values) -> Values:
+def _finite(values: Values) -> Values:
     """Minus infinity in place of what is not finite, so that a maximum passes over it."""
     xp = namespace(values)
     return xp.where(xp.isfinite(values), values, -xp.inf)

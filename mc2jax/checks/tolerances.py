@@ -1,19 +1,19 @@
-"""What the checks let pass, each as a share of the size that it is measured against."""
+"""The tolerances of the checks."""
 
 from typing import NamedTuple
 
-from mc2jax.checks.matrices import Values
+from mc2jax.checks.numpy_or_jax import Values
 
 
 class Tolerances(NamedTuple):
-    """The shares for one precision.
+    """Relative tolerances for one precision.
 
     Attributes:
-        feasibility: Of a limit's size, by which a point may break it.
-        gap: Of the objective, by which a bound may fall short of proving it optimal.
-        cancellation: Of its own terms, under which a computed sum counts as zero.
-        rounding: Of a vector's largest element, which solving for it leaves in the others.
-        contradiction: Of its own terms, which a proof of infeasibility must exceed.
+        feasibility: A point may violate a limit by this share of the limit's size.
+        gap: A bound within this share of the objective proves it optimal.
+        cancellation: A sum under this share of its own terms counts as zero.
+        rounding: Solving for a vector leaves this share of its largest element in the others.
+        contradiction: A proof of infeasibility must exceed this share of its own terms.
     """
 
     feasibility: float

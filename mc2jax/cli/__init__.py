@@ -31,7 +31,9 @@ from mc2jax.results.tables import printable
 def commands() -> None:
     """Solve and sample optimisation models by annealed Gibbs sampling.
 
-    The exit code is 0 with a solution or draws, 1 without, and 2 for bad input.
+    The exit code is 0 with a solution or draws, 1 without, and 2 for bad input. Progress, warnings
+    and errors go to standard error. JAX_COMPILATION_CACHE_DIR chooses the folder for compiled
+    programs, and JAX_ENABLE_COMPILATION_CACHE=false keeps none.
     """
 
 

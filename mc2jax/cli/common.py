@@ -107,19 +107,23 @@ def _join(coordinator: str, num_processes: int, process_id: int) -> None:
     )
 
 
+_TIME_LIMIT = """Stop after S seconds, which cover reading, loading JAX and compiling. Then, or on
+Ctrl-C, the best point or the draws so far are returned."""
+_COORDINATOR = """Run the same command on several hosts, led by this one. Leave out --time-limit,
+and let the chains divide among all devices. Process 0 prints and writes."""
 _SHARED = (
-    click.option("--seed", default=0, show_default=True, help="The random seed."),
-    click.option("--time-limit", type=float, metavar="S", help="Stop after S seconds."),
-    click.option("--json", "as_json", is_flag=True, help="Print one JSON object."),
+    click.option("--seed", default=0, show_default=True, help="Fixes a run with no time limit."),
+    click.option("--time-limit", type=float, metavar="S", help=_TIME_LIMIT),
+    click.option("--json", "as_json", is_flag=True, help="Print JSON in place of the table."),
     click.option("--encoding", metavar="NAME", help="The code page of the input, such as cp1251."),
     click.option("--device", type=click.Choice(["cpu", "gpu", "tpu"]), help="Where chains run."),
     click.option(
         "--precision",
         type=click.Choice(["float32", "float64"]),
         default="float64",
-        help="The chains' precision. Checks stay in float64.",
+        help="Of continuous chains; float64 by default. Checks and integers stay in float64.",
     ),
-    click.option("--coordinator", metavar="HOST:PORT", help="Run on several hosts, led by this."),
+    click.option("--coordinator", metavar="HOST:PORT", help=_COORDINATOR),
     click.option("--num-processes", type=click.IntRange(1), help="How many hosts take part."),
     click.option("--process-id", type=click.IntRange(0), help="This host's number, from 0."),
 )

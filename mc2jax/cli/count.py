@@ -17,12 +17,7 @@ from mc2jax.results.tables import as_text
 @click.option("--optimal", is_flag=True, help="Count the optimal solutions only.")
 @click.option("--within", type=float, metavar="FRACTION", help="Count those this near the optimum.")
 @MARGIN
-@click.option(
-    "--particles",
-    default=2048,
-    show_default=True,
-    help="More give a smaller error, or an exact count.",
-)
+@click.option("--particles", default=2048, show_default=True, help="More give less error, or none.")
 @with_session
 def count(session: Session, file: Path, **options: Any) -> int:
     """Count the integer solutions of the model in FILE: exactly, or else by an estimate."""

@@ -26,7 +26,6 @@ def example(name: str, plot: Path | None, seed: int) -> int:
             if figure is not None:
                 plots.convergence(result, figure.subplots())
         else:
-            click.echo(
-                as_text(importlib.import_module(f"mc2jax.examples.{name}").run(seed, figure))
-            )
+            module = importlib.import_module(f"mc2jax.examples.{name}")
+            click.echo(as_text(module.run(seed, figure)))
     return 0

@@ -25,7 +25,7 @@ def _ladder(_context: Any, _option: Any, text: str) -> Any:
     default="0",
     metavar="K[,K...]",
     callback=_ladder,
-    help="Draw from exp(-K f). A ladder writes one file per value.",
+    help="Draw from exp(-K f). Several values write a file each, such as draws.kappa-10.npz.",
 )
 @click.option("--within", type=float, metavar="FRACTION", help="Draw this near the optimum.")
 @MARGIN
@@ -37,21 +37,25 @@ def _ladder(_context: Any, _option: Any, text: str) -> Any:
     help="Weigh each pattern of the integers alike, whatever room it leaves the other variables.",
 )
 @click.option("--draws", default=1000, show_default=True, help="Draws per chain.")
-@click.option("--chains", type=int, help="How many chains. By default 16 to 64 on a CPU.")
+@click.option("--chains", type=int, help="By default 16 to 64, or up to 2,048 on a GPU.")
 @click.option("--target-ess", type=float, help="In place of --draws, go on to this ESS.")
-@click.option("--thinning", type=int, help="Sweeps per draw. By default warm-up chooses.")
+@click.option("--thinning", type=int, help="Sweeps per draw, best odd. Else warm-up chooses.")
 @click.option("--overrelaxation", type=float, help="The spread, in (0, 2]. 2 is none.")
-@click.option("--resume", is_flag=True, help="Go on from the checkpoint beside --output.")
-@click.option("--plot", type=FILE, help="Save marginals, traces and any 2-D region as a figure.")
+@click.option("--resume", is_flag=True, help="Go on from OUTPUT.checkpoint after a kill.")
+@click.option("--plot", type=FILE, help="Save marginals and traces as a figure.")
 @with_session
 def sample(session: Session, file: Path, plot: Path | None, **options: Any) -> int:
-    """Draw from the feasible set of the model in FILE, uniformly by default."""
+    """Draw from the feasible set of the model in FILE, uniformly by default.
+
+    With --output, the draws stream to the folder OUTPUT.checkpoint until the output is whole, and
+    --resume gives the draws of an unbroken run. --plot writes a .png, .svg or .pdf of the six
+    variables of least ESS, the region of two variables, and log Z against several values of K.
+    """
     from mc2jax import plots
     from mc2jax.io.solutions import finite_or_none
 
-    with plots.saving(
-        plot if session.is_first else None, (10, 12 if isinstance(options["kappa"], list) else 9)
-    ) as figure:
+    size = (10, 12 if isinstance(options["kappa"], list) else 9)
+    with plots.saving(plot if session.is_first else None, size) as figure:
         problem, sampler = session.read(file), mc2jax.sample
         found = sampler(problem, **options, **session.settings())
         rungs = found if isinstance(found, mc2jax.Ladder) else [found]

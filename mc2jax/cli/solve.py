@@ -13,24 +13,22 @@ from mc2jax.errors import NoDrawsError
 @click.command()
 @click.argument("file", type=FILE)
 @click.option("--output", type=FILE, help="Write the solution to a .sol, .json or .csv file.")
-@click.option("--start", type=FILE, help="A known solution, in a file such as --output writes.")
+@click.option("--start", type=FILE, help="A known solution, from any solver or a spreadsheet.")
 @click.option(
     "--gap",
     type=float,
     default=0.0,
     help="With integers, stop once the bound is within this share of the objective, such as 0.01.",
 )
-@click.option("--chains", type=int, help="How many chains to run.")
+@click.option("--chains", type=int, help="How many chains. By default 16, or 1,024 on a GPU.")
 @click.option(
     "--basis",
     type=click.Choice(["slack", "axes"]),
     default="slack",
     help="Sweep the slack basis, or the paper's axes, which jam on most real models.",
 )
-@click.option(
-    "--copies", type=int, help="For two stages: how many sampled scenarios choose the decision."
-)
-@click.option("--plot", type=FILE, help="Save the objective and bound over time as a figure.")
+@click.option("--copies", type=int, help="For two stages: how many sampled scenarios to decide by.")
+@click.option("--plot", type=FILE, help="Plot the objective and bound to a .png, .svg or .pdf.")
 @with_session
 def solve(
     session: Session, file: Path, output: Path | None, plot: Path | None, **options: Any

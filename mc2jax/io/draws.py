@@ -28,11 +28,13 @@ _DESCRIBED = ("kappa", "level", "thinning", "max_violation", "seconds", "notes")
 def write_draws(samples: Samples, path: PathLike) -> None:
     """Write draws to a file, which appears only once it is whole.
 
+    An empty set of draws does not replace an earlier file. A warning says so.
+
     Args:
         samples: What a sampler returned.
         path: Its suffix picks the format. An `.npz` holds `draws`, shape (chain, draw, variable),
-            `names` and a description of the law. A `.csv` has a column per variable and a row per
-            draw, chain after chain.
+            `names`, and `about`, which describes the law in JSON. A `.csv` has a column per
+            variable and a row per draw, chain after chain.
 
     Raises:
         InputError: The suffix is neither of these, or the file cannot be written.

@@ -48,6 +48,12 @@ def csv_text(name: str) -> str:
     return "'" + name if name.startswith(("=", "+", "-", "@", "\t", "\r", "'")) else name
 
 
+def unused_name(name: str, taken: Collection[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
 def require_version(path: Path, found: object, newest: int) -> None:
     if not isinstance(found, int) or not 1 <= found <= newest:
         raise InputError(f"{path} has format version {found}; this mc2jax reads up to {newest}")

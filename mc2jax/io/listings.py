@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mc2jax.io.files import csv_text, replacing, warn_of_kept
+from mc2jax.io.files import csv_text, replacing, unused_name, warn_of_kept
 from mc2jax.results.alternatives import Alternatives
 from mc2jax.results.solutions import Solutions
 
@@ -56,11 +56,8 @@ def _write(found: Solutions | Alternatives, path: Path, level: float | None, **a
 
 
 def _write_csv(found: Solutions | Alternatives, path: Path) -> None:
-    heading = "objective"
-    while heading in found.names:
-        heading += "_"
     with replacing(path, text=True) as file:
         writer = csv.writer(file)
-        writer.writerow([heading, *map(csv_text, found.names)])
+        writer.writerow([unused_name("objective", found.names), *map(csv_text, found.names)])
         for objective, x in zip(found.objective.tolist(), found.x, strict=True):
             writer.writerow([objective, *x.tolist()])

@@ -10,6 +10,7 @@ import numpy as np
 from mc2jax.errors import InputError
 from mc2jax.io import lp_syntax as syntax
 from mc2jax.io.builder import Coefficients, ModelBuilder
+from mc2jax.io.files import unused_name
 from mc2jax.io.lp_syntax import KEYWORD, LIMIT, RELATION, UNSIGNED, kind_of, word_of
 from mc2jax.io.text import LineError, TextFile, located, parse_number
 from mc2jax.model.problem import INTEGER, SEMICONTINUOUS, Problem
@@ -398,10 +399,7 @@ class _Parser:
         self._labels.add(self._objective_label)
         for row, name in enumerate(model.row_names):
             if not name:
-                name = f"r{row}"
-                while name in self._labels:
-                    name += "_"
-                model.row_names[row] = name
+                model.row_names[row] = unused_name(f"r{row}", self._labels)
         self._labels.clear()
         cost = np.bincount(self._objective.columns, self._objective.values, len(model.columns))
         return model.build(

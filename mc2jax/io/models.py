@@ -36,9 +36,11 @@ def read(
     Where the file could mean two things, a `ModelWarning` or an error names the line.
 
     Args:
-        path: Its suffix picks the format, and may be followed by `.gz` or `.bz2`.
+        path: Its suffix picks the format, in any case, and may be followed by `.gz` or `.bz2`.
+            The file may have up to 256 MiB, packed or unpacked.
         encoding: The code page of a text file, such as "cp1251". By default a file that is not
-            Unicode gets a guess, with a warning if its names depend on that.
+            Unicode gets a guess among cp1251, cp932, GBK and cp1252, with a warning if its names
+            depend on that. A byte-order mark overrules it.
 
     Returns:
         A `Problem` for `.mps`, `.qps` or `.lp`, and for SBML with the fbc package (`.xml`,

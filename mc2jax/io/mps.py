@@ -272,11 +272,8 @@ class MpsParser:
 
     def _convert_pending(self) -> None:
         model, pending = self.model, self._pending
-        names, rows, lines = (
-            pending.columns,
-            np.array(pending.rows),
-            np.array(pending.lines, np.intc),
-        )
+        names, rows = pending.columns, np.array(pending.rows)
+        lines = np.array(pending.lines, np.intc)
         values = self._numbers(pending.values, rows != UNUSED)
         index_of = {
             name: model.columns.setdefault(name, len(model.columns))

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import sparse
 
+from mc2jax.io.files import unused_name
 from mc2jax.io.periods import Periods
 from mc2jax.model.problem import Floats, Problem
 from mc2jax.model.scenario_laws import RIGHT_SIDE
@@ -25,9 +26,9 @@ class BoundRows:
     def changes(self, bound: Element, values: Floats, *, is_normal: bool) -> dict[Element, Floats]:
         """The elements that give a bound these values, with their changes from the core."""
         side, column = bound
-        reach = np.array([-math.inf, math.inf]) if is_normal else values
-        self._widest[bound] = reach.min() if side == LOWER else reach.max()
-        if (reach == reach[0]).all():
+        extent = np.array([-math.inf, math.inf]) if is_normal else values
+        self._widest[bound] = extent.min() if side == LOWER else extent.max()
+        if (extent == extent[0]).all():
             return {}
         row, is_limit = self._first_row + len(self._limits), np.isfinite(values)
         limit = self._limits[bound] = values[np.abs(values).argmin()]
@@ -46,9 +47,7 @@ class BoundRows:
         limits, names, taken = list(self._limits.values()), [], set(core.row_names)
         for side, column in self._limits:
             name = f"{core.names[column]}.{'lower' if side == LOWER else 'upper'}"
-            while name in taken:
-                name += "_"
-            names.append(name)
+            names.append(unused_name(name, taken))
         rows = sparse.eye_array(core.num_variables, format="csr")[columns]
         core = core.replace(
             matrix=sparse.vstack([core.matrix, rows], format="csr"),

@@ -50,9 +50,9 @@ def result_record(result: Result) -> dict[str, object]:
     """A result as plain JSON data."""
 
     def named(names: tuple[str, ...], values: Floats | None) -> dict[str, float] | None:
-        return (
-            None if values is None else dict(zip(names, np.asarray(values).tolist(), strict=True))
-        )
+        if values is None:
+            return None
+        return dict(zip(names, np.asarray(values).tolist(), strict=True))
 
     numbers = ("objective", "bound", "sampled_bound", "gap", "max_violation", "seconds")
     of_stages = ("statistical_bound", "statistical_gap", "evpi", "vss")
@@ -126,7 +126,10 @@ def read_solution(
     """Read the variables' values from a file, to give to `solve` as its `start`.
 
     The file may come from `write_solution`, HiGHS, Gurobi, SCIP, CBC, CPLEX or a spreadsheet, or
-    hold plain `name value` lines. Some solvers leave out the variables that are zero.
+    hold plain `name value` lines. A variable that is left out starts at 0.
+
+    A table has a row per variable, or a row of names above a row of values. It needs a header with
+    `variable` and `value` only if several columns hold numbers.
 
     Args:
         path: The file. Its contents decide the format.

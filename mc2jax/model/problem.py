@@ -24,24 +24,10 @@ from mc2jax.model.validation import (
     as_vector,
 )
 
+__all__ = ["Problem", "Sense", "gapped_variables", "rounded_inwards"]
 # The layers above take these from here, along with the model.
-__all__ = [
-    "INFINITE",
-    "INTEGER",
-    "SEMICONTINUOUS",
-    "Floats",
-    "Indices",
-    "Mask",
-    "MatrixLike",
-    "Problem",
-    "Sense",
-    "as_array",
-    "as_matrix",
-    "as_symmetric",
-    "as_vector",
-    "gapped_variables",
-    "rounded_inwards",
-]
+__all__ += ["INFINITE", "INTEGER", "SEMICONTINUOUS", "Floats", "Indices", "Mask", "MatrixLike"]
+__all__ += ["as_array", "as_matrix", "as_symmetric", "as_vector"]
 
 Sense = Literal["min", "max"]
 
@@ -60,7 +46,8 @@ class Problem:
         row_lower, row_upper: The rows' limits, shape (m,).
         lower, upper: The variables' bounds, shape (n,). By default variables are non-negative.
         hessian: The quadratic part: symmetric, shape (n, n), dense or SciPy sparse.
-        integrality: Shape (n,): 0 continuous, 1 integer, 2 semi-continuous, 3 semi-integer.
+        integrality: Shape (n,): 0 continuous, 1 integer, 2 semi-continuous, 3 semi-integer. A semi
+            variable is 0 or within its bounds. By default all are continuous.
         sense: "min" or "max".
         constant: Added to the objective.
         names, row_names: Distinct labels, by default x0, x1, ... and r0, r1, ...
@@ -304,9 +291,7 @@ class Problem:
         at_upper = np.flatnonzero(np.isfinite(upper) & ~folded_upper & (lower != upper))
         entry = np.append(at_lower, at_upper)
         if not entry.size:
-            raise InputError(
-                "the dual has no variables, as the model has no limits but bounds at 0"
-            )
+            raise InputError("the dual has no variables, as the only limits are bounds at 0")
         order = np.lexsort((entry, entry < size))
         side = self.sign * np.append(np.ones(len(at_lower)), -np.ones(len(at_upper)))[order]
         side[(lower == upper)[entry[order]]] = 0
@@ -348,7 +333,7 @@ def gapped_variables(problem: Problem) -> Mask:
 
 
 def rounded_inwards(problem: Problem) -> Problem:
-    """The same solutions, with whole bounds on integers, and no semi variable without a gap."""
+    """The same solutions, with whole bounds on integers, and semi-continuity only where needed."""
     whole = problem.integrality & INTEGER > 0
     lower = np.where(whole, np.ceil(problem.lower - 1e-9), problem.lower)
     upper = np.where(whole, np.floor(problem.upper + 1e-9), problem.upper)

@@ -1,4 +1,4 @@
-"""The laws of a stochastic model's random data."""
+"""The laws of a stochastic model's random *elements*: costs, coefficients and right-hand sides."""
 
 import dataclasses
 import math
@@ -10,7 +10,7 @@ import scipy
 
 from mc2jax.model.problem import Floats, Indices
 
-# In an element's place, these stand for the objective's row and the right-hand side's column.
+# The row number of the objective, and the column number of the right-hand side.
 COST, RIGHT_SIDE = -1, -1
 
 

@@ -32,9 +32,8 @@ def scipy_problem(
 def as_bounds(bounds: Any, size: int | None = None) -> tuple[Floats, Floats]:
     """From one (low, high) pair, a pair per variable, or `scipy.optimize.Bounds`. None is open."""
     if hasattr(bounds, "lb"):
-        return as_vector("bounds.lb", np.squeeze(bounds.lb), size), as_vector(
-            "bounds.ub", np.squeeze(bounds.ub), size
-        )
+        lower = as_vector("bounds.lb", np.squeeze(bounds.lb), size)
+        return lower, as_vector("bounds.ub", np.squeeze(bounds.ub), size)
     pairs = np.atleast_2d(np.array(bounds, dtype=object))
     if pairs.ndim != 2 or pairs.shape[1] != 2 or len(pairs) not in (1, size or len(pairs)):
         wanted = "(low, high) pairs" if size is None else f"one (low, high) pair or {size} of them"

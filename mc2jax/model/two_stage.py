@@ -257,10 +257,8 @@ class TwoStageProblem:
         )
 
     def __repr__(self) -> str:
-        later = self.core.num_variables - self.num_first
-        return (
-            f"TwoStageProblem({self.num_first} + {later} variables, {self.law.size:.6g} scenarios)"
-        )
+        sizes = f"{self.num_first} + {self.core.num_variables - self.num_first}"
+        return f"TwoStageProblem({sizes} variables, {self.law.size:.6g} scenarios)"
 
 
 def with_first_stage_fixed(model: Problem, x: Floats, num_first_rows: int) -> Problem:

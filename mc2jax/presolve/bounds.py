@@ -7,7 +7,7 @@ from mc2jax.presolve.system import System
 
 
 class GatheredBounds:
-    """Each variable takes its bounds from the tightest of the entries that follow it alone.
+    """Each variable takes its bounds from the tightest of the rows that hold only that variable.
 
     Attributes:
         system: The same set, with only the rows that hold several variables.
@@ -21,17 +21,14 @@ class GatheredBounds:
         columns, rates = matrix.indices[matrix.indptr[single]], matrix.data[matrix.indptr[single]]
         self._rates = np.ones(len(counts))
         self._rates[single] = rates
-        floors = np.where(rates > 0, lower[single], upper[single]) / rates
-        ceilings = np.where(rates > 0, upper[single], lower[single]) / rates
-        highest, lowest = _least_of_each(columns, -floors), _least_of_each(columns, ceilings)
-        self._bound_entries = single[highest], single[lowest]
+        lows = np.where(rates > 0, lower[single], upper[single]) / rates
+        highs = np.where(rates > 0, upper[single], lower[single]) / rates
+        at_low, at_high = _least_of_each(columns, -lows), _least_of_each(columns, highs)
+        self._bound_entries = single[at_low], single[at_high]
         # Bounds may cross by rounding. If by more, no point will pass its check.
-        floor, ceiling = np.minimum(floors[highest], ceilings[lowest]), ceilings[lowest]
-        self.system = System(
-            matrix[self._rows],
-            np.append(floor, lower[self._rows]),
-            np.append(ceiling, upper[self._rows]),
-        )
+        lower = np.append(np.minimum(lows[at_low], highs[at_high]), lower[self._rows])
+        upper = np.append(highs[at_high], upper[self._rows])
+        self.system = System(matrix[self._rows], lower, upper)
 
     @classmethod
     def of(cls, system: System) -> "GatheredBounds":

@@ -1,8 +1,7 @@
-"""A smaller sparse system with the same points, and the way back for points and multipliers.
+"""Eliminates singleton and doubleton equalities, with a postsolve for points and multipliers.
 
-An equality with one or two variables fixes one of them, or ties it to the other. Any other row
-with a single variable is a bound. Metabolic networks are full of the first kind, and PyPSA writes
-every bound as the second.
+Such an equality fixes a variable or ties it to another, and metabolic networks are full of them.
+Any other row with a single variable becomes a bound.
 """
 
 import numpy as np
@@ -28,7 +27,7 @@ class Condensed:
     """
 
     def __init__(self, given: System, rounds: int = 50) -> None:
-        """Each round eliminates what the last laid bare. With none, only bounds are gathered."""
+        """Each round eliminates rows that the last made short. With none, bounds are gathered."""
         size, (given, self._unit) = given.size, given.equilibrated()
         is_fixed = given.lower[:size] == given.upper[:size]
         self._normals = given.normals()
@@ -49,11 +48,11 @@ class Condensed:
         self.system = self._bounds.system
         self.origin = self._unit[:size] * self.origin
         self.lift = sparse.csr_array(sparse.diags_array(self._unit[:size]) @ self.lift)
-        self._lowering = self.lift.T.tocsr()
+        self._lift_transposed = self.lift.T.tocsr()
 
     def cost(self, form: Floats) -> Floats:
         """The coefficients of `form @ x` in z."""
-        return self._lowering @ form
+        return self._lift_transposed @ form
 
     def restore(self, z: Floats) -> Floats:
         return self.origin + self.lift @ z
@@ -62,8 +61,8 @@ class Condensed:
         """The given rows' multipliers for `cost @ x`, from those of z's bounds and rows."""
         multipliers = self._bounds.restore_multipliers(reduced_costs, duals)
         if self._pivots is not None:
-            unpriced = cost * self._unit[: len(cost)] - self._transposed @ multipliers
-            multipliers[self._solved_entries] = self._pivots.solve(unpriced[self._solved_variables])
+            residual = cost * self._unit[: len(cost)] - self._transposed @ multipliers
+            multipliers[self._solved_entries] = self._pivots.solve(residual[self._solved_variables])
         return (multipliers / self._unit)[len(cost) :]
 
     def _entries_in_z(self, given: System) -> System:
@@ -80,22 +79,22 @@ class Condensed:
         matrix, lower, upper = self._entries_in_z(given)
         counts, size = np.diff(matrix.indptr), matrix.shape[1]
         short = np.flatnonzero((lower == upper) & (counts >= 1) & (counts <= 2))
-        is_gone, is_followed = np.zeros(size, bool), np.zeros(size, bool)
-        leader, factor, shift = np.arange(size), np.ones(size), np.zeros(size)
+        is_gone, is_needed = np.zeros(size, bool), np.zeros(size, bool)
+        partner, factor, shift = np.arange(size), np.ones(size), np.zeros(size)
         for entry in short[np.argsort(counts[short], kind="stable")]:
             span = slice(matrix.indptr[entry], matrix.indptr[entry + 1])
             # The larger coefficient is the pivot, so that errors do not grow.
             order = np.argsort(-np.abs(matrix.data[span]), kind="stable")
             columns, values = matrix.indices[span][order], matrix.data[span][order]
             gone = columns[0]
-            if is_gone[columns].any() or is_followed[gone]:
+            if is_gone[columns].any() or is_needed[gone]:
                 continue
-            is_gone[gone], is_followed[columns[-1]], leader[gone] = True, True, columns[-1]
+            is_gone[gone], is_needed[columns[-1]], partner[gone] = True, True, columns[-1]
             factor[gone] = -values[1] / values[0] if len(values) == 2 else 0.0
             shift[gone] = lower[entry] / values[0]
             self._solved_entries.append(entry)
             self._solved_variables.append(self._kept[gone])
-        step = sparse.csr_array((factor, (np.arange(size), leader)), shape=(size, size))
+        step = sparse.csr_array((factor, (np.arange(size), partner)), shape=(size, size))
         self.origin = self.restore(shift)
         self.lift = sparse.csr_array(self.lift @ step[:, np.flatnonzero(~is_gone)])
         self._kept = self._kept[~is_gone]

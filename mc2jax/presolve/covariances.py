@@ -13,12 +13,12 @@ from mc2jax.presolve.eigenpairs import EPSILON, INEXACT, Eigenpairs, scaled_eige
 
 
 class Factored(NamedTuple):
-    """A semidefinite matrix by its eigenpairs that are more than rounding.
+    """A semidefinite matrix, as those of its eigenpairs that are more than rounding.
 
     Attributes:
         blur: For each variable, the deviation of an independent noise that rounding could hide.
         may_be_definite: Whether the eigenvalues that were left out are all positive as given.
-        epsilon: That of the dtype that the matrix came in.
+        epsilon: The machine epsilon of the dtype that the matrix came in.
     """
 
     pairs: Eigenpairs

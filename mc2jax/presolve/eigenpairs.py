@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from mc2jax.model.problem import Floats, Mask
+from mc2jax.presolve.matrices import power_of_two
 
 EPSILON = float(np.finfo(float).eps)
 # An eigenvalue this small beside the largest has lost about half its digits.
@@ -33,8 +34,7 @@ def scaled_eigenpairs(matrix: Floats, unit: Floats) -> Eigenpairs:
     sizes = np.abs(values)
     if sizes.min() < INEXACT * sizes.max():
         is_small = sizes < 1e-3 * sizes.max()
-        # Scaling by powers of two rounds nothing.
-        binary = np.exp2(np.round(np.log2(unit)))
+        binary = power_of_two(unit)
         basis = vectors[:, is_small] * (binary / unit)[:, None]
         images = _accurate_product(matrix / binary / binary[:, None], basis)
         values[is_small], rotation = linalg.eigh(basis.T @ images)

@@ -1,7 +1,7 @@
 """The questions that go to HiGHS: a feasible point, implied equalities, recession directions.
 
-HiGHS never optimises the model's objective here. Each question is a linear program about the
-feasible set alone, or about the cone of directions that stay in it.
+Each is a linear program about the feasible set alone, or about the cone of directions that stay in
+it. None has the model's objective.
 """
 
 from typing import NamedTuple
@@ -54,7 +54,7 @@ def load(system: System, cost: Floats | None = None, tolerance: float = 1e-9) ->
 
 
 def answer_status(highs: highspy.Highs) -> highspy.HighsModelStatus:
-    """Answer the loaded question, or raise `Stopped` if the answer is no longer wanted."""
+    """Run HiGHS on its loaded model. Raises `Stopped` if the call ends first."""
     highs.run()
     status = highs.getModelStatus()
     if status in (highspy.HighsModelStatus.kTimeLimit, highspy.HighsModelStatus.kInterrupt):
@@ -114,7 +114,7 @@ def least_violation(system: System) -> tuple[Floats, Floats]:
 
 
 class Opening(NamedTuple):
-    """How far a cone opens.
+    """Which limits of a cone are implied equalities, and a direction in its relative interior.
 
     Attributes:
         direction: A direction that leaves every limit that can be left, by 1 or more.

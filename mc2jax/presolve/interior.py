@@ -17,8 +17,8 @@ class Interior(NamedTuple):
 
     Attributes:
         x: The point.
-        below, above: Each entry's room down to its lower limit and up to its upper limit.
-        scale: Each entry's nearer room, capped for entries with no limit close by.
+        below, above: Each entry's slack to its lower and to its upper limit.
+        scale: Each entry's distance to its nearer limit, or a large one if it has no limit.
         tilt: A weak cost per entry that keeps chains from wandering off along an endless face.
         tableau: The entries that can move, in the slack basis at `x`.
         held: Independent entries that define the affine hull.
@@ -55,15 +55,16 @@ def find_interior(system: System, x: Floats) -> Interior:
     axes = tableau.nonbasic.copy()
     below[fixed], above[fixed] = np.inf, np.inf
 
-    reach = 10 * max(1.0, np.abs(entries).max())
-    tilt = np.where(np.maximum(below, above) > 10 * reach, 1 / reach, 0)
+    # A limit far beyond this radius cannot hold the centre in, so a weak cost does.
+    radius = 10 * max(1.0, np.abs(entries).max())
+    tilt = np.where(np.maximum(below, above) > 10 * radius, 1 / radius, 0)
     tilt *= np.isfinite(below) * (below <= above) - 1.0 * (above < below)
     change = tableau.motion(opening.direction[axes], total)
     if change.any():
-        change *= min(0.5 * _longest_step(change, below, above), reach / np.abs(change).max())
-    moved = _centre(tableau, below + change, above - change, tilt, 1 / reach, change)
+        change *= min(0.5 * _longest_step(change, below, above), radius / np.abs(change).max())
+    moved = _centre(tableau, below + change, above - change, tilt, 1 / radius, change)
     below, above = below + moved, above - moved
-    scale = _scale(below, above, reach)
+    scale = _scale(below, above, radius)
     tableau.rebase(1 / scale)
     moves = fresh_directions(system, tableau.nonbasic, held, tableau.rates.size)
     if moves is not None:
@@ -71,9 +72,9 @@ def find_interior(system: System, x: Floats) -> Interior:
     return Interior(x + moved[:size], below, above, scale, tilt, tableau, held, axes, opening)
 
 
-def _scale(below: Floats, above: Floats, reach: float) -> Floats:
+def _scale(below: Floats, above: Floats, radius: float) -> Floats:
     nearer = np.minimum(below, above)
-    return np.where(np.isinf(nearer), 1e3 * reach, np.maximum(nearer, 1e-18 * reach))
+    return np.where(np.isinf(nearer), 1e3 * radius, np.maximum(nearer, 1e-18 * radius))
 
 
 def _longest_step(change: Floats, below: Floats, above: Floats) -> float:
@@ -85,7 +86,10 @@ def _longest_step(change: Floats, below: Floats, above: Floats) -> float:
 def _centre(
     tableau: AnyTableau, below: Floats, above: Floats, tilt: Floats, pull: float, moved: Floats
 ) -> Floats:
-    """Damped Newton steps towards the tilted analytic centre. Returns the total motion."""
+    """Damped Newton steps towards the analytic centre, under a `tilt` of strength `pull`.
+
+    Returns each entry's total motion, which starts from `moved`.
+    """
     tiny, size = 1e-18 / pull, len(tableau.nonbasic)
     below, above = np.maximum(below, tiny), np.maximum(above, tiny)
     # A typical draw is some √d from the centre, so a large set needs less precision.

@@ -14,7 +14,7 @@ from mc2jax.results.result import Pool, Result, Status
 Settings = ParamSpec("Settings")
 Solver = Callable[Concatenate[Problem, Settings], Iterator[Result]]
 
-# A constant so many times the size of the other terms is not one that they cancel.
+# A constant is large if it is so many times the size of the other terms, which cannot cancel it.
 _LARGE = 2.0**20
 _VALUES = ("objective", "bound", "sampled_bound", "statistical_bound")
 

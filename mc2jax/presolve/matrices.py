@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
+from mc2jax.checks.matrices import reduce_segments
 from mc2jax.model.problem import Floats, Mask
 from mc2jax.stopping import stop_if_asked
 
@@ -31,11 +32,7 @@ def scaled(matrix: DenseOrSparse, by_row: Floats, by_column: Floats) -> DenseOrS
 
 def row_reduce(how: np.ufunc, matrix: sparse.csr_array, values: Floats, empty: float) -> Floats:
     """Reduce one value for each stored element along the rows."""
-    reduced = np.full(matrix.shape[0], empty, values.dtype)
-    filled = np.flatnonzero(np.diff(matrix.indptr))
-    if filled.size:
-        reduced[filled] = how.reduceat(values, matrix.indptr[filled])
-    return reduced
+    return reduce_segments(how, values, matrix.indptr, empty)
 
 
 def power_of_two(sizes: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """Turns a `Problem` into a full-dimensional, well-scaled polytope around the origin."""
 
 import dataclasses
+import math
 from functools import cached_property
 
 import numpy as np
@@ -89,7 +90,7 @@ class Reduction:
     def matrix(self) -> Floats:
         """The rows for a dense kernel. It raises `InputError` if they are too many."""
         if not isinstance(self.rows, np.ndarray):
-            _require_dense_shape(*self.shape)
+            require_dense_shape(*self.shape)
         return as_dense(self.rows)
 
     @cached_property
@@ -127,7 +128,7 @@ class Reduction:
         return 1 / np.where(weight > 0, weight, 1)
 
     def tableau(self) -> AnyTableau:
-        """The basis of the coordinates."""
+        """The tableau in which the coordinates are nonbasic, and the rows basic."""
         order = np.arange(len(self.lower))
         return fitting_tableau(order[: self.dimension], order[self.dimension :], self.rows.T)
 
@@ -173,9 +174,8 @@ class Reduction:
                 lift = sparse.csr_array(lift @ change)
             return lift, transposed(tableau.rates)
         step = self.unit * scale
-        moves = scaled(
-            moves, step[tableau.nonbasic] / self.balance[nonbasic], self.balance
-        ).T.tocsr()
+        lengths = step[tableau.nonbasic] / self.balance[nonbasic]
+        moves = scaled(moves, lengths, self.balance).T.tocsr()
         rows = scaled(moves[basic], 1 / step[tableau.basic], np.ones(size))
         is_sparse = suits_sparse_form(rows.nnz, *self.shape)
         return moves[: self.system.size], rows if is_sparse else rows.toarray()
@@ -189,11 +189,10 @@ def _dense_shape(problem: Problem) -> tuple[int, int]:
 
 def dense_elements(problem: Problem) -> int:
     """The size of the dense tableau that the model needs."""
-    rows, columns = _dense_shape(problem)
-    return rows * columns
+    return math.prod(_dense_shape(problem))
 
 
-def _require_dense_shape(rows: int, columns: int) -> None:
+def require_dense_shape(rows: int, columns: int) -> None:
     if rows * columns > MAX_DENSE_ELEMENTS:
         raise InputError(
             f"the model is too large for the dense path: {rows:,} rows (Hessian included) by "
@@ -202,7 +201,7 @@ def _require_dense_shape(rows: int, columns: int) -> None:
 
 
 def require_dense_size(problem: Problem) -> None:
-    _require_dense_shape(*_dense_shape(problem))
+    require_dense_shape(*_dense_shape(problem))
 
 
 def require_size(problem: Problem) -> None:
@@ -233,14 +232,14 @@ def reduce(problem: Problem, feasible: Floats | None = None) -> Reduction:
 
     tableau, scale = interior.tableau, interior.scale
     limited = np.isfinite(np.minimum(interior.below, interior.above))
-    reach = scale[tableau.nonbasic] @ abs(tableau.rates)
-    loose = ~limited[tableau.basic] & (reach > 0)
-    scale[tableau.basic[loose]] = reach[loose]
+    travel = scale[tableau.nonbasic] @ abs(tableau.rates)
+    loose = ~limited[tableau.basic] & (travel > 0)
+    scale[tableau.basic[loose]] = travel[loose]
     step = unit * scale
     tableau.rescale(scale)
     lift = sparse.diags_array(step[:size]) @ tableau.directions(size)
     tilt = tableau.derivative(interior.tilt * scale)
-    matters = (limited | (curvature != 0))[tableau.basic] & (reach > 0)
+    matters = (limited | (curvature != 0))[tableau.basic] & (travel > 0)
     tableau.keep(np.ones(len(tilt), bool), matters)
     source = np.append(tableau.nonbasic, tableau.basic)
     origin = interior.x * unit[:size]
@@ -286,7 +285,11 @@ def endless_direction(reduction: Reduction, *, level_set: bool) -> Floats | None
 
 
 def proper_reduction(problem: Problem, feasible: Floats | None, *, level_set: bool) -> Reduction:
-    """The reduction for a law that depends on the objective or not, if that law is proper."""
+    """Reduce a model for a law that depends on the objective if `level_set`, and else is uniform.
+
+    Raises:
+        ImproperLaw: That law has infinite mass.
+    """
     if not level_set:
         problem = problem.without_objective()
     reduction = reduce(problem, feasible)

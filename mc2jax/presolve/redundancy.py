@@ -1,4 +1,8 @@
-"""Drops rows that the others imply. They do not change the law, but every sweep pays for them."""
+"""Drops rows that the others imply. They do not change the law, but every sweep pays for them.
+
+Parallel rows are merged in any model. A large one then gets one linear program for all its rows,
+and a small one gets a program for each.
+"""
 
 import dataclasses
 import itertools
@@ -28,7 +32,7 @@ def without_redundant_rows(reduction: Reduction) -> Reduction:
         return reduction
     _merge_parallel(sparse.csr_array(matrix), lower, upper)
     if is_large(*reduction.shape):
-        _drop_out_of_reach(reduction, lower, upper)
+        _drop_distant(reduction, lower, upper)
     # The first question takes about as many iterations as there are coordinates.
     if isinstance(matrix, np.ndarray) and 2 * size * np.count_nonzero(matrix) <= _MOST_WORK:
         _drop_implied(matrix, lower, upper)
@@ -60,7 +64,7 @@ def _merge_parallel(matrix: sparse.csr_array, lower: Floats, upper: Floats) -> N
             lower[entry], upper[entry] = -np.inf, np.inf
 
 
-def _drop_out_of_reach(reduction: Reduction, lower: Floats, upper: Floats) -> None:
+def _drop_distant(reduction: Reduction, lower: Floats, upper: Floats) -> None:
     """Free the limits that no point reaches, given the coordinates' bounds and total slack.
 
     That takes one linear program for all the rows.
@@ -74,7 +78,7 @@ def _drop_out_of_reach(reduction: Reduction, lower: Floats, upper: Floats) -> No
     rates, at_corner = scaled(rows, np.ones(rows.shape[0]), side), rows @ corner
     is_tested = abs(rows) @ ~has_slack == 0
     for sign, limits in ((1, upper[size:]), (-1, lower[size:])):
-        # The allowance keeps the total from vouching for a limit that it depends on.
+        # The allowance keeps the total from ruling out a limit that it depends on.
         rise = _greatest_rise(sign * rates, widths, 1.01 * total)
         limits[is_tested & (rise <= sign * (limits - at_corner))] = sign * np.inf
 
@@ -115,9 +119,8 @@ def _drop_implied(matrix: Floats, lower: Floats, upper: Floats) -> None:
     system = System(sparse.csr_array(matrix[rows]), lower[entries], upper[entries])
     highs = load(system)
     highs.setOptionValue("presolve", "off")
-    distance = np.minimum(-lower, upper)[size + rows] / (
-        np.linalg.norm(matrix[rows], axis=1) + 1e-300
-    )
+    lengths = np.linalg.norm(matrix[rows], axis=1) + 1e-300
+    distance = np.minimum(-lower, upper)[size + rows] / lengths
     needed, spent = 0, 0.0
     allowed = np.clip(_WORK_PER_ELEMENT * matrix.size, _LEAST_WORK, _MOST_WORK)
 

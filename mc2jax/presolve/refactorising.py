@@ -12,6 +12,7 @@ from mc2jax.presolve.sparse_tableau import plus_product, require_room, suits_spa
 from mc2jax.presolve.system import System
 from mc2jax.stopping import stop_if_asked
 
+# Directions solved for at once, and the most elements to solve for per stored rate.
 _BLOCK, _MOST_PER_RATE = 64, 200
 # In an equilibrated model, a rate this small beside its direction's largest is rounding.
 _ROUNDING = 1e-13
@@ -20,7 +21,7 @@ _ROUNDING = 1e-13
 def fresh_directions(
     system: System, nonbasic: Indices, held: Indices, fill: int
 ) -> sparse.csr_array | None:
-    """How all entries move with each nonbasic one while the `held` stay, shape (d, entries).
+    """Each entry's rate of change with each nonbasic entry, by sparse LU, shape (d, entries).
 
     `system` should be equilibrated, and `fill` is how many rates its tableau now stores. None if
     this would not pay, or if the basis is singular to working precision.

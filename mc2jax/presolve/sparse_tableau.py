@@ -1,4 +1,4 @@
-"""A basis whose rates are mostly zero, and which is stored and pivoted by its nonzeros.
+"""A tableau that is stored and pivoted by its nonzeros, and when to use it.
 
 Pivots are chosen and made in a small dense *panel* of the tableau. One sparse product then brings
 all the rest up to date.
@@ -13,7 +13,7 @@ from mc2jax.errors import InputError
 from mc2jax.geometry.polytope import SWAP_GAIN
 from mc2jax.model.problem import Floats, Indices, Mask
 from mc2jax.presolve.matrices import row_reduce, scaled
-from mc2jax.presolve.tableau import CANCELLED, SMALLEST_PIVOT, BaseTableau, Tableau
+from mc2jax.presolve.tableau import CANCELLED, SMALLEST_PIVOT, BaseTableau, Tableau, is_negligible
 
 # A nonzero takes a few hundred bytes, in updates and in the sweep's tables.
 MAX_NONZEROS = 20_000_000
@@ -27,7 +27,6 @@ class SparseTableau(BaseTableau[sparse.csr_array]):
     """The methods of `Tableau`, at a cost that follows the nonzeros."""
 
     def dense(self, rows: Indices) -> Tableau:
-        """Those directions alone."""
         return Panel(self.nonbasic[rows], self.basic.copy(), self.rates[rows].toarray())
 
     def keep(self, nonbasic: Mask, basic: Mask) -> None:
@@ -43,15 +42,14 @@ class SparseTableau(BaseTableau[sparse.csr_array]):
         while (pending := np.flatnonzero(fixed[self.basic])).size:
             counts = np.bincount(self.rates.indices, minlength=len(self.basic))
             held += self._hold_panel(pending[np.argsort(counts[pending], kind="stable")[:_PANEL]])
-        sizes = np.abs(self.rates.data)
-        moves = np.zeros(len(self.basic), bool)
-        moves[self.rates.indices[sizes >= 1e-2 * SMALLEST_PIVOT]] = True
-        self.rates.data[(sizes < 1e-13) | ~moves[self.rates.indices]] = 0
+        largest = np.zeros(len(self.basic))
+        np.maximum.at(largest, self.rates.indices, np.abs(self.rates.data))
+        self.rates.data[is_negligible(self.rates.data, largest[self.rates.indices])] = 0
         self.rates.eliminate_zeros()
         return np.array(held, dtype=np.intp)
 
     def _hold_panel(self, columns: Indices) -> list[int]:
-        """Solve those basic entries for nonbasic entries, which take their places."""
+        """Pivot those basic entries out of the basis, and drop the directions that they become."""
         block = self.rates[:, columns]
         rows = np.flatnonzero(np.diff(block.indptr))
         panel = Panel(self.nonbasic[rows], self.basic[columns], block[rows].toarray())
@@ -60,7 +58,7 @@ class SparseTableau(BaseTableau[sparse.csr_array]):
         places, gone = (np.array(list(part), np.intp) for part in (solved, solved.values()))
         held = self.basic[columns[places]].tolist()
 
-        # Each other direction takes in as much of the lost ones as keeps the basic entries still.
+        # Each other direction takes in as much of the dropped ones as keeps the held entries still.
         shares = sparse.coo_array(panel.rates[:, places])
         shares = sparse.csr_array(
             (shares.data, (rows[shares.row], shares.col)), (len(self.nonbasic), len(places))
@@ -98,16 +96,16 @@ class SparseTableau(BaseTableau[sparse.csr_array]):
         new = sparse.csr_array(panel.rates)
         new = sparse.csr_array((new.data, columns[new.indices], new.indptr), block.shape)
 
-        # The other directions must now leave still the basic entries that are now nonbasic.
-        entered = columns[panel.basic != self.basic[columns]]
+        # The other directions must not move the entries that have just left the basis.
+        left = columns[panel.basic != self.basic[columns]]
         row_of = np.zeros(len(weight), np.intp)
         row_of[panel.nonbasic] = np.arange(len(rows))
         rest = np.setdiff1d(np.arange(len(self.nonbasic)), rows, assume_unique=True)
         others = self.rates[rest]
-        shares = others[:, entered]
-        has_entered = np.isin(np.arange(len(self.basic)), entered)
-        others.data[has_entered[others.indices]] = 0
-        others = plus_product(others, -shares, new[row_of[self.basic[entered]]])
+        shares = others[:, left]
+        has_left = np.isin(np.arange(len(self.basic)), left)
+        others.data[has_left[others.indices]] = 0
+        others = plus_product(others, -shares, new[row_of[self.basic[left]]])
         self.rates = sparse.vstack([others, new], format="csr")[np.argsort(np.append(rest, rows))]
         self.nonbasic[rows], self.basic[columns] = panel.nonbasic, panel.basic
 

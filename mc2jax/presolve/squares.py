@@ -1,4 +1,4 @@
-"""Writes a Hessian as a sum of squares, so that it lives on the entries of a polytope."""
+"""Writes a Hessian as a sum of squares, each of a variable or of an extra row."""
 
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ from mc2jax.model.problem import Floats, Indices, Problem, as_symmetric
 from mc2jax.presolve.covariances import Factored, factored
 from mc2jax.presolve.eigenpairs import EPSILON, Eigenpairs, scaled_eigenpairs
 
-# Each halves the logarithm of an entry that is far from 1.
+# Each round of balancing halves the logarithm of an entry that is far from 1.
 _MOST_BALANCINGS = 12
 
 

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from mc2jax.geometry.lift import Lift
 from mc2jax.model.problem import Floats, Indices, Problem
-from mc2jax.presolve.reduction import MAX_DENSE_ELEMENTS, require_dense_size
+from mc2jax.presolve.reduction import MAX_DENSE_ELEMENTS, require_dense_shape
 from mc2jax.presolve.tableau import SMALLEST_PIVOT, Tableau
 
 
@@ -25,7 +25,7 @@ class Substituted(NamedTuple):
 
 
 def without_continuous_equalities(problem: Problem, *, strict: bool = True) -> Substituted:
-    """Solve each equality that has a continuous variable for it, as no soft row can hold one.
+    """Solve each equality for a continuous variable, if it has one: no random draw would meet it.
 
     If they are too many for a dense tableau, that is an error when `strict`, or else they stay.
     """
@@ -36,24 +36,19 @@ def without_continuous_equalities(problem: Problem, *, strict: bool = True) -> S
     )
     if not rows.size or (not strict and len(rows) * size > MAX_DENSE_ELEMENTS):
         return Substituted(problem, Lift.identity(size), np.arange(size))
-    require_dense_size(Problem(problem.cost, problem.matrix[rows]))
+    require_dense_shape(len(rows), size)
     unit = abs(problem.matrix[rows]).max(axis=1).toarray().ravel()
-    tableau = Tableau(
-        np.arange(size),
-        size + np.arange(len(rows)),
-        (problem.matrix[rows].toarray().T / unit).copy(),
-    )
+    rates = (problem.matrix[rows].toarray().T / unit).copy()
+    tableau = Tableau(np.arange(size), size + np.arange(len(rows)), rates)
     for i in range(len(rows)):
         sizes = np.abs(tableau.rates[:, i]) * (solvable & (tableau.nonbasic < size))
         if sizes.max() > SMALLEST_PIVOT:
             tableau.pivot(int(np.argmax(sizes)), i)
     directions, kept = tableau.directions(size), np.flatnonzero(tableau.nonbasic < size)
     used = np.flatnonzero(tableau.nonbasic >= size)
-    origin = directions[:, used] @ (problem.row_lower[rows] / unit)[tableau.nonbasic[used] - size]
-    lift, others = (
-        directions[:, kept],
-        np.setdiff1d(np.arange(problem.num_rows), rows[tableau.nonbasic[used] - size]),
-    )
+    solved = tableau.nonbasic[used] - size
+    origin = directions[:, used] @ (problem.row_lower[rows] / unit)[solved]
+    lift, others = directions[:, kept], np.setdiff1d(np.arange(problem.num_rows), rows[solved])
     limited = np.append(used, size + others)
     matrix = sparse.vstack([lift[used], problem.matrix[others] @ lift], format="csr")
     matrix.data[np.abs(matrix.data) < 1e-12] = 0

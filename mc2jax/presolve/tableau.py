@@ -1,4 +1,4 @@
-"""A basis on the host, where entries can be dropped and zeros stay exact."""
+"""A simplex tableau on the host, from which entries can be dropped and whose zeros stay exact."""
 
 import dataclasses
 from typing import ClassVar, Generic, TypeVar
@@ -20,7 +20,7 @@ Rates = TypeVar("Rates", Floats, sparse.csr_array)
 
 @dataclasses.dataclass
 class BaseTableau(Generic[Rates]):
-    """A unit step of entry `nonbasic[j]` moves the entries `basic` by `rates[j]`."""
+    """Direction j is a unit step of entry `nonbasic[j]`. It moves the `basic` by `rates[j]`."""
 
     nonbasic: Indices
     basic: Indices
@@ -64,6 +64,7 @@ class Tableau(BaseTableau[Floats]):
         row[i], column[j] = 1 / rates[j, i], -1
         rates[j], rates[:, i] = 0, 0
         rows, columns = column.nonzero()[0], row.nonzero()[0]
+        # Where much of a large tableau changes, a rank-one update of all of it is quicker.
         if 8 * len(rows) * len(columns) > rates.size > 10_000 and not self.keeps_zeros:
             self.rates = linalg.blas.dger(-1.0, row, column, a=rates.T, overwrite_a=True).T
         else:
@@ -89,12 +90,11 @@ class Tableau(BaseTableau[Floats]):
             if (j := self.hold_one(i, fill)) is not None:
                 held.append(self.nonbasic[j])
         self.keep(~fixed[self.nonbasic], ~fixed[self.basic])
-        self.rates[np.abs(self.rates) < 1e-13] = 0
-        self.rates[:, np.abs(self.rates).max(axis=0, initial=0) < 1e-2 * SMALLEST_PIVOT] = 0
+        self.rates[is_negligible(self.rates, np.abs(self.rates).max(axis=0, initial=0))] = 0
         return np.array(held, dtype=np.intp)
 
     def hold_one(self, i: int, fill: Indices) -> int | None:
-        """Give up a direction of little `fill` to keep basic entry i still, if it moves."""
+        """Pivot basic entry i into a direction of little `fill`, and zero and return that one."""
         size = np.abs(self.rates[:, i])
         largest = size.max(initial=0)
         if largest <= SMALLEST_PIVOT:
@@ -105,7 +105,7 @@ class Tableau(BaseTableau[Floats]):
         return j
 
     def rebase(self, weight: Floats, gain: float = SWAP_GAIN) -> None:
-        """Pivot until no basic entry, scaled by `weight`, moves `gain` times faster."""
+        """Pivot until, in units of 1 / `weight`, no rate is larger than `gain`."""
         for _ in range(10 if self.rates.size else 0):
             best = (np.abs(self.rates) * weight[self.basic]).max(axis=1) / weight[self.nonbasic]
             rows = np.argsort(-best)[: np.count_nonzero(best > gain)]
@@ -124,3 +124,8 @@ class Tableau(BaseTableau[Floats]):
     def rescale(self, unit: Floats) -> None:
         """Measure each entry in a new unit."""
         self.rates = self.rates * unit[self.nonbasic][:, None] / unit[self.basic]
+
+
+def is_negligible(rates: Floats, largest: Floats) -> Mask:
+    """Which rates to zero once the equalities are held, given the `largest` of each one's entry."""
+    return (np.abs(rates) < 1e-13) | (largest < 1e-2 * SMALLEST_PIVOT)

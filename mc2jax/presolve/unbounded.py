@@ -27,8 +27,8 @@ class Boxed(NamedTuple):
 def boxed(problem: Problem, cap: float, *, level_set: bool) -> Boxed:
     """The model with ±cap in place of the infinite bounds of its unbounded variables.
 
-    A variable that the rows hold in is left alone, however far it can go. With `level_set`, so is
-    one that the objective holds in.
+    A variable that the rows bound is left alone, however far it can go. With `level_set`, so is one
+    that the objective bounds.
     """
     is_capped = unbounded_variables(problem, level_set=level_set)
     lower = np.where(is_capped & np.isinf(problem.lower), -cap, problem.lower)
@@ -70,13 +70,9 @@ def _any_direction(cone: System, is_held: Mask) -> Floats:
     vector = np.random.default_rng(0).standard_normal(rows.shape[1])
     if rows.shape[0]:
         # The shift lets rows be dependent, and repeating the projection takes its error off.
-        shifted = sparse.block_array(
-            [
-                [sparse.eye_array(len(vector)), rows.T],
-                [rows, -1e-10 * sparse.eye_array(rows.shape[0])],
-            ]
-        )
-        factor = linalg.splu(sparse.csc_array(shifted))
+        shift = -1e-10 * sparse.eye_array(rows.shape[0])
+        blocks = [[sparse.eye_array(len(vector)), rows.T], [rows, shift]]
+        factor = linalg.splu(sparse.csc_array(sparse.block_array(blocks)))
         for _ in range(8):
             vector = factor.solve(np.pad(vector, (0, rows.shape[0])))[: len(vector)]
     direction[moves] = vector

@@ -12,6 +12,7 @@ from mc2jax.checks.tolerances import DOUBLE
 from mc2jax.model.problem import Floats, Problem
 from mc2jax.presolve.matrices import power_of_two, row_reduce, scaled
 
+# A unit is extreme if it is more than this factor from 1.
 _EXTREME = 2.0**10
 
 
@@ -36,7 +37,7 @@ def in_ordinary_units(problem: Problem) -> tuple[Problem, Floats]:
 
 
 def large_row_units(matrix: sparse.csr_array, lower: Floats, upper: Floats) -> Floats:
-    """What shrinks each row of large inexact numbers to an ordinary size, and 1 for the others."""
+    """A divisor for each row whose numbers are large and not whole, and 1 for the others."""
     sizes = np.abs(matrix.data)
     is_inexact = row_reduce(np.maximum, matrix, sizes % 1, 0.0) > 0
     is_inexact |= (lower != lower.round()) | (upper != upper.round())

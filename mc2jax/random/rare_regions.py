@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mc2jax.checks.numpy_or_jax import Values, special_functions
 from mc2jax.random.base import exact_products
-from mc2jax.random.numpy_or_jax import Values, special_functions
 
 # With an error of this many draws' worth, three errors cover a Poisson count 997 times in 1,000.
 MISSED_DRAWS = 2.0

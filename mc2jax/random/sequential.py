@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mc2jax.checks.numpy_or_jax import Values, fold, special_functions, with_entry
 from mc2jax.random.base import exact_products
-from mc2jax.random.numpy_or_jax import Values, fold, special_functions, with_entry
 
 # Earlier coordinates reach this many later ones in one matrix product.
 _BLOCK = 32

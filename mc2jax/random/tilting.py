@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mc2jax.checks.numpy_or_jax import Values, special_functions, while_loop, with_entry
 from mc2jax.random.base import exact_products
-from mc2jax.random.numpy_or_jax import Values, special_functions, while_loop, with_entry
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
 _STEP_LENGTHS = (1, 0.5, 0.25, 0.1, 0.03, 1e-2, 1e-3, 1e-5)

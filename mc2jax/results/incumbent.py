@@ -66,8 +66,8 @@ class Incumbent:
     def offer_completion(self, x: Floats) -> None:
         """Offer a point with the best continuous part for its integers.
 
-        It takes the place of one with the same integers that is better only by breaking limits
-        more, unless that would undo a proof.
+        It replaces a point with the same integers that is better only by a larger violation, unless
+        the bound would then no longer prove the incumbent optimal.
         """
         problem, best, pattern = self.problem, self.x, self._pattern(x + 0.0)
         if best is not None and pattern == self._pattern(best) and self.is_feasible(x):
@@ -82,6 +82,7 @@ class Incumbent:
         self.offer_all(x[None])
 
     def _pattern(self, x: Floats) -> bytes:
+        """The integers' values, and which semi-continuous variables are not zero."""
         codes = self.problem.integrality
         return np.where(codes & INTEGER, x, x != 0)[codes > 0].tobytes()
 
@@ -121,17 +122,17 @@ class Incumbent:
     def result(self, message: str = "") -> Result:
         problem, bound = self.problem, self.bound
         if self.x is None or not self.has_solution:
-            return _about(problem, Status.NO_SOLUTION, message).replace(bound=bound)
-        objective = problem.sign * self.energy + 0.0
+            return _named_result(problem, Status.NO_SOLUTION, message).replace(bound=bound)
+        objective, is_optimal = problem.sign * self.energy + 0.0, self.is_optimal
         if bound is not None and problem.sign * bound > self.energy:
             # Rounding can carry a tight bound just past the objective, but no further.
-            if not self.is_optimal:
+            if not is_optimal:
                 message = (
                     f"The point is feasible only within the tolerance: it beats {bound:.10g}, "
                     "which bounds every exact solution. Try rescaling the model."
                 )
-            bound = objective if self.is_optimal else None
-        result = _about(problem, Status.OPTIMAL if self.is_optimal else Status.FEASIBLE, message)
+            bound = objective if is_optimal else None
+        result = _named_result(problem, Status.OPTIMAL if is_optimal else Status.FEASIBLE, message)
         result = result.replace(
             x=self.x,
             objective=objective,
@@ -166,15 +167,15 @@ def checked_decision(region: Problem, x: Floats, message: str) -> Result:
 
 
 def infeasible(problem: Problem, proof: Infeasible) -> Result:
-    result = _about(problem, Status.INFEASIBLE)
+    result = _named_result(problem, Status.INFEASIBLE)
     return result.replace(message=f"{result.message} {proof}", ray=proof.multipliers)
 
 
 def unbounded(problem: Problem, ray: Floats) -> Result:
-    result = _about(problem, Status.UNBOUNDED)
+    result = _named_result(problem, Status.UNBOUNDED)
     advice = f"Add a limit that stops it: {leading_terms(problem.names, ray)}."
     return result.replace(message=f"{result.message} {advice}", ray=ray / np.abs(ray).max() + 0.0)
 
 
-def _about(problem: Problem, status: Status, message: str = "") -> Result:
+def _named_result(problem: Problem, status: Status, message: str = "") -> Result:
     return Result(status, message, names=problem.names, row_names=problem.row_names)

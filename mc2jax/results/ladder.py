@@ -9,9 +9,9 @@ import numpy as np
 
 from mc2jax.model.problem import Floats, Problem
 from mc2jax.results.samples import Samples
-from mc2jax.results.tables import Block, as_html, as_text
+from mc2jax.results.tables import Block, Tabulated, as_text
 
-# Two laws overlap too little to compare if reweighting leaves fewer effective draws than this.
+# Two laws overlap too little to compare if reweighting leaves this share of effective draws.
 _LEAST_OVERLAP = 0.02
 
 
@@ -40,7 +40,7 @@ class Sensitivity(NamedTuple):
     normalizer_error: Floats
 
 
-class Ladder(list[Samples]):
+class Ladder(Tabulated, list[Samples]):
     """A list with the `Samples` of each κ, from `sample(problem, kappa=[...])`.
 
     Args:
@@ -66,15 +66,10 @@ class Ladder(list[Samples]):
         Returns:
             The table as text.
         """
-        return as_text(self._blocks())
+        return as_text(self._blocks(len(self)))
 
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        return as_html(self._blocks())
-
-    def _blocks(self) -> list[Block]:
+    def _blocks(self, limit: int) -> list[Block]:
+        """Every rung is shown, whatever the limit."""
         table = [("κ", "mean objective", "error", "log Z", "error", "least ESS", "R-hat")]
         for samples, kappa, mean, error, log, log_error in zip(
             self, *self.sensitivity, strict=True
@@ -92,7 +87,7 @@ class Ladder(list[Samples]):
 def sensitivity(
     problem: Problem, rungs: Sequence[Samples], between: Sequence[Station] = ()
 ) -> Sensitivity:
-    """From each rung's draws, and the energies at any κ between them."""
+    """Estimate it from each rung's draws, and the energies at any κ `between` them."""
     own = [Station(rung.kappa, problem.sign * problem.objective(rung.draws)) for rung in rungs]
     path = sorted([*own, *between], key=lambda station: station.kappa)
     # Each chain's share in the error of log Z, to first order. Chains are independent.
@@ -119,9 +114,8 @@ def _log_mean_exp(exponents: Floats) -> tuple[float, Floats]:
     weights = np.exp(exponents - exponents.max())
     mean = weights.mean()
     overlaps = mean**2 >= _LEAST_OVERLAP * np.square(weights).mean()
-    return float(exponents.max() + np.log(mean)) if overlaps else math.nan, weights.mean(
-        axis=1
-    ) / mean
+    log_mean = float(exponents.max() + np.log(mean)) if overlaps else math.nan
+    return log_mean, weights.mean(axis=1) / mean
 
 
 def _standard_error(values: Floats) -> float:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mc2jax.model.problem import Floats, Problem
 from mc2jax.results.samples import Samples
-from mc2jax.results.tables import Block, as_html, as_text, import_pandas
+from mc2jax.results.tables import Block, Tabulated, as_text, import_pandas
 
 if TYPE_CHECKING:
     from pandas import Series
@@ -72,7 +72,7 @@ class Pool(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Result:
+class Result(Tabulated):
     """The outcome of any solver. A field that does not apply is None.
 
     Attributes:
@@ -206,9 +206,6 @@ class Result:
         """
         return dataclasses.replace(self, **changes)
 
-    def __repr__(self) -> str:
-        return self.summary(limit=10)
-
     def summary(self, limit: int = 20) -> str:
         """Describe the result: its headline figures, its message and its non-zero variables.
 
@@ -226,9 +223,6 @@ class Result:
             No point meets all the limits.
         """
         return as_text(self._blocks(limit))
-
-    def _repr_html_(self) -> str:
-        return as_html(self._blocks(20))
 
     def _blocks(self, limit: int) -> list[Block]:
         numbers = [

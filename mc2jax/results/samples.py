@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mc2jax.diagnostics import ESS_FLOOR, RHAT_LIMIT, Diagnostics, diagnose
+from mc2jax.diagnostics import LEAST_ESS, RHAT_LIMIT, Diagnostics, diagnose
 from mc2jax.model.problem import Floats
-from mc2jax.results.tables import Block, IndexedByName, as_html, as_text, import_pandas
+from mc2jax.results.tables import Block, IndexedByName, Tabulated, as_text, import_pandas
 
 if TYPE_CHECKING:
     from arviz import InferenceData
@@ -22,7 +22,7 @@ _NOT_RANGES = (
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Samples(IndexedByName):
+class Samples(Tabulated, IndexedByName):
     """Draws in the user's variables, with their diagnostics.
 
     Attributes:
@@ -30,7 +30,7 @@ class Samples(IndexedByName):
         names: The variables' names.
         kappa: The κ of the law; 0 is uniform.
         level: The objective value that no draw is worse than, if there is one.
-        thinning: Sweeps between two of these draws.
+        thinning: Sweeps, or billiard trajectories, between two of these draws.
         max_violation: The worst breach of the model's limits by any draw.
         seconds: Time spent on `prepare`, `compile`, `warmup` and `sampling`.
         notes: What else the sampler has to say, such as why it stopped early.
@@ -65,6 +65,8 @@ class Samples(IndexedByName):
     source: str = "chains"
     ess_limit: float | None = None
     capped: tuple[str, ...] = ()
+
+    _NOTEBOOK_ROWS = 40
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
@@ -123,8 +125,8 @@ class Samples(IndexedByName):
         """Whether R-hat is at most 1.01 and both kinds of ESS are at least 400, everywhere."""
         if self.source != "chains" and self.draws.shape[1] >= 4 and np.isnan(self.ess_min):
             # No chain is stuck: the law itself is all but a single point.
-            return (self.ess_limit or np.inf) >= ESS_FLOOR
-        return self.rhat_max <= RHAT_LIMIT and min(self.ess_min, self.ess_tail_min) >= ESS_FLOOR
+            return (self.ess_limit or np.inf) >= LEAST_ESS
+        return self.rhat_max <= RHAT_LIMIT and min(self.ess_min, self.ess_tail_min) >= LEAST_ESS
 
     @property
     def advice(self) -> str:
@@ -133,7 +135,7 @@ class Samples(IndexedByName):
             return ""
         if self.draws.shape[1] < 4:
             return "There are too few draws to tell whether the chains have mixed. Ask for more."
-        if self.ess_limit is not None and self.ess_limit < ESS_FLOOR:
+        if self.ess_limit is not None and self.ess_limit < LEAST_ESS:
             return (
                 f"The draws repeat what is worth only about {self.ess_limit:.0f} independent ones, "
                 "so more draws will not help. Try a narrower margin, or more time."
@@ -191,9 +193,8 @@ class Samples(IndexedByName):
             ((20,), ['chain', 'draw'])
         """
         pandas, (chains, length, size) = import_pandas(), self.draws.shape
-        index = pandas.MultiIndex.from_product(
-            [range(chains), range(length)], names=["chain", "draw"]
-        )
+        numbers = [range(chains), range(length)]
+        index = pandas.MultiIndex.from_product(numbers, names=["chain", "draw"])
         return pandas.DataFrame(self.draws.reshape(-1, size), index, self.names, copy=True)
 
     def summary(self, limit: int = 40) -> str:
@@ -212,12 +213,6 @@ class Samples(IndexedByName):
         """
         return as_text(self._blocks(limit))
 
-    def __repr__(self) -> str:
-        return self.summary(limit=10)
-
-    def _repr_html_(self) -> str:
-        return as_html(self._blocks(40))
-
     def _blocks(self, limit: int) -> list[Block]:
         chains, length, _ = self.draws.shape
         law = self.law or (f"exp(-κ f), κ = {self.kappa:g}" if self.kappa else "uniform")
@@ -234,16 +229,14 @@ class Samples(IndexedByName):
             figures += [("worst R-hat", f"{self.rhat_max:.4f}")]
         constants = self.constants
         varying = [j for j, name in enumerate(self.names) if name not in constants]
-        table: list[tuple[str, ...]] = [
-            ("variable", "mean", "error", "5%", "50%", "95%", "ESS", "R-hat")
-        ]
+        table: list[tuple[str, ...]]
+        table = [("variable", "mean", "error", "5%", "50%", "95%", "ESS", "R-hat")]
         for j in varying[:limit]:
             ess, _, rhat, error = (column[j] for column in self.diagnostics)
             quantiles = (f"{q:.5g}" for q in np.quantile(self.draws[:, :, j], (0.05, 0.5, 0.95)))
             mean = f"{self.draws[:, :, j].mean():.5g}"
-            table += [
-                (self.names[j], mean, f"{error:.2g}", *quantiles, f"{ess:.0f}", f"{rhat:.3f}")
-            ]
+            mixing = f"{ess:.0f}", f"{rhat:.3f}"
+            table.append((self.names[j], mean, f"{error:.2g}", *quantiles, *mixing))
         same = [(name, f"{value + 0.0:.8g}") for name, value in constants.items()]
         return [
             figures,

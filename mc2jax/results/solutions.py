@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mc2jax.model.problem import Floats
-from mc2jax.results.tables import Block, IndexedByName, as_html, as_text, import_pandas, some_of
+from mc2jax.results.tables import Block, IndexedByName, Tabulated, as_text, import_pandas, some_of
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Solutions(IndexedByName):
+class Solutions(Tabulated, IndexedByName):
     """Distinct integer solutions, best first, from `mc2jax.solutions`. Its length is their number.
 
     Attributes:
@@ -83,12 +83,6 @@ class Solutions(IndexedByName):
             '2  4          north = 0, south = 1'
         """
         return as_text(self._blocks(limit))
-
-    def __repr__(self) -> str:
-        return self.summary(limit=10)
-
-    def _repr_html_(self) -> str:
-        return as_html(self._blocks(20))
 
     def _blocks(self, limit: int) -> list[Block]:
         figures = [("solutions", f"{len(self):,}"), ("complete", "yes" if self.complete else "no")]

@@ -1,4 +1,4 @@
-"""Shows results and directions as text or as HTML. Users' names are always shown, never obeyed."""
+"""Shows results and directions as text or as HTML. Names from users are always escaped."""
 
 import html
 from collections.abc import Callable, Sequence
@@ -11,6 +11,21 @@ T = TypeVar("T")
 
 # A paragraph, or a table as rows of cells. Empty blocks are left out.
 Block = str | Sequence[Sequence[str]]
+
+
+class Tabulated:
+    """A result that shows its `_blocks` at a prompt and in a notebook."""
+
+    _NOTEBOOK_ROWS = 20
+
+    def _blocks(self, limit: int) -> list[Block]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return as_text(self._blocks(10))
+
+    def _repr_html_(self) -> str:
+        return as_html(self._blocks(self._NOTEBOOK_ROWS))
 
 
 class IndexedByName:

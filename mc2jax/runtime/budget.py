@@ -19,7 +19,7 @@ class Budget:
 
     Attributes:
         limit: Seconds from `started`, or None.
-        is_hurried: Whether other work waits, so that a search should end when it stalls.
+        is_hurried: Whether other work waits for this, so that a search should end when it stalls.
     """
 
     limit: float | None = None
@@ -66,7 +66,7 @@ class Iterations:
     count: int = 0
 
     def begin(self, loop: Loop) -> None:
-        """Note a step. Other loops, such as those that run within the counted one, are free."""
+        """Count a step, if it is one of the counted loop's. Other loops may run within that one."""
         if loop == self.counted:
             if self.count >= self.limit:
                 raise IterationLimit

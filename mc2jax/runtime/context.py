@@ -44,7 +44,7 @@ class RunContext:
         self.progress.phase, self.progress.fraction = phase, min(max(fraction, 0.0), 1.0)
 
     def mesh_for(self, batch: int, work: float = math.inf) -> Mesh | None:
-        """As many devices as divide the batch evenly, given the work per item between exchanges."""
+        """The most devices that divide the batch, or None if an item's `work` is too little."""
         if jax.process_count() > 1:
             everywhere = jax.devices(self.devices[0].platform)
             if batch % len(everywhere):

@@ -138,7 +138,7 @@ def _read(path: Path, static: Mapping[str, Any]) -> Callable[..., Any] | None:
             owner, stored = os.fstat(file.fileno()).st_uid, file.read()
     except OSError:
         return None
-    packed = stored[len(_FORMAT) + 32 :]
+    packed = stored[len(_FORMAT) + hashlib.sha256().digest_size :]
     is_own = not hasattr(os, "getuid") or owner == os.getuid()
     if not is_own or not stored.startswith(_FORMAT + _checksum(path, packed)):
         return None

@@ -1,4 +1,4 @@
-"""Has a CPU compile a whole function into one routine.
+"""Has XLA compile a whole function into one native routine on a CPU.
 
 XLA otherwise dispatches each operation by itself, which costs more than a small operation does.
 A routine cannot hold a scatter or a sort: `geometry/loops.py` has what takes their place.
@@ -40,7 +40,6 @@ def routine_options(platform: str) -> Options | None:
     """What the outermost `jax.jit` needs around `as_one_routine`, or None if it cannot be used."""
     if platform != "cpu":
         return None
-    # A run from kept programs compiles nothing else, so the cache also keeps which trial passed.
     for options in _CANDIDATES:
         if (mark := _mark_of(options)) and os.path.exists(mark):
             return options
@@ -57,6 +56,7 @@ def routine_options(platform: str) -> Options | None:
 
 
 def _mark_of(options: Options) -> Path | None:
+    """An empty file in the cache, which records that this XLA takes these options."""
     trial = hashlib.sha256(repr((jaxlib.__version__, options)).encode()).hexdigest()
     folder = program_folder()
     return folder and folder / f"options-{trial[:40]}.program"

@@ -1,4 +1,4 @@
-"""Runs work on threads of its own: a few pieces at once, or one that may be too late."""
+"""Runs work on other threads: several tasks at once, or one that is abandoned at a deadline."""
 
 import contextlib
 import contextvars
@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 
 def shared_out(run: RunContext) -> tuple[RunContext, RunContext]:
-    """Runs for a task that may span devices, and for those that go `side_by_side` with it.
+    """Split the devices between a task that may span several and those `side_by_side` with it.
 
     The devices of a CPU are its cores, and the first task leaves one of them to the others.
     """
@@ -29,10 +29,10 @@ def shared_out(run: RunContext) -> tuple[RunContext, RunContext]:
 
 
 def side_by_side(run: RunContext, tasks: Sequence[Iterator[T]]) -> list[list[T]]:
-    """Take the first item from each of some iterators that write to nothing shared.
+    """Advance independent iterators at once, until each has yielded. Returns each one's items.
 
-    Under a time limit, one that is early goes on to further items while the others catch up, so
-    that a compilation holds up nobody else. Without one, the clock decides nothing.
+    Under a time limit, one that is early goes on while the others catch up, so that a compilation
+    holds up nobody else. Without one, each yields exactly once, and the clock decides nothing.
     """
     # Programs that span devices must be launched in the same order on all of them.
     if len(tasks) == 1 or len(run.devices) > 1 or jax.process_count() > 1:

@@ -111,7 +111,7 @@ def jax_settings(run: RunContext) -> Callable[[], contextlib.AbstractContextMana
 
 
 def last_of(run: RunContext, work: Iterator[T], goal: str = "the first estimate") -> T:
-    """Supervise work that has nothing to show until it has yielded."""
+    """Supervise work and return its last item. `goal` names the first, in case none comes."""
     outcome = supervise(run, work)
     if outcome.last is not None:
         return outcome.last
@@ -121,7 +121,7 @@ def last_of(run: RunContext, work: Iterator[T], goal: str = "the first estimate"
 
 
 def best_result(run: RunContext, results: Iterator[Result]) -> Result:
-    """Supervise a solver, and add the clock's part to its last result."""
+    """Supervise a solver, and add the time, the history and why it ended to its last result."""
     records: list[tuple[float, float | None, float | None]] = []
 
     def recorded() -> Iterator[Result]:
@@ -145,9 +145,9 @@ def best_result(run: RunContext, results: Iterator[Result]) -> Result:
 
 
 def despite_ctrl_c(step: Callable[[], T]) -> tuple[T, bool]:
-    """The result of a short step that holds the work so far, and whether Ctrl-C came during it.
+    """Do a short last step, and again if Ctrl-C interrupts it, so that the work so far is kept.
 
-    The step is then done again, so only a second Ctrl-C loses that work.
+    Returns its result, and whether it was interrupted. A second Ctrl-C gets through.
     """
     try:
         return step(), False
