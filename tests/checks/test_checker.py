@@ -1,5 +1,7 @@
 """The checker gives the same verdicts on sparse NumPy arrays and on dense ones under `jit`."""
 
+from functools import cache
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +17,16 @@ from tests.helpers import FARMER, quick_jit, random_lp
 INF = np.inf
 
 
+@quick_jit
+def dense_constraints(matrix, lower, upper):
+    return Constraints.of(Dense(matrix), lower, upper)
+
+
+@cache
+def compiled(question):
+    return quick_jit(jax.vmap(lambda constraints, own: question(constraints, *own), (None, 0)))
+
+
 @pytest.fixture(params=["numpy", "jax"])
 def ask(request, x64):
     """Calls `question(constraints, *arrays)` on a batch of one, and returns that one's answer."""
@@ -23,13 +35,8 @@ def ask(request, x64):
         arrays = [np.array([array], float) for array in arrays]
         if request.param == "numpy":
             return question(constraints_of(problem), *arrays)[0]
-
-        def traced(matrix, lower, upper, *arrays):
-            constraints = Constraints.of(Dense(matrix), lower, upper)
-            return jax.vmap(lambda *own: question(constraints, *own))(*arrays)
-
         model = problem.matrix.toarray(), problem.entry_lower, problem.entry_upper
-        return np.asarray(quick_jit(traced)(*model, *arrays))[0]
+        return np.asarray(compiled(question)(dense_constraints(*model), arrays))[0]
 
     return ask
 

@@ -76,10 +76,10 @@ def test_schedules_set_kappa():
 
 
 def test_the_gate_waits_for_lagging_chains_but_not_for_ever():
-    gate, one = Gated(), jnp.ones(())
-    assert gate.advance(one, 5 * one, 0) == (1, 1)
-    assert gate.advance(one, 5 * one, 30)[0] > 1
-    assert gate.advance(one, one, 7) == (pytest.approx(1.3), 0)
+    advance = quick_jit(Gated().advance)
+    assert advance(1.0, 5.0, 0) == (1, 1)
+    assert advance(1.0, 5.0, 30)[0] > 1
+    assert advance(1.0, 1.0, 7) == (pytest.approx(1.3), 0)
 
 
 @pytest.mark.slow
@@ -157,7 +157,7 @@ def test_lowers_for_cuda():
     assert_lowers_for_cuda(jax.vmap(both), jnp.ones((3, 2)))
 
 
-def test_kappa_never_passes_a_stop_below_the_default_start():
-    kernel = linear_gibbs(Polytope.box(jnp.zeros(1), 1.0), jnp.ones(1))
-    _, history = anneal(KEY, kernel, jnp.full((2, 1), 0.5), Gated(stop=1e-4), num_stages=20)
-    np.testing.assert_allclose(history.kappa, 1e-4, rtol=1e-6)
+def test_kappa_never_passes_a_stop_below_the_default_start(strict):
+    assert np.asarray(run_quickly(Gated(stop=1e3))[1].kappa)[0] > 1e-6
+    _, history = run_quickly(Gated(stop=1e-9))
+    np.testing.assert_allclose(history.kappa, 1e-9, rtol=1e-6)

@@ -73,7 +73,7 @@ def test_uniform_sweep_and_base_density():
     assert_law_on_triangle(final_draws(tilted, 1.0), lambda x: -x @ COST - 5 * x[:, 1])
 
 
-def test_the_check_rejects_a_slightly_wrong_law():
+def test_the_check_rejects_a_slightly_wrong_law(x64, strict):
     with pytest.raises(AssertionError):
         assert_law_on_triangle(
             final_draws(linear_gibbs(triangle(), COST), 2.0), lambda x: -2.3 * x @ COST
@@ -151,7 +151,7 @@ def test_a_level_set_of_a_quadratic_is_sampled_uniformly():
     "make",
     [
         lambda: linear_gibbs(triangle(), COST),
-        lambda: gaussian_gibbs(triangle(), MEAN, covariance=COVARIANCE),
+        lambda: quick_jit(gaussian_gibbs)(triangle(), MEAN, covariance=COVARIANCE),
         lambda: billiard(triangle(), np.zeros(2), COVARIANCE, normal=True),
     ],
     ids=["linear", "gaussian", "billiard"],

@@ -27,11 +27,10 @@ def ends(kernel, start, kappa):
 
 
 def test_truncated_geometric():
-    draws = np.asarray(random.truncated_geometric(KEY, -0.4, -2.5, 3, 10_000), int)
+    draw = quick_jit(lambda *parameters: random.truncated_geometric(KEY, *parameters, 10_000))
+    draws = np.asarray(draw(-0.4, -2.5, 3.0), int)
     assert_counts(np.bincount(draws + 2), np.exp(0.4 * np.arange(6)))
-    assert_follows(
-        random.truncated_geometric(KEY, 1e-9, 0, np.inf, 2000), stats.expon(scale=1e9).cdf
-    )
+    assert_follows(draw(1e-9, 0.0, np.inf), stats.expon(scale=1e9).cdf)
 
 
 @pytest.mark.slow

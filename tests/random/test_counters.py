@@ -23,7 +23,8 @@ def test_known_answers(key, counter, answer):
 
 
 def test_the_extreme_words_stay_inside_the_unit_interval(dtype):
-    least, most = unit_interval(np.array([2**31, 2**31 - 1], np.uint32), dtype)
+    words = np.array([2**31, 2**31 - 1], np.uint32)
+    least, most = np.asarray(quick_jit(unit_interval, static_argnums=1)(words, dtype))
     assert least.dtype == dtype
     assert 0 < least == 1 - most < 1e-7
 

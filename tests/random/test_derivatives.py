@@ -126,7 +126,10 @@ def test_both_modes_match_mpmath(law, name, dtype, strict):
 
 @pytest.mark.parametrize("law", LAWS)
 def test_the_derivatives_of_draws_average_to_those_of_the_mean(law):
-    cases, slopes, _ = expected(law, "mean")
+    cases = cases_of(law)
+    with mp.workdps(130):
+        exact = [exact_slopes(LAWS[law][1], [*map(mp.mpf, case)]) for case in cases.tolist()]
+    slopes = np.array(exact, float)
     fits = np.abs(slopes).max(axis=1) < 1e12
     columns = np.repeat(cases[fits].T[:, None], 4000, axis=1).astype(np.float32)
     draw = getattr(random, f"truncated_{law}")
@@ -140,7 +143,8 @@ def test_the_derivatives_of_draws_average_to_those_of_the_mean(law):
 
 def test_edges():
     def slopes(function, *arguments):
-        return quick_jit(jax.grad(lambda values: function(*values)))(jnp.array(arguments))
+        gradient = quick_jit(jax.grad(lambda values: function(*values)))
+        return np.asarray(gradient(np.array(arguments)))
 
     quantile = [[0, -1e9, 1, 2], [1, 1e9, 1, 2], [0.25, 3, 1, 1], [0.5, 1, 2, 1]]
     found = slopes(
@@ -177,9 +181,9 @@ def test_sums_of_exponentials_match_finite_differences(x64):
 
     at = np.array([0, 2.0, 2.0, 7.0])
     steps = 1e-5 * np.eye(4)
-    run = quick_jit(values)
-    differences = np.array([run(at + step) - run(at - step) for step in steps]).T / 2e-5
-    np.testing.assert_allclose(quick_jit(jax.jacrev(values))(at), differences, atol=1e-8)
+    run = quick_jit(jax.jacrev(lambda arguments: (values(arguments),) * 2, has_aux=True))
+    ahead, behind = (np.array([run(at + step)[1] for step in side]) for side in (steps, -steps))
+    np.testing.assert_allclose(run(at)[0], (ahead - behind).T / 2e-5, atol=1e-8)
 
 
 def uniforms(key):

@@ -11,6 +11,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 KEY = jax.random.key(0)
 METHODS = ["exponentials", "uniform", "gamma", "projected"]
 simplex_exponential = quick_jit(random.simplex_exponential, static_argnames=("shape", "method"))
+sum_cdf = quick_jit(random.simplex_exponential_sum_cdf)
 two_variable_exponential = quick_jit(random.two_variable_exponential, static_argnames="shape")
 
 
@@ -32,9 +33,7 @@ def exact_mean(rates, j):
 def test_each_method_has_the_exact_law(method, rates):
     draws = np.asarray(simplex_exponential(KEY, rates, 20_000, method=method))
     assert_mean(draws, [exact_mean(rates, j) for j in range(len(rates))])
-    assert_follows(
-        draws[:2000].sum(axis=1), lambda y: np.asarray(random.simplex_exponential_sum_cdf(y, rates))
-    )
+    assert_follows(draws[:2000].sum(axis=1), lambda y: np.asarray(sum_cdf(y, rates)))
 
 
 @pytest.mark.parametrize("method", ["auto", "uniform"])
@@ -46,7 +45,7 @@ def test_rates_that_defeat_kents_methods_still_finish(method):
 
 
 def test_nan_rates_give_nan_at_once():
-    assert np.isnan(simplex_exponential(KEY, [np.nan], 3)).all()
+    assert np.isnan(simplex_exponential(KEY, [np.nan], 20_000, method="auto")).all()
 
 
 @pytest.mark.parametrize(

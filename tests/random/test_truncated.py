@@ -8,6 +8,9 @@ from mc2jax import random
 from tests.helpers import assert_follows, assert_lowers_for_cuda, assert_mean, quick_jit
 from tests.random.laws import CASES, EXPONENTIALS, INF, LAWS, exponential_mass, normal_mean
 
+truncated_exponential = quick_jit(random.truncated_exponential, static_argnames="shape")
+truncated_normal = quick_jit(random.truncated_normal, static_argnames="shape")
+
 
 @pytest.mark.parametrize(("law", "case"), CASES, ids=str)
 def test_functions_match_mpmath(law, case, dtype, strict):
@@ -74,7 +77,7 @@ def test_many_draws_at_once_equal_the_same_draws_in_parts(dtype):
 
 
 def test_normal_with_its_mean_outside_stays_inside_in_float32():
-    draws = random.truncated_normal(jax.random.key(2), 1.1, 0.005, -1.0, 1.0, (100_000,))
+    draws = np.asarray(truncated_normal(jax.random.key(2), 1.1, 0.005, -1.0, 1.0, (100_000,)))
     assert draws.dtype == jnp.float32
     assert ((draws >= -1) & (draws <= 1)).all()
     assert_mean(draws, float(normal_mean(*map(mp.mpf, (1.1, 0.005, -1, 1)))))
@@ -82,7 +85,7 @@ def test_normal_with_its_mean_outside_stays_inside_in_float32():
 
 @pytest.mark.parametrize("case", EXPONENTIALS, ids=str)
 def test_exponential_draws_follow_the_law(case, dtype):
-    draws = random.truncated_exponential(jax.random.key(3), *np.array(case, dtype), (2000,))
+    draws = truncated_exponential(jax.random.key(3), *np.array(case, dtype), (2000,))
     rate, lower, upper = map(mp.mpf, case)
     whole = exponential_mass(rate, lower, upper)
     assert_follows(
@@ -91,7 +94,8 @@ def test_exponential_draws_follow_the_law(case, dtype):
 
 
 def test_a_steep_rise_to_one_lands_on_one(dtype):
-    draws = random.truncated_exponential(jax.random.key(4), *np.array([-1e9, 0, 1], dtype), (1000,))
+    steep = np.array([-1e9, 0, 1], dtype)
+    draws = np.asarray(truncated_exponential(jax.random.key(4), *steep, (2000,)))
     assert ((draws <= 1) & (draws >= 1 - 1e-7)).all()
 
 
@@ -126,5 +130,5 @@ def test_broadcasting_under_jit_and_vmap_and_for_cuda():
 
 def test_improper_or_empty_laws_give_nan():
     key = jax.random.key(7)
-    assert jnp.isnan(random.truncated_exponential(key, [0, -1, 1], [0, 0, 2], [INF, INF, 1])).all()
-    assert jnp.isnan(random.truncated_normal(key, 0, [1, 0], [2, 0], 1)).all()
+    assert np.isnan(truncated_exponential(key, [0, -1, 1], [0, 0, 2], [INF, INF, 1])).all()
+    assert np.isnan(truncated_normal(key, 0, [1, 0], [2, 0], 1)).all()
