@@ -128,12 +128,11 @@ class _Count(NamedTuple):
 
 def _counts(problem: Problem, target: Target, run: RunContext, particles: int) -> Iterator[_Count]:
     """Yield ever better counts."""
-    enumerator = Enumerator(
-        problem if target.is_near_optimal else problem.without_objective(), target, run
-    )
-    is_infeasible = _is_plainly_infeasible(enumerator.problem)
+    counted = problem if target.is_near_optimal else problem.without_objective()
+    enumerator = Enumerator(counted, target, run)
+    is_infeasible = _is_plainly_infeasible(counted)
     if not is_infeasible and not target.is_near_optimal:
-        _require_finite(enumerator.problem)
+        _require_finite(counted)
     # A time limit may cut off every pass before its leaves, and the solver is quicker to a point.
     if not is_infeasible and (target.is_near_optimal or run.budget.limit):
         for found in enumerator.search():
@@ -143,12 +142,12 @@ def _counts(problem: Problem, target: Target, run: RunContext, particles: int) -
     if is_infeasible:
         yield _Count(LogEstimate(-math.inf, 0.0))
         return
-    if target.is_near_optimal and enumerator.best is None and not fits(enumerator.problem):
+    if target.is_near_optimal and enumerator.best is None and not fits(counted):
         raise NoDrawsError(enumerator.found.message)
     if enumerator.best is not None and target.is_near_optimal:
-        _require_finite(held_to_level(enumerator.problem, enumerator.level_value))
+        _require_finite(held_to_level(counted, enumerator.level_value))
     may_split, latest = not continuous_variables(problem).any(), None
-    if fits(enumerator.problem) or not may_split:
+    if fits(counted) or not may_split:
         scale = particles / _USUAL_PARTICLES
         limits = WorkLimits(
             particles, _PASSES, scale * _LISTING_WORK, max(scale, 1) * _WEIGHING_WORK

@@ -90,9 +90,8 @@ def _search(
         has_time = budget.is_patient and portfolio.can_prove and not portfolio.has_no_bound
         if rounds >= patience + 3 * best_round and not has_time:
             break
-        if portfolio.needs_completion and budget.remaining < min(
-            anneal_seconds + 1, _ANNEALING_SHARE * budget.planned
-        ):
+        is_late = budget.remaining < min(anneal_seconds + 1, _ANNEALING_SHARE * budget.planned)
+        if portfolio.needs_completion and is_late:
             portfolio.complete_best()
             yield incumbent.result()
             continue
@@ -115,12 +114,8 @@ def _search(
         portfolio.complete_best()
         yield incumbent.result()
     is_content = incumbent.is_optimal or _is_within(incumbent, gap)
-    if (
-        needs_bound
-        and root is None
-        and not is_content
-        and anneal_seconds < min(budget.remaining, _LONGEST_FINAL_BOUND)
-    ):
+    is_affordable = anneal_seconds < min(budget.remaining, _LONGEST_FINAL_BOUND)
+    if needs_bound and root is None and not is_content and is_affordable:
         _relax(incumbent, run, shapes)
     if incumbent.is_optimal and not budget.is_hurried:
         yield incumbent.result()

@@ -118,9 +118,8 @@ def bound_node(
         goes_on &= (bound <= cutoff) & (bound < jnp.inf) & (status != dual.UNFINISHED)
         number = last.number + 1
         bound = jnp.where(bound > last.bound, bound, last.bound)
-        return _Attempt(
-            vertex, status, bound, slope, drift, number, goes_on & (number <= _FROM_SCRATCH)
-        )
+        goes_on &= number <= _FROM_SCRATCH
+        return _Attempt(vertex, status, bound, slope, drift, number, goes_on)
 
     unknown, is_point = jnp.full_like(cutoff, -jnp.inf), is_fixed.all()
     number = jnp.where(is_new, _FROM_SCRATCH, _AS_IT_STANDS).astype(jnp.int32)
@@ -138,9 +137,8 @@ def bound_node(
     # Only the last attempt's slope is at hand, and it belongs to a bound that may be lower.
     narrowed = _narrowed(model, domain, last.slope, cutoff - bound)
     took_one_attempt = (last.number == _REFRESHED) | (is_new & was_rebuilt)
-    domain = Domain(
-        *(jnp.where(took_one_attempt, new, old) for new, old in zip(narrowed, domain, strict=True))
-    )
+    ends = zip(narrowed, domain, strict=True)
+    domain = Domain(*(jnp.where(took_one_attempt, new, old) for new, old in ends))
     bound = jnp.where(is_empty | (bound > cutoff), jnp.inf, bound)
     is_leaf = (is_fixed | ~model.whole).all()
     bounded = Bounded(domain, bound, x, last.status == dual.SOLVED, is_leaf)
@@ -200,9 +198,8 @@ def _least(
 ) -> Array:
     """A plane's least value in the node, less what rounding in its slope could have added."""
     priced = jnp.zeros_like(cost_size) if priced is None else priced
-    corner, is_open = lowest_corner(
-        plane.slope, is_rounding(plane.slope, cost_size, priced), *domain
-    )
+    is_flat = is_rounding(plane.slope, cost_size, priced)
+    corner, is_open = lowest_corner(plane.slope, is_flat, *domain)
     error = model.rounding * (jnp.abs(plane.slope) + cost_size + priced) * jnp.abs(corner)
     return plane.constant + jnp.where(is_open, -jnp.inf, plane.slope * corner - error).sum()
 
@@ -237,9 +234,7 @@ def _plane_below(cost: Array, curvature: Curvature, domain: Domain) -> _Plane:
 
     def descend(_: Array, x: Array) -> Array:
         gradient = cost + jnp.dot(hessian, x, precision=EXACT)
-        return jnp.clip(
-            x - gradient / jnp.where(spread > 0, spread, jnp.inf), domain.lower, domain.upper
-        )
+        return jnp.clip(x - gradient / jnp.where(spread > 0, spread, jnp.inf), *domain)
 
     anchor = jnp.where(is_convex | jnp.isinf(domain.lower), nearest, domain.lower)
     anchor = lax.fori_loop(0, jnp.where(is_convex, _GRADIENT_STEPS, 0), descend, anchor)

@@ -96,9 +96,8 @@ def _expand_lane(
         domain = parent.split.child(parent.domain, is_up)
         # A pruned parent's children are made empty through the padding, and cost nothing to bound.
         is_pruned = (parent.bound > cutoff) | (parent.bound == jnp.inf)
-        domain = domain._replace(
-            lower=put(domain.lower, len(domain.lower) - 1, is_pruned | (domain.lower[-1] > 0))
-        )
+        is_empty = is_pruned | (domain.lower[-1] > 0)
+        domain = domain._replace(lower=put(domain.lower, len(domain.lower) - 1, is_empty))
         relaxation, bounded = bound_node(model, lane.relaxation, domain, cutoff, most_work)
         bound = jnp.maximum(bounded.bound, parent.bound)
         rise = jnp.minimum(bounded.bound, cutoff) - parent.bound

@@ -155,19 +155,11 @@ def tightened(problem: Problem) -> Problem:
     pinned = ~whole & (upper - lower < 1e-9) & (lower == problem.lower)
     upper[pinned] = lower[pinned]
     lower = np.where(~whole & (upper - lower < 1e-9), upper, lower)
-    loose_lower, loose_upper = loosened(
-        np.where(np.isinf(problem.lower), -np.inf, lower),
-        np.where(np.isinf(problem.upper), np.inf, upper),
-        lower,
-        upper,
-    )
-    return problem.replace(
-        matrix=matrix,
-        row_lower=problem.row_lower - shift,
-        row_upper=problem.row_upper - shift,
-        lower=np.where(whole, lower, loose_lower),
-        upper=np.where(whole, upper, loose_upper),
-    )
+    kept_lower = np.where(whole | np.isfinite(problem.lower), lower, -np.inf)
+    kept_upper = np.where(whole | np.isfinite(problem.upper), upper, np.inf)
+    lower, upper = loosened(kept_lower, kept_upper, lower, upper)
+    rows = {"row_lower": problem.row_lower - shift, "row_upper": problem.row_upper - shift}
+    return problem.replace(matrix=matrix, lower=lower, upper=upper, **rows)
 
 
 def row_units(problem: Problem) -> Floats:

@@ -320,9 +320,7 @@ def _without_redundant_rows(model: Presolved) -> Presolved:
     is_redundant = row_reduce(np.add, sides, terms, 0.0) <= limits
     upper, negated_lower = np.split(np.where(is_redundant, np.inf, limits), 2)
     # An equality stays whole, as half of one would be no cheaper.
-    is_equality = (model.rows.lower == model.rows.upper) & ~np.logical_and(
-        *np.split(is_redundant, 2)
-    )
+    is_equality = (model.rows.lower == model.rows.upper) & ~is_redundant.reshape(2, -1).all(axis=0)
     lower = np.where(is_equality, model.rows.lower, -negated_lower)
     upper = np.where(is_equality, model.rows.upper, upper)
     rows = Rows(model.rows.matrix, lower, upper)

@@ -92,10 +92,8 @@ def pattern_law(enumerator: Enumerator, weighted: WeightedLeaves, kappa: float) 
     if weighted.is_complete:
         return PatternLaw(leaves.x, shares, Remarks(source="list", log_normalizer=tuple(total)))
     first, pattern = distinct_patterns(enumerator.problem, leaves.x)
-    effective = min(weighted.effective_leaves(kappa), _effective_between(weighted, shares))
-    effective = min(
-        effective, _effective_at_best(enumerator, leaves, shares, kappa, total.log_value)
-    )
+    at_best = _effective_at_best(enumerator, leaves, shares, kappa, total.log_value)
+    effective = min(weighted.effective_leaves(kappa), _effective_between(weighted, shares), at_best)
     remarks = Remarks(source="weighted leaves").limited_to(min(effective, 1e15))
     if weighted.has_lost_weight:
         note = f"Some solutions may never be drawn, as {weighted.doubt(kappa)}."

@@ -111,9 +111,8 @@ class _Router:
         """Each pattern has the weight exp(-κ f) of its best completion."""
         is_mixed = continuous_variables(self._problem).any()
         rising, samplers = sorted(set(self._kappas)), dict[float, Sampler]()
-        limits = _WORK_FOR_DRAWS._replace(
-            weighing_work=_WORK_FOR_DRAWS.weighing_work / math.sqrt(len(rising))
-        )
+        work = _WORK_FOR_DRAWS.weighing_work / math.sqrt(len(rising))
+        limits = _WORK_FOR_DRAWS._replace(weighing_work=work)
         for number, kappa in enumerate(rising):
             run = self._run.part(1 / (len(rising) - number))
             law = self._law(kappa, limits, run.budget.part(0.6))

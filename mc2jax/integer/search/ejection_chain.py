@@ -213,9 +213,8 @@ def _repair(
 
         top, bottom = _span(model.columns, variable)
         bottom = jnp.where(helps & compares, bottom, top)
-        score = cost_weight * step * take(model.cost, variable) + 0.3 * _uniform(
-            uniforms, best.work
-        )
+        noise = 0.3 * _uniform(uniforms, best.work)
+        score = cost_weight * step * take(model.cost, variable) + noise
         score = lax.fori_loop(top, bottom, add_harm, score)
         is_better = helps & (score < best.score)
         return turn + 1, _Repair(

@@ -149,9 +149,8 @@ class Portfolio:
             if incumbent.energy < before:
                 self._leader, self.needs_completion = name, self._is_mixed and name not in _PIVOTING
         is_ejected = self.needs_completion and self._leader == "ejections" and "ejections" in names
-        if is_ejected or (
-            incumbent.energy < at_first and self._violates(incumbent.x, _NOTABLE_VIOLATION)
-        ):
+        has_improved = incumbent.energy < at_first
+        if is_ejected or (has_improved and self._violates(incumbent.x, _NOTABLE_VIOLATION)):
             self._complete_by_pivots()
         self._rounds += 1
         if self.tree is not None:
@@ -216,9 +215,8 @@ class Portfolio:
             if energies[at] >= self._incumbent.energy:
                 break
             if self._incumbent.is_feasible(points[at]):
-                return self._cutoffs.below(energies[at] + self._tolerance_gain(points[at])), points[
-                    at
-                ]
+                energy = energies[at] + self._tolerance_gain(points[at])
+                return self._cutoffs.below(energy), points[at]
         return math.inf, points[0]
 
     def _tolerance_gain(self, x: Floats) -> float:

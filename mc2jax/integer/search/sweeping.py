@@ -52,9 +52,8 @@ def _chunk(kernel: MixedGibbs, islands: _Island, plan: Array, mesh: Mesh | None)
             feasible = ~violated.any(axis=0)
             energy = jnp.where(feasible, kernel.objective(entries[:size]), jnp.inf)
             best = jnp.where(energy < best_energy, entries[:size], best)
-            multipliers *= jnp.where(
-                violated, _IF_BROKEN, jnp.where(feasible, _IF_FEASIBLE, _IF_HELD)
-            )
+            easing = jnp.where(feasible, _IF_FEASIBLE, _IF_HELD)
+            multipliers *= jnp.where(violated, _IF_BROKEN, easing)
             multipliers = jnp.clip(
                 multipliers, 1e-3 * kernel.multipliers[:, None], 1e6 * kernel.multipliers[:, None]
             )
