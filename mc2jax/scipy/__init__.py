@@ -156,8 +156,10 @@ def milp(
             variable or for all.
         bounds: `Bounds`, or its arguments (lb, ub). By default variables are non-negative.
         constraints: A `LinearConstraint` or its arguments (A, lb, ub), or a sequence of either.
-        options: As for `linprog`: `time_limit`, `maxiter`, `disp`, `mip_rel_gap` (by default 0),
-            `seed`, `chains`, `device` and `precision`. The others are ignored.
+        options: `time_limit`, which includes compilation; `maxiter`, the most rounds of the search;
+            `disp`; and `mip_rel_gap`, by default 0 where SciPy's is 1e-4. `seed`, `chains`,
+            `device` and `precision` are those of `mc2jax.solve`. `presolve` is ignored.
+            `node_limit`, an unknown name or an invalid value is left out with an `OptimizeWarning`.
 
     Returns:
         An `OptimizeResult` with `x`, `fun`, `success`, `status`, `message`, `mip_dual_bound`,

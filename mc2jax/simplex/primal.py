@@ -31,7 +31,7 @@ class PivotTolerances(NamedTuple):
 class PrimalState(NamedTuple):
     """Where the steps are, and their last direction in the nonbasic entries.
 
-    It `has_stopped` if no step leads on: at an optimum, at the least breach, or before a ray.
+    `has_stopped` says that no step improves: at an optimum, the least breach, or a ray.
     """
 
     basis: Basis
