@@ -39,4 +39,4 @@ def before_rounding(problem: Problem) -> Problem:
 
 def _half_cells(problem: Problem) -> Floats:
     """How far rounding can move each variable."""
-    return 0.5 * ((problem.integrality > 0) & (problem.lower < problem.upper))
+    return np.where((problem.integrality > 0) & (problem.lower < problem.upper), 0.5, 0.0)

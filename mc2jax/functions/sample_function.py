@@ -5,6 +5,7 @@ replicas at several κ, which lets it move between the modes.
 """
 
 import itertools
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,6 @@ from mc2jax.errors import InputError, NoDrawsError, require_count, require_posit
 from mc2jax.functions.model import Bounds, Constraints, Function, FunctionModel
 from mc2jax.functions.population import MOST_GROWTH, MOST_STAGES, NEAR_ZERO, Population
 from mc2jax.kernels.exchange import ReplicaExchange
-from mc2jax.model.problem import Floats
 from mc2jax.results.incumbent import Infeasible
 from mc2jax.results.samples import Samples
 from mc2jax.runtime.arguments import one_call
@@ -154,7 +154,7 @@ def _anneal(model: FunctionModel, population: Population, kappa: float) -> list[
     return stages
 
 
-def _ladder(stages: list[float], rungs: int, is_bounded: bool) -> Floats:
+def _ladder(stages: list[float], rungs: int, is_bounded: bool) -> Any:
     """Each rung's share of κ, up to 1. The stages are equally hard, so rungs are spaced as they."""
     first, last = stages[0], stages[-1]
     hottest = first / _BEYOND_FIRST_STAGE if is_bounded else max(first, last / _UNBOUNDED_SPAN)
