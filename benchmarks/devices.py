@@ -56,7 +56,7 @@ def programs(name: str, precision: str) -> Record:
 
     def call_for(count: int) -> Callable[[], object]:
         fields = varied(problem, count)
-        return lambda: mc2jax.solve_batch(problem, **fields, precision=precision)
+        return lambda: mc2jax.solve_batch(problem, **fields, max_sweeps=None, precision=precision)
 
     count, rate = _saturated(call_for, 1000, 512_000)
     return {"size": f"{count} items", "per second": short(rate), "of": "checked programs"}

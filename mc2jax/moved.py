@@ -9,6 +9,7 @@ from typing import Any
 # Each released module that is gone, and the modules that now hold its classes.
 MOVED = {
     "mc2jax.batches": ["mc2jax.results.batch"],
+    "mc2jax.drivers.program_search": ["mc2jax.simplex.search"],
     "mc2jax.intervals": ["mc2jax.results.ranges"],
     "mc2jax.ladders": ["mc2jax.results.ladder"],
     "mc2jax.plans": ["mc2jax.results.alternatives"],

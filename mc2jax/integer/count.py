@@ -19,12 +19,13 @@ from mc2jax.integer.enumeration.enumerator import Enumerator
 from mc2jax.integer.enumeration.leaves import continuous_variables
 from mc2jax.integer.enumeration.splitting import count_by_splitting
 from mc2jax.integer.enumeration.weighing import MOST_ERROR, WorkLimits, weigh_leaves
-from mc2jax.integer.presolve.rewriting import relaxation, require_divisible, with_implied_bounds
+from mc2jax.integer.presolve.rewriting import require_divisible, with_implied_bounds
 from mc2jax.integer.sampling.chains import held_to_level
 from mc2jax.integer.tree.passes import fits
 from mc2jax.model.problem import INTEGER, Problem
 from mc2jax.presolve import highs
 from mc2jax.presolve.feasibility import as_system, find_feasible
+from mc2jax.presolve.patterns import relaxation
 from mc2jax.presolve.squares import as_squares
 from mc2jax.presolve.units import in_ordinary_units
 from mc2jax.results.incumbent import Infeasible

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mc2jax.checks import certificates
-from mc2jax.integer.presolve.rewriting import relaxation, require_divisible, snapped
+from mc2jax.integer.presolve.rewriting import require_divisible, snapped
 from mc2jax.integer.search.portfolio import Portfolio
 from mc2jax.integer.tree.packing import TreeShapes
 from mc2jax.linear.annealer import annealing_seconds, solve_continuous
@@ -14,6 +14,7 @@ from mc2jax.linear.cooling import PaddedShapes
 from mc2jax.model.problem import Floats, Problem
 from mc2jax.presolve.feasibility import GeometryError, find_feasible
 from mc2jax.presolve.large_constants import apart_from_large_constant
+from mc2jax.presolve.patterns import relaxation
 from mc2jax.presolve.squares import is_plainly_nonconvex
 from mc2jax.results.incumbent import Incumbent, Infeasible, infeasible, unbounded
 from mc2jax.results.result import Result, Status

@@ -9,12 +9,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from mc2jax.integer.enumeration.leaves import continuous_variables
-from mc2jax.integer.presolve.rewriting import relaxation, with_pattern_of
 from mc2jax.model.problem import INTEGER, Floats, Mask, Problem, gapped_variables
 from mc2jax.near_optimal.ends import Ends, prove_ends
 from mc2jax.near_optimal.extremes import Extreme, Extremes, least_on_box
 from mc2jax.presolve.feasibility import at_least_as_good
 from mc2jax.presolve.highs import GeometryError
+from mc2jax.presolve.patterns import relaxation, with_pattern_of
 from mc2jax.results.incumbent import Infeasible
 from mc2jax.results.solutions import Solutions
 from mc2jax.runtime.context import RunContext

@@ -67,7 +67,7 @@ class Request(NamedTuple):
 
 
 class Store(Protocol):
-    """Where draws go as they come. `io.checkpoints` has the one that outlives a crash."""
+    """Where draws go as they come. `checkpoints.py` has the one that outlives a crash."""
 
     def saved(self) -> tuple[Sampler, Iterator[Floats]] | None:
         """The sampler to go on from, and the draws so far in chunks."""
@@ -191,7 +191,7 @@ class Collector:
         """The same for a chunk in the model's variables, and the sampler that goes on from it."""
         self._add_checked(sampler, *checked_draws(self.problem, draws))
 
-    def draw_in_lanes(self, sampler: FrozenSampler, wanted: range) -> Iterator[None]:
+    def draw_sparsely(self, sampler: FrozenSampler, wanted: range) -> Iterator[None]:
         """Take a chunk for each item. It is restored and checked as it is drawn."""
         assert not self.problem.integrality.any() and sampler.chunk_length is not None
         chains = sampler.sparse_chains(
@@ -313,11 +313,11 @@ def _draw(
             wanted[rung] = wanted[rung][draws.shape[1] :]
             yield
     chained = {rung: one for rung, one in samplers.items() if isinstance(one, FrozenSampler)}
-    sparse_chains = [rung for rung, one in chained.items() if _sweeps_sparsely(one)]
-    turns = [collectors[rung].draw_in_lanes(chained[rung], wanted[rung]) for rung in sparse_chains]
+    sparse = [rung for rung, one in chained.items() if _sweeps_sparsely(one)]
+    turns = [collectors[rung].draw_sparsely(chained[rung], wanted[rung]) for rung in sparse]
     for _ in itertools.zip_longest(*turns):
         yield
-    rungs = [rung for rung in chained if rung not in sparse_chains]
+    rungs = [rung for rung in chained if rung not in sparse]
     chunks = chunks_in_step(
         [chained[rung] for rung in rungs],
         [wanted[rung] for rung in rungs],

@@ -98,7 +98,7 @@ class FrozenSampler(NamedTuple):
     def chunk_for(self, thinning: int, policy: SamplingPolicy) -> int:
         """How many draws to take between two looks at the clock."""
         work = self.sweep_work * thinning * len(self.positions)
-        # The length is compiled into a program, unless the chains run in lanes.
+        # The length is compiled into a program, unless the sweep is sparse.
         lengths = (1000, 250, 50, 10) if isinstance(self.kernel, SparseSweep) else (50, 10)
         return next((n for n in lengths if n * work <= policy.chunk), 1)
 

@@ -11,12 +11,9 @@ import jax
 import numpy as np
 
 from mc2jax.drivers.particles import Particles, anneal_particles
-from mc2jax.errors import (
-    InputError,
-    require_count,
-    require_positive,
-)
+from mc2jax.errors import InputError, require_count, require_positive
 from mc2jax.geometry.lift import on_host
+from mc2jax.geometry.padding import round_up
 from mc2jax.geometry.polytope import Polytope
 from mc2jax.kernels.base import Kernel
 from mc2jax.kernels.gaussian import gaussian_gibbs
@@ -34,6 +31,52 @@ from mc2jax.stopping import stop_if_asked
 _ISLANDS = 32
 # A log-concave law has under e⁻³⁹ of its mass this many deviations from its mean.
 _FAR = 40
+
+
+@one_call
+def log_normalizer(
+    problem: Problem,
+    kappa: float = 0.0,
+    *,
+    particles: int = 1024,
+    seed: int = 0,
+    time_limit: float | None = None,
+    device: str | None = None,
+    progress: bool = False,
+) -> LogEstimate:
+    """Estimate Z_κ, the integral of exp(-κ f) over a continuous model's feasible set.
+
+    At κ = 0 it is the volume. A set with equalities is measured within its own affine hull. For a
+    maximum, f is minus the objective. Annealed particles carry a known normaliser to this one.
+
+    Args:
+        problem: From `read` or `Problem`, without integers.
+        kappa: κ, at least 0.
+        particles: At least 64. The error falls as their square root.
+        seed: Without a time limit, the same seed gives the same estimate.
+        time_limit: Seconds for the whole call.
+        device: "cpu", "gpu" or "tpu". By default JAX's own choice.
+        progress: Show a bar on standard error.
+
+    Returns:
+        A `LogEstimate`: log Z_κ, and its standard error from independent islands of particles.
+
+    Raises:
+        InputError: An argument is wrong, the model has integers, or the integral is infinite.
+        NoDrawsError: The model is infeasible, or the time limit came before the estimate.
+
+    Example:
+        >>> triangle = log_normalizer(Problem([0, 0], [[1, 1]], row_upper=1))
+        >>> round(triangle.value, 1)
+        0.5
+    """
+    run = start_run(seed, time_limit, device=device, progress=progress)
+    require_problem(problem)
+    require_positive("kappa", kappa, or_zero=True)
+    require_count("particles", particles, minimum=64)
+    if problem.integrality.any():
+        raise InputError("log_normalizer needs a model without integers; `count` takes those")
+    return last_of(run, _estimates(problem, kappa, run, particles))
 
 
 def _estimates(
@@ -63,7 +106,7 @@ def _estimates(
         limits = np.maximum(polytope.lower, centre - far), np.minimum(polytope.upper, centre + far)
         polytope = Polytope(polytope.matrix, *map(on_host, limits))
 
-    count = -(-count // _ISLANDS) * _ISLANDS
+    count = round_up(count, _ISLANDS)
     root = np.linalg.cholesky(covariance).astype(float)
     start, scale, inside = _narrow_normal(polytope, mean, root, count, run)
     offset += np.linalg.slogdet(lift.T @ lift)[1] / 2 + np.log(root.diagonal()).sum()
@@ -127,49 +170,3 @@ def _carry(
         stop_if_asked()
         if kappa == goal:
             return particles
-
-
-@one_call
-def log_normalizer(
-    problem: Problem,
-    kappa: float = 0.0,
-    *,
-    particles: int = 1024,
-    seed: int = 0,
-    time_limit: float | None = None,
-    device: str | None = None,
-    progress: bool = False,
-) -> LogEstimate:
-    """Estimate Z_κ, the integral of exp(-κ f) over a continuous model's feasible set.
-
-    At κ = 0 it is the volume. A set with equalities is measured within its own affine hull. For a
-    maximum, f is minus the objective. Annealed particles carry a known normaliser to this one.
-
-    Args:
-        problem: From `read` or `Problem`, without integers.
-        kappa: κ, at least 0.
-        particles: At least 64. The error falls as their square root.
-        seed: Without a time limit, the same seed gives the same estimate.
-        time_limit: Seconds for the whole call.
-        device: "cpu", "gpu" or "tpu". By default JAX's own choice.
-        progress: Show a bar on standard error.
-
-    Returns:
-        A `LogEstimate`: log Z_κ, and its standard error from independent islands of particles.
-
-    Raises:
-        InputError: An argument is wrong, the model has integers, or the integral is infinite.
-        NoDrawsError: The model is infeasible, or the time limit came before the estimate.
-
-    Example:
-        >>> triangle = log_normalizer(Problem([0, 0], [[1, 1]], row_upper=1))
-        >>> round(triangle.value, 1)
-        0.5
-    """
-    run = start_run(seed, time_limit, device=device, progress=progress)
-    require_problem(problem)
-    require_positive("kappa", kappa, or_zero=True)
-    require_count("particles", particles, minimum=64)
-    if problem.integrality.any():
-        raise InputError("log_normalizer needs a model without integers; `count` takes those")
-    return last_of(run, _estimates(problem, kappa, run, particles))

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from mc2jax.geometry.loops import place_of_least, places_of, put, take, when
 from mc2jax.geometry.polytope import EXACT, pivot_factors, without_cross
 
-SOLVED, BLOCKED, PAST_LEVEL, UNFINISHED, _BEGUN = range(5)
+SOLVED, BLOCKED, PAST_CUTOFF, UNFINISHED, _BEGUN = range(5)
 # A difference this small beside its terms is an exact zero, which keeps the tableau sparse.
 _CANCELLED = 1e-11
 # A smaller reduced cost does not say which limit its entry belongs on.
@@ -118,7 +118,7 @@ class PivotReport(NamedTuple):
     """How the pivots ended.
 
     Attributes:
-        status: `SOLVED`; `BLOCKED` by a basic entry that cannot reach its bounds; `PAST_LEVEL` if
+        status: `SOLVED`; `BLOCKED` by a basic entry that cannot reach its bounds; `PAST_CUTOFF` if
             the energy would pass the cutoff; or `UNFINISHED` when the work ran out.
         multipliers: The entries' reduced costs, or if blocked a Farkas vector, shape (n + m,).
     """
@@ -286,7 +286,7 @@ def _next_step(state: _State, cutoff: Array, smallest_pivot: Array) -> _Step:
     step, ratios = lax.while_loop(falls_short, flip, (step, ratios))
     is_blocked = ~jnp.isfinite(take(ratios, step.j))
     energy = step.energy + take(solution.reduced, step.j) * step.need / take(row, step.j)
-    status = jnp.where(is_blocked, BLOCKED, jnp.where(energy > cutoff, PAST_LEVEL, UNFINISHED))
+    status = jnp.where(is_blocked, BLOCKED, jnp.where(energy > cutoff, PAST_CUTOFF, UNFINISHED))
     return step._replace(
         column=take(solution.tableau, step.j, axis=1),
         energy=energy,
@@ -365,7 +365,7 @@ def dual_simplex(
     # The last step is taken by the multipliers alone: the tableau would only have to undo it.
     solution, is_blocked = state.solution, step.status == BLOCKED
     price = take(solution.reduced, step.j) / take(step.row, step.j)
-    price = jnp.where(step.status == PAST_LEVEL, price, is_blocked * jnp.sign(step.need))
+    price = jnp.where(step.status == PAST_CUTOFF, price, is_blocked * jnp.sign(step.need))
     of_nonbasic = jnp.where(is_blocked, 0, solution.reduced) - price * step.row
     of_basic = put(jnp.zeros_like(solution.basic_values), step.i, price)
     return solution, PivotReport(

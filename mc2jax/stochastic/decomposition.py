@@ -10,10 +10,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mc2jax.integer.presolve.rewriting import relaxation
 from mc2jax.model.problem import Floats
 from mc2jax.model.two_stage import TwoStageProblem
 from mc2jax.presolve.feasibility import find_feasible
+from mc2jax.presolve.patterns import relaxation
 from mc2jax.results.incumbent import Infeasible
 from mc2jax.results.result import Result, Status
 from mc2jax.runtime.policy import SECOND

@@ -13,11 +13,11 @@ from mc2jax.checks import certificates
 from mc2jax.drivers.programs import solve_program
 from mc2jax.geometry.padding import round_up
 from mc2jax.geometry.program import Program
-from mc2jax.integer.presolve.rewriting import relaxation
 from mc2jax.integer.solving import solve_integer
 from mc2jax.integer.tree.packing import TreeShapes
 from mc2jax.linear.cooling import PaddedShapes
 from mc2jax.model.problem import Floats, Problem
+from mc2jax.presolve.patterns import relaxation
 from mc2jax.results.incumbent import Infeasible
 from mc2jax.results.result import Status
 from mc2jax.runtime.context import RunContext

@@ -15,11 +15,11 @@ from mc2jax.checks.certificates import checked_draws
 from mc2jax.errors import InputError, MixingWarning, ModelWarning, warn_caller
 from mc2jax.geometry.lift import Lift, on_host
 from mc2jax.geometry.polytope import Polytope
-from mc2jax.integer.presolve.rewriting import relaxation
 from mc2jax.integer.solving import solve_integer
 from mc2jax.kernels.moves import pair_moves
 from mc2jax.kernels.user_code import as_it_is_now, require_length
 from mc2jax.model.problem import INTEGER, SEMICONTINUOUS, Floats, Problem
+from mc2jax.presolve.patterns import relaxation
 from mc2jax.presolve.reduction import proper_reduction
 from mc2jax.presolve.substitution import without_continuous_equalities
 from mc2jax.results.incumbent import Infeasible, checked_decision, infeasible

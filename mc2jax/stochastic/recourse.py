@@ -20,12 +20,12 @@ from mc2jax.checks.feasibility import FAR_LIMIT, Constraints, is_feasible, limit
 from mc2jax.checks.matrices import Sparse
 from mc2jax.checks.models import constraints_of
 from mc2jax.geometry.padding import round_up
-from mc2jax.integer.presolve.rewriting import relaxation
 from mc2jax.linear.annealer import solve_continuous
 from mc2jax.model.problem import INTEGER, Floats, Indices, Mask, Problem
 from mc2jax.model.scenario_laws import COST, RIGHT_SIDE
 from mc2jax.model.two_stage import TwoStageProblem
 from mc2jax.presolve.matrices import power_of_two
+from mc2jax.presolve.patterns import relaxation
 from mc2jax.results.result import Status
 from mc2jax.runtime.context import RunContext
 from mc2jax.simplex.dual import BLOCKED, BasicSolution

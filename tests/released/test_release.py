@@ -15,6 +15,7 @@ import pytest
 
 import mc2jax
 from mc2jax.io.listings import write_alternatives, write_listing
+from mc2jax.simplex.search import Start
 from tests.released import interface
 from tests.released.models import CHECKPOINTED, FARM, HALF, PINNED, SIZES, SWAPS
 
@@ -140,6 +141,11 @@ def test_pickled_models_and_results_open(release):
     assert objects["result"].values == pytest.approx(BEST)
     assert mc2jax.solve(objects["problem"]).values == pytest.approx(BEST)
     assert "4 chains of 10" in repr(objects["samples"]) and "optimal" in repr(objects["pool"])
+
+
+def test_the_start_in_a_pickled_solution_of_0_2_opens():
+    kind = pickle.loads(b"cmc2jax.drivers.program_search\nStart\n.")
+    assert kind is Start
 
 
 def test_the_types_that_0_1_pickled_open():

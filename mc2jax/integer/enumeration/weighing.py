@@ -8,11 +8,11 @@ import numpy as np
 from scipy import special
 
 from mc2jax.integer.enumeration.enumerator import Enumerator
-from mc2jax.integer.presolve.rewriting import relaxation
 from mc2jax.integer.tree import scores
 from mc2jax.integer.tree.passes import Leaves, Pass
 from mc2jax.model.problem import Floats
 from mc2jax.near_optimal.level import least_energies
+from mc2jax.presolve.patterns import relaxation
 from mc2jax.results.log_estimate import LogEstimate
 from mc2jax.runtime.budget import Budget
 

@@ -112,7 +112,7 @@ def bound_node(
         bound, slope, drift = _proved_bound(model, domain, plane, steering, multipliers, status)
         drift = jnp.maximum(drift, _primal_drift(model, vertex.entries))
         drift = jnp.where(jnp.isnan(drift), jnp.inf, drift)
-        is_unproved = (status == dual.BLOCKED) | (status == dual.PAST_LEVEL)
+        is_unproved = (status == dual.BLOCKED) | (status == dual.PAST_CUTOFF)
         allowed = jnp.where(began > relaxation.paid_at, _SLIGHT_DRIFT, _GRAVE_DRIFT)
         goes_on = (drift > allowed) | (is_first & is_unproved)
         goes_on &= (bound <= cutoff) & (bound < jnp.inf) & (status != dual.UNFINISHED)

@@ -8,20 +8,15 @@ import numpy as np
 from scipy import sparse
 
 from mc2jax.integer.presolve.propagation import Propagator, loosened
-from mc2jax.model.problem import INTEGER, SEMICONTINUOUS, Floats, Indices, Problem, rounded_inwards
+from mc2jax.model.problem import INTEGER, SEMICONTINUOUS, Floats, Problem
 from mc2jax.presolve.matrices import divisors
+from mc2jax.presolve.patterns import (
+    relaxation,
+    switched,
+)
 from mc2jax.results.incumbent import Infeasible
 
 _PROPAGATION_ROUNDS = 8
-
-
-def relaxation(problem: Problem) -> Problem:
-    """The continuous model that holds every solution, with integer bounds rounded inwards."""
-    problem = rounded_inwards(problem)
-    semi = problem.integrality >= SEMICONTINUOUS
-    lower = np.where(semi, np.minimum(problem.lower, 0), problem.lower)
-    upper = np.where(semi, np.maximum(problem.upper, 0), problem.upper)
-    return problem.replace(lower=lower, upper=upper, integrality=None)
 
 
 def require_divisible(problem: Problem) -> None:
@@ -40,11 +35,6 @@ def require_divisible(problem: Problem) -> None:
         )
 
 
-def switched(problem: Problem) -> Indices:
-    """The semi-continuous variables whose range does not hold zero anyway."""
-    return np.flatnonzero(rounded_inwards(problem).integrality >= SEMICONTINUOUS)
-
-
 def snapped(problem: Problem, points: Floats) -> Floats:
     """Points, shape (k, n) and without any switches, with whole integers and exact zeros."""
     points = np.atleast_2d(points)[:, : problem.num_variables]
@@ -56,26 +46,6 @@ def snapped(problem: Problem, points: Floats) -> Floats:
         problem.integrality & INTEGER, points, np.clip(points, problem.lower, problem.upper)
     )
     return np.where(is_off, 0, inside) + 0.0
-
-
-def with_switch_values(problem: Problem, x: Floats) -> Floats:
-    """A point followed by the values of its switches."""
-    return np.append(x, x[switched(problem)] != 0)
-
-
-def with_pattern(problem: Problem, pattern: Floats) -> Problem:
-    """The continuous model left when the integers, and then the switches, are as in `pattern`."""
-    values, switches = np.split(pattern, [problem.num_variables])
-    is_fixed = problem.integrality & INTEGER > 0
-    is_fixed[switched(problem)[switches == 0]] = True
-    values = np.where(problem.integrality & INTEGER, values, 0)
-    lower, upper = (np.where(is_fixed, values, part) for part in (problem.lower, problem.upper))
-    return problem.replace(lower=lower, upper=upper, integrality=None)
-
-
-def with_pattern_of(problem: Problem, x: Floats) -> Problem:
-    """The continuous model in which the integers and the switches stay as they are at `x`."""
-    return with_pattern(problem, with_switch_values(problem, x))
 
 
 def _beyond_every_limit(problem: Problem) -> float:

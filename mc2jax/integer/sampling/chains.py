@@ -8,13 +8,7 @@ import numpy as np
 
 from mc2jax.errors import NoDrawsError
 from mc2jax.geometry.lift import Lift, on_host
-from mc2jax.integer.presolve.rewriting import (
-    energy_unit,
-    relaxation,
-    row_units,
-    switched,
-    tightened,
-)
+from mc2jax.integer.presolve.rewriting import energy_unit, row_units, tightened
 from mc2jax.integer.solving import solve_integer
 from mc2jax.kernels.mixed import MixedGibbs
 from mc2jax.kernels.softening import SofteningLadder
@@ -22,6 +16,7 @@ from mc2jax.model.problem import Floats, Problem
 from mc2jax.near_optimal.level import Level
 from mc2jax.presolve.feasibility import at_least_as_good
 from mc2jax.presolve.matrices import scaled
+from mc2jax.presolve.patterns import relaxation, switched
 from mc2jax.presolve.prepared import PreparedModel, prepare_integer
 from mc2jax.presolve.reduction import MAX_DENSE_ELEMENTS, dense_elements, proper_reduction
 from mc2jax.presolve.substitution import Substituted, without_continuous_equalities

@@ -6,12 +6,12 @@ The default law weighs a pattern by that volume, so it never draws the others.
 import numpy as np
 from scipy import linalg
 
-from mc2jax.integer.presolve.rewriting import relaxation
 from mc2jax.integer.sampling.chains import held_to_level
 from mc2jax.integer.sampling.completions import MixedModel
 from mc2jax.integer.solving import solve_integer
 from mc2jax.model.problem import Floats, Mask, Problem
 from mc2jax.presolve.feasibility import as_system
+from mc2jax.presolve.patterns import relaxation
 from mc2jax.presolve.reduction import reduce
 from mc2jax.runtime.context import RunContext
 from mc2jax.stopping import stop_if_asked

@@ -13,13 +13,13 @@ from typing import Literal
 import numpy as np
 
 from mc2jax.integer.presolve.propagation import loosened
-from mc2jax.integer.presolve.rewriting import with_switch_values
 from mc2jax.integer.presolve.tightening import Presolved, presolve_again
 from mc2jax.integer.tree import scores
 from mc2jax.integer.tree.packing import Shape
 from mc2jax.integer.tree.passes import BranchingTree
 from mc2jax.integer.tree.proving import Root
 from mc2jax.model.problem import Floats, Mask
+from mc2jax.presolve.patterns import with_switch_values
 from mc2jax.results.incumbent import Infeasible
 
 # The integers that the first neighbourhoods free, and the size of their passes.

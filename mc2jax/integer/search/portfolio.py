@@ -8,13 +8,7 @@ import numpy as np
 
 from mc2jax.checks import certificates
 from mc2jax.checks.models import constraints_of
-from mc2jax.integer.presolve.rewriting import (
-    snapped,
-    tightened,
-    with_pattern_of,
-    with_switch_values,
-    with_switches,
-)
+from mc2jax.integer.presolve.rewriting import snapped, tightened, with_switches
 from mc2jax.integer.presolve.tightening import presolve
 from mc2jax.integer.search.ejecting import EjectionSearch, suits_ejection
 from mc2jax.integer.search.neighbourhoods import NeighbourhoodSearch
@@ -27,6 +21,7 @@ from mc2jax.integer.tree.proving import TreeSearch
 from mc2jax.linear.annealer import annealing_seconds, solve_continuous
 from mc2jax.linear.cooling import PaddedShapes
 from mc2jax.model.problem import INTEGER, Floats
+from mc2jax.presolve.patterns import with_pattern_of, with_switch_values
 from mc2jax.presolve.substitution import without_continuous_equalities
 from mc2jax.results.incumbent import Incumbent
 from mc2jax.results.result import Result, Status

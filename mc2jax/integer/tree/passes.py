@@ -14,7 +14,7 @@ import numpy as np
 from mc2jax.checks import certificates
 from mc2jax.errors import InputError
 from mc2jax.integer.nodes.program import programs_for
-from mc2jax.integer.presolve.rewriting import snapped, with_pattern
+from mc2jax.integer.presolve.rewriting import snapped
 from mc2jax.integer.presolve.tightening import Presolved, presolve
 from mc2jax.integer.tree.expansion import Expander, Frontier
 from mc2jax.integer.tree.packing import Shape, TreeShapes
@@ -23,6 +23,7 @@ from mc2jax.integer.tree.scores import NodeFeatures, NodeScore, for_optimising
 from mc2jax.linear.annealer import solve_continuous
 from mc2jax.linear.cooling import PaddedShapes
 from mc2jax.model.problem import INTEGER, Floats, Indices, Mask, Problem
+from mc2jax.presolve.patterns import with_pattern
 from mc2jax.presolve.reduction import MAX_DENSE_ELEMENTS
 from mc2jax.results.incumbent import Infeasible
 from mc2jax.results.result import Result, Status
