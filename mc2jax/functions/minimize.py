@@ -8,7 +8,6 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 import optax
@@ -93,25 +92,11 @@ def minimize(
         feasible [-0.707 -0.707]
     """
     run = start_run(seed, time_limit, device=device, progress=progress, calls_user_code=True)
-    require_count(
-        "particles", _LEAST_PARTICLES if particles is None else particles, minimum=_LEAST_PARTICLES
-    )
+    if particles is not None:
+        require_count("particles", particles, minimum=_LEAST_PARTICLES)
     require_count("sweeps", sweeps)
     model = FunctionModel(fun, bounds, constraints, integrality)
     return best_result(run, _improving_results(model, run, particles, sweeps, optimizer))
-
-
-class _RunSize(NamedTuple):
-    """The size of one annealing run."""
-
-    particles: int
-    sweeps: int
-
-    def doubled(self, runs_done: int) -> "_RunSize":
-        """Sweeps double first, as a new number of particles costs a compilation."""
-        if runs_done % 2 or 2 * self.particles > _MOST_PARTICLES:
-            return self._replace(sweeps=2 * self.sweeps)
-        return self._replace(particles=2 * self.particles)
 
 
 class _Findings:
@@ -132,9 +117,8 @@ class _Findings:
         breaches = violations.max(axis=1, initial=0)
         self._saw_finite |= bool(np.isfinite(objectives + breaches).any())
         for z, objective, breach in zip(positions, objectives, breaches, strict=True):
-            if incumbent.improves(objective, breach) and incumbent.offer(
-                model.candidate(z), objective, float(breach)
-            ):
+            is_better = incumbent.improves(objective, breach)
+            if is_better and incumbent.offer(model.candidate(z), objective, float(breach)):
                 self._best = z
         return objectives, violations
 
@@ -179,23 +163,28 @@ def _improving_results(
     if not dimension:
         return
     particles = particles or (_TRACED_PARTICLES if model.is_traced else _UNTRACED_PARTICLES)
-    size = _RunSize(math.ceil(particles / ISLANDS) * ISLANDS, sweeps)
-    quenched, seeds = size.particles // 2, np.random.default_rng(run.seed)
+    particles = math.ceil(particles / ISLANDS) * ISLANDS
+    quenched, seeds = particles // 2, np.random.default_rng(run.seed)
     for runs_done in itertools.count(1):
         started = run.budget.elapsed
-        yield from _anneal(model, run, size, optimizer or optax.sgd(0.3), findings, quenched)
+        population = Population(model, run, particles, sweeps)
+        yield from _anneal(model, run, population, optimizer or optax.sgd(0.3), findings, quenched)
         if not run.budget.is_patient:
             return
         # A run that the limit cuts short finds little, so it grows only if it should fit.
         if run.budget.remaining > _ROOM_TO_DOUBLE * (run.budget.elapsed - started):
-            size = size.doubled(runs_done)
+            # Sweeps double first, as a new number of particles costs a compilation.
+            if runs_done % 2 or 2 * particles > _MOST_PARTICLES:
+                sweeps *= 2
+            else:
+                particles *= 2
         run = dataclasses.replace(run, seed=int(seeds.integers(2**62)))
 
 
 def _anneal(
     model: FunctionModel,
     run: RunContext,
-    size: _RunSize,
+    population: Population,
     optimizer: optax.GradientTransformation,
     findings: _Findings,
     quenched: int,
@@ -204,7 +193,6 @@ def _anneal(
 
     Multipliers rise while their constraints stay violated.
     """
-    population = Population(model, run, *size)
     objectives, violations = findings.offer(population.positions)
     spread = _typical(np.abs(objectives - _typical(objectives)))
     first = np.log(spread / np.array([_typical(column[column > 0]) for column in violations.T]))

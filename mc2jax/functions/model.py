@@ -1,4 +1,7 @@
-"""A user's objective and constraints, as a slice kernel on a reduced polytope."""
+"""A user's objective and constraints, as a slice kernel on a reduced polytope.
+
+With integer variables the search stays continuous, and the functions see rounded points.
+"""
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
@@ -13,10 +16,9 @@ from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
 from mc2jax.errors import InputError, ModelWarning, warn_caller
-from mc2jax.functions.rounding import before_rounding, rows_with_integers, with_integers
 from mc2jax.kernels.slice import BaseDensity, NealSlice, neal_slice
 from mc2jax.kernels.user_code import as_it_is_now, require_length
-from mc2jax.model.problem import Floats, Problem, as_vector
+from mc2jax.model.problem import Floats, Problem, as_vector, rounded_inwards
 from mc2jax.model.scipy_arguments import as_bounds
 from mc2jax.presolve.feasibility import find_feasible
 from mc2jax.presolve.reduction import Reduction, endless_direction, reduce
@@ -35,13 +37,7 @@ Constraints: TypeAlias = "Constraint | Sequence[Constraint]"
 # Where the set has no end, the search starts from a normal law with about this deviation.
 _OPEN_SCALE = 10.0
 _BOUNDS_ADVICE = "There is no x0: give a list with a (low, high) pair for each variable."
-_UNTRACEABLE = (
-    jax.errors.JAXTypeError,
-    jax.errors.JAXIndexError,
-    TypeError,
-    ValueError,
-    AttributeError,
-)
+_UNTRACEABLE = (TypeError, ValueError, AttributeError, jax.errors.JAXIndexError)
 
 
 class LimitedFunction(NamedTuple):
@@ -118,7 +114,8 @@ class FunctionModel:
             message = f"bounds is read as one variable from {lower[0]:g} to {upper[0]:g}."
             warn_caller(f"{message} {_BOUNDS_ADVICE}", ModelWarning)
         self.problem = Problem(np.zeros(len(lower)), lower=lower, upper=upper)
-        self.problem = with_integers(self.problem, integrality)
+        if integrality is not None:
+            self.problem = _with_integers(self.problem, integrality)
         self._objective, self._nonlinear = objective, []
         self.is_traced = True
         # SciPy's classes are known by their attributes, as importing them is slow.
@@ -133,10 +130,21 @@ class FunctionModel:
     @cached_property
     def reduction(self) -> Reduction:
         """The set that the particles move in. Its points have integers that are not yet rounded."""
-        if self.problem.integrality.any():
-            # Only the rows as given can prove the model infeasible.
-            find_feasible(self.problem)
-        return reduce(before_rounding(self.problem))
+        problem, half = self.problem, _half_cells(self.problem)
+        if not problem.integrality.any():
+            return reduce(problem)
+        # Only the rows as given can prove the model infeasible.
+        find_feasible(problem)
+        # The wider set holds every point that rounds to a feasible one.
+        slack = abs(problem.matrix) @ half
+        wider = problem.replace(
+            lower=problem.lower - half,
+            upper=problem.upper + half,
+            row_lower=problem.row_lower - slack,
+            row_upper=problem.row_upper + slack,
+            integrality=None,
+        )
+        return reduce(wider)
 
     def candidate(self, positions: Floats) -> Floats:
         """The points x at which the functions see these positions."""
@@ -159,7 +167,8 @@ class FunctionModel:
             name = f"a limit of constraint {number}"
             lower, upper = (as_vector(name, np.squeeze(limit), size).tolist() for limit in limits)
             constraints.append(LimitedFunction(function, tuple(lower), tuple(upper)))
-        problem, soft = self.problem, rows_with_integers(self.problem)
+        problem = self.problem
+        soft = abs(problem.matrix) @ _half_cells(problem) > 0  # the rows that rounding can break
         if soft.any():
             rows = problem.matrix[soft].toarray()
             lower, upper = problem.row_lower[soft].tolist(), problem.row_upper[soft].tolist()
@@ -218,6 +227,19 @@ class FunctionModel:
         )
         self.is_traced = False
         return _through_callback(function, size), size
+
+
+def _with_integers(problem: Problem, integrality: ArrayLike) -> Problem:
+    """The model with those variables whole, and their bounds drawn in to whole numbers."""
+    kinds = as_vector("integrality", integrality, problem.num_variables)
+    if not np.isin(kinds, (0, 1)).all():
+        raise InputError("integrality must be 1 or True for an integer variable, and otherwise 0")
+    return rounded_inwards(problem.replace(integrality=kinds.astype(int)))
+
+
+def _half_cells(problem: Problem) -> Floats:
+    """How far rounding can move each variable."""
+    return np.where((problem.integrality > 0) & (problem.lower < problem.upper), 0.5, 0.0)
 
 
 def _traces(function: Function, size: int) -> bool:

@@ -57,22 +57,19 @@ def distinct_modes(model: FunctionModel, positions: Floats) -> Floats:
     """The feasible points, best first, that a hill separates from every better one."""
     objectives, violations = model.evaluate(positions)
     usable = np.isfinite(objectives) & (violations.max(axis=1, initial=0) <= FEASIBILITY_TOLERANCE)
-    order = [at for at in np.argsort(objectives) if usable[at]]
     modes: list[Floats] = []
-    for at in order:
+    for at in np.argsort(objectives):
+        if not usable[at] or len(modes) == _MOST_MODES:
+            continue
         lines = (positions[at] + _FRACTIONS * (mode - positions[at]) for mode in modes)
         height = objectives[at] + _LEAST_HILL * max(1, abs(objectives[at]))
-        if len(modes) < _MOST_MODES and not any(
-            _stays_below(model, line, height) for line in lines
-        ):
+        if not any(_stays_below(model, line, height) for line in lines):
             modes.append(positions[at])
     return np.array(modes)
 
 
 def _stays_below(model: FunctionModel, line: Floats, height: float) -> bool:
     objectives, violations = model.evaluate(line)
+    is_low = (objectives <= height).all() and violations.max(initial=0) < _SLIGHT
     # Close points on a curved constraint are one mode, though the line between them leaves it.
-    return bool(
-        ((objectives <= height).all() and violations.max(initial=0) < _SLIGHT)
-        or np.ptp(line, axis=0).max() < _SLIGHT
-    )
+    return bool(is_low or np.ptp(line, axis=0).max() < _SLIGHT)

@@ -74,6 +74,5 @@ class Population:
         logs = self.particles.log_weights
         alive = np.isfinite(logs)
         fill = logs[alive].min() if alive.any() else 0.0
-        self.particles = self.particles._replace(
-            log_weights=np.where(alive.any(axis=1, keepdims=True), logs, fill)
-        )
+        logs = np.where(alive.any(axis=1, keepdims=True), logs, fill)
+        self.particles = self.particles._replace(log_weights=logs)

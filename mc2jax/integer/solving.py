@@ -9,6 +9,7 @@ from mc2jax.checks import certificates
 from mc2jax.integer.presolve.rewriting import require_divisible, snapped
 from mc2jax.integer.search.portfolio import Portfolio
 from mc2jax.integer.tree.packing import TreeShapes
+from mc2jax.integer.tree.proving import TreeSearch
 from mc2jax.linear.annealer import annealing_seconds, solve_continuous
 from mc2jax.linear.cooling import PaddedShapes
 from mc2jax.model.problem import Floats, Problem
@@ -80,12 +81,10 @@ def _search(
         patience = _MOST_ROUNDS // 2 if budget.is_hurried else _MOST_ROUNDS
     rounds = best_round = 0
     while not (incumbent.is_optimal or _is_within(incumbent, gap)):
-        is_due = (
-            needs_bound and anneal_seconds <= _ANNEALING_SHARE * budget.planned
-        ) or portfolio.has_no_bound
-        if root is None and is_due:
+        is_due = needs_bound and anneal_seconds <= _ANNEALING_SHARE * budget.planned
+        if root is None and (is_due or portfolio.has_no_bound):
             root = _relax(incumbent, run, shapes)
-        if incumbent.x is not None and (ray := _ray(incumbent, root, portfolio)) is not None:
+        if incumbent.x is not None and (ray := _ray(incumbent, root, portfolio.tree)) is not None:
             yield unbounded(problem, ray)
             return
         has_time = budget.is_patient and portfolio.can_prove and not portfolio.has_no_bound
@@ -148,13 +147,13 @@ def _relax(incumbent: Incumbent, run: RunContext, shapes: PaddedShapes) -> Resul
     return root
 
 
-def _ray(incumbent: Incumbent, root: Result | None, portfolio: Portfolio) -> Floats | None:
+def _ray(incumbent: Incumbent, root: Result | None, tree: TreeSearch | None) -> Floats | None:
     """A checked direction in which solutions improve without end."""
     assert incumbent.x is not None
     ray = None if root is None else root.ray
     if ray is not None and certificates.proves_unbounded(incumbent.problem, incumbent.x, ray):
         return ray
-    return None if portfolio.unbounded is None else portfolio.unbounded.ray
+    return None if tree is None or tree.unbounded is None else tree.unbounded.ray
 
 
 def _explained(problem: Problem, proof: Infeasible) -> Result:

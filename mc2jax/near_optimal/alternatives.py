@@ -14,9 +14,8 @@ from mc2jax.checks.models import constraints_of
 from mc2jax.errors import InputError, ModelWarning, NoDrawsError, require_count, warn_caller
 from mc2jax.io.files import PathLike, require_writable
 from mc2jax.io.listings import LISTING_SUFFIXES, write_alternatives
-from mc2jax.model.problem import Floats, Problem
+from mc2jax.model.problem import INTEGER, Floats, Problem, gapped_variables
 from mc2jax.near_optimal.exploring import outlying_plans
-from mc2jax.near_optimal.integer_ends import held_variables
 from mc2jax.near_optimal.quantities import Over, Quantities, quantities_of
 from mc2jax.near_optimal.ranges import FoundRanges, find_ranges
 from mc2jax.near_optimal.spreading import spread_out
@@ -234,7 +233,8 @@ class _Search:
         budget = Budget(_LAST_MIXING) if left < _LAST_MIXING else run.budget
         plans, groups = self._plans, np.zeros(len(self._plans), np.intp)
         if self.found.listed is not None:
-            patterns = np.where(held_variables(self.good, plans), plans, np.inf)
+            is_off = gapped_variables(self.good) & (plans == 0)
+            patterns = np.where((self.good.integrality & INTEGER > 0) | is_off, plans, np.inf)
             groups = np.unique(patterns, axis=0, return_inverse=True)[1].ravel()
         is_hurried = left < 2 * _LAST_MIXING
         mixes = spread_out(self._shares(plans), groups, self.count, run.seed, is_hurried=is_hurried)
@@ -275,10 +275,8 @@ class _Search:
         """The notes, and why there are fewer plans than were asked for."""
         share = f"{delivered:,} of the {self.count:,} plans asked for"
         if self.cut_short:
-            return [
-                *self.notes,
-                f"{self.cut_short} while mixing: {share}, and they may leave gaps.",
-            ]
+            note = f"{self.cut_short} while mixing: {share}, and they may leave gaps."
+            return [*self.notes, note]
         return self.notes + [f"Only {share} were found to differ."] * (delivered < self.count)
 
     @property

@@ -167,12 +167,8 @@ class Extremes:
         x = np.clip(x, self.problem.lower, self.problem.upper)
         if not feasibility.is_feasible(self._constraints, x):
             return None
-        return _Vertex(
-            cost,
-            x,
-            np.array(solution.col_dual) / cost_scale,
-            np.array(solution.row_dual) / cost_scale,
-        )
+        reduced_costs, duals = np.array(solution.col_dual), np.array(solution.row_dual)
+        return _Vertex(cost, x, reduced_costs / cost_scale, duals / cost_scale)
 
     def _with_proof(self, condensed: Condensed, form: Floats, vertex: _Vertex | None) -> Extreme:
         if vertex is None:

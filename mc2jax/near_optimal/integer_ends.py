@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mc2jax.integer.enumeration.leaves import continuous_variables
-from mc2jax.model.problem import INTEGER, Floats, Mask, Problem, gapped_variables
+from mc2jax.model.problem import Mask, Problem
 from mc2jax.near_optimal.ends import Ends, prove_ends
 from mc2jax.near_optimal.extremes import Extreme, Extremes, least_on_box
 from mc2jax.presolve.feasibility import at_least_as_good
@@ -46,9 +46,8 @@ def prove_infinite_ends(ends: Ends, problem: Problem, run: RunContext) -> Iterat
         extremes = Extremes(relaxed)
     except (Infeasible, GeometryError):
         return  # the ends stay open
-    for end in np.flatnonzero(
-        may_be_infinite & np.isinf(extremes.lower_bounds(ends.forms))
-    ).tolist():
+    may_be_infinite &= np.isinf(extremes.lower_bounds(ends.forms))
+    for end in np.flatnonzero(may_be_infinite).tolist():
         run.report("infinite ends", end / len(may_be_infinite))
         if not ends.is_proved[end]:
             # The relaxation's own points are no solutions.
@@ -95,8 +94,3 @@ def _widen(ends: Ends, own: Ends) -> None:
 def _can_move(ends: Ends, problem: Problem) -> Mask:
     """The ends whose form has a continuous variable."""
     return abs(ends.forms) @ continuous_variables(problem) > 0
-
-
-def held_variables(problem: Problem, x: Floats) -> Mask:
-    """What the pattern of `x` fixes: the integers, and the variables that are switched off."""
-    return (problem.integrality & INTEGER > 0) | (gapped_variables(problem) & (x == 0))

@@ -150,28 +150,22 @@ def _as_ranges(
     """`cause` says why an end may lack its proof."""
     names, weights = quantities
     # Work may still be winding down. It sets values before proofs, so these are read in reverse.
-    lower_proved, upper_proved = np.split(ends.is_proved.copy(), 2)
+    is_proved = ends.is_proved.copy()
     lower, negated_upper = np.split(ends.least.copy(), 2)
     # The ends of a quantity that cannot move may cross by rounding. Adding 0 turns -0 into 0.
     floors = abs(weights) @ constraints_of(problem).floors[: problem.num_variables]
     lower, upper = _without_rounding(np.sort([lower, -negated_upper], axis=0), floors) + 0.0
     message = ""
-    if unproved := int((~lower_proved).sum() + (~upper_proved).sum()):
+    if unproved := int((~is_proved).sum()):
         message = (
             f"{cause} Of the {2 * len(names):,} ends, "
             f"{unproved:,} are not proved: solutions reach them, but others may go further."
         )
     at_optimum = None if ends.optimum is None else weights @ ends.optimum + 0.0
+    lower_proved, upper_proved = np.split(is_proved, 2)
+    seconds = run.budget.elapsed
     return Ranges(
-        names,
-        lower,
-        upper,
-        lower_proved,
-        upper_proved,
-        ends.level,
-        at_optimum,
-        message,
-        run.budget.elapsed,
+        names, lower, upper, lower_proved, upper_proved, ends.level, at_optimum, message, seconds
     )
 
 
@@ -214,8 +208,7 @@ def _over_solutions(
     if is_interrupted or was_stopped:
         return Outcome(ends, interrupted=True), listed
     infinite = () if listed.complete else prove_infinite_ends(ends, problem, run)
-    outcome = supervise(
-        run, itertools.chain(infinite, widen_by_pattern(ends, problem, listed, run))
-    )
+    finite = widen_by_pattern(ends, problem, listed, run)
+    outcome = supervise(run, itertools.chain(infinite, finite))
     outcome.last = ends
     return outcome, listed

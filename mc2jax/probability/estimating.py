@@ -57,9 +57,8 @@ def _log_weights_at(sampler: ImportanceSampler, uniforms: Values) -> Values:
         values, unsteered = rows @ z, centre[:, None] + transform @ z
         is_inside = ((values >= lower[:, None]) & (values <= upper[:, None])).all(axis=0)
         log_ratio = (z**2 - unsteered**2).sum(axis=0) / 2
-        log_weights = uniforms.__array_namespace__().where(
-            is_inside, log_weights + log_ratio, -math.inf
-        )
+        xp = uniforms.__array_namespace__()
+        log_weights = xp.where(is_inside, log_weights + log_ratio, -math.inf)
     return log_weights
 
 
@@ -71,9 +70,8 @@ class _Weights:
 
     def __init__(self, sampler: ImportanceSampler, count: int, rng: np.random.Generator) -> None:
         self.sampler, self._count, self.points = sampler, count, 0
-        self._shifts = rng.integers(
-            2**32, size=(len(sampler.proposal.tilt), _COPIES), dtype=np.uint32
-        )
+        size = len(sampler.proposal.tilt)
+        self._shifts = rng.integers(2**32, size=(size, _COPIES), dtype=np.uint32)
         self._sums, self._squares = np.full(_COPIES, -np.inf), -math.inf
         self._unseen, self._probed_at = 0.0, 0
         steering = sampler.steering

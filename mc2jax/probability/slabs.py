@@ -89,9 +89,9 @@ def standard_slabs(entries: Entries) -> Slabs | None:
     if (is_constant & ((slabs.lower > rounding) | (slabs.upper < -rounding))).any():
         return None
     matters = ~is_constant & (np.isfinite(slabs.lower) | np.isfinite(slabs.upper))
-    if not matters.any():
-        return slabs.subset(matters)
     slabs = slabs.subset(matters)
+    if not matters.any():
+        return slabs
     slabs = _merged(slabs.divided(np.linalg.norm(slabs.rows, axis=1)))
     return _within_span(slabs) if (slabs.lower < slabs.upper).all() else None
 

@@ -102,15 +102,15 @@ def test_integers_that_cannot_be():
 
 @pytest.mark.slow
 def test_time_is_spent_on_larger_runs_that_keep_the_modes(monkeypatch):
-    anneal, efforts = minimising._anneal, []
+    population, efforts = minimising.Population, []
 
-    def two_runs(model, run, effort, *rest):
+    def two_runs(model, run, *effort):
         efforts.append(effort)
         if len(efforts) == 3:
             raise KeyboardInterrupt
-        return anneal(model, run, effort, *rest)
+        return population(model, run, *effort)
 
-    monkeypatch.setattr(minimising, "_anneal", two_runs)
+    monkeypatch.setattr(minimising, "Population", two_runs)
     case = cases(jnp, 0)["Himmelblau"]
     result = mc2jax.minimize(case.fun, case.bounds, time_limit=3600)
     assert efforts == [(128, 1), (128, 2), (256, 2)]

@@ -40,7 +40,7 @@ def test_survivors_are_as_many_as_asked_and_their_chances_are_right():
     with np.errstate(divide="ignore"):
         logs = np.log(worth)
     keys = np.random.default_rng(0).integers(2**32, size=(400, 2), dtype=np.uint32)
-    survivors = program.programs_for("cpu").survivors
+    survivors = program.compiled_survivors("cpu")
     chances = np.exp([np.asarray(survivors(key, logs, np.int32(2)))[:5] for key in keys])
     assert (np.isfinite(chances).sum(axis=1) == 2).all()
     assert_mean(1 / chances, [1, 1, 1, 1, 0])

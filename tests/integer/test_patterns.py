@@ -13,7 +13,7 @@ from mc2jax import InputError, MixingWarning, ModelWarning, Problem
 from mc2jax.geometry.polytope import Polytope
 from mc2jax.integer.enumeration.weighing import WorkLimits
 from mc2jax.integer.sampling import patterns, routes
-from mc2jax.integer.sampling.visiting import visit_sets
+from mc2jax.integer.sampling.completions import visit_sets
 from mc2jax.kernels.linear import linear_gibbs
 from mc2jax.sampling import collecting
 from tests.helpers import (

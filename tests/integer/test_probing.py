@@ -5,7 +5,7 @@ import pytest
 
 from mc2jax import Problem
 from mc2jax.integer.tree import scores
-from mc2jax.integer.tree.passes import BranchingTree
+from mc2jax.integer.tree.passes import BranchingTree, Pass
 from mc2jax.integer.tree.probing import probe
 from mc2jax.runtime.context import start_run
 from tests.integer_models import KINDS, enumerated, pattern_of, random_mip
@@ -28,7 +28,7 @@ def test_the_probed_node_holds_every_solution(kind):
         problem, twin = random_mip(seed, kind)
         tree, found = BranchingTree(problem, start_run()), set()
         if not tree.is_empty:
-            tree_pass = tree.start(10_000, scores.for_counting, root=probed(tree))
+            tree_pass = Pass(tree, 10_000, scores.for_counting, root=probed(tree))
             found = {pattern_of(problem, x) for leaves in tree_pass.run() for x in leaves.x}
         assert found == set(enumerated(twin))
 

@@ -7,8 +7,7 @@ import pytest
 from scipy import optimize, sparse
 
 from mc2jax import Problem
-from mc2jax.integer.presolve.parity import known_parities
-from mc2jax.integer.presolve.tightening import presolve
+from mc2jax.integer.presolve.tightening import known_parities, presolve
 from mc2jax.integer.tree.cuts import rounding_cuts
 from mc2jax.results.incumbent import Infeasible
 from tests.integer_models import enumerated, fixed_charge, random_mip

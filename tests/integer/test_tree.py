@@ -8,7 +8,7 @@ from scipy import sparse
 
 from mc2jax import InputError, Problem
 from mc2jax.integer.tree import scores
-from mc2jax.integer.tree.passes import BranchingTree, Leaves
+from mc2jax.integer.tree.passes import BranchingTree, Leaves, Pass
 from mc2jax.near_optimal.level import Level
 from mc2jax.runtime.context import start_run
 from tests.helpers import assert_mean
@@ -23,7 +23,7 @@ PACKED_VALUES = SUBSETS[SUBSETS @ WEIGHTS <= 70] @ VALUES
 
 
 def finished(tree, size=10_000, score=scores.for_counting, seed=0):
-    tree_pass = tree.start(size, score, seed)
+    tree_pass = Pass(tree, size, score, seed)
     return Leaves.joined([Leaves.empty(tree.problem.num_variables), *tree_pass.run()]), tree_pass
 
 
@@ -73,7 +73,7 @@ def test_few_particles_estimate_counts_and_boltzmann_sums_without_bias():
 
 def test_the_frontier_bounds_what_a_pass_has_not_given():
     for seed in range(5):
-        tree_pass = BranchingTree(KNAPSACK, start_run()).start(2, scores.for_counting, seed)
+        tree_pass = Pass(BranchingTree(KNAPSACK, start_run()), 2, scores.for_counting, seed)
         left, bounds = sorted(PACKED_VALUES), []
         for leaves in tree_pass.run(chunk=1):
             for value in leaves.objective:
@@ -106,9 +106,8 @@ def test_integers_far_beyond_the_pivots_own_box_are_found():
 
 
 def test_endless_solutions_are_never_called_complete():
-    tree_pass = BranchingTree(Problem([0], lower=2, integrality=3), start_run()).start(
-        4, scores.for_counting
-    )
+    tree = BranchingTree(Problem([0], lower=2, integrality=3), start_run())
+    tree_pass = Pass(tree, 4, scores.for_counting)
     found = Leaves.joined(list(itertools.islice(tree_pass.run(), 20)))
     assert len(np.unique(found.x)) == len(found.x) > 2 and not tree_pass.is_complete
 

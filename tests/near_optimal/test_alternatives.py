@@ -10,8 +10,8 @@ import mc2jax
 from mc2jax import InputError, ModelWarning, NoDrawsError, Problem, plots
 from mc2jax.near_optimal import alternatives as api
 from mc2jax.near_optimal import ends, exploring
+from mc2jax.near_optimal.exploring import Hull
 from mc2jax.near_optimal.extremes import Extremes
-from mc2jax.near_optimal.hulls import Hull
 from mc2jax.near_optimal.spreading import spread_out
 from mc2jax.presolve.highs import GeometryError
 from mc2jax.stopping import Stopped

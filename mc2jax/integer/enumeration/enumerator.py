@@ -121,7 +121,7 @@ class Enumerator:
                 self.problem, self.run, self.cutoff, self._shapes, work_ahead=work
             )
         seed = self.run.seed, next(self._streams)
-        return self._tree.start(size, score, seed, cutoff=lambda: min(self.cutoff, ceiling()))
+        return Pass(self._tree, size, score, seed, cutoff=lambda: min(self.cutoff, ceiling()))
 
     def advance(self, tree_pass: Pass, work: float, budget: Budget) -> Iterator[Leaves]:
         """Yield leaves until the pass is done, or that work or the budget's time is spent.

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from mc2jax.drivers.particles import anneal_particles
+from mc2jax.geometry.padding import round_up
 from mc2jax.integer.enumeration.weighing import mean_of_replicates
 from mc2jax.integer.presolve.rewriting import (
     energy_unit,
@@ -45,13 +46,10 @@ def count_by_splitting(
     sizes = model.upper - model.lower + 1
 
     unit, is_quadratic = energy_unit(model), model.hessian is not None
-    kernel = mixed_gibbs(
-        model, (10 * unit if is_quadratic else 1) / row_units(model), seed=run.seed
-    )
-    count = -(-count // _ISLANDS) * _ISLANDS
-    particles = model.lower + np.random.default_rng(run.seed).integers(
-        sizes.astype(int), size=(count, len(sizes))
-    )
+    weights = (10 * unit if is_quadratic else 1) / row_units(model)
+    kernel, count = mixed_gibbs(model, weights, seed=run.seed), round_up(count, _ISLANDS)
+    steps = np.random.default_rng(run.seed).integers(sizes.astype(int), size=(count, len(sizes)))
+    particles = model.lower + steps
     kappa = 0.0
     for _ in range(_MOST_STAGES):
         goal = max(2 * kappa, 1 / unit)

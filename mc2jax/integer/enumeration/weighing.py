@@ -173,9 +173,8 @@ def weigh_leaves(
     def gathered(*finished: _KeptPass) -> WeightedLeaves:
         passes = tuple(one.leaves for one in finished)
         has_lost_weight = any(one.tree_pass.has_lost_weight for one in finished)
-        return WeightedLeaves(
-            passes, enumerator.problem.sign, finished[0].tree_pass.is_complete, has_lost_weight
-        )
+        is_complete = finished[0].tree_pass.is_complete
+        return WeightedLeaves(passes, enumerator.problem.sign, is_complete, has_lost_weight)
 
     def busy_seconds() -> float:
         return budget.elapsed - run.stopwatch.seconds()["compile"]

@@ -93,21 +93,18 @@ def bound_node(
     noise = jnp.where(steering == plane.slope, 0, jnp.abs(steering - plane.slope) * extent).sum()
     pivot_cutoff = cutoff - plane.constant + noise + 1e-9 * jnp.abs(cutoff)
 
+    def from_scratch(old: BasicSolution) -> BasicSolution:
+        return BasicSolution.at_origin(model.matrix, steering, old.work)
+
     def attempt(last: _Attempt) -> _Attempt:
         is_first, vertex = last.number == _AS_IT_STANDS, last.vertex
-        vertex = when(
-            last.number == _FROM_SCRATCH,
-            lambda old: BasicSolution.at_origin(model.matrix, steering, old.work),
-            vertex,
-        )
+        vertex = when(last.number == _FROM_SCRATCH, from_scratch, vertex)
         is_stale = (last.number == _REFRESHED) | (model.curvature is not None)
         vertex = when(is_stale, lambda old: old.refreshed(steering), vertex)
+        stop_at = jnp.where(is_first, pivot_cutoff, jnp.inf)
+        smallest_pivot = jnp.where(last.number == _REFRESHED, 1e-11, 1e-7)
         vertex, (status, multipliers) = dual.dual_simplex(
-            vertex,
-            limits,
-            jnp.where(is_first, pivot_cutoff, jnp.inf),
-            began + most_work,
-            jnp.where(last.number == _REFRESHED, 1e-11, 1e-7),
+            vertex, limits, stop_at, began + most_work, smallest_pivot
         )
         bound, slope, drift = _proved_bound(model, domain, plane, steering, multipliers, status)
         drift = jnp.maximum(drift, _primal_drift(model, vertex.entries))
@@ -123,17 +120,15 @@ def bound_node(
 
     unknown, is_point = jnp.full_like(cutoff, -jnp.inf), is_fixed.all()
     number = jnp.where(is_new, _FROM_SCRATCH, _AS_IT_STANDS).astype(jnp.int32)
-    skips = is_empty | is_point
-    start = _Attempt(
-        vertex, jnp.int32(dual.SOLVED), unknown, 0 * model.cost, unknown, number, ~skips
-    )
+    skips, zeros = is_empty | is_point, jnp.zeros_like(model.cost)
+    start = _Attempt(vertex, jnp.int32(dual.SOLVED), unknown, zeros, unknown, number, ~skips)
     last = lax.while_loop(lambda last: last.goes_on, attempt, start)
 
     vertex, was_rebuilt = last.vertex, last.number > _FROM_SCRATCH
     paid_at = jnp.where(was_rebuilt, began + _PAYBACK * (vertex.work - began), relaxation.paid_at)
     paid_at = jnp.where(last.drift == jnp.inf, -1, paid_at)
     x = jnp.clip(jnp.nan_to_num(vertex.entries[: len(model.cost)]), domain.lower, domain.upper)
-    bound = jnp.where(is_point, _least(model, domain, plane, 0 * model.cost), last.bound)
+    bound = jnp.where(is_point, _least(model, domain, plane, zeros, zeros), last.bound)
     # Only the last attempt's slope is at hand, and it belongs to a bound that may be lower.
     narrowed = _narrowed(model, domain, last.slope, cutoff - bound)
     took_one_attempt = (last.number == _REFRESHED) | (is_new & was_rebuilt)
@@ -157,12 +152,8 @@ def _limits(model: NodeModel, domain: Domain) -> EntryBounds:
     is_off &= domain.upper - domain.lower <= 10 * model.tolerance[:size]
     lower = jnp.where(model.whole, domain.lower, jnp.where(is_off, 0, lower))
     upper = jnp.where(model.whole, domain.upper, jnp.where(is_off, 0, upper))
-    return EntryBounds(
-        jnp.concatenate([lower, model.lower[size:]]),
-        jnp.concatenate([upper, model.upper[size:]]),
-        model.tolerance,
-        model.far,
-    )
+    lower, upper = jnp.append(lower, model.lower[size:]), jnp.append(upper, model.upper[size:])
+    return EntryBounds(lower, upper, model.tolerance, model.far)
 
 
 def _proved_bound(
@@ -186,21 +177,18 @@ def _proved_bound(
     limits += model.rounding * jnp.abs(limits) + jnp.where(is_blocked, model.leeway, 0)
     constant -= jnp.where(counts, weights * limits, 0).sum()
     slope, priced = cost + rising - falling, rising + falling
-    bound = _least(model, domain, _Plane(constant, slope), jnp.abs(cost), priced)
+    bound = _least(model, domain, _Plane(constant, slope), cost, priced)
     bound = jnp.where(is_blocked, jnp.where(bound > 0, jnp.inf, -jnp.inf), bound)
     drift = jnp.abs(steering + rising - falling - multipliers[:size]).max() / (1 + priced.max())
     is_sound = jnp.isfinite(priced).all() & jnp.isfinite(constant) & ~jnp.isnan(bound)
     return jnp.where(is_sound, bound, -jnp.inf), jnp.where(is_blocked, 0, slope), drift
 
 
-def _least(
-    model: NodeModel, domain: Domain, plane: _Plane, cost_size: Array, priced: Array | None = None
-) -> Array:
+def _least(model: NodeModel, domain: Domain, plane: _Plane, cost: Array, priced: Array) -> Array:
     """A plane's least value in the node, less what rounding in its slope could have added."""
-    priced = jnp.zeros_like(cost_size) if priced is None else priced
-    is_flat = is_rounding(plane.slope, cost_size, priced)
+    is_flat = is_rounding(plane.slope, jnp.abs(cost), priced)
     corner, is_open = lowest_corner(plane.slope, is_flat, *domain)
-    error = model.rounding * (jnp.abs(plane.slope) + cost_size + priced) * jnp.abs(corner)
+    error = model.rounding * (jnp.abs(plane.slope) + jnp.abs(cost) + priced) * jnp.abs(corner)
     return plane.constant + jnp.where(is_open, -jnp.inf, plane.slope * corner - error).sum()
 
 

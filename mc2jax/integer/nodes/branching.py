@@ -60,18 +60,13 @@ class PseudoCosts(NamedTuple):
         )
 
 
-class Choice(NamedTuple):
-    """A split, and a guess at how much the bound must rise before all integers are whole."""
-
-    split: Split
-    shortfall: Array
-    num_fractional: Array
-
-
-def choose_split(model: NodeModel, record: PseudoCosts, bounded: Bounded) -> Choice:
+def choose_split(
+    model: NodeModel, record: PseudoCosts, bounded: Bounded
+) -> tuple[Split, Array, Array]:
     """Split on a fractional integer if there is one, or else on any that is not fixed.
 
     If all are fixed, the split is on the padding, so that the node itself is the only child.
+    Also returns the node's `shortfall` and `num_fractional`, as in `program.Children`.
     """
     (lower, upper), size = bounded.domain, len(model.cost)
     x, is_free = jnp.clip(bounded.x, lower, upper), model.whole & (lower < upper)
@@ -104,14 +99,11 @@ def choose_split(model: NodeModel, record: PseudoCosts, bounded: Bounded) -> Cho
     is_between = take(distance, variable) > _ROUNDING
     at = jnp.where(is_between, jnp.floor(value), _halfway(jnp.round(value), low, high))
     split = Split(variable, at, jnp.where(take(is_fractional, variable), value - at, 0))
-    return Choice(split, shortfall, is_fractional.sum(dtype=jnp.int32))
+    return split, shortfall, is_fractional.sum(dtype=jnp.int32)
 
 
 def _halfway(value: Array, low: Array, high: Array) -> Array:
     """The middle of a range. An endless one is cut so that the finite pieces double in length."""
-    inward = jnp.where(
-        jnp.isfinite(low),
-        low + jnp.abs(low),
-        jnp.where(jnp.isfinite(high), high - jnp.abs(high) - 1, value),
-    )
+    from_high = jnp.where(jnp.isfinite(high), high - jnp.abs(high) - 1, value)
+    inward = jnp.where(jnp.isfinite(low), low + jnp.abs(low), from_high)
     return jnp.where(jnp.isfinite(high - low), jnp.floor((low + high) / 2), inward)

@@ -43,12 +43,10 @@ class Children(NamedTuple):
     """New nodes, with what their relaxations showed.
 
     Attributes:
-        x: The relaxations' points, shape (..., n).
+        x, is_solved, is_leaf: As in `Bounded`.
         shortfall: A guess at how far the best solution lies above the bound.
         num_fractional: How many integers are not whole. With none, `x` may be a solution.
         work: What each cost, in nanoseconds as the device policy counts them.
-        is_solved: Whether `x` is the relaxation's optimum.
-        is_leaf: Whether all integers are fixed.
     """
 
     nodes: Nodes
@@ -101,18 +99,14 @@ def _expand_lane(
         relaxation, bounded = bound_node(model, lane.relaxation, domain, cutoff, most_work)
         bound = jnp.maximum(bounded.bound, parent.bound)
         rise = jnp.minimum(bounded.bound, cutoff) - parent.bound
-        record = lane.record.after(
-            parent.split._replace(fraction=jnp.where(is_pruned, 0, parent.split.fraction)),
-            is_up,
-            rise,
-            bound == jnp.inf,
-        )
-        choice = choose_split(model, record, bounded)
+        taken = parent.split._replace(fraction=jnp.where(is_pruned, 0, parent.split.fraction))
+        record = lane.record.after(taken, is_up, rise, bound == jnp.inf)
+        split, shortfall, num_fractional = choose_split(model, record, bounded)
         child = Children(
-            Nodes(bounded.domain, choice.split, bound),
+            Nodes(bounded.domain, split, bound),
             bounded.x,
-            choice.shortfall,
-            choice.num_fractional,
+            shortfall,
+            num_fractional,
             work=relaxation.vertex.work - lane.relaxation.vertex.work,
             is_solved=bounded.is_solved,
             is_leaf=bounded.is_leaf & (bound < jnp.inf),
@@ -191,18 +185,14 @@ def survivors(key: Array, log_worth: Array, size: ArrayLike) -> Array:
     return jnp.full(2 * count, jnp.inf).at[kept].set(chances)[:count]
 
 
-class Programs(NamedTuple):
-    """`expand`, which donates its lanes, and `survivors`, each as an outermost compiled call."""
-
-    expand: Callable[..., tuple[Lanes, Children]]
-    survivors: Callable[..., Array]
+@cache
+def compiled_expand(platform: str) -> Callable[..., tuple[Lanes, Children]]:
+    """`expand` as an outermost compiled call, which donates its lanes."""
+    options = routine_options(platform)
+    step = partial(expand, one_routine=options is not None)
+    return jax.jit(step, static_argnums=6, donate_argnums=1, compiler_options=options)
 
 
 @cache
-def programs_for(platform: str) -> Programs:
-    options = routine_options(platform)
-    step = partial(expand, one_routine=options is not None)
-    return Programs(
-        jax.jit(step, static_argnums=6, donate_argnums=1, compiler_options=options),
-        jax.jit(survivors, compiler_options=options),
-    )
+def compiled_survivors(platform: str) -> Callable[..., Array]:
+    return jax.jit(survivors, compiler_options=routine_options(platform))

@@ -1,7 +1,6 @@
 """Bound propagation inside the compiled program, through the rows and the cutoff."""
 
 from functools import reduce
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -16,35 +15,31 @@ _CONTINUOUS_ROUNDS = 2
 _SHRUNK = 0.9
 
 
-class Propagated(NamedTuple):
-    """The tighter domain, whether it holds no solution, and the rounds taken."""
+def propagate(model: NodeModel, domain: Domain, cutoff: Array) -> tuple[Domain, Array, Array]:
+    """Shrink a domain without losing a solution whose energy is at most `cutoff`.
 
-    domain: Domain
-    is_empty: Array
-    rounds: Array
-
-
-def propagate(model: NodeModel, domain: Domain, cutoff: Array) -> Propagated:
-    """Shrink a domain without losing a solution whose energy is at most `cutoff`."""
+    Also returns whether it holds no such solution, and the rounds taken.
+    """
     linear_cutoff = cutoff if model.curvature is None else jnp.full_like(cutoff, jnp.inf)
     limits = model.side_limits(linear_cutoff)
     limits += model.leeway + model.rounding * jnp.abs(limits)
 
-    def one_round(carry: tuple[Propagated, Array]) -> tuple[Propagated, Array]:
-        before, rounds = carry[0].domain, carry[0].rounds + 1
+    def one_round(carry: tuple) -> tuple[Domain, Array, Array, Array]:
+        before, _, rounds, _ = carry
+        rounds += 1
         after, is_broken = _tightened(model, _switched_off(model, before), limits)
         is_empty = is_broken | (after.lower > after.upper).any()
         moved = after.upper - after.lower < _SHRUNK * (before.upper - before.lower)
         moved |= model.whole & ((after.lower > before.lower) | (after.upper < before.upper))
         matters = model.whole | (rounds < _CONTINUOUS_ROUNDS)
         goes_on = ~is_empty & (moved & matters).any() & (rounds < _MOST_ROUNDS)
-        return Propagated(after, is_empty, rounds), goes_on
+        return after, is_empty, rounds, goes_on
 
     is_empty = (domain.lower > domain.upper).any()
-    start = Propagated(domain, is_empty, jnp.int32(0)), ~is_empty
-    found, _ = lax.while_loop(lambda carry: carry[1], one_round, start)
-    domain = _switched_off(model, found.domain)
-    return Propagated(domain, found.is_empty | (domain.lower > domain.upper).any(), found.rounds)
+    start = domain, is_empty, jnp.int32(0), ~is_empty
+    domain, is_empty, rounds, _ = lax.while_loop(lambda carry: carry[-1], one_round, start)
+    domain = _switched_off(model, domain)
+    return domain, is_empty | (domain.lower > domain.upper).any(), rounds
 
 
 def _switched_off(model: NodeModel, domain: Domain) -> Domain:
@@ -70,9 +65,8 @@ def _tightened(model: NodeModel, domain: Domain, limits: Array) -> tuple[Domain,
     rooms = jnp.concatenate([jnp.where(num_open == own, room, jnp.inf) for own in (0, 1)])
     offset = jnp.where(is_open[by_end.owner], count, 0)
     reach = jnp.where(by_end.size > 0, rooms[by_end.place + offset[None]] / by_end.size, jnp.inf)
-    reach = reduce_into(
-        jnp.full_like(least, jnp.inf), by_end.owner, reduce(jnp.minimum, reach), "min"
-    )
+    by_slice = reduce(jnp.minimum, reach)
+    reach = reduce_into(jnp.full_like(least, jnp.inf), by_end.owner, by_slice, "min")
     upper, negated_lower = jnp.split(jnp.where(is_open, 0, least) + reach, 2)
     upper, negated_lower = (
         jnp.where(model.whole, jnp.floor(most + 1e-9), most) for most in (upper, negated_lower)

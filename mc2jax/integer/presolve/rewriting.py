@@ -1,4 +1,4 @@
-"""Rewrites a mixed-integer `Problem` as another: relaxed, with a pattern fixed, or for sweeps.
+"""Rewrites a mixed-integer `Problem` as another that sweeps can work on.
 
 A *switch* is a binary that says whether a semi-continuous variable is on. A *pattern* is a value
 for each integer and each switch. The tree has a stronger presolve of its own, in `tightening`.
@@ -10,10 +10,7 @@ from scipy import sparse
 from mc2jax.integer.presolve.propagation import Propagator, loosened
 from mc2jax.model.problem import INTEGER, SEMICONTINUOUS, Floats, Problem
 from mc2jax.presolve.matrices import divisors
-from mc2jax.presolve.patterns import (
-    relaxation,
-    switched,
-)
+from mc2jax.presolve.patterns import relaxation, switched
 from mc2jax.results.incumbent import Infeasible
 
 _PROPAGATION_ROUNDS = 8
@@ -38,13 +35,12 @@ def require_divisible(problem: Problem) -> None:
 def snapped(problem: Problem, points: Floats) -> Floats:
     """Points, shape (k, n) and without any switches, with whole integers and exact zeros."""
     points = np.atleast_2d(points)[:, : problem.num_variables]
-    points = np.where(problem.integrality & INTEGER, points.round(), points)
+    is_whole = problem.integrality & INTEGER > 0
+    points = np.where(is_whole, points.round(), points)
     # Zero is told from the range by the gap between them, which may itself be tiny.
     gap = np.abs(np.clip(0, problem.lower, problem.upper))
     is_off = (problem.integrality >= SEMICONTINUOUS) & (abs(points) < np.minimum(1e-7, gap / 2))
-    inside = np.where(
-        problem.integrality & INTEGER, points, np.clip(points, problem.lower, problem.upper)
-    )
+    inside = np.where(is_whole, points, np.clip(points, problem.lower, problem.upper))
     return np.where(is_off, 0, inside) + 0.0
 
 

@@ -11,7 +11,6 @@ from mc2jax.checks.feasibility import row_floors
 from mc2jax.checks.matrices import Sparse
 from mc2jax.checks.scaling import units_of
 from mc2jax.checks.specks import without_specks
-from mc2jax.integer.presolve.parity import known_parities
 from mc2jax.integer.presolve.propagation import Propagator
 from mc2jax.model.problem import (
     INTEGER,
@@ -29,6 +28,8 @@ from mc2jax.results.incumbent import Infeasible
 _ROUNDS, _PROPAGATION_ROUNDS = 4, 30
 # Implied bounds that run away past this, as those of an infeasible model can, are of no use.
 _LARGEST_BOUND = 1e15
+# Elimination modulo 2 takes up to the square of this many steps.
+_MOST_PARITY_ROWS = 1000
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -100,10 +101,9 @@ class Presolved(NamedTuple):
         for scale in (1, 10, 100, 1000, 10_000):
             whole = (scale * cost).round()
             if (np.abs(scale * cost - whole) <= 4 * _EPSILON * np.abs(whole)).all():
-                is_exact = np.abs(whole).max() < 2**40
-                return (
-                    float(np.gcd.reduce(np.abs(whole).astype(np.int64))) / scale if is_exact else 0
-                )
+                if np.abs(whole).max() >= 2**40:
+                    break
+                return float(np.gcd.reduce(np.abs(whole).astype(np.int64))) / scale
         return 0.0
 
     def within(self, lower: Floats, upper: Floats) -> "Presolved":
@@ -281,10 +281,7 @@ def _with_singletons_as_bounds(model: Presolved) -> Presolved:
     np.maximum.at(lower, column, low)
     np.minimum.at(upper, column, high)
     is_crossed = lower > upper
-    lower, upper = (
-        np.where(is_crossed, model.lower, lower),
-        np.where(is_crossed, model.upper, upper),
-    )
+    lower[is_crossed], upper[is_crossed] = model.lower[is_crossed], model.upper[is_crossed]
     others = np.setdiff1d(np.arange(len(row_lower)), single[~is_crossed[column]])
     least, most = np.clip(model.least, lower, upper), np.clip(model.most, lower, upper)
     return model._replace(
@@ -296,9 +293,8 @@ def _with_parities(model: Presolved) -> Presolved:
     """Narrow the integers that the equalities force to be odd or even."""
     rows = model.rows
     is_exact = (rows.lower == rows.upper) & (rows.lower == np.round(rows.lower))
-    equalities = rows.only(
-        (divisors(model.rows.matrix, model.whole) > 0) & is_exact & (np.abs(rows.lower) < 2**53)
-    )
+    is_exact &= (divisors(rows.matrix, model.whole) > 0) & (np.abs(rows.lower) < 2**53)
+    equalities = rows.only(is_exact)
     variables, parities = known_parities(equalities.matrix, equalities.lower)
     lower, upper = model.lower.copy(), model.upper.copy()
     lower[variables] += np.nan_to_num(lower[variables], neginf=0) % 2 != parities
@@ -307,6 +303,36 @@ def _with_parities(model: Presolved) -> Presolved:
         raise Infeasible("The equalities need an integer to be odd or even, and it cannot be.")
     least, most = np.maximum(model.least, lower), np.minimum(model.most, upper)
     return model._replace(lower=lower, upper=upper, least=least, most=most)
+
+
+def known_parities(matrix: sparse.csr_array, targets: Floats) -> tuple[Indices, Indices]:
+    """Solve `matrix @ x == targets`, all whole numbers, modulo 2 by Gaussian elimination.
+
+    Returns:
+        The variables whose parity it fixes, and those parities.
+
+    Raises:
+        Infeasible: If some sum of the rows is even on one side and odd on the other.
+    """
+    # An equation is a bit set: bit 0 is its target, and bit j + 1 is variable j.
+    solved: dict[int, int] = {}
+    for row, target in enumerate(targets[:_MOST_PARITY_ROWS]):
+        span = slice(*matrix.indptr[row : row + 2])
+        odd = matrix.indices[span][matrix.data[span] % 2 == 1].tolist()
+        equation = int(target % 2) + sum(2 << variable for variable in odd)
+        for variable in odd:
+            equation ^= solved.get(variable, 0)
+        if equation == 1:
+            raise Infeasible("A sum of the equalities is even on one side and odd on the other.")
+        if equation:
+            leader = equation.bit_length() - 2
+            for variable, other in solved.items():
+                if other >> (leader + 1) & 1:
+                    solved[variable] = other ^ equation
+            solved[leader] = equation
+    alone = [variable for variable, bits in solved.items() if bits >> 1 == 1 << variable]
+    parities = [solved[variable] & 1 for variable in alone]
+    return np.array(alone, np.intp), np.array(parities, np.intp)
 
 
 def _largest_terms(sides: sparse.csr_array, lower: Floats, upper: Floats) -> Floats:

@@ -7,16 +7,22 @@ that one compiled program moves chains on any of them.
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
 from scipy import linalg, sparse
 
+from mc2jax.drivers.mapping import map_batch, replicated
+from mc2jax.drivers.stepping import chain_keys, repeat
 from mc2jax.geometry.lift import on_host
 from mc2jax.geometry.padding import round_up
 from mc2jax.integer.enumeration.leaves import continuous_variables, distinct_rows
-from mc2jax.integer.sampling.visiting import visit_sets
 from mc2jax.kernels.base import Kernel
 from mc2jax.kernels.gaussian import GaussianGibbs
 from mc2jax.kernels.levels import LevelSet
@@ -167,12 +173,7 @@ class CompletionChains(NamedTuple):
     is_resolved: bool = True
 
     def visited(
-        self,
-        run: RunContext,
-        key: jax.Array | np.ndarray,
-        visits: Indices,
-        thinning: int,
-        width: int,
+        self, run: RunContext, key: Array | np.ndarray, visits: Indices, thinning: int, width: int
     ) -> tuple["CompletionChains", Floats]:
         """The chains after `visits`, shape (G, M), taken `width` at a time, and their draws."""
         lanes, count = visits.shape
@@ -198,11 +199,49 @@ class CompletionChains(NamedTuple):
         return (placed @ self.lifts).toarray()
 
 
+@partial(jax.jit, static_argnames="mesh")
+def visit_sets(
+    key: Array,
+    kernels: Kernel,
+    positions: ArrayLike,
+    visits: ArrayLike,
+    kappa: ArrayLike,
+    thinning: ArrayLike,
+    mesh: Mesh | None = None,
+) -> tuple[Array, Array]:
+    """Give each of G lanes a chain on each of B sets, and move one of them at each visit.
+
+    Args:
+        kernels: B kernels of one shape, stacked along a leading axis.
+        positions: Feasible starts, shape (G, B, d).
+        visits: The sets that each lane visits in turn, shape (G, M).
+        thinning: Sweeps per visit.
+        mesh: Devices to split the lanes over. Their number must divide G.
+
+    Returns:
+        The last positions, shape (G, B, d), and the draw of each visit, shape (G, M, d).
+    """
+
+    def one(shared: tuple, lane: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        (kernels, kappa, thinning), (key, positions, visits) = shared, lane
+
+        def visit(positions: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+            number, chosen = step
+            kernel = jax.tree.map(lambda part: part[chosen], kernels)
+            state = kernel.init(positions[chosen])
+            state = repeat(kernel, jax.random.fold_in(key, number), state, kappa, thinning)
+            return positions.at[chosen].set(state.position), state.position
+
+        return lax.scan(visit, positions, (jnp.arange(len(visits)), visits))
+
+    lanes = chain_keys(key, jnp.shape(visits)[0]), positions, visits
+    return replicated(map_batch(one, (kernels, kappa, thinning), lanes, mesh), mesh)
+
+
 def chunk_length(sweep_work: float, chains: int, run: RunContext) -> int:
     """Draws per chain between two looks at the clock, at a usual thinning."""
-    return next(
-        (n for n in (50, 10) if 16 * n * chains * sweep_work <= run.policy.sampling.chunk), 1
-    )
+    fitting = (n for n in (50, 10) if 16 * n * chains * sweep_work <= run.policy.sampling.chunk)
+    return next(fitting, 1)
 
 
 def warmed_up(
@@ -217,15 +256,14 @@ def warmed_up(
     dimensions, streams = np.array([one.dimension for one in sets]), itertools.count(100)
     by_share, by_size = np.argsort(-shares * (dimensions > 0)), np.argsort(-dimensions)
     piloted = np.union1d(by_share[:_PILOT_SETS], by_size[:_PILOT_SETS])
-    laws = [one.law for one in sets]
-    moving = _stacked(model, laws, [np.tile(one.start, (lanes, 1)) for one in sets], run)
+    moving = _stacked(model, sets, lanes, run)
     width = chunk_length(moving.sweep_work, chains, run) * chains // lanes
     moving = _piloted(moving, piloted[dimensions[piloted] > 0], run, streams, width)
     thinning, everywhere = math.ceil(moving.sweeps_per_draw), np.flatnonzero(dimensions)
     run.report(f"warming up on {len(sets)} patterns", 0)
     visits = np.tile(np.repeat(everywhere, _BURN_IN), (lanes, 1))
     moving, _ = moving.visited(run, run.key(next(streams)), visits, thinning, width)
-    return moving, np.array([law.reduction.lift.origin for law in laws])
+    return moving, np.array([one.law.reduction.lift.origin for one in sets])
 
 
 def _piloted(
@@ -247,8 +285,9 @@ def _piloted(
 
 
 def _stacked(
-    model: MixedModel, laws: Sequence[ReducedLaw], starts: Sequence[Floats], run: RunContext
+    model: MixedModel, sets: Sequence[CompletionSet], lanes: int, run: RunContext
 ) -> CompletionChains:
+    laws = [one.law for one in sets]
     reductions = [law.reduction for law in laws]
     rows, size = np.max([reduction.matrix.shape for reduction in reductions], axis=0).tolist()
     rows, size = round_up(max(rows, 1), 8), round_up(size, 4)
@@ -256,7 +295,7 @@ def _stacked(
     is_curved = not is_flat and any(reduction.curvature.any() for reduction in reductions)
     has_level = any(law.level is not None for law in laws)
     is_convex = all(reduction.squares.is_convex for reduction in reductions)
-    kernels, lifts, positions = [], [], np.zeros((len(starts[0]), len(laws), size))
+    kernels, lifts, positions = [], [], np.zeros((lanes, len(laws), size))
     for number, law in enumerate(laws):
         prepared = prepare_reduced(
             law.reduction, float, law.kappa, (rows, size), overrelaxation=_OVERRELAXATION
@@ -265,13 +304,12 @@ def _stacked(
         if not is_flat:
             kernel = _in_common_form(kernel, is_curved=is_curved, is_convex=is_convex)
         if has_level:
-            kernel = LevelSet(kernel, _ceiling(law))
+            ceiling = math.inf if law.level is None else float(law.kappa * law.room)
+            kernel = LevelSet(kernel, ceiling)
         kernels.append(kernel)
         lifts.append(prepared.lift.matrix.T)  # type: ignore[union-attr]
-        positions[:, number, : law.reduction.dimension] = starts[number]
-    placing = sparse.eye_array(model.problem.num_variables, format="csr")[
-        np.flatnonzero(model.free)
-    ]
+        positions[:, number, : law.reduction.dimension] = sets[number].start
+    placing = sparse.eye_array(len(model.free), format="csr")[np.flatnonzero(model.free)]
     costs = run.policy.sweep
     draw = costs.quadratic_draw if is_curved else costs.linear_draw
     return CompletionChains(
@@ -281,11 +319,6 @@ def _stacked(
         sparse.csr_array(sparse.vstack(lifts) @ placing),
         float(size * ((costs.uniform_draw if is_flat else draw) + costs.element * rows)),
     )
-
-
-def _ceiling(law: ReducedLaw) -> float:
-    """The most energy that the law's kernel may have."""
-    return math.inf if law.level is None else float(law.kappa * law.room)
 
 
 def _in_common_form(kernel: Kernel, *, is_curved: bool, is_convex: bool) -> Kernel:

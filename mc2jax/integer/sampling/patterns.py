@@ -148,7 +148,8 @@ def pattern_sampler(
 ) -> PatternSampler:
     """Prepare the completions of the law's patterns, or of as many as time and memory allow."""
     model = MixedModel(problem, kappa, level)
-    law = _only(law, law.shares > 1e-15 * law.shares.max())
+    kept = law.shares > 1e-15 * law.shares.max()
+    law = PatternLaw(law.points[kept], law.shares[kept] / law.shares[kept].sum(), law.remarks)
     if not model.free.any():
         return listed_sampler(law, level, chains)
     first, set_of = model.distinct_sets(law.points)
@@ -190,7 +191,3 @@ def _water_filled(law: PatternLaw, count: int, run: RunContext) -> PatternLaw:
     noise = float(shares @ np.maximum(shares - law.shares[kept], 0))
     remarks = law.remarks._replace(source="weighted leaves").limited_to(1 / max(noise, 1e-15))
     return PatternLaw(law.points[kept], shares / shares.sum(), remarks)
-
-
-def _only(law: PatternLaw, kept: np.ndarray) -> PatternLaw:
-    return PatternLaw(law.points[kept], law.shares[kept] / law.shares[kept].sum(), law.remarks)

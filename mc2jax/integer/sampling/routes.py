@@ -67,7 +67,7 @@ def integer_samplers(
             require_proper(solved.problem, level_set=all(kappas) or solved.has_quadratic_level)
             chains = Chains(problem, solved.level, solved.solution[None], kappas, run)
             return [chains.warmed_up(kappa, request.chains)[0] for kappa in kappas]
-        router = _Router(problem, target, kappas, run, request)
+        router = _Router(Enumerator(problem, target, run), kappas, request)
         samplers = if_in_time(run, router.samplers, run.budget.part(_WARM_UP_SHARE))
         if samplers is None:
             cause = "The time ran out before a sampler was ready"
@@ -80,16 +80,9 @@ def integer_samplers(
 class _Router:
     """Makes the samplers of one target. All values of κ share what the tree has found."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        target: Target,
-        kappas: list[float],
-        run: RunContext,
-        request: Request,
-    ) -> None:
-        self._problem, self._kappas, self._run, self._request = problem, kappas, run, request
-        self.enumerator = Enumerator(problem, target, run)
+    def __init__(self, enumerator: Enumerator, kappas: list[float], request: Request) -> None:
+        self.enumerator, self._kappas, self._request = enumerator, kappas, request
+        self._problem, self._run = enumerator.problem, enumerator.run
         self._complete: WeightedLeaves | None = None
 
     def samplers(self) -> list[Sampler]:
@@ -163,9 +156,8 @@ class _Router:
         left_out = f"{np.count_nonzero(~has_volume)} of the {len(points)} patterns of the integers"
         left_out += "" if is_all else " that were examined"
         if not has_volume[0] and (enumerator.target.is_near_optimal or any(self._kappas)):
-            left_out += (
-                ", the optimum's among them" if enumerator.is_proved else ", the best among them"
-            )
+            best = "optimum's" if enumerator.is_proved else "best"
+            left_out += f", the {best} among them"
         note = (
             f"The draws leave out {left_out}. Such a pattern leaves the continuous variables no "
             f"volume, as when a switch is off. {_ADVICE}"
@@ -185,18 +177,14 @@ class _Router:
                     if self.enumerator.level_value is None
                     else f"No solution is as good as the level {self.enumerator.level_value:g}."
                 )
-        return (
-            None
-            if weighted is None or weighted.is_empty
-            else pattern_law(self.enumerator, weighted, kappa)
-        )
+        if weighted is None or weighted.is_empty:
+            return None
+        return pattern_law(self.enumerator, weighted, kappa)
 
     def _is_enough(self, law: PatternLaw | None) -> bool:
         """Whether the leaves are worth about as much as the draws that are wanted."""
-        request = self._request
-        wanted = (
-            4 * request.target_ess if request.target_ess else request.chains * request.draws / 2
-        )
+        target_ess, draws = self._request.target_ess, self._request.chains * self._request.draws
+        wanted = 4 * target_ess if target_ess else draws / 2
         return law is not None and (law.remarks.ess_limit or math.inf) >= wanted
 
     def _chains_if_better(

@@ -201,9 +201,8 @@ def _repair(
         rounded = jnp.sign(exact) * jnp.ceil(jnp.abs(exact) * (1 - 1e-12))
         goal = value + jnp.where(take(model.whole, variable), rounded, exact)
         step = jnp.clip(goal, take(model.lower, variable), take(model.upper, variable)) - value
-        helps = (jnp.abs(step) > 1e-9 * jnp.abs(exact)) & (
-            take(scratch.moved_by, variable) != number
-        )
+        is_unmoved = take(scratch.moved_by, variable) != number
+        helps = (jnp.abs(step) > 1e-9 * jnp.abs(exact)) & is_unmoved
 
         def add_harm(at: Array, harm: Array) -> Array:
             other = take(model.columns.place, at)

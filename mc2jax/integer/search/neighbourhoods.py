@@ -16,7 +16,7 @@ from mc2jax.integer.presolve.propagation import loosened
 from mc2jax.integer.presolve.tightening import Presolved, presolve_again
 from mc2jax.integer.tree import scores
 from mc2jax.integer.tree.packing import Shape
-from mc2jax.integer.tree.passes import BranchingTree
+from mc2jax.integer.tree.passes import BranchingTree, Pass
 from mc2jax.integer.tree.proving import Root
 from mc2jax.model.problem import Floats, Mask
 from mc2jax.presolve.patterns import with_switch_values
@@ -143,8 +143,8 @@ class NeighbourhoodSearch:
         if kind.name == "relaxed":
             size, enough = size // 8, enough + 2 * _MOST_WORK * size
         seed = self._rng.integers(2**32)
-        tree_pass = tree.start(
-            size, scores.for_optimising, seed, cutoff=lambda: min(self.cutoff, target)
+        tree_pass = Pass(
+            tree, size, scores.for_optimising, seed, cutoff=lambda: min(self.cutoff, target)
         )
 
         def is_over() -> bool:

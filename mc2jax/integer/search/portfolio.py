@@ -1,5 +1,6 @@
 """Shares the rounds of a solve among its searches, two at a time, and their points among all."""
 
+import copy
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -14,17 +15,16 @@ from mc2jax.integer.search.ejecting import EjectionSearch, suits_ejection
 from mc2jax.integer.search.neighbourhoods import NeighbourhoodSearch
 from mc2jax.integer.search.sweeping import SweepSearch
 from mc2jax.integer.tree import scores
-from mc2jax.integer.tree.cutoffs import Cutoffs
 from mc2jax.integer.tree.packing import Shape, TreeShapes
-from mc2jax.integer.tree.passes import BranchingTree, fits, solve_by_pivots
-from mc2jax.integer.tree.proving import TreeSearch
+from mc2jax.integer.tree.passes import BranchingTree, Pass, fits, solve_by_pivots
+from mc2jax.integer.tree.proving import Cutoffs, TreeSearch
 from mc2jax.linear.annealer import annealing_seconds, solve_continuous
 from mc2jax.linear.cooling import PaddedShapes
 from mc2jax.model.problem import INTEGER, Floats
 from mc2jax.presolve.patterns import with_pattern_of, with_switch_values
 from mc2jax.presolve.substitution import without_continuous_equalities
 from mc2jax.results.incumbent import Incumbent
-from mc2jax.results.result import Result, Status
+from mc2jax.results.result import Status
 from mc2jax.runtime.context import RunContext
 from mc2jax.runtime.side_by_side import shared_out, side_by_side
 
@@ -84,7 +84,7 @@ class Portfolio:
         self.tree: TreeSearch | None = None
         if has_tree:
             model = presolve(problem)
-            self._cutoffs = Cutoffs.of(problem, model, gap)
+            self._cutoffs = Cutoffs(problem, model, gap)
             self._model, self._tree_shapes = model, tree_shapes
             tree_shapes.shape_for(Shape.with_room(model))
             self.tree = TreeSearch(self._new_tree(self._tree_run, tree_shapes))
@@ -111,10 +111,6 @@ class Portfolio:
     def has_no_bound(self) -> bool:
         """Whether the tree found the relaxation to have no bound."""
         return self.tree is not None and self.tree.has_no_bound
-
-    @property
-    def unbounded(self) -> Result | None:
-        return None if self.tree is None else self.tree.unbounded
 
     def advance(self) -> None:
         """One round, in which the two searches that have waited longest take a turn each."""
@@ -221,10 +217,8 @@ class Portfolio:
             return 0.0
         slopes = np.abs(problem.gradient(x)) * constraints_of(problem).floors[: len(x)]
         owed = 10 * problem.max_violation(x) * slopes[problem.integrality & INTEGER == 0].max()
-        spare = (
-            0.1 * certificates.GAP_TOLERANCE * certificates.yardstick(problem, problem.objective(x))
-        )
-        return float(owed) if owed > spare else 0.0
+        yardstick = certificates.yardstick(problem, problem.objective(x))
+        return float(owed) if owed > 0.1 * certificates.GAP_TOLERANCE * yardstick else 0.0
 
     def _violates(self, x: Floats | None, most: float) -> bool:
         return self._is_mixed and x is not None and self._incumbent.problem.max_violation(x) > most
@@ -248,7 +242,7 @@ class Portfolio:
         """Pass on the tree's relaxation and the best point, while no search is running."""
         assert self.tree is not None and self.tree.root is not None
         if self._neighbourhoods is None:
-            own = self._new_tree(self._run, self._tree_shapes.copy())
+            own = self._new_tree(self._run, copy.deepcopy(self._tree_shapes))
             self._neighbourhoods = NeighbourhoodSearch(own, self.tree.root, self._best_of)
         search, incumbent = self._neighbourhoods, self._incumbent
         search.root, search.best = self.tree.root, incumbent.x
@@ -289,9 +283,8 @@ class Portfolio:
         assert self._sweeps is not None
         if self._is_mixed and annealing_seconds(self._switched, self._run) < _QUICK_ANNEALING:
             points = self._substituted.lift.restore(self._sweeps.positions)
-            self._complete(
-                snapped(self._incumbent.problem, min(points, key=self._switched.max_violation))[0]
-            )
+            nearest = min(points, key=self._switched.max_violation)
+            self._complete(snapped(self._incumbent.problem, nearest)[0])
 
     def _complete_by_pivots(self) -> bool:
         """Optimise the best point's continuous variables by pivots. Say if that succeeded."""
@@ -343,7 +336,7 @@ class Portfolio:
             def is_over() -> bool:
                 return tree_pass.is_exhausted or incumbent.pool_threshold <= incumbent.energy
 
-            tree_pass = tree.start(2 * size, scores.for_optimising, tree.run.seed, cutoff=cutoff)
+            tree_pass = Pass(tree, 2 * size, scores.for_optimising, tree.run.seed, cutoff=cutoff)
             for leaves in tree_pass.run(work, until=is_over):
                 incumbent.offer_all(np.concatenate([leaves.x, tree_pass.candidates]))
 

@@ -54,22 +54,16 @@ def _chunk(kernel: MixedGibbs, islands: _Island, plan: Array, mesh: Mesh | None)
             best = jnp.where(energy < best_energy, entries[:size], best)
             easing = jnp.where(feasible, _IF_FEASIBLE, _IF_HELD)
             multipliers *= jnp.where(violated, _IF_BROKEN, easing)
-            multipliers = jnp.clip(
-                multipliers, 1e-3 * kernel.multipliers[:, None], 1e6 * kernel.multipliers[:, None]
-            )
+            initial = kernel.multipliers[:, None]
+            multipliers = jnp.clip(multipliers, 1e-3 * initial, 1e6 * initial)
             # κ steers the rate of uphill steps, which needs no knowledge of the model's scale.
             wanted = first * (last / first) ** (index / sweeps)
             error = jnp.clip(uphill.mean() / wanted - 1, -1, 1)
             kappa = jnp.clip(kappa * jnp.exp(gain * error), least, most)
             return entries, multipliers, kappa, best, jnp.minimum(energy, best_energy)
 
-        start = (
-            kernel.entries(island.x),
-            island.multipliers,
-            island.kappa,
-            island.x,
-            jnp.full(count, jnp.inf),
-        )
+        no_energy = jnp.full(count, jnp.inf)
+        start = kernel.entries(island.x), island.multipliers, island.kappa, island.x, no_energy
         entries, multipliers, kappa, best, best_energy = lax.fori_loop(
             0, sweeps.astype(int), sweep, start
         )
@@ -78,11 +72,8 @@ def _chunk(kernel: MixedGibbs, islands: _Island, plan: Array, mesh: Mesh | None)
         logs = jnp.repeat(-0.5 * kappa * jnp.log(first / last) / jnp.log(1e3) * energy, 2)
         fill_key, next_key = jax.random.split(jax.random.fold_in(island.key, 2**31))
         parents = water_fill(fill_key, logs, count, log=True)[0] // 2
-        return (
-            _Island(entries[:size, parents], multipliers[:, parents], kappa, next_key),
-            best.T,
-            best_energy,
-        )
+        survivors = _Island(entries[:size, parents], multipliers[:, parents], kappa, next_key)
+        return survivors, best.T, best_energy
 
     return map_in_turn(one, (kernel, plan), islands, mesh)
 
@@ -95,9 +86,8 @@ class SweepSearch:
         # Swaps matter where a row is long or an equality. Elsewhere single moves are as good.
         tight = (problem.row_lower == problem.row_upper).any() or 3 * problem.num_rows < size
         pairs = min(2 * size, 20_000) * tight
-        self._kernel = mixed_gibbs(
-            problem, self._unit / row_units(problem), num_pairs=pairs, seed=run.seed
-        )
+        weights = self._unit / row_units(problem)
+        self._kernel = mixed_gibbs(problem, weights, num_pairs=pairs, seed=run.seed)
         # On a large model, sweeps are worth more than particles.
         count = max(1, (chains or (16 if self._kernel.work < 300_000 else 4)) // _ISLANDS)
         entries = run.policy.annealing.integer_chunk / run.policy.sweep.integer_entry
@@ -142,15 +132,13 @@ class SweepSearch:
         # A cycle of few sweeps must still carry κ across its whole range.
         gain = max(0.1, 10 / (self._sweeps * self._length))
         plan = np.array([self._sweeps, *wanted, 1e-3 / self._unit, 1e6 / self._unit, gain])
-        self._islands, best, energy = jax.device_get(
-            _chunk(self._kernel, self._islands, plan, self._mesh)
-        )
+        ran = _chunk(self._kernel, self._islands, plan, self._mesh)
+        self._islands, best, energy = jax.device_get(ran)
         self._age += 1
         self._has_solution |= bool(np.isfinite(energy).any())
         if self._sweeps < _FEW_SWEEPS and self._age > 2 and not self._has_solution:
             # Multipliers rise by the sweep, which on a large model is too slow to reach a solution.
-            raised = 3 * self._islands.multipliers
-            self._islands = self._islands._replace(multipliers=raised)
+            self._islands = self._islands._replace(multipliers=3 * self._islands.multipliers)
         if self._age == self._length:
             self._age, self._length = 0, min(2 * self._length, max(24, 200 // self._sweeps))
         return best[np.isfinite(energy)]

@@ -63,10 +63,9 @@ def _distances(model: Presolved, z: Floats) -> _Distances:
     matrix, row_lower, row_upper = model.rows
     normals = sparse.vstack([sparse.eye_array(len(z)), matrix], format="csr")
     count, values = normals.shape[0], normals @ z
-    is_whole_row = (divisors(model.rows.matrix, model.whole) > 0) & (
-        row_lower == np.round(row_lower)
-    )
-    whole = np.tile(np.append(model.whole, is_whole_row & (row_upper == np.round(row_upper))), 2)
+    has_whole_limits = (row_lower == np.round(row_lower)) & (row_upper == np.round(row_upper))
+    is_whole_row = (divisors(matrix, model.whole) > 0) & has_whole_limits
+    whole = np.tile(np.append(model.whole, is_whole_row), 2)
     limit = np.concatenate([model.least, row_lower, model.most, row_upper])
     sign = np.repeat([1.0, -1.0], count)
     now = sign * (np.tile(values, 2) - limit)
@@ -208,10 +207,8 @@ def _best_rounding(
         norm = np.sqrt(np.bincount(owner, (values * lengths) ** 2, count)) + 1e-9
         depth = (np.bincount(owner, values * now, count) - floors) / norm
         is_better = (depth > best_depth) & (sizes < 1e7 * divisor)
-        best, best_depth = (
-            np.where(is_better, divisor, best),
-            np.where(is_better, depth, best_depth),
-        )
+        best = np.where(is_better, divisor, best)
+        best_depth = np.where(is_better, depth, best_depth)
     values, floors = _rounded(terms, limits, distances.whole, best)
     rounded = sparse.csr_array((values, terms.indices, terms.indptr), terms.shape)
     # Rounding errors in the equation move the cut by at most 1 / _LEAST_FRACTION times as much.

@@ -75,8 +75,7 @@ class Expander:
         self, model: Presolved, shape: Shape, run: RunContext, record: Floats | None = None
     ) -> None:
         self.model, self.shape, self._num_integers = model, shape, int(model.whole.sum())
-        platform = run.policy.platform
-        self._costs, self._program = run.policy.tree, program.programs_for(platform).expand
+        self._costs, self._program = run.policy.tree, program.compiled_expand(run.policy.platform)
         self._packed = pack(model, shape, run.seed)
         self._arrays = jax.device_put(self._packed.arrays)
         devices = len(run.devices) if jax.process_count() == 1 else jax.device_count()

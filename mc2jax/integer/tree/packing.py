@@ -35,7 +35,7 @@ class Shape(NamedTuple):
 
     @classmethod
     def needed_by(cls, model: Presolved) -> "Shape":
-        sides = _sides(model.rows.matrix, model.rows.lower, model.rows.upper, model.cost)
+        sides = _sides(model.rows, model.cost)
         slices = (_slices_per_line(lines).sum() for lines in (sides, sides.T.tocsr()))
         return cls(len(model.rows.lower), len(model.cost) + 1, *map(int, slices))
 
@@ -51,7 +51,7 @@ class Shape(NamedTuple):
 
     def has_room_for(self, model: Presolved, cuts: Rows) -> Mask:
         """Which of these rows `matrix @ z <= upper` can join the model, taken in order."""
-        sides = _sides(model.rows.matrix, model.rows.lower, model.rows.upper, model.cost)
+        sides = _sides(model.rows, model.cost)
         filled = np.bincount(sides.indices, minlength=sides.shape[1])
         free = np.subtract(self, Shape.needed_by(model))
         ends = cuts.matrix.indices + len(model.cost) * (cuts.matrix.data < 0)
@@ -78,9 +78,8 @@ class Shape(NamedTuple):
     @property
     def child_work(self) -> float:
         """About what one child costs, with ten sparse pivots."""
-        return (
-            1e4 + 40.0 * (self.side_slices + self.end_slices) + 120 * (self.rows + self.variables)
-        )
+        slices = self.side_slices + self.end_slices
+        return 1e4 + 40.0 * slices + 120 * (self.rows + self.variables)
 
 
 _SMALLEST = Shape(24, 40, 128, 128)
@@ -102,11 +101,6 @@ class TreeShapes:
     def __init__(self, headroom: float = 1.0) -> None:
         self._headroom = headroom
         self._known: list[Shape] = []
-
-    def copy(self) -> "TreeShapes":
-        other = TreeShapes(self._headroom)
-        other._known = self._known.copy()
-        return other
 
     def shape_for(self, needed: Shape, work_ahead: float = 0.0, *, may_grow: bool = False) -> Shape:
         """The least known shape that fits, unless a new one would repay its compilation.
@@ -157,7 +151,7 @@ def pack(model: Presolved, shape: Shape, seed: int) -> Packed:
     row_lower = rows(model.rows.lower / row_unit, -np.inf)
     row_upper = rows(model.rows.upper / row_unit, np.inf)
     cost = variables(cost / energy_unit)
-    sides = _sides(matrix, row_lower, row_upper, cost)
+    sides = _sides(Rows(matrix, row_lower, row_upper), cost)
     ends = sides.T.tocsr()
     least, most = model.least / unit, model.most / unit
     lower, upper = loosened(model.lower / unit, model.upper / unit, least, most)
@@ -199,12 +193,12 @@ def pack(model: Presolved, shape: Shape, seed: int) -> Packed:
     return Packed(arrays, unit, row_unit, energy_unit)
 
 
-def _sides(
-    matrix: sparse.csr_array, lower: Floats, upper: Floats, cost: Floats
-) -> sparse.csr_array:
+def _sides(rows: Rows, cost: Floats) -> sparse.csr_array:
     """The sizes by side and end, as `NodeModel` defines them. A missing limit has none."""
-    signed = sparse.vstack([matrix, -matrix, sparse.csr_array(cost[None])], format="coo")
-    kept = np.isfinite(np.concatenate([upper, lower, [0]]))[signed.row] & (signed.data != 0)
+    signed = sparse.vstack([rows.matrix, -rows.matrix, sparse.csr_array(cost[None])], format="coo")
+    kept = np.isfinite(np.concatenate([rows.upper, rows.lower, [0]]))[signed.row] & (
+        signed.data != 0
+    )
     end = signed.col + len(cost) * (signed.data < 0)
     elements = np.abs(signed.data[kept]), (signed.row[kept], end[kept])
     return sparse.csr_array(elements, (signed.shape[0], 2 * len(cost)))
@@ -217,10 +211,8 @@ def _slices_per_line(lines: sparse.csr_array) -> Indices:
 def _sliced(lines: sparse.csr_array, count: int) -> Slices:
     slices, lengths = _slices_per_line(lines), np.diff(lines.indptr)
     within = np.arange(lines.nnz) - np.repeat(lines.indptr[:-1], lengths)
-    at = (
-        within % _SLICE_WIDTH,
-        np.repeat(slices.cumsum() - slices, lengths) + within // _SLICE_WIDTH,
-    )
+    first_slice = np.repeat(slices.cumsum() - slices, lengths)
+    at = within % _SLICE_WIDTH, first_slice + within // _SLICE_WIDTH
     index, size = np.zeros((_SLICE_WIDTH, count), np.uint32), np.zeros((_SLICE_WIDTH, count))
     index[at], size[at] = lines.indices, lines.data
     # The padding adds zeros, and is spread over the lines so that no sum waits for the last.

@@ -13,7 +13,7 @@ import numpy as np
 
 from mc2jax.checks import certificates
 from mc2jax.errors import InputError
-from mc2jax.integer.nodes.program import programs_for
+from mc2jax.integer.nodes.program import compiled_survivors
 from mc2jax.integer.presolve.rewriting import snapped
 from mc2jax.integer.presolve.tightening import Presolved, presolve
 from mc2jax.integer.tree.expansion import Expander, Frontier
@@ -142,29 +142,6 @@ class BranchingTree:
         """The largest size of a pass that fits in the memory set aside for a frontier."""
         return 1 if self.is_empty else min(self.expander.largest_size, _PADDED_COUNTS[-1] // 2)
 
-    def start(
-        self,
-        size: int,
-        score: NodeScore,
-        seed: Seed = 0,
-        *,
-        cutoff: Callable[[], float] | None = None,
-        root: Frontier | None = None,
-    ) -> "Pass":
-        """Begin a pass.
-
-        Args:
-            size: The most nodes to keep of each generation. It is held to `largest_size`.
-            score: Decides which nodes are likely to be kept.
-            seed: For that choice.
-            cutoff: Asked before each chunk, so that the tree's own cutoff can be lowered.
-            root: The node to start from. By default it is the whole model.
-        """
-        if root is None and not self.is_empty:
-            root = self.expander.root()
-        size = min(size, self.largest_size)
-        return Pass(self, root, size, score, seed, cutoff or (lambda: self.cutoff))
-
     def points(self, z: Floats) -> Floats:
         """Presolved points, with their integers rounded, in the model's own variables."""
         model = self.expander.model
@@ -183,10 +160,15 @@ class _UnsolvedLeaf(NamedTuple):
 
 
 class Pass:
-    """One descent of the tree, made by `BranchingTree.start`. It pauses between calls of `run`.
+    """One descent of the tree, which pauses between calls of `run`.
+
+    Args:
+        size: The most nodes to keep of each generation. It is held to the tree's `largest_size`.
+        score: Decides which nodes are likely to be kept, with the `seed`.
+        cutoff: Asked before each chunk, so that the tree's own cutoff can be lowered.
+        root: The node to start from. By default it is the whole model.
 
     Attributes:
-        size: The most nodes that it keeps of each generation.
         cutoff: Nodes whose bound is worse are pruned. It never rises.
         work: What it has cost so far.
         has_dropped: Whether any node was lost without proof that it held no solution.
@@ -198,20 +180,21 @@ class Pass:
     def __init__(
         self,
         tree: BranchingTree,
-        root: Frontier | None,
         size: int,
         score: NodeScore,
-        seed: Seed,
-        wanted_cutoff: Callable[[], float],
+        seed: Seed = 0,
+        *,
+        cutoff: Callable[[], float] | None = None,
+        root: Frontier | None = None,
     ) -> None:
-        self._tree, self.size, self._score = tree, size, score
+        self._tree, self.size, self._score = tree, min(size, tree.largest_size), score
         self._rng = np.random.default_rng(seed)
-        self.cutoff, self._wanted_cutoff = tree.cutoff, wanted_cutoff
+        self.cutoff, self._wanted_cutoff = tree.cutoff, cutoff or (lambda: tree.cutoff)
         self.work, self.num_solved_alone = 0.0, 0
         self.has_dropped = self._has_abandoned = False
         self.candidates = np.zeros((0, tree.problem.num_variables))
         self.unbounded: Result | None = None
-        self._parents = root
+        self._parents = tree.expander.root() if root is None and not tree.is_empty else root
         self._children: list[Frontier] = []
         self._root_bound, self._root_fractional = -math.inf, 1
         self._relaxations: list[Floats] = []
@@ -343,7 +326,7 @@ class Pass:
         log_worth[:count] = children.log_weight + self._score(features)
         key = self._rng.integers(2**32, size=2, dtype=np.uint32)
         self._tree.spend(self._tree.costs.call + _WATER_FILLING_WORK_PER_CHILD * padded)
-        survivors = programs_for(self._tree.run.policy.platform).survivors
+        survivors = compiled_survivors(self._tree.run.policy.platform)
         return np.asarray(survivors(key, log_worth, np.int32(self.size)))[:count]
 
     def _lose(self, bound: float) -> None:
@@ -402,6 +385,6 @@ def solve_by_pivots(
     continuous: Problem, run: RunContext, shapes: TreeShapes
 ) -> tuple[Leaves, bool]:
     """Solve a model without integers by one call of the tree. Says whether that settled it."""
-    tree_pass = BranchingTree(continuous, run, shapes=shapes).start(1, for_optimising)
+    tree_pass = Pass(BranchingTree(continuous, run, shapes=shapes), 1, for_optimising)
     leaves = next(tree_pass.run(), Leaves.empty(continuous.num_variables))
     return leaves, tree_pass.is_complete

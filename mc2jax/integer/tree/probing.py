@@ -10,7 +10,7 @@ import numpy as np
 
 from mc2jax.integer.tree import scores
 from mc2jax.integer.tree.expansion import Frontier
-from mc2jax.integer.tree.passes import BranchingTree
+from mc2jax.integer.tree.passes import BranchingTree, Pass
 from mc2jax.model.problem import Floats
 
 _PASS_SIZE = 32
@@ -47,7 +47,7 @@ def probe(tree: BranchingTree, rng: np.random.Generator) -> Generator[Floats, No
 def _is_empty(
     tree: BranchingTree, node: Frontier, rng: np.random.Generator
 ) -> Generator[Floats, None, bool]:
-    tree_pass = tree.start(_PASS_SIZE, scores.for_optimising, rng.integers(2**32), root=node)
+    tree_pass = Pass(tree, _PASS_SIZE, scores.for_optimising, rng.integers(2**32), root=node)
     for leaves in tree_pass.run(chunk=4 * tree.costs.call):
         points = np.concatenate([leaves.x, tree_pass.candidates])
         yield points

@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mc2jax.checks import certificates
 from mc2jax.integer.presolve.tightening import Presolved, Rows, presolve_again
 from mc2jax.integer.tree import scores
 from mc2jax.integer.tree.cuts import rounding_cuts
 from mc2jax.integer.tree.expansion import Expansion
 from mc2jax.integer.tree.packing import Shape, suits_cuts
-from mc2jax.integer.tree.passes import BranchingTree
+from mc2jax.integer.tree.passes import BranchingTree, Pass
 from mc2jax.integer.tree.probing import probe
-from mc2jax.model.problem import Floats
+from mc2jax.model.problem import Floats, Problem
 from mc2jax.results.incumbent import Infeasible
 from mc2jax.results.result import Result
 
@@ -33,6 +34,41 @@ _TRIAL_WORK, _PROMISING_SIZE = 1.5e9, 64
 _LARGE_SIZE, _COSTLY_PASS = 4096, 1e8
 # The continuous solver is slow, so a pass that can prove nothing gives it only this many leaves.
 _MOST_SOLVED_ALONE = 2
+# A cutoff lies this share of a step above the next energy, so that rounding cannot prune it.
+_MARGIN = 1e-3
+
+
+class Cutoffs:
+    """The cutoff that a known solution allows, and the energy that a bound rounds up to.
+
+    Every solution's energy is `origin` plus a whole number of steps, unless `step` is 0. `gap` is
+    the relative gap at which the user is content.
+    """
+
+    def __init__(self, problem: Problem, model: Presolved, gap: float) -> None:
+        self.problem, self.gap = problem, gap
+        self.origin, self.step = model.constant, model.energy_step
+
+    def below(self, energy: float) -> float:
+        """The cutoff, given a solution with this energy: nodes whose bound is worse are pruned."""
+        if energy == math.inf:
+            return energy
+        yardstick = certificates.yardstick(self.problem, self.problem.sign * energy)
+        # With no objective the yardstick is 0, and any cutoff under the energy will do.
+        proof = certificates.GAP_TOLERANCE * yardstick or 1.0
+        # A little inside the gap, so that a finished tree is sure to have closed it.
+        cutoff = energy - 0.9 * max(proof, self.gap * max(1, abs(energy)))
+        if not self.step:
+            return cutoff
+        steps = np.round((energy - self.origin) / self.step)
+        return min(cutoff, self.origin + self.step * (steps - 1 + _MARGIN))
+
+    def raised(self, bound: float) -> float:
+        """The least energy that a solution can have, given that it is at least `bound`."""
+        if not self.step or not math.isfinite(bound):
+            return bound
+        steps = np.ceil((bound - self.origin) / self.step - _MARGIN / 2)
+        return max(bound, self.origin + self.step * steps)
 
 
 class Root(NamedTuple):
@@ -118,7 +154,7 @@ class TreeSearch:
                 uncut, needs_cuts = model, suits_cuts(model)
                 continue
             began, cutoff = tree.work, self.cutoff
-            if (yield from self._run_pass(self._size)):
+            if (yield from self._run_pass()):
                 return
             needs_probes = self.cutoff == math.inf and self._size >= _PROMISING_SIZE
             # A pass that was cheap, or that found nothing, is no reason to grow slowly.
@@ -138,9 +174,8 @@ class TreeSearch:
                 self.has_no_bound, self.has_relaxation = self.bound == -math.inf, True
             if root.is_solved[0] or not self.has_relaxation:
                 self.root = Root(uncut, root.z[0], tree.expander.reduced_costs(), self.bound)
-            yield tree.points(
-                np.concatenate([root.z[:1][root.is_whole[:1]], tree.rounder.round(root.z[0])])
-            )
+            as_solved = root.z[:1][root.is_whole[:1]]
+            yield tree.points(np.concatenate([as_solved, tree.rounder.round(root.z[0])]))
             # Pivots that stop with work to spare have failed, and more would not help.
             if root.is_solved[0] or tree.work - began < tree.costs.child:
                 return root
@@ -153,9 +188,8 @@ class TreeSearch:
         while len(bounds) <= _MOST_CUT_ROUNDS and np.isfinite(bounds[-1]) and root.is_solved[0]:
             model, z = tree.expander.model, root.z[0]
             distance = np.abs(z - z.round()) * model.whole
-            fractional = np.argsort(-distance)[
-                : min(_MOST_TABLEAU_CUTS, (distance > _LEAST_FRACTION).sum())
-            ]
+            count = min(_MOST_TABLEAU_CUTS, (distance > _LEAST_FRACTION).sum())
+            fractional = np.argsort(-distance)[:count]
             new = rounding_cuts(model, z, tree.expander.row_mixes(fractional), self._rng)
             tree.spend(_CUT_ROUND_WORK + _CUT_WORK_PER_NONZERO * model.rows.matrix.nnz)
             cuts = _binding(cuts, z)
@@ -198,10 +232,10 @@ class TreeSearch:
             return None
         return model.within(domain.lower[0], domain.upper[0])
 
-    def _run_pass(self, size: int) -> Generator[Floats, None, bool]:
+    def _run_pass(self) -> Generator[Floats, None, bool]:
         """Yield the points of one pass. Return whether it left nothing within the cutoff."""
         tree, seed = self._tree, self._rng.integers(2**32)
-        tree_pass = tree.start(size, scores.for_optimising, seed, cutoff=lambda: self.cutoff)
+        tree_pass = Pass(tree, self._size, scores.for_optimising, seed, cutoff=lambda: self.cutoff)
 
         def is_futile() -> bool:
             return tree_pass.has_dropped and tree_pass.num_solved_alone >= _MOST_SOLVED_ALONE
