@@ -17,20 +17,20 @@ CHOICE = Problem([0, 0], [[1, 1]], 0, 1.5, upper=1, integrality=[1, 0])
 CUT = Problem(
     np.ones(101), hessian=-3 * (np.eye(101, k=1) + np.eye(101, k=-1)), upper=1, integrality=1
 )
-CALLS = {
-    "stochastic.one_stage:run_copies": lambda: farmer.solve(20),
-    "stochastic.portfolio:_run_chunk": lambda: mc2jax.optimize_portfolio([0.1, 0.1], np.eye(2)),
-    "integer.search.sweeping:_chunk": lambda: mc2jax.solve(CUT),
-    "sampling.frozen:run_chains": lambda: mc2jax.sample(CHOICE),
-}
+CALLS = [
+    ("stochastic.one_stage:_run_chunk", lambda: farmer.solve(20)),
+    ("stochastic.one_stage:_run_chunk", lambda: mc2jax.optimize_portfolio([0.1, 0.1], np.eye(2))),
+    ("integer.search.sweeping:_chunk", lambda: mc2jax.solve(CUT)),
+    ("sampling.frozen:run_chains", lambda: mc2jax.sample(CHOICE)),
+]
 
 
 class Lowered(Exception):
     pass
 
 
-@pytest.mark.parametrize("name", CALLS)
-def test_it_lowers_with_the_arguments_of_a_real_call(name, monkeypatch):
+@pytest.mark.parametrize(("name", "call"), CALLS)
+def test_it_lowers_with_the_arguments_of_a_real_call(name, call, monkeypatch):
     program = pkgutil.resolve_name(f"mc2jax.{name}")
 
     def lower(*arguments, **keywords):
@@ -38,7 +38,7 @@ def test_it_lowers_with_the_arguments_of_a_real_call(name, monkeypatch):
 
     monkeypatch.setattr(f"mc2jax.{name.replace(':', '.')}", lower)
     with pytest.raises(Lowered) as caught:
-        CALLS[name]()
+        call()
     assert caught.value.args[0].platforms == ("cuda",)
     module = caught.value.args[0].mlir_module()
     assert "callback" not in module

@@ -13,7 +13,7 @@ from mc2jax.geometry.polytope import EXACT
 from mc2jax.geometry.program import Program, as_arrays, as_minimisation
 from mc2jax.random.derivatives import no_derivative
 from mc2jax.results.result import Status
-from mc2jax.simplex.search import SearchLimits, Start, cold_start, scale_and_factorise, search
+from mc2jax.simplex.search import SearchLimits, Start, scale_and_factorise, search
 from mc2jax.simplex.statuses import INFEASIBLE, OPTIMAL, UNBOUNDED, statuses
 
 _ONLY_ONCE = "The slope of solve_program", "only the objective itself has a derivative"
@@ -159,7 +159,9 @@ def solve_program(
 
 @jax.jit
 def _solve(key: Array, program: Program, start: Start | None, limits: SearchLimits) -> Solution:
-    start = cold_start(program) if start is None else start
+    if start is None:
+        _, lower, upper = as_minimisation(program).polytope
+        start = Start(is_nonbasic=lower == upper, entries=jnp.zeros_like(lower))
     found = search(key, program, scale_and_factorise(program, start), limits)
     counts = found.sweeps, found.swaps, found.pivots
     vectors = found.x, found.duals, found.reduced_costs, found.ray

@@ -207,12 +207,8 @@ def run(
         annealed = solve(price, seed=seed)
         assert fixed.samples is not None and annealed.x is not None
         kept[price] = fixed.samples.draws[0, 2500:, 0]
-        numbers = (
-            grid[curves[price].argmax()],
-            kept[price].mean(),
-            annealed.x[0],
-            annealed.objective,
-        )
+        best = grid[curves[price].argmax()]
+        numbers = best, kept[price].mean(), annealed.x[0], annealed.objective
         table.append([f"{price:g}", *(f"{number:.2f}" for number in numbers)])
     if figure is not None:
         _draw(figure, seed, grid, curves, kept)
@@ -238,9 +234,8 @@ def _draw(
         profits.plot(grid, curve, label=f"k = {price:g}")
     profits.set(title="expected profit", xlabel="x")
     profits.legend(fontsize="x-small")
-    for axes, (price, draws) in zip(
-        np.atleast_1d(bottom.subplots(1, len(kept))), kept.items(), strict=True
-    ):
+    histograms = np.atleast_1d(bottom.subplots(1, len(kept)))
+    for axes, (price, draws) in zip(histograms, kept.items(), strict=True):
         law = (np.maximum(curves[price], 0) / curves[price].max()) ** 20
         axes.hist(draws, 25, range=(0, 100), density=True, alpha=0.6)
         axes.plot(grid, law / np.trapezoid(law, grid), "black", linewidth=1)

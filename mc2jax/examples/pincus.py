@@ -19,33 +19,19 @@ def problem(cost: tuple[float, float]) -> Problem:
 
 def run(seed: int, figure: "Figure | None" = None) -> list[Block]:
     """Tabulate the example's results, and draw them if there is a figure."""
-    table = [("case", "mean x", "primal Ĝ", "mean π", "dual Ĝ", "d/κ")]
+    table = [["case", "mean x", "primal Ĝ", "mean π", "dual Ĝ", "d/κ"]]
     for case, cost in CASES.items():
         primal, dual = (
             estimate(problem(cost), 1000.0, dual=flag, seed=seed) for flag in (False, True)
         )
         mean = f"({primal.mean[0]:.3f}, {primal.mean[1]:.3f})"
-        table.append(
-            (
-                case,
-                mean,
-                f"{primal.value:.4f}",
-                f"{dual.mean[0]:.4f}",
-                f"{dual.value:.4f}",
-                f"{dual.bias:g}",
-            )
-        )
+        values = (f"{number:.4f}" for number in (primal.value, dual.mean[0], dual.value))
+        table.append([case, mean, *values, f"{dual.bias:g}"])
     if figure is not None:
         for axes, (case, cost) in zip(figure.subplots(1, 3), CASES.items(), strict=True):
             for samples in sample(problem(cost), [0.1, 0.5, 2.0], seed=seed):
-                axes.hist(
-                    samples["x2"].ravel(),
-                    40,
-                    range=(0, 2),
-                    density=True,
-                    histtype="step",
-                    label=f"κ = {samples.kappa:g}",
-                )
+                draws, label = samples["x2"].ravel(), f"κ = {samples.kappa:g}"
+                axes.hist(draws, 40, range=(0, 2), density=True, histtype="step", label=label)
             axes.set(title=case, xlabel="x₂")
             axes.legend()
     return [table]

@@ -12,7 +12,7 @@ from mc2jax.checks.models import constraints_of
 from mc2jax.checks.specks import speck_warning
 from mc2jax.drivers.schedules import Gated
 from mc2jax.linear.cooling import BasisName, Cooling, PaddedShapes
-from mc2jax.linear.finishing import Finish, Snapshot
+from mc2jax.linear.finishing import Finish
 from mc2jax.linear.sparse_cooling import SparseCooling, cooling_for
 from mc2jax.model.problem import Floats, Mask, Problem
 from mc2jax.presolve.feasibility import as_system, find_feasible, improving_ray
@@ -94,8 +94,8 @@ def solve_continuous(
     elif reduction.energy_scale == 0:
         # The objective is constant, so any point is optimal and only its duals are missing.
         nothing = np.zeros(len(reduction.lower))
-        centre = Snapshot(reduction.tableau(), nothing, nothing + 1, 1.0)
-        _try_face(incumbent, reduction, centre, nothing > 0)
+        centre = Finish(reduction, reduction.tableau(), nothing, nothing + 1, 1.0)
+        _try_face(incumbent, centre, nothing > 0)
         yield incumbent.result()
     elif reduction.squares.is_convex:
         for attempt in range(len(_PASSES)):
@@ -120,11 +120,8 @@ def _anneal(
     schedule = Gated(first, 1e60 * first, lag, 2.0 if convex else lag)
     cooling = cool(reduction, key=run.key(attempt), schedule=schedule, sweeps=sweeps)
     earlier: list[tuple[float, Floats]] = []
-    relative_gap, tries_since_proof, finest = (
-        math.inf,
-        0,
-        _FINEST_GAP if convex else _FINEST_NONCONVEX_GAP,
-    )
+    relative_gap, tries_since_proof = math.inf, 0
+    finest = _FINEST_GAP if convex else _FINEST_NONCONVEX_GAP
     # An objective that hardly varies is cold from the start, and still needs its certificate.
     while (
         relative_gap > finest or len(earlier) < _FEWEST_SNAPSHOTS
@@ -149,10 +146,10 @@ def _anneal(
                 # A tight limit's slack falls as 1/κ and a loose one's stays, so 1/√κ parts them.
                 tight = (slack * math.sqrt(kappa / then) < before)[reduction.source]
                 mean = reduction.entries(cooling.positions.mean(axis=0))
-                now = Snapshot(cooling.tableau(), mean, cooling.scale, kappa)
+                finish = Finish(reduction, cooling.tableau(), mean, cooling.scale, kappa)
                 # On a large model the bound of a wrong guess is dear, and weak until it is cold.
                 wants_bound = not is_large(*reduction.shape) or relative_gap < 1e-2
-                is_proved = _try_face(incumbent, reduction, now, tight, wants_bound)
+                is_proved = _try_face(incumbent, finish, tight, wants_bound)
                 tries_since_proof += is_proved or tries_since_proof > 0
             earlier.append((kappa, slack))
         result = incumbent.result(message="" if convex else _NOT_CONVEX)
@@ -162,11 +159,9 @@ def _anneal(
             return
 
 
-def _try_face(
-    incumbent: Incumbent, reduction: Reduction, now: Snapshot, tight: Mask, wants_bound: bool = True
-) -> bool:
+def _try_face(incumbent: Incumbent, finish: Finish, tight: Mask, wants_bound: bool = True) -> bool:
     """Offer what a guess of the tight limits gives, and say whether it proves the optimum."""
-    problem, finish = reduction.problem, Finish(reduction, now)
+    reduction, problem = finish.reduction, finish.reduction.problem
     try:
         candidate = finish.face_point(tight)
         if candidate is None and not wants_bound:
@@ -188,10 +183,8 @@ def _try_face(
 
 def _drop_poor_modes(cooling: Cooling) -> None:
     """Move chains whose mode has lost all weight to the best chains, as all share one basis."""
-    reduction = cooling.reduction
-    energy = reduction.problem.sign * reduction.problem.objective(
-        reduction.candidate(cooling.positions)
-    )
+    reduction, problem = cooling.reduction, cooling.reduction.problem
+    energy = problem.sign * problem.objective(reduction.candidate(cooling.positions))
     excess = cooling.kappa * (energy - energy.min())
     good = np.flatnonzero(excess < 20 + 10 * math.sqrt(reduction.dimension))
     chains = np.arange(len(energy))

@@ -1,6 +1,7 @@
 """Anneals a reduced model in compiled chunks, handing control back between them."""
 
 import abc
+import dataclasses
 from typing import Literal
 
 import jax
@@ -37,24 +38,28 @@ class PaddedShapes:
         return min(known for known in self._shapes if known[0] >= rows and known[1] >= size)
 
 
+@dataclasses.dataclass(eq=False)
 class BaseCooling(abc.ABC):
     """Chains on a reduced model, and the coordinates that they are in just now.
 
     A chunk's length depends on the model's size and not on the clock, so a seed fixes the run.
     """
 
-    def __init__(
-        self,
-        reduction: Reduction,
-        run: RunContext,
-        key: jax.Array,
-        schedule: Gated,
-        sweeps: int,
-        tilted: bool,
-    ) -> None:
-        self.reduction, self._run, self._key = reduction, run, key
-        self._schedule, self._sweeps, self._tilted = schedule, sweeps, tilted
-        self.kappa, self.lag, self.stage = float(np.asarray(schedule.start)), 1.0, 0
+    reduction: Reduction
+    run: RunContext
+    key: Array
+    schedule: Gated
+    chains: int
+    sweeps: int
+    tilted: bool = True
+
+    def __post_init__(self) -> None:
+        self.kappa, self.lag, self.stage = float(np.asarray(self.schedule.start)), 1.0, 0
+        self._enter(self.reduction, np.zeros((self.chains, self.reduction.dimension)))
+
+    @abc.abstractmethod
+    def _enter(self, reduction: Reduction, positions: Floats) -> None:
+        """Take up these coordinates, with the chains at these positions."""
 
     @abc.abstractmethod
     def advance(self) -> None:
@@ -72,9 +77,9 @@ class BaseCooling(abc.ABC):
 
     def settle_at(self, kappa: float, chunks: int) -> None:
         """Cool to `kappa`, and run that many chunks there."""
-        self._schedule = self._schedule._replace(stop=kappa)
+        self.schedule = self.schedule._replace(stop=kappa)
         while chunks:
-            self._run.report(f"warming up, κ = {self.kappa:.3g}", 0)
+            self.run.report(f"warming up, κ = {self.kappa:.3g}", 0)
             self.advance()
             chunks -= self.kappa >= 0.999 * kappa
 
@@ -84,51 +89,36 @@ class BaseCooling(abc.ABC):
         return tableau
 
 
+@dataclasses.dataclass(eq=False)
 class Cooling(BaseCooling):
     """Chains whose dense tableau stays on the device, and is pivoted there after every stage."""
 
-    _state: AnnealingState
-
-    def __init__(
-        self,
-        reduction: Reduction,
-        run: RunContext,
-        key: jax.Array,
-        schedule: Gated,
-        *,
-        chains: int,
-        sweeps: int,
-        basis: BasisName = "slack",
-        tilted: bool = True,
-        shapes: PaddedShapes | None = None,
-    ) -> None:
-        super().__init__(reduction, run, key, schedule, sweeps, tilted)
-        self._shapes, self._basis = shapes or PaddedShapes(), basis
-        self._enter(reduction, np.zeros((chains, reduction.dimension)))
+    basis: BasisName = "slack"
+    shapes: PaddedShapes = dataclasses.field(default_factory=PaddedShapes)
+    _state: AnnealingState = dataclasses.field(init=False)
 
     def advance(self) -> None:
-        if self.stage and self.scale.min() < 10 * np.finfo(self._run.dtype).eps ** 0.4:
+        if self.stage and self.scale.min() < 10 * np.finfo(self.run.dtype).eps ** 0.4:
             self._enter(*self.reduction.recentred(self.positions, self.scale))
-        chains = len(self.positions)
-        costs = self._run.policy.sweep
-        work = self._sweeps * (
+        chains, costs = self.chains, self.run.policy.sweep
+        work = self.sweeps * (
             costs.element * self.kernel.basis.tableau.size
             + costs.linear_draw * self.kernel.polytope.dimension
         )
         # The kernel's energy is `energy_factor` times the model's, to keep float32 in range.
-        start, stop, lag, max_growth = map(float, np.asarray(self._schedule))
+        start, stop, lag, max_growth = map(float, np.asarray(self.schedule))
         start, stop = start / self.energy_factor, min(stop / self.energy_factor, 1e30)
         schedule = Gated(start, stop, lag * self._dilution, max_growth)
         # Placed as the results will be, the first kernel needs no compilation of its own.
-        mesh = self._run.mesh_for(chains, work)
+        mesh = self.run.mesh_for(chains, work)
         kernel = jax.device_put(self._state.kernel, mesh and NamedSharding(mesh, PartitionSpec()))
         state, _ = anneal(
-            self._key,
+            self.key,
             kernel,
             self._state,
             schedule,
-            num_stages=int(np.clip(self._run.policy.annealing.chunk / (work * chains), 4, 8)),
-            num_sweeps=self._sweeps,
+            num_stages=int(np.clip(self.run.policy.annealing.chunk / (work * chains), 4, 8)),
+            num_sweeps=self.sweeps,
             num_records=1,
             mesh=mesh,
         )
@@ -178,19 +168,17 @@ class Cooling(BaseCooling):
 
     def _enter(self, reduction: Reduction, positions: Floats) -> None:
         self.reduction, self.energy_factor = reduction, self.kappa
-        dtype = self._run.dtype
+        dtype = self.run.dtype
         rows, size = reduction.shape
-        shape = self._shapes.shape_for(rows, size)
+        shape = self.shapes.shape_for(rows, size)
         self._real = np.append(np.arange(size), shape[1] + np.arange(rows))
         # Padding adds coordinates that never lag.
         self._dilution = (size / shape[1]) ** 0.5
-        axes = (
-            np.linalg.inv(reduction.lift.matrix[reduction.axes].toarray())
-            if self._basis == "axes"
-            else None
-        )
+        axes = None
+        if self.basis == "axes":
+            axes = np.linalg.inv(reduction.lift.matrix[reduction.axes].toarray())
         model = prepare_reduced(
-            reduction, dtype, self.kappa, shape, directions=axes, tilted=self._tilted
+            reduction, dtype, self.kappa, shape, directions=axes, tilted=self.tilted
         )
         padded = on_host(np.pad(positions, ((0, 0), (0, shape[1] - size))).astype(dtype))
         # The first sweep computes the energies, and any state beats the infinite best.

@@ -6,7 +6,6 @@ fails its check and the annealing goes on.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -25,22 +24,20 @@ Newton = Callable[[Floats], Floats]
 _MOST_FACTORISED = 1500
 
 
-class Snapshot(NamedTuple):
-    """The chains at one κ: their basis, and each entry's mean value and the size of its moves."""
-
-    tableau: AnyTableau
-    entries: Floats
-    scale: Floats
-    kappa: float
-
-
 class Finish:
-    """The candidates that one snapshot suggests."""
+    """The candidates from chains at one κ, by their basis and each entry's mean and move size."""
 
-    def __init__(self, reduction: Reduction, snapshot: Snapshot) -> None:
-        self._reduction = reduction
-        self._tableau, self._entries, self._scale, self._kappa = snapshot
-        below, above = self._entries - reduction.lower, reduction.upper - self._entries
+    def __init__(
+        self,
+        reduction: Reduction,
+        tableau: AnyTableau,
+        entries: Floats,
+        scale: Floats,
+        kappa: float,
+    ) -> None:
+        self.reduction, self._tableau = reduction, tableau
+        self._entries, self._scale, self._kappa = entries, scale, kappa
+        below, above = entries - reduction.lower, reduction.upper - entries
         self._side = np.where(below <= above, 1.0, -1.0)
         self._limit = np.where(below <= above, reduction.lower, reduction.upper)
 
@@ -49,13 +46,12 @@ class Finish:
 
         None if that point is plainly outside the set. For a linear objective it is a vertex.
         """
-        reduction, tableau = self._reduction, self._tableau
+        reduction, tableau = self.reduction, self._tableau
         step = np.where(tight, self._limit - self._entries, 0)[tableau.nonbasic]
         entries = self._entries + tableau.motion(step, len(tight))
-        newton = (
-            self._newton_on_face(~tight[tableau.nonbasic]) if reduction.curvature.any() else None
-        )
-        if newton is not None:
+        newton = None
+        if reduction.curvature.any():
+            newton = self._newton_on_face(~tight[tableau.nonbasic])
             entries = entries + tableau.motion(newton(self._gradient(entries)), len(entries))
         breach = np.maximum(reduction.lower - entries, entries - reduction.upper)
         size = 1 + np.abs(reduction.system.entries(reduction.lift.origin)[reduction.source])
@@ -72,18 +68,16 @@ class Finish:
     def central_duals(self) -> tuple[Floats, Floats]:
         """The mean point, and duals on every limit, whose bound is about d/κ from its value."""
         multipliers = self._basic_multipliers(self._entries, np.isfinite(self._limit))
-        nothing = np.zeros(len(self._entries), bool)
-        return self._in_model_terms(
-            self._tableau.nonbasic, self._entries, nothing, multipliers, None
-        )
+        nonbasic, nothing = self._tableau.nonbasic, np.zeros(len(self._entries), bool)
+        return self._in_model_terms(nonbasic, self._entries, nothing, multipliers, None)
 
     def _gradient(self, entries: Floats) -> Floats:
-        gradient = self._reduction.curvature * entries
-        gradient[: self._reduction.dimension] += self._reduction.cost
+        gradient = self.reduction.curvature * entries
+        gradient[: self.reduction.dimension] += self.reduction.cost
         return self._tableau.derivative(gradient)
 
     def _newton_on_face(self, free: Mask) -> Newton:
-        tableau, curvature = self._tableau, self._kappa * self._reduction.curvature
+        tableau, curvature = self._tableau, self._kappa * self.reduction.curvature
         scale = self._scale[tableau.nonbasic][free]
         rates = scaled(tableau.rates[free], scale, np.ones(len(tableau.basic)))
         inverse = _inverse_hessian(
@@ -135,7 +129,7 @@ class Finish:
         The objective plays no part: it is constant on the optimal face. Returns the new nonbasic
         entries, all entries' values, and which are at a limit.
         """
-        lower, upper = self._reduction.lower, self._reduction.upper
+        lower, upper = self.reduction.lower, self.reduction.upper
         nonbasic = self._tableau.nonbasic.copy()
         loose = np.flatnonzero(~tight[nonbasic])
         tableau = self._tableau.dense(loose)
@@ -147,9 +141,7 @@ class Finish:
             is_real = np.abs(rates) * self._scale[entry] > 1e-7 * self._scale[basic]
             moving = is_real & ~tight[basic]
             room = np.where(rates > 0, upper[basic], lower[basic]) - entries[basic]
-            lengths = np.maximum(
-                np.divide(room, rates, out=np.full_like(room, np.inf), where=moving), 0
-            )
+            lengths = np.divide(room, rates, out=np.full_like(room, np.inf), where=moving).clip(0)
             to_limit = abs(self._limit[entry] - entries[entry])
             length = min(to_limit, lengths.min(initial=np.inf))
             if np.isinf(length):
@@ -172,16 +164,15 @@ class Finish:
         newton: Newton | None,
     ) -> tuple[Floats, Floats]:
         """Solve for x and the row duals from the model's own data, to shed rounding."""
-        reduction, problem = self._reduction, self._reduction.problem
+        reduction, problem = self.reduction, self.reduction.problem
         system, size = reduction.system, problem.num_variables
         normals, nonbasic = system.normals(), reduction.source[basis]
         values = system.entries(reduction.lift.origin)
         values[reduction.source] += reduction.unit * entries
         active = np.append(nonbasic, reduction.held)
         snap = np.append(at_limit[basis], np.ones(len(reduction.held), bool))
-        nearer = np.where(
-            values - system.lower <= system.upper - values, system.lower, system.upper
-        )
+        is_low = values - system.lower <= system.upper - values
+        nearer = np.where(is_low, system.lower, system.upper)
         targets = np.where(snap, nearer[active], values[active])
 
         square = normals[active].tocsc()
@@ -206,9 +197,8 @@ class Finish:
         # of it gives those duals the right sign and changes nothing else.
         # HiGHS's tolerance can leave some of the proof on entries that move, and there it would be
         # magnified. That part goes to the entries at their limits.
-        proof = np.where(
-            (reduction.pinned != 0) | (system.lower == system.upper), reduction.proof, 0
-        )
+        is_held = (reduction.pinned != 0) | (system.lower == system.upper)
+        proof = np.where(is_held, reduction.proof, 0)
         if reduction.pinned.any():
             proof[active] -= factor.solve(proof @ normals, trans="T")
         wrong = (reduction.pinned * duals < 0) & (reduction.pinned * proof > 0)

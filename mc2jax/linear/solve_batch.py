@@ -163,13 +163,10 @@ def _as_dense(name: str, value: Matrices) -> Floats:
 
 
 def _screen_hessians(batch: Batch, answers: BatchAnswers) -> None:
-    base = batch.base
+    base, size = batch.base, batch.base.num_variables
     if "hessian" in batch.varying:
         _refuse_asymmetric(batch.varying["hessian"], answers)
-    elif (
-        base.hessian is not None
-        and not as_squares(base.sign * base.hessian, len(base.cost)).is_convex
-    ):
+    elif base.hessian is not None and not as_squares(base.sign * base.hessian, size).is_convex:
         shape = "convex" if base.sense == "min" else "concave"
         raise InputError(f"the objective is not {shape}; `solve` takes such models one at a time")
 

@@ -48,39 +48,30 @@ def cooling_for(
     is_sparse &= basis == "slack"
     common = reduction, run, key, schedule
     if is_sparse and can_sweep_sparsely(reduction, run, with_energy=True):
-        return SparseCooling(*common, chains=chains or _CHAINS, sweeps=sweeps, tilted=tilted)
+        return SparseCooling(*common, chains or _CHAINS, sweeps, tilted)
     chains = chains or run.policy.annealing.chains
-    return Cooling(*common, chains=chains, sweeps=sweeps, basis=basis, tilted=tilted, shapes=shapes)
+    return Cooling(*common, chains, sweeps, tilted, basis, shapes or PaddedShapes())
 
 
 class SparseCooling(BaseCooling):
     """Chains whose coordinates are always the basis that they sweep, so its rows are the rates."""
 
-    def __init__(
-        self,
-        reduction: Reduction,
-        run: RunContext,
-        key: jax.Array,
-        schedule: Gated,
-        *,
-        chains: int,
-        sweeps: int,
-        tilted: bool = True,
-    ) -> None:
-        super().__init__(reduction, run, key, schedule, sweeps, tilted)
-        self.positions = np.zeros((chains, reduction.dimension))
-        self._waited = 0
+    # Stages since κ last rose.
+    _waited = 0
+
+    def _enter(self, reduction: Reduction, positions: Floats) -> None:
+        self.reduction, self.positions = reduction, positions
 
     def advance(self) -> None:
         if self.stage:
-            self.reduction, self.positions = self.reduction.recentred(self.positions, self.scale)
+            self._enter(*self.reduction.recentred(self.positions, self.scale))
         # The kernel's energy is `factor` times the model's, to keep float32 in range.
-        factor, run = self.kappa, self._run
-        sweep = reduced_sweep(self.reduction, run, factor, tilted=self._tilted, overrelaxation=0.5)
-        chains = SparseChains(sweep, self.positions, run, self._key)
+        factor, run = self.kappa, self.run
+        sweep = reduced_sweep(self.reduction, run, factor, tilted=self.tilted, overrelaxation=0.5)
+        chains = SparseChains(sweep, self.positions, run, self.key)
         for _ in range(_STAGES):
             self._raise_kappa()
-            chains.advance(self.kappa / factor, _LONGER * self._sweeps, self.stage)
+            chains.advance(self.kappa / factor, _LONGER * self.sweeps, self.stage)
             stop_if_asked()
             self.positions, self.stage = chains.positions.astype(float), self.stage + 1
             self.lag = self._lag()
@@ -104,7 +95,7 @@ class SparseCooling(BaseCooling):
 
     def _raise_kappa(self) -> None:
         """`Gated.advance` on the host, where nothing needs compiling."""
-        _, stop, most_lag, max_growth = map(float, np.asarray(self._schedule))
+        _, stop, most_lag, max_growth = map(float, np.asarray(self.schedule))
         least_growth = FORCED_GROWTH if self._waited >= PATIENCE else 1
         growth = min(max(most_lag / self.lag, least_growth), max_growth)
         self.kappa = min(self.kappa * growth, stop)
@@ -117,7 +108,7 @@ class SparseCooling(BaseCooling):
         if reduction.curvature.any():
             squares = reduction.curvature * reduction.entries(self.positions.mean(axis=0))
             gradient = gradient + squares[:size] + squares[size:] @ reduction.rows
-        gradient = scale[:size] * (self.kappa * gradient + self._tilted * reduction.tilt)
+        gradient = scale[:size] * (self.kappa * gradient + self.tilted * reduction.tilt)
         rates = scaled(reduction.rows, 1 / scale[size:], scale[:size]).T
         squared = float(gradient @ iterate_shifted(rates, gradient, 0.25))
         return math.sqrt(max(squared, 1e-12) / size)

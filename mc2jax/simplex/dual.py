@@ -114,19 +114,6 @@ class EntryBounds(NamedTuple):
     far: Array
 
 
-class PivotReport(NamedTuple):
-    """How the pivots ended.
-
-    Attributes:
-        status: `SOLVED`; `BLOCKED` by a basic entry that cannot reach its bounds; `PAST_CUTOFF` if
-            the energy would pass the cutoff; or `UNFINISHED` when the work ran out.
-        multipliers: The entries' reduced costs, or if blocked a Farkas vector, shape (n + m,).
-    """
-
-    status: Array
-    multipliers: Array
-
-
 def _pivoted(tableau: Array, i: Array, j: Array, row: Array, column: Array) -> tuple[Array, Array]:
     """Exchange basic i with nonbasic j in a tableau (m, n), given that row and column.
 
@@ -208,11 +195,8 @@ def _on_bounds(solution: BasicSolution, bounds: EntryBounds) -> tuple[BasicSolut
 
     values = lax.fori_loop(0, count, follow, solution.basic_values)
     work = solution.work + count * _column_work(solution.tableau)
-    return (
-        solution._replace(nonbasic_values=nonbasic_values, basic_values=values, work=work),
-        low,
-        high,
-    )
+    solution = solution._replace(nonbasic_values=nonbasic_values, basic_values=values, work=work)
+    return solution, low, high
 
 
 class _State(NamedTuple):
@@ -325,11 +309,16 @@ def dual_simplex(
     cutoff: Array,
     most_work: Array,
     smallest_pivot: Array,
-) -> tuple[BasicSolution, PivotReport]:
+) -> tuple[BasicSolution, tuple[Array, Array]]:
     """Pivot from any basis to the one of least energy within the bounds, in float64.
 
     The energy only rises on the way, so the pivots stop once it would pass `cutoff`. They also
     stop when `solution.work` reaches `most_work`, and a later call can go on from there.
+
+    Returns:
+        The last basis, and a status with the entries' reduced costs, shape (n + m,). The status is
+        `SOLVED`, `PAST_CUTOFF`, `UNFINISHED` if the work ran out, or `BLOCKED` by a basic entry
+        that cannot reach its bounds, and then a Farkas vector takes the reduced costs' place.
     """
     solution, nonbasic_low, nonbasic_high = _on_bounds(solution, bounds)
     low, high, tolerance = (part[solution.basic] for part in bounds[:3])
@@ -347,19 +336,8 @@ def dual_simplex(
         return state, _next_step(state, cutoff, smallest_pivot)
 
     # Starting with no step keeps a second copy of the ratio test out of the program.
-    nonbasic_values, values, zero = solution.nonbasic_values, solution.basic_values, jnp.int32(0)
-    no_step = _Step(
-        zero,
-        zero,
-        nonbasic_values,
-        values,
-        energy,
-        nonbasic_values,
-        values,
-        energy,
-        zero,
-        jnp.int32(_BEGUN),
-    )
+    point, zero = (solution.nonbasic_values, solution.basic_values, energy), jnp.int32(0)
+    no_step = _Step(zero, zero, *point, *point, zero, jnp.int32(_BEGUN))
     state, step = lax.while_loop(goes_on, advance, (state, no_step))
 
     # The last step is taken by the multipliers alone: the tableau would only have to undo it.
@@ -368,6 +346,4 @@ def dual_simplex(
     price = jnp.where(step.status == PAST_CUTOFF, price, is_blocked * jnp.sign(step.need))
     of_nonbasic = jnp.where(is_blocked, 0, solution.reduced) - price * step.row
     of_basic = put(jnp.zeros_like(solution.basic_values), step.i, price)
-    return solution, PivotReport(
-        step.status, jnp.concatenate([of_nonbasic, of_basic])[solution.place]
-    )
+    return solution, (step.status, jnp.concatenate([of_nonbasic, of_basic])[solution.place])

@@ -65,13 +65,14 @@ def anneal_elastic(
     slopes = jnp.abs(chain.basis.derivative(gradient))
     broken_by = jnp.abs(chain.entries - jnp.clip(chain.entries, lower, upper))
     length = _typical(jnp.abs(chain.entries) + broken_by)
-    energy_scale, penalty = (
-        _typical(slopes) * length,
-        _PENALTY * jnp.maximum(slopes.max(), _typical(slopes)),
-    )
+    energy_scale = _typical(slopes) * length
+    penalty = _PENALTY * jnp.maximum(slopes.max(), _typical(slopes))
     # A box far from the start gives the law a finite mass where the objective is flat or unbounded.
     reach = _REACH * jnp.maximum(jnp.abs(chain.entries).max(), length)
     last = jnp.maximum(jnp.asarray(sweeps, lower.dtype) - 1, 1)
+
+    def cast(array: Array) -> Array:
+        return array.astype(dtype) if jnp.issubdtype(array.dtype, jnp.floating) else array
 
     def goes_on(chain: Chain) -> Array:
         return (chain.sweeps < sweeps) & (chain.steady < _PATIENCE)
@@ -95,7 +96,7 @@ def anneal_elastic(
         gradient += jnp.where(above, penalty, jnp.where(below, -penalty, 0))
         curvature = None if model.hessian is None else kappa * reduced_hessian(model.hessian, basis)
         law = _Law(Polytope(polytope.matrix, low, high), basis, kappa * gradient, curvature)
-        steps = _sweep(*_cast((law, entries, uniform[:size]), dtype)).astype(lower.dtype)
+        steps = _sweep(*jax.tree.map(cast, (law, entries, uniform[:size]))).astype(lower.dtype)
         entries += entries_at(basis, jnp.where(is_running, steps, 0))
 
         distance = jnp.minimum(jnp.abs(entries - lower), jnp.abs(entries - upper))
@@ -167,10 +168,3 @@ def _typical(sizes: Array) -> Array:
     """The mean of the sizes that are more than rounding, or 1 if there are none."""
     real = sizes > 1e-6 * sizes.max()
     return jnp.where(real.any(), jnp.mean(sizes, where=real), 1)
-
-
-def _cast(inputs: tuple[_Law, Array, Array], dtype: DTypeLike) -> tuple[_Law, Array, Array]:
-    def cast(array: Array) -> Array:
-        return array.astype(dtype) if jnp.issubdtype(array.dtype, jnp.floating) else array
-
-    return jax.tree.map(cast, inputs)

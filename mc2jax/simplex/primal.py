@@ -73,17 +73,14 @@ def _step(model: Minimisation, tolerances: PivotTolerances, state: PrimalState) 
     x = own if model.hessian is None else in_entry_order(basis, own, values)[:size]
     gradient = model.entry_gradient(x)
     pull = jnp.where(in_phase_one, sides, gradient[basic])
-    slopes = jnp.dot(tableau, pull, precision=EXACT) + jnp.where(
-        in_phase_one, 0, gradient[nonbasic]
-    )
+    slopes = jnp.dot(tableau, pull, precision=EXACT)
+    slopes += jnp.where(in_phase_one, 0, gradient[nonbasic])
     lengths = jnp.sqrt(1 + jnp.einsum("ji,ji->j", tableau, tableau, precision=EXACT))
     least = tolerances.slope * jnp.where(in_phase_one, 10, model.gradient_size(x).max())
     has_room = jnp.where(slopes > 0, own > lower[nonbasic], own < upper[nonbasic])
     leads_down = has_room & (jnp.abs(slopes) > least * lengths)
-    steepness = jnp.where(
-        leads_down, jnp.abs(slopes) / lengths * tolerances.preference[nonbasic], 0
-    )
-    j = jnp.argmax(steepness)
+    steepness = jnp.abs(slopes) / lengths * tolerances.preference[nonbasic]
+    j = jnp.argmax(jnp.where(leads_down, steepness, 0))
     moving = jnp.arange(size) == j
     direction, lowest = jnp.where(moving, -jnp.sign(slopes), 0), jnp.array(jnp.inf, own.dtype)
     if model.hessian is None:
@@ -92,10 +89,8 @@ def _step(model: Minimisation, tolerances: PivotTolerances, state: PrimalState) 
         between = (own > lower[nonbasic]) & (own < upper[nonbasic])
         moving = jnp.where(in_phase_one, moving, between | (moving & ~(between & leads_down).any()))
         newton, along = _newton(model.hessian, basis, slopes, moving, lengths)
-        direction, lowest = (
-            jnp.where(in_phase_one, direction, newton),
-            jnp.where(in_phase_one, lowest, along),
-        )
+        direction = jnp.where(in_phase_one, direction, newton)
+        lowest = jnp.where(in_phase_one, lowest, along)
         rates = jnp.dot(direction, tableau, precision=EXACT)
 
     # A broken basic entry stops the step where it is mended, and does not if it is getting worse.

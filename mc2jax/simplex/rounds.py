@@ -88,9 +88,8 @@ def pivot_and_check(
     def one_round(state: RoundsState) -> RoundsState:
         basis = lax.cond(for_any_item(state.rounds > 0), rebuilt, lambda same: same, state.basis)
         entries = nearest_vertex(model, basis, state.entries, state.rounds == 0)
-        tolerances = _tolerances(
-            polytope, constraints.floors / units, entries, state.rounds, state.attempts
-        )
+        floors = constraints.floors / units
+        tolerances = _tolerances(polytope, floors, entries, state.rounds, state.attempts)
         # Under `vmap` an item that is done still runs the round, but must not prolong it.
         most = jnp.where(goes_on(state), jnp.minimum(max_pivots - state.pivots, len(units) + 50), 0)
         change = jnp.where(state.attempts == 1, _perturbation(model, entries), 0)
@@ -113,9 +112,8 @@ def pivot_and_check(
     nowhere, zero = jnp.zeros_like(model.cost), jnp.int32(0)
     no_duals = jnp.zeros(len(basis.basic), dtype)
     nothing = Claim(jnp.int32(NO_SOLUTION), jnp.zeros((), dtype), nowhere, no_duals, nowhere)
-    return lax.while_loop(
-        goes_on, one_round, RoundsState(basis, entries, nothing, zero, zero, zero)
-    )
+    first = RoundsState(basis, entries, nothing, zero, zero, zero)
+    return lax.while_loop(goes_on, one_round, first)
 
 
 def _perturbation(model: Minimisation, entries: Array) -> Array:

@@ -80,12 +80,6 @@ class SearchLimits(NamedTuple):
         return cls(1 if warm else 2 + min(rows, size), max_sweeps, 50 * (rows + size) + 500)
 
 
-def cold_start(program: Program) -> Start:
-    """The origin, with the equalities and the fixed variables nonbasic."""
-    polytope = as_minimisation(program).polytope
-    return Start(polytope.lower == polytope.upper, jnp.zeros_like(polytope.lower))
-
-
 def scale_and_factorise(program: Program, start: Start) -> Factorised:
     """Scale a program's rows and variables, and pivot to the start's basis."""
     matrix, lower, upper = _with_a_row(as_minimisation(program).polytope)

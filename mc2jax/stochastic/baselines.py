@@ -1,7 +1,7 @@
 """The gradient methods that the paper compares with. Both are pure, and take Optax optimisers."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,18 +15,6 @@ from mc2jax.random.base import exact_products
 Omega = TypeVar("Omega")
 Utility = Callable[[Omega, Array], Array]
 Sampler = Callable[[Array, Array], Omega]
-
-
-class _Ascent(NamedTuple):
-    x: Array
-    memory: optax.OptState
-
-
-class _Projection(NamedTuple):
-    """A point, and how far each limit has pushed it so far."""
-
-    x: Array
-    pushes: Array
 
 
 def sample_average(
@@ -130,17 +118,18 @@ def _ascend(
     size = jnp.linalg.norm(jax.grad(loss)(x, jnp.array(0))) + 1e-30
     chosen = optimizer or optax.sgd(lambda step: 1 / (size * jnp.sqrt(1.0 + step)))
 
-    def update(now: _Ascent, step: Array) -> tuple[_Ascent, Array]:
-        change, memory = chosen.update(jax.grad(loss)(now.x, step), now.memory, now.x)
-        x = _project(polytope, now.x + change)
-        return _Ascent(x, memory), x
+    def update(carry: tuple[Array, optax.OptState], step: Array) -> tuple[tuple, Array]:
+        x, memory = carry
+        change, memory = chosen.update(jax.grad(loss)(x, step), memory, x)
+        x = _project(polytope, x + change)
+        return (x, memory), x
 
-    return lax.scan(update, _Ascent(x, chosen.init(x)), jnp.arange(num_steps))[1]
+    return lax.scan(update, (x, chosen.init(x)), jnp.arange(num_steps))[1]
 
 
 @exact_products
 def _project(polytope: Polytope, x: Array) -> Array:
-    """The nearest point of the polytope, by Hildreth's method: one limit at a time, with memory."""
+    """The nearest point of the polytope, by Hildreth's method: each limit redoes its last push."""
     if not len(polytope.matrix):
         return jnp.clip(x, polytope.lower, polytope.upper)
     normals = jnp.vstack([jnp.eye(len(x), dtype=x.dtype), polytope.matrix])
@@ -151,8 +140,8 @@ def _project(polytope: Polytope, x: Array) -> Array:
         new_push = jnp.clip(value, lower, upper) - value
         return x + (new_push - push) * normal / (normal @ normal + 1e-30), new_push
 
-    def one_pass(_: Array, now: _Projection) -> _Projection:
-        limits = normals, polytope.lower, polytope.upper, now.pushes
-        return _Projection(*lax.scan(one_limit, now.x, limits))
+    def one_pass(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, pushes = carry
+        return lax.scan(one_limit, x, (normals, polytope.lower, polytope.upper, pushes))
 
-    return lax.fori_loop(0, 50, one_pass, _Projection(x, jnp.zeros_like(polytope.lower))).x
+    return lax.fori_loop(0, 50, one_pass, (x, jnp.zeros_like(polytope.lower)))[0]

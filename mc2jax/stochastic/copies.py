@@ -10,11 +10,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import Mesh
 from jax.tree_util import Partial
 
-from mc2jax.drivers.mapping import map_batch, replicated
-from mc2jax.drivers.stepping import chain_keys
 from mc2jax.geometry.polytope import Polytope
 
 # Copies are handled this many at a time, so J can grow without recompiling.
@@ -75,21 +72,8 @@ class CopyChain(NamedTuple):
     saw_nan: Array
 
 
-@partial(jax.jit, static_argnames=("num_steps", "mesh"))
-def run_copies(
-    key: Array, target: CopyTarget, chains: CopyChain, num_steps: int, mesh: Mesh | None = None
-) -> tuple[CopyChain, Array]:
-    """Advance the chains. Also returns their positions, shape (chains, num_steps, d)."""
-
-    def run_chain(target: CopyTarget, item: tuple[Array, CopyChain]) -> tuple[CopyChain, Array]:
-        key, chain = item
-        return lax.scan(partial(_step, target), chain, jax.random.split(key, num_steps))
-
-    batch = chain_keys(key, len(chains.position)), chains
-    return replicated(map_batch(run_chain, target, batch, mesh), mesh)
-
-
-def _step(target: CopyTarget, chain: CopyChain, key: Array) -> tuple[CopyChain, Array]:
+def copy_step(target: CopyTarget, chain: CopyChain, key: Array) -> tuple[CopyChain, Array]:
+    """The chain after one step, and its position."""
     redraw = partial(_redraw_block, target, key)
     chain, log_density = lax.fori_loop(0, target.num_blocks, redraw, (chain, 0.0))
     move = partial(_move_decision, target, key, chain.seeds)

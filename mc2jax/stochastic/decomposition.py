@@ -11,10 +11,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from mc2jax.model.problem import Floats
-from mc2jax.model.two_stage import TwoStageProblem
 from mc2jax.presolve.feasibility import find_feasible
 from mc2jax.presolve.patterns import relaxation
-from mc2jax.results.incumbent import Infeasible
 from mc2jax.results.result import Result, Status
 from mc2jax.runtime.policy import SECOND
 from mc2jax.stochastic import reports
@@ -40,11 +38,8 @@ _VALUING_WORK, _FEWEST_VALUED = SECOND, 512
 
 
 def by_decomposition(recourse: Recourse, copies: int | None) -> Iterator[Result]:
-    """Yield ever better results for a model that minimises."""
-    try:
-        yield from _GrowingSamples(recourse, copies).results()
-    except Infeasible:
-        yield reports.infeasible()
+    """Ever better results for a model that minimises. Raises `Infeasible` if it has no decision."""
+    return _GrowingSamples(recourse, copies).results()
 
 
 class _GrowingSamples:
@@ -142,13 +137,12 @@ class _GrowingSamples:
 
     def _is_worthwhile(self, search: TrustRegionSearch, at_start: float, following: int) -> bool:
         """Whether to go on to a larger sample."""
-        if not self._affords(_FEWEST_ROUNDS * following):
+        solves = _FEWEST_ROUNDS * following
+        if not self._affords(solves):
             return False
         if self._copies or self._problem.law.size <= MAX_LISTED:
             return True
-        is_slight = (
-            self._recourse.work + _FEWEST_ROUNDS * following * self._work_each < _SLIGHT_WORK
-        )
+        is_slight = self._recourse.work + solves * self._work_each < _SLIGHT_WORK
         has_gained = at_start - search.cost.mean > _LITTLE_GAIN * abs(search.cost.mean)
         return is_slight or has_gained or search.sample.size < 512
 
@@ -211,13 +205,9 @@ class _GrowingSamples:
         subproblems = Subproblems(self._recourse, sample.scenarios)
         steps = np.abs(x) + (np.abs(x).mean() or 1)
         moves = (share * steps * axis for share in _PROBES for axis in np.eye(len(x)))
-        points = [
-            x,
-            *itertools.islice((x + side * move for move in moves for side in (1, -1)), count),
-        ]
-        probes = [
-            (point, subproblems.price(point)) for point in np.clip(points, first.lower, first.upper)
-        ]
+        nearby = itertools.islice((x + side * move for move in moves for side in (1, -1)), count)
+        points = np.clip([x, *nearby], first.lower, first.upper)
+        probes = [(point, subproblems.price(point)) for point in points]
         return result.replace(surrogate=self._master.model_with(sample, probes))
 
 
@@ -231,10 +221,6 @@ def _start(recourse: Recourse, sample: Sample) -> tuple[Floats, float | None]:
         return x, None
     if prices.is_infeasible[0]:
         return x, None
-    return prices.decisions[0], float(prices.bounds[0]) if _mean_bounds(problem) else None
-
-
-def _mean_bounds(problem: TwoStageProblem) -> bool:
-    """The recourse cost is convex in h and T, so their known mean bounds it (Jensen)."""
-    law = problem.law
-    return law.sampler is None and not (law.columns >= problem.num_first).any()
+    # The recourse cost is convex in h and T, so their known mean bounds it (Jensen).
+    is_bound = problem.law.sampler is None and (problem.law.columns < problem.num_first).all()
+    return prices.decisions[0], float(prices.bounds[0]) if is_bound else None

@@ -17,11 +17,6 @@ from mc2jax.results.result import Result
 from mc2jax.runtime.context import RunContext
 
 
-def _solve_model(problem: Problem, run: RunContext) -> Iterator[Result]:
-    """Yield ever better results for a model of one stage, with or without integers."""
-    return (solve_integer if problem.integrality.any() else solve_continuous)(problem, run)
-
-
 def sampled_equivalent(problem: TwoStageProblem, rng: np.random.Generator, count: int) -> Problem:
     """The deterministic equivalent of a Latin hypercube of `count` equally likely scenarios."""
     scenarios = problem.law.draw(rng, count, stratified=True)
@@ -36,10 +31,11 @@ def by_equivalent(problem: TwoStageProblem, run: RunContext) -> Iterator[Result]
     )
     if not model.integrality.any():
         require_size(model)
-    is_large = (
-        model.integrality.any() and dense_elements(model) > run.policy.scenarios.most_for_tree
-    )
-    results = _in_steps(problem, model, run) if is_large else _solve_model(model, run)
+        results = solve_continuous(model, run)
+    elif dense_elements(model) > run.policy.scenarios.most_for_tree:
+        results = _in_steps(problem, model, run)
+    else:
+        results = solve_integer(model, run)
     for result in results:
         yield _of_first_stage(result, problem.names, model)
 
@@ -94,7 +90,8 @@ def _in_steps(problem: TwoStageProblem, model: Problem, run: RunContext) -> Iter
 
 
 def _points(model: Problem, run: RunContext) -> Iterator[Floats]:
-    for result in _solve_model(model, run):
+    solve = solve_integer if model.integrality.any() else solve_continuous
+    for result in solve(model, run):
         if result.x is not None:
             yield result.x
         if run.budget.remaining < 0:

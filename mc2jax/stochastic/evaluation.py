@@ -83,8 +83,8 @@ class Sample(NamedTuple):
 class ReferenceCosts(NamedTuple):
     """The expected costs with foresight (wait-and-see), and of the mean scenario's decision."""
 
-    with_foresight: float | None
-    of_mean_decision: float | None
+    with_foresight: float | None = None
+    of_mean_decision: float | None = None
 
     def added_to(self, result: Result, cost: float) -> Result:
         """The result with `evpi` and `vss`, for a decision with this cost on the same scenarios."""
@@ -107,7 +107,7 @@ def reference_costs(recourse: Recourse, sample: Sample) -> ReferenceCosts:
     """Solve each scenario by itself, and price the decision that is best for the mean scenario."""
     problem = recourse.problem
     if (problem.core.integrality >= SEMICONTINUOUS).any():
-        return ReferenceCosts(None, None)
+        return ReferenceCosts()
     tree_work = sample.tree_work * bool(problem.core.integrality.any())
 
     def expected(x: Floats | None) -> float | None:
@@ -115,9 +115,8 @@ def reference_costs(recourse: Recourse, sample: Sample) -> ReferenceCosts:
         # A part at a time, so as to give up at the first tree that is too large.
         step = 8 if tree_work else len(sample.weights)
         for start in range(0, len(sample.weights), step):
-            prices = Subproblems(recourse, sample.scenarios[start : start + step]).price(
-                x, tree_work
-            )
+            part = Subproblems(recourse, sample.scenarios[start : start + step])
+            prices = part.price(x, tree_work)
             if not prices.is_complete.all():
                 return None
             costs.append(prices.costs)
@@ -127,7 +126,7 @@ def reference_costs(recourse: Recourse, sample: Sample) -> ReferenceCosts:
     try:
         for_mean = Subproblems(recourse, mean_scenario(problem.law, sample)).price(None, tree_work)
         if not for_mean.is_complete[0]:
-            return ReferenceCosts(None, None)
+            return ReferenceCosts()
         if np.isfinite(for_mean.costs[0]):
             of_mean_decision = expected(for_mean.decisions[0])
         with_foresight = expected(None)

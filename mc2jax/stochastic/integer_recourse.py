@@ -15,6 +15,7 @@ from mc2jax.model.multi_stage import MAX_EQUIVALENT_SIZE
 from mc2jax.model.problem import INTEGER, SEMICONTINUOUS, Floats, Indices, Problem
 from mc2jax.model.scenario_laws import COST, RIGHT_SIDE, Law
 from mc2jax.model.two_stage import TwoStageProblem
+from mc2jax.results.incumbent import Infeasible
 from mc2jax.results.result import Result
 from mc2jax.runtime.policy import SECOND
 from mc2jax.stochastic import reports
@@ -57,8 +58,7 @@ def by_scenarios(recourse: Recourse, copies: int | None) -> Iterator[Result]:
     try:
         relaxed = Subproblems(recourse, sample.scenarios).price(None)
         if relaxed.is_infeasible.any():
-            yield reports.infeasible()
-            return
+            raise Infeasible("")
         floor = sample.estimate(relaxed.bounds)
     except Unbounded:
         floor = Estimate(-math.inf, 0.0, 1)
@@ -127,10 +127,8 @@ class _Chain:
                 yield
         if self.least == math.inf:
             return
-        regrets = (
-            Subproblems(self._recourse, some).price(self.best, self._tree_work).costs[is_found]
-        )
-        regrets = np.abs(regrets - with_foresight.costs[is_found])
+        at_best = Subproblems(self._recourse, some).price(self.best, self._tree_work)
+        regrets = np.abs(at_best.costs[is_found] - with_foresight.costs[is_found])
         mean_regret = np.nan_to_num(regrets, posinf=0).mean()
         sizes = np.abs(seen).max(axis=0) + (np.abs(seen).mean() or 1.0)
         spans = np.minimum(self._limits[1] - self._limits[0], sizes)
@@ -143,9 +141,8 @@ class _Chain:
             if progress >= 1:
                 return
             run.report(f"annealing the first stage, cost {self.least:.8g}", progress)
-            ceiling = (
-                cost + mean_regret * _between(_TEMPERATURE, progress) * self._rng.exponential()
-            )
+            temperature = mean_regret * _between(_TEMPERATURE, progress)
+            ceiling = cost + temperature * self._rng.exponential()
             target = self._moved(x[self._linked], spans * _between(_STEP, progress))
             trial, found = self._tried(target, ceiling)
             if found <= ceiling:

@@ -41,22 +41,15 @@ class MasterPoint(NamedTuple):
     bound: float
 
 
-class _Annealed(NamedTuple):
-    x: Array
-    duals: Array
-    start: Start
-    steps: Array
-
-
 @cache
-def _annealer(platform: str) -> Callable[[Array, Program, Start], _Annealed]:
+def _annealer(platform: str) -> Callable[[Array, Program, Start], tuple]:
     """On a CPU these options halve the time to compile, and the program runs as fast."""
     return jax.jit(_anneal, compiler_options=routine_options(platform))
 
 
-def _anneal(key: Array, program: Program, start: Start) -> _Annealed:
+def _anneal(key: Array, program: Program, start: Start) -> tuple[Array, Array, Start, Array]:
     found = solve_program(key, program, start=start, max_sweeps=_MOST_SWEEPS)
-    return _Annealed(found.x, found.duals, found.start, found.sweeps + found.pivots)
+    return found.x, found.duals, found.start, found.sweeps + found.pivots
 
 
 class Master:
@@ -163,18 +156,19 @@ class Master:
         size, program = len(centre), self._program(centre, radius)
         anneal = _annealer(self._run.policy.platform)
         with jax.debug_nans(False):
-            found = jax.device_get(anneal(self._run.key(self._rounds), program, self._start))
-        self.work += _CALL_WORK + np.size(program.matrix) * (2 * size + 4.0 * found.steps)
+            found = anneal(self._run.key(self._rounds), program, self._start)
+        move, duals, start, steps = jax.device_get(found)
+        self.work += _CALL_WORK + np.size(program.matrix) * (2 * size + 4.0 * steps)
         is_used = np.append(np.ones(self._first.num_rows, bool), self._owners != _EMPTY)
-        model, duals = relaxation(self.model()), found.duals[is_used]
-        if not np.isfinite(found.x).all():
+        model, duals = relaxation(self.model()), duals[is_used]
+        if not np.isfinite(move).all():
             if certificates.proves_infeasible(model, duals):
                 raise Infeasible("")
             return None
         if np.isfinite(radius):
-            self._start = found.start
-        x = np.clip(centre + found.x[:size], self._relaxed.lower, self._relaxed.upper)
-        self._last_tight[found.start.is_nonbasic[-len(self._owners) :]] = self._rounds + 0.5
+            self._start = start
+        x = np.clip(centre + move[:size], self._relaxed.lower, self._relaxed.upper)
+        self._last_tight[start.is_nonbasic[-len(self._owners) :]] = self._rounds + 0.5
         return self._point_at(x, certificates.dual_bound(model, duals))
 
     def minimize_whole(self) -> MasterPoint | None:

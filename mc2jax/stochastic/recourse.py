@@ -102,9 +102,8 @@ class Recourse:
         changed = sparse.csr_array((np.ones(len(self._inner[0])), self._inner), (rows, size))
         pattern = sparse.csr_array(abs(core.matrix) + changed).sorted_indices()
         own_rows, own_columns = pattern.nonzero()
-        places = np.searchsorted(
-            own_rows * size + own_columns, self._inner[0] * size + self._inner[1]
-        )
+        changed_at = self._inner[0] * size + self._inner[1]
+        places = np.searchsorted(own_rows * size + own_columns, changed_at)
         self._to_nonzeros = sparse.eye_array(pattern.nnz, format="csr")[places]
         self._nonzeros = Sparse(pattern).with_values(core.matrix.toarray()[own_rows, own_columns])
 
@@ -124,13 +123,11 @@ class Recourse:
         self._num_changes = 2 ** max(3, len(self._inner[0]).bit_length())
 
         sizes, devices = run.policy.scenarios, run.devices
-        self._slots = int(
-            np.clip(sizes.call_elements // self._matrix.size, 1, sizes.call_scenarios)
-        )
+        slots = int(np.clip(sizes.call_elements // self._matrix.size, 1, sizes.call_scenarios))
         mesh = Mesh(np.array(devices), ("scenarios",)) if len(devices) > 1 else None
         depth = max(_LEAST_DEPTH, _WAITING_VALUES // width) if self._whole.any() else 2
         self._program = subproblem_solver(run.policy.platform, depth, mesh)
-        self.chunk = self._slots * len(devices)
+        self.chunk = slots * len(devices)
         entries = height + width
         self._usual_work = 1e6 + 20.0 * entries * (300 + 6 * entries + self._matrix.size / 4)
 
@@ -215,33 +212,28 @@ class Recourse:
         )
         dealt = np.minimum(np.arange(self.chunk).reshape(-1, devices).T, count - 1)
         counts = np.bincount(np.arange(count) % devices, minlength=devices).astype(np.int32)
+        chunk = Subproblem._make(part[dealt] for part in subproblems)
         # NaN marks a subproblem without a point.
         with jax.debug_nans(False):
-            on_device = self._program(
-                shared, Subproblem._make(part[dealt] for part in subproblems), counts
-            )
+            on_device = self._program(shared, chunk, counts)
         slot, device = np.divmod(np.arange(count), devices)
         found = jax.tree.map(lambda part: np.asarray(part)[device, slot], on_device)
-        self.work += (
-            _OVERHEAD * float(found.work.sum()) + _CALL_WORK + _CHECK_WORK * data.lower.size
-        )
-        points = np.asarray(found.x)[:, :size] * self._units[:size]
+        self.work += _OVERHEAD * found.work.sum() + _CALL_WORK + _CHECK_WORK * data.lower.size
+        points = found.x[:, :size] * self._units[:size]
         whole = np.asarray(shared.whole)[:size]
         points = np.where(whole, np.round(points), points)
-        duals = np.asarray(found.duals)[:, : len(self._units) - size] / self._units[size:]
-        is_blocked = np.asarray(found.status == BLOCKED)
+        duals = found.duals[:, : len(self._units) - size] / self._units[size:]
+        is_blocked = found.status == BLOCKED
         prices = self._checked(data, points, duals * self._cost_unit, is_blocked, bool(whole.any()))
         # Without a bound, the point may only be where the pivots gave up on a ray.
-        is_complete = np.asarray(found.is_complete) & np.isfinite(prices.bounds)
-        return prices._replace(is_complete=is_complete), np.asarray(found.is_basic)
+        is_complete = found.is_complete & np.isfinite(prices.bounds)
+        return prices._replace(is_complete=is_complete), found.is_basic
 
     def annealed(self, scenario: Floats, data: _Data) -> Prices:
         """One subproblem's relaxation by the annealer, which is slow but takes any scale or ray."""
         size, lower, upper = len(self._whole), data.lower[0], data.upper[0]
-        matrix = self.problem.realised(scenario).matrix
-        model = Problem(
-            data.cost[0], matrix, lower[size:], upper[size:], lower[:size], upper[:size]
-        )
+        limits = lower[size:], upper[size:], lower[:size], upper[:size]
+        model = Problem(data.cost[0], self.problem.realised(scenario).matrix, *limits)
         *_, result = solve_continuous(model, self.run)
         if result.status == Status.UNBOUNDED:
             raise Unbounded
@@ -268,15 +260,13 @@ class Recourse:
         is_infeasible = is_blocked & bound.is_contradiction
         has_point = is_feasible(constraints, points)
         yardsticks = duality.yardstick(constraints, data.cost, None, values, 0.0)
-        is_close = (
-            has_point & ~is_blocked & duality.closes_gap(values, bound.value, 10 * yardsticks)
-        )
+        is_close = ~is_blocked & duality.closes_gap(values, bound.value, 10 * yardsticks)
         return Prices(
             np.where(has_point, values + constant, np.inf),
             np.select([is_infeasible, is_blocked], [bound.value, -np.inf], bound.value + constant),
             bound.reduced_costs[:, :first],
             is_infeasible,
-            is_infeasible | is_close,
+            is_infeasible | (has_point & is_close),
             np.ones_like(is_blocked),
             points[:, :first].copy(),
         )

@@ -57,11 +57,6 @@ def with_statistical_bound(result: Result, low: float) -> Result:
     return result.replace(statistical_bound=min(low, result.interval[0]))
 
 
-def infeasible() -> Result:
-    message = "No first-stage decision has a feasible recourse in every scenario."
-    return Result(Status.INFEASIBLE, message)
-
-
 def without_recourse(share: float) -> Result:
     return Result(
         Status.NO_SOLUTION,

@@ -126,7 +126,7 @@ def subproblem_solver(
             in_turn = partial(_in_turn, depth)
             found = (as_one_routine(in_turn) if options else in_turn)(shared, subproblems, count)
         else:
-            found = jax.vmap(partial(solve_subproblem, depth, shared))(subproblems)
+            found = jax.vmap(partial(_solve_one, depth, shared))(subproblems)
         return jax.tree.map(lambda array: array[None], found)
 
     def solve_some(shared: Shared, subproblems: Subproblem, counts: ArrayLike) -> Solved:
@@ -137,9 +137,8 @@ def subproblem_solver(
 
 def _in_turn(depth: int, shared: Shared, subproblems: Subproblem, count: Array) -> Solved:
     def solve_next(slot: Array, found: Solved) -> Solved:
-        one = solve_subproblem(
-            depth, shared, jax.tree.map(lambda array: take(array, slot), subproblems)
-        )
+        subproblem = jax.tree.map(lambda array: take(array, slot), subproblems)
+        one = _solve_one(depth, shared, subproblem)
         return jax.tree.map(lambda array, value: put(array, slot, value), found, one)
 
     empty = jax.vmap(_nothing_found)(subproblems)
@@ -152,7 +151,7 @@ def _nothing_found(subproblem: Subproblem) -> Solved:
     return Solved(x, jnp.int32(UNFINISHED), duals, subproblem.is_basic, jnp.array(True), work)
 
 
-def solve_subproblem(depth: int, shared: Shared, subproblem: Subproblem) -> Solved:
+def _solve_one(depth: int, shared: Shared, subproblem: Subproblem) -> Solved:
     """Go to the stored basis, pivot to the optimum, and branch on the integers that are left."""
 
     def afresh(_: BasicSolution) -> BasicSolution:
@@ -160,9 +159,7 @@ def solve_subproblem(depth: int, shared: Shared, subproblem: Subproblem) -> Solv
         return BasicSolution.at_origin(matrix.reshape(shared.matrix.shape), subproblem.cost)
 
     solution = when(shared.starts_afresh, afresh, shared.reference)
-    solution = when(
-        shared.has_own_costs, lambda solution: solution.refreshed(subproblem.cost), solution
-    )
+    solution = when(shared.has_own_costs, lambda old: old.refreshed(subproblem.cost), solution)
     solution = _pivoted_to(solution, subproblem.is_basic)
     waiting, yes = jnp.zeros((depth, len(subproblem.cost))), jnp.array(True)
     bounds = subproblem.lower, subproblem.upper, waiting, waiting, jnp.int32(0)
@@ -185,15 +182,13 @@ def _pivoted_to(solution: BasicSolution, is_basic: Array) -> BasicSolution:
         row = take(solution.tableau, i)
         j = place_of_least(jnp.where(is_wanted, 1 / jnp.abs(row), jnp.inf))
         is_sound = take(is_wanted, j) & (jnp.abs(take(row, j)) > _SOUND_PIVOT)
-        return solution, _Exchange(
-            i, j, row, take(solution.tableau, j, axis=1), is_sound, is_wanted
-        )
+        column = take(solution.tableau, j, axis=1)
+        return solution, _Exchange(i, j, row, column, is_sound, is_wanted)
 
     # Each turn picks the next pivot. Reading the tableau before changing it would make XLA copy it.
     zero, is_wanted = jnp.int32(0), is_basic[solution.nonbasic]
-    first = _Exchange(
-        zero, zero, solution.nonbasic_values, solution.basic_values, jnp.array(False), is_wanted
-    )
+    row, column = solution.nonbasic_values, solution.basic_values
+    first = _Exchange(zero, zero, row, column, jnp.array(False), is_wanted)
     return lax.fori_loop(zero, count + 1, advance, (solution, first))[0]
 
 

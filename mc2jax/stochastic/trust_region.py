@@ -39,9 +39,7 @@ class TrustRegionSearch:
         self._first = recourse.problem.first_stage()
         self._subproblems = Subproblems(recourse, sample.scenarios)
         core = recourse.problem.core
-        sizes = np.abs(
-            np.concatenate([x, core.entry_lower, core.entry_upper, *sample.scenarios[:32]])
-        )
+        sizes = np.abs(np.hstack([x, core.entry_lower, core.entry_upper, *sample.scenarios[:32]]))
         self._farthest = _ENDLESS * sizes[np.isfinite(sizes)].max(initial=1)
         self._is_tiny = core.num_rows * core.num_variables <= _TINY_CORE
         self._at_start = self._subproblems.price(x)
@@ -89,10 +87,8 @@ class TrustRegionSearch:
                 return
             if step is None or predicted <= self.tolerance:
                 # Nothing is left nearby, so it remains to rule out what is far.
-                if (
-                    self._closes(master.minimize(self.x, math.inf))
-                    or self.radius > 1e3 * self._farthest
-                ):
+                anywhere = master.minimize(self.x, math.inf)
+                if self._closes(anywhere) or self.radius > 1e3 * self._farthest:
                     return
                 if step is None or predicted <= 0.1 * self.tolerance:
                     self.radius *= 4

@@ -10,6 +10,7 @@ from mc2jax.errors import InputError, ModelWarning, warn_caller
 from mc2jax.model.scenario_laws import COST, Continuous, Table
 from mc2jax.model.two_stage import TwoStageProblem
 from mc2jax.presolve.large_constants import has_large_constant, with_constant
+from mc2jax.results.incumbent import Infeasible
 from mc2jax.results.result import Result, Status
 from mc2jax.runtime.context import RunContext
 from mc2jax.stochastic.decomposition import by_decomposition
@@ -42,8 +43,7 @@ def solve_two_stage(
                 f"{problem.law.size:.6g} and {_equivalent_nonzeros(problem):.3g}"
             )
         if copies is not None:
-            message = f"copies has no effect: {reason} takes every scenario"
-            warn_caller(message, ModelWarning)
+            warn_caller(f"copies has no effect: {reason} takes every scenario", ModelWarning)
         return _solve_equivalent(problem, run)
     if method == "auto" and copies is None and _has_equivalent(problem, _SMALL_EQUIVALENT):
         return _solve_equivalent(problem, run)
@@ -84,7 +84,7 @@ def _solve_equivalent(problem: TwoStageProblem, run: RunContext) -> Iterator[Res
 
     def measured() -> ReferenceCosts:
         if not _has_small_core(problem):
-            return ReferenceCosts(None, None)
+            return ReferenceCosts()
         recourse = Recourse(_minimising(problem), run)
         return reference_costs(recourse, Sample.listed(recourse.problem.law))
 
@@ -119,6 +119,9 @@ def _by_subproblems(
     try:
         for result in method(Recourse(_minimising(problem), run), copies):
             yield _in_sense(result, problem)
+    except Infeasible:
+        message = "No first-stage decision has a feasible recourse in every scenario."
+        result = Result(Status.INFEASIBLE, message)
     except Unbounded:
         result = Result(Status.NO_SOLUTION, "The cost seems to have no floor. Add a limit.")
     except Unsolved:
@@ -132,11 +135,8 @@ def _by_subproblems(
     if result.status == Status.NO_SOLUTION and _has_equivalent(problem, MAX_CORE_ELEMENTS):
         yield from _solve_equivalent(problem, run)
     is_unproved = has_integer_recourse and result.status == Status.FEASIBLE and copies is None
-    if (
-        is_unproved
-        and run.budget.limit
-        and _has_equivalent(problem, run.policy.scenarios.most_for_tree)
-    ):
+    most_elements = run.policy.scenarios.most_for_tree
+    if is_unproved and run.budget.limit and _has_equivalent(problem, most_elements):
         yield from _proving(problem, run, result)
 
 

@@ -73,9 +73,8 @@ class BatchAnswers:
             if result.status in (Status.INFEASIBLE, Status.UNBOUNDED):
                 answers.bound[item] = np.nan
             elif result.bound is not None:
-                answers.bound[item] = sign * np.fmax(
-                    sign * answers.bound[item], sign * result.bound
-                )
+                tighter = np.fmax(sign * answers.bound[item], sign * result.bound)
+                answers.bound[item] = sign * tighter
             if result.ray is not None:
                 self._keep_rays(np.array([item]), result.ray[None])
 
