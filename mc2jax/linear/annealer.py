@@ -32,7 +32,7 @@ from mc2jax.runtime.context import RunContext
 from mc2jax.runtime.policy import SECOND
 
 # Lag and sweeps per stage. A pass that ends with no certificate is followed by a gentler one.
-_PASSES = ((1.3, 2), (1.2, 6), (1.1, 24))
+_PASSES = ((1.3, 2), (1.2, 6))
 # κ must grow this much between two snapshots for shrinking slacks to stand out from noise.
 _CONTRAST, _FEWEST_SNAPSHOTS = 8.0, 4
 # A pass ends when d/κ is this small beside the objective, or after this many stages.
@@ -169,12 +169,12 @@ def _try_face(incumbent: Incumbent, finish: Finish, tight: Mask, wants_bound: bo
         x, duals = candidate or finish.central_duals()
     except (ValueError, RuntimeError):  # the basis is singular, or overflows, in working precision
         return False
-    # Users read the duals, so rounding goes from them unless the proof needs it.
-    clean = without_rounding(duals, 1 / constraints_of(problem).units[len(x) :], 0.01)
-    for tried in (clean, duals) if candidate and (clean != duals).any() else (duals,):
-        bound = certificates.dual_bound(problem, tried, x) if reduction.squares.is_convex else None
-        if candidate and incumbent.offer_certified(x, tried, bound):
-            return True
+    if candidate:
+        # Users read these duals, so rounding goes from them.
+        duals = without_rounding(duals, 1 / constraints_of(problem).units[len(x) :], 0.01)
+    bound = certificates.dual_bound(problem, duals, x) if reduction.squares.is_convex else None
+    if candidate and incumbent.offer_certified(x, duals, bound):
+        return True
     if not incumbent.is_optimal:
         incumbent.offer(x)
         incumbent.offer_bound(bound, duals)
@@ -197,7 +197,7 @@ def _solve_nonconvex(
     """Anneal, inside a far box if the law may be improper. At its wall, find a ray or widen it."""
     problem, origin = incumbent.problem, reduction.lift.origin
     if endless_direction(reduction, level_set=False) is None:
-        for attempt in range(2):
+        for attempt in range(len(_PASSES)):
             yield from _anneal(incumbent, reduction, run, attempt, cool)
         return
     cone = recession_cone(as_system(problem))
@@ -205,7 +205,7 @@ def _solve_nonconvex(
         lower = np.where(np.isinf(problem.lower), origin - radius, problem.lower)
         upper = np.where(np.isinf(problem.upper), origin + radius, problem.upper)
         boxed = reduce(problem.replace(lower=lower, upper=upper), origin)
-        for attempt in range(2):
+        for attempt in range(len(_PASSES)):
             yield from _anneal(incumbent, boxed, run, attempt, cool)
         if incumbent.x is None or np.abs(incumbent.x - origin).max() <= 0.5 * radius:
             return
