@@ -1,4 +1,4 @@
-"""Runs the suites, saves each as JSON, and rewrites the tables and plots of docs/benchmarks.md.
+"""Runs the suites, saves each as JSON, and rewrites the tables and plots of RESULTS.md.
 
 No suite's module loads JAX on import, since a job's peak memory starts from this process's.
 """
@@ -33,7 +33,7 @@ SUITES = {
     for suite in (
         *(sampling.tuning, sampling.uniform, sampling.normal, sampling.genome),
         *(kernels.draws, kernels.batch, kernels.sweep, kernels.scaling),
-        *(large.since_release, large.largest, large.energy, large.nonzeros),
+        *(large.largest, large.energy, large.nonzeros),
         *(batches.variants, batches.growth, batches.division),
         *(solving.lp, startup.startup, solving.qp, minimising.functions, probabilities.orthants),
         *(solving.mip, solving.mip2017, solving.knapsack, solving.qubo, solving.generated),

@@ -1,12 +1,8 @@
 """Models of genome size, and how time and memory grow with the nonzeros."""
 
-import io
 import json
 import os
-import subprocess
 import sys
-import tarfile
-import tempfile
 import threading
 import time
 from pathlib import Path
@@ -26,17 +22,15 @@ from benchmarks.harness import (
     measured,
     short,
 )
-from benchmarks.highs import load_highs, run_highs
+from benchmarks.highs import run_highs
 from benchmarks.models import load
 from mc2jax import Problem
 from mc2jax.diagnostics import diagnose
 
-_ROOT, _RELEASE = Path(__file__).parent.parent, "5fe730e"
-_GENOMES = ("polytopes/iJO1366.mps", "metabolic/iML1515.xml.gz", "metabolic/RECON1.xml.gz")
 _LARGEST = ("metabolic/yeast9.mat", "metabolic/Recon3D.xml.gz")
 _SECONDS = 1200
 # OptGP's best in the tuning suite.
-_PEER_THINNING = 800
+_PEER_THINNING = 100
 
 
 def flow_network(nodes: int, seed: int = 0) -> Problem:
@@ -52,32 +46,17 @@ def flow_network(nodes: int, seed: int = 0) -> Problem:
     )
 
 
-def _sampled_by_command(model: Path, source: Path, *options: str) -> Record:
-    """`mc2jax sample` from a source tree, to an ESS of 400, with nothing compiled beforehand."""
-    command = [sys.executable, "-P", "-m", "mc2jax", "sample", str(model), "--json"]
+def _sampled_by_command(model: Path, *options: str) -> Record:
+    """`mc2jax sample` to an ESS of 400, with nothing compiled beforehand."""
+    command = [sys.executable, "-m", "mc2jax", "sample", str(model), "--json"]
     command += ["--target-ess", "400", "--time-limit", str(_SECONDS), *options]
-    found = measured(command, PYTHONPATH=str(source), JAX_ENABLE_COMPILATION_CACHE="false")
+    found = measured(command, JAX_ENABLE_COMPILATION_CACHE="false")
     return {
         "process s": short(found["process"]),
         "ESS": short(found["ess_min"]),
         "R-hat": round(found["rhat_max"], 3),
         "MB": found["MB"],
     }
-
-
-def since_release(settings: Settings) -> Rows:
-    """The release is taken from git. It reads no SBML, so both versions get the same MPS file."""
-    archive = subprocess.check_output(["git", "archive", _RELEASE, "mc2jax"], cwd=_ROOT)
-    with tempfile.TemporaryDirectory() as folder:
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
-        for name in settings.chosen(_GENOMES):
-            model = Path(folder, "model.mps")
-            load_highs(load(name, settings.data)).writeModel(str(model))
-            old, new = (_sampled_by_command(model, source) for source in (Path(folder), _ROOT))
-            yield {"model": label(name), "version": "0.1.0"} | old
-            gain = short(old["process s"] / new["process s"], 2)
-            yield {"model": label(name), "version": "present"} | new | {"times faster": gain}
 
 
 def cobra_sampled(path: str, method: str, seconds: float) -> Record:
@@ -115,7 +94,7 @@ def largest(settings: Settings) -> Rows:
     """COBRApy gets as long as we took."""
     for name in settings.chosen(_LARGEST):
         path, row = settings.data / name, {"model": label(name)}
-        ours = _sampled_by_command(path, _ROOT)
+        ours = _sampled_by_command(path)
         yield row | {"sampler": "mc2jax"} | ours
         for method in ("OptGP", "ACHR"):
             found = job(cobra_sampled, path, method, ours["process s"])
@@ -125,7 +104,7 @@ def largest(settings: Settings) -> Rows:
             if "ESS" not in found:
                 break
     if settings.wants(name := "energy/model-energy-95.mps.gz"):
-        ours = _sampled_by_command(settings.data / name, _ROOT, "--within", "0.05")
+        ours = _sampled_by_command(settings.data / name, "--within", "0.05")
         yield {"model": label(name), "sampler": "mc2jax"} | ours | {"note": "within 5%"}
 
 

@@ -1,4 +1,4 @@
-"""Results as JSON, and as the tables and plots of the docs page."""
+"""Results as JSON, and as the tables and plots of RESULTS.md."""
 
 import json
 import platform
@@ -8,8 +8,8 @@ from pathlib import Path
 
 from benchmarks.harness import CORES, Record
 
-RESULTS = Path(__file__).parent / "results"
-DOCS = Path(__file__).parent.parent / "docs"
+_HERE = Path(__file__).parent
+RESULTS, PAGE, IMAGES = _HERE / "results", _HERE / "RESULTS.md", _HERE / "images"
 _PACKAGES = {"jax", "numpy", "scipy", "highspy", "arviz"}
 _PACKAGES |= {"hopsy", "polytopewalk", "cobra", "tmg-hmc", "mpax", "dwave-samplers", "pyscipopt"}
 
@@ -47,16 +47,19 @@ def table(rows: list[Record]) -> str:
     return "".join("| " + " | ".join(line) + " |\n" for line in lines)
 
 
-def publish() -> None:
-    """Replace what lies between `<!-- name -->` and `<!-- end -->`, and redraw the plots."""
-    page = DOCS / "benchmarks.md"
-    text = re.sub(
+def page_with_saved_tables() -> str:
+    """The page's text, with each suite's table between `<!-- suite -->` and `<!-- end -->`."""
+    return re.sub(
         r"(<!-- (\w+) -->\n).*?(<!-- end -->)",
         lambda found: found[1] + table(saved_rows(found[2])) + found[3],
-        page.read_text("utf-8"),
+        PAGE.read_text("utf-8"),
         flags=re.DOTALL,
     )
-    page.write_text(text, "utf-8")
+
+
+def publish() -> None:
+    """Rewrite the page's tables, and redraw its plots."""
+    PAGE.write_text(page_with_saved_tables(), "utf-8")
     rows = [row for suite in ("uniform", "genome", "normal") for row in saved_rows(suite)]
     for name, column, measure in (
         ("sampling", "ESS/s", "effective draws per second of sampling (more is better)"),
@@ -92,4 +95,4 @@ def _dot_plot(name: str, points: list[tuple[str, str, float]], measure: str) -> 
     axes.set(xscale="log", xlabel=measure, ylim=(len(cases) - 0.5, -0.5))
     axes.grid(alpha=0.3)
     figure.legend(loc="outside upper center", ncols=5, frameon=False)
-    figure.savefig(DOCS / "images" / f"{name}.png", dpi=100)
+    figure.savefig(IMAGES / f"{name}.png", dpi=100)

@@ -12,7 +12,7 @@ RETURNS = {
 
 
 def test_the_table_gives_each_plots_return_type():
-    rows = re.findall(r"^\| (.*?) \|.* `(Axes|Figure)` \|$", read(DOCS / "python.md"), re.MULTILINE)
+    rows = re.findall(r"^\| (.*?) \|.* `(Axes|Figure)` \|$", read(DOCS / "files.md"), re.MULTILINE)
     listed = {name: kind for names, kind in rows for name in re.findall(r"\w+", names)}
     assert listed == RETURNS
 

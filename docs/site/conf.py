@@ -20,7 +20,7 @@ extensions = [
 ]
 
 root_doc = "README"
-include_patterns = ["*.md", "docs/**"]
+include_patterns = ["*.md", "docs/**", "benchmarks/*.md"]
 exclude_patterns = [".*", "build", "dist"]
 
 # Primes in formulas, and the dashes of options, must stay as they are.
