@@ -53,7 +53,7 @@ QUICK = ("uniform", "draws", "batch", "sweep", "generated", "copies")
 )
 @click.option("--only", multiple=True, metavar="CASE", help="Run this case, and keep the others.")
 @click.option("--quick", is_flag=True, help="Run a few small generated problems, and save nothing.")
-@click.option("--keep-peers", is_flag=True, help="In the integer suites, run only mc2jax.")
+@click.option("--keep-peers", is_flag=True, help="Reuse peers' saved rows where a suite can.")
 def main(
     suites: tuple[str, ...], data: Path | None, only: tuple[str, ...], quick: bool, keep_peers: bool
 ) -> None:
