@@ -17,7 +17,7 @@ from mc2jax.io.networks import (
     warn_of_parts_beyond_cobrapy,
 )
 from mc2jax.io.text import TextFile, located
-from mc2jax.model.problem import Problem
+from mc2jax.model.problem import Floats, Problem
 from mc2jax.results.tables import some_names, some_of
 
 _Record = dict[str, object]
@@ -41,12 +41,7 @@ def read_cobra_json(path: Path) -> Problem:
     metabolite_ids, metabolites = _records(path, model, "metabolites")
     ids, reactions = _records(path, model, "reactions")
     lower, upper, cost = (
-        np.array(
-            [
-                _number(path, reaction.get(field, default), f"the {field} of {name!r}")
-                for name, reaction in zip(ids, reactions, strict=True)
-            ]
-        )
+        _numbers(path, field, ids, [each.get(field, default) for each in reactions])
         for field, default in _DEFAULTS.items()
     )
     kinds = [_choice(path, each, "variable_kind", ("continuous", "integer")) for each in reactions]
@@ -58,7 +53,7 @@ def read_cobra_json(path: Path) -> Problem:
         metabolite_ids,
         matrix.to_sparse((len(metabolite_ids), len(ids))),
         (lower, upper),
-        _balance_limits(path, metabolites),
+        _balance_limits(path, metabolite_ids, metabolites),
         cost,
         integrality=[kind == "integer" for kind in kinds],
     ).as_problem(path)
@@ -69,13 +64,11 @@ def read_cobra_json(path: Path) -> Problem:
     is_unbalanced = (problem.row_lower != 0) | (problem.row_upper != 0)
     unbalanced = some_names(metabolite_ids, is_unbalanced)
     integers = some_names(ids, problem.integrality)
-    warn_of_parts_beyond_cobrapy(
-        path,
-        {
-            f"the _bound or _constraint_sense of {unbalanced}": bool(unbalanced),
-            f"the variable_kind of {integers}": bool(integers),
-        },
-    )
+    is_stated = {
+        f"the _bound or _constraint_sense of {unbalanced}": bool(unbalanced),
+        f"the variable_kind of {integers}": bool(integers),
+    }
+    warn_of_parts_beyond_cobrapy(path, is_stated)
     if foreign := [key for key in _FOREIGN_KEYS if model.get(key)]:
         warn_about(
             path,
@@ -132,13 +125,8 @@ def _stoichiometry(
     return matrix
 
 
-def _balance_limits(path: Path, metabolites: list[_Record]) -> Limits:
-    sides = np.array(
-        [
-            _number(path, each.get("_bound") or 0.0, f"the _bound of {each['id']!r}")
-            for each in metabolites
-        ]
-    )
+def _balance_limits(path: Path, ids: list[str], metabolites: list[_Record]) -> Limits:
+    sides = _numbers(path, "_bound", ids, [each.get("_bound") or 0.0 for each in metabolites])
     senses = [_choice(path, each, "_constraint_sense", ("E", "L", "G")) for each in metabolites]
     return limits_by_sense(senses, sides, sides)
 
@@ -150,6 +138,11 @@ def _choice(path: Path, record: _Record, field: str, allowed: tuple[str, ...]) -
         what = f"the {field} of {record['id']!r}"
         raise InputError(f"{path}: {what} must be one of {', '.join(allowed)}, not {word[:40]!r}")
     return word
+
+
+def _numbers(path: Path, field: str, ids: list[str], values: list[object]) -> Floats:
+    pairs = zip(ids, values, strict=True)
+    return np.array([_number(path, value, f"the {field} of {name!r}") for name, value in pairs])
 
 
 def _number(path: Path, value: object, what: str) -> float:

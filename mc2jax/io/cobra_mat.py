@@ -54,17 +54,15 @@ def read_cobra_mat(path: Path) -> Problem:
         raise InputError(f"{path}: {error}") from None
     problem = network.as_problem(path)
     balances = np.array(network.row_limits)[:, : len(network.metabolites)]
-    warn_of_parts_beyond_cobrapy(
-        path,
-        {
-            "the right-hand side in b or dxdt": bool(balances[np.isfinite(balances)].any()),
-            "the inequalities in csense or b": (balances[0] < balances[1]).any(),
-            "the coupling constraints in C, D or A": bool(network.extra_rows),
-            "the extra variables in E or D": bool(network.extra_variables),
-            "the quadratic objective in F": problem.hessian is not None,
-            "the integers in vartype": bool(problem.integrality.any()),
-        },
-    )
+    is_stated = {
+        "the right-hand side in b or dxdt": bool(balances[np.isfinite(balances)].any()),
+        "the inequalities in csense or b": (balances[0] < balances[1]).any(),
+        "the coupling constraints in C, D or A": bool(network.extra_rows),
+        "the extra variables in E or D": bool(network.extra_variables),
+        "the quadratic objective in F": problem.hessian is not None,
+        "the integers in vartype": bool(problem.integrality.any()),
+    }
+    warn_of_parts_beyond_cobrapy(path, is_stated)
     for doubt in doubts:
         warn_about(path, doubt)
     return problem

@@ -101,13 +101,8 @@ def _terms(holder: Constraint | Objective, max_degree: int) -> list[tuple[list[s
     ):
         shape = "linear" if max_degree == 1 else "linear or quadratic"
         raise InputError(f"{holder.name!r} is not {shape}, and cannot be converted")
-    return [
-        (
-            [factor.name for factor in factors[term]],
-            float(term * value if term.is_Number else value),
-        )
-        for term, value in terms.items()
-    ]
+    values = {term: term * value if term.is_Number else value for term, value in terms.items()}
+    return [([factor.name for factor in factors[term]], float(values[term])) for term in terms]
 
 
 def _factors(term: Basic) -> tuple[Basic, ...]:

@@ -1,6 +1,5 @@
 """Draws in `.npz` and `.csv` files."""
 
-import csv
 import json
 import zipfile
 from collections.abc import Iterable
@@ -9,14 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from mc2jax.errors import InputError
-from mc2jax.io.files import (
-    PathLike,
-    csv_text,
-    replacing,
-    require_version,
-    require_writable,
-    warn_of_kept,
-)
+from mc2jax.io import files
 from mc2jax.model.problem import Floats
 from mc2jax.results.samples import Samples
 
@@ -25,7 +17,7 @@ _VERSION = 1
 _DESCRIBED = ("kappa", "level", "thinning", "max_violation", "seconds", "notes")
 
 
-def write_draws(samples: Samples, path: PathLike) -> None:
+def write_draws(samples: Samples, path: files.PathLike) -> None:
     """Write draws to a file, which appears only once it is whole.
 
     An empty set of draws does not replace an earlier file. A warning says so.
@@ -52,16 +44,12 @@ def write_draws(samples: Samples, path: PathLike) -> None:
 
 def stream_draws(samples: Samples, path: Path, length: int, blocks: Iterable[Floats]) -> None:
     """Write `length` draws per chain from blocks of rows, which come chain after chain."""
-    require_writable(path, DRAW_SUFFIXES)
+    files.require_writable(path, DRAW_SUFFIXES)
     if not length * len(samples.draws) and path.exists():
-        warn_of_kept(path)
+        files.warn_of_kept(path)
         return
     if path.suffix.lower() == ".csv":
-        with replacing(path, text=True) as file:
-            writer = csv.writer(file)
-            writer.writerow(map(csv_text, samples.names))
-            for block in blocks:
-                writer.writerows(block.tolist())
+        files.write_csv(path, samples.names, (row for block in blocks for row in block.tolist()))
         return
     described: tuple[str, ...] = (*_DESCRIBED, "law") if samples.law else _DESCRIBED
     if samples.source != "chains":
@@ -70,7 +58,7 @@ def stream_draws(samples: Samples, path: Path, length: int, blocks: Iterable[Flo
         described += ("capped",)
     about = json.dumps({name: getattr(samples, name) for name in described})
     fields = {"format_version": _VERSION, "names": samples.names, "about": about}
-    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+    with files.replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         for name, value in fields.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.save(member, np.array(value))
@@ -82,7 +70,7 @@ def stream_draws(samples: Samples, path: Path, length: int, blocks: Iterable[Flo
                 member.write(np.ascontiguousarray(block, "<f8").ravel().view(np.uint8).data)
 
 
-def read_draws(path: PathLike) -> Samples:
+def read_draws(path: files.PathLike) -> Samples:
     """Read the draws that `write_draws`, `sample` or the `sample` command saved.
 
     Args:
@@ -105,7 +93,7 @@ def read_draws(path: PathLike) -> Samples:
     path = Path(path)
     try:
         with path.open("rb") as file, np.load(file) as archive:
-            require_version(path, archive["format_version"].item(), _VERSION)
+            files.require_version(path, archive["format_version"].item(), _VERSION)
             about = json.loads(archive["about"].item())
             about["notes"], about["capped"] = tuple(about["notes"]), tuple(about.get("capped", ()))
             return Samples(archive["draws"], tuple(archive["names"].tolist()), **about)

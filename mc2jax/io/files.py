@@ -1,8 +1,9 @@
-"""What all writers share: atomic replacement, and names that stay text."""
+"""What readers and writers share: files' names, atomic replacement, and names that stay text."""
 
 import contextlib
+import csv
 import os
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -39,6 +40,13 @@ def replacing(path: Path, *, text: bool = False) -> Iterator[IO[Any]]:
         partial.unlink(missing_ok=True)
 
 
+def write_csv(path: Path, header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
+    with replacing(path, text=True) as file:
+        writer = csv.writer(file)
+        writer.writerow(map(csv_text, header))
+        writer.writerows(rows)
+
+
 def warn_of_kept(path: Path) -> None:
     warn_caller(f"there is nothing to write, so the earlier {path} is left as it was", ModelWarning)
 
@@ -57,3 +65,8 @@ def unused_name(name: str, taken: Collection[str]) -> str:
 def require_version(path: Path, found: object, newest: int) -> None:
     if not isinstance(found, int) or not 1 <= found <= newest:
         raise InputError(f"{path} has format version {found}; this mc2jax reads up to {newest}")
+
+
+def unpacked_name(path: Path) -> Path:
+    """The file's name in lower case, without any `.gz` or `.bz2`."""
+    return Path(path.name.lower().removesuffix(".gz").removesuffix(".bz2"))

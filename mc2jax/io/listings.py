@@ -1,12 +1,11 @@
 """Lists of solutions, and of alternative plans, in `.npz` and `.csv` files."""
 
-import csv
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mc2jax.io.files import csv_text, replacing, unused_name, warn_of_kept
+from mc2jax.io.files import replacing, unused_name, warn_of_kept, write_csv
 from mc2jax.results.alternatives import Alternatives
 from mc2jax.results.solutions import Solutions
 
@@ -41,7 +40,9 @@ def _write(found: Solutions | Alternatives, path: Path, level: float | None, **a
         warn_of_kept(path)
         return
     if path.suffix.lower() == ".csv":
-        _write_csv(found, path)
+        pairs = zip(found.objective.tolist(), found.x, strict=True)
+        header = unused_name("objective", found.names), *found.names
+        write_csv(path, header, ([objective, *x.tolist()] for objective, x in pairs))
         return
     with replacing(path) as file:
         np.savez(
@@ -53,11 +54,3 @@ def _write(found: Solutions | Alternatives, path: Path, level: float | None, **a
             message=found.message,
             **arrays,
         )
-
-
-def _write_csv(found: Solutions | Alternatives, path: Path) -> None:
-    with replacing(path, text=True) as file:
-        writer = csv.writer(file)
-        writer.writerow([unused_name("objective", found.names), *map(csv_text, found.names)])
-        for objective, x in zip(found.objective.tolist(), found.x, strict=True):
-            writer.writerow([objective, *x.tolist()])

@@ -42,9 +42,8 @@ def read_lp(path: Path) -> Problem:
         parser.parse()
     except LineError as error:
         if not _END.search(parser.text):
-            raise InputError(
-                f"{path} is cut off or is not an LP file: it has no End line"
-            ) from None
+            message = f"{path} is cut off or is not an LP file: it has no End line"
+            raise InputError(message) from None
         raise located(path, parser.line_of(parser.at), error) from None
     return parser.build()
 
@@ -401,7 +400,6 @@ class _Parser:
             if not name:
                 model.row_names[row] = unused_name(f"r{row}", self._labels)
         self._labels.clear()
-        cost = np.bincount(self._objective.columns, self._objective.values, len(model.columns))
-        return model.build(
-            cost.astype(float), np.asarray(self._row_lower), np.asarray(self._row_upper)
-        )
+        terms = self._objective
+        cost = np.bincount(terms.columns, terms.values, len(model.columns)).astype(float)
+        return model.build(cost, np.asarray(self._row_lower), np.asarray(self._row_upper))

@@ -7,12 +7,12 @@ from pathlib import Path
 from mc2jax.errors import InputError
 from mc2jax.io.cobra_json import read_cobra_json
 from mc2jax.io.cobra_mat import read_cobra_mat
-from mc2jax.io.files import PathLike
+from mc2jax.io.files import PathLike, unpacked_name
 from mc2jax.io.lp import read_lp
 from mc2jax.io.mps import read_mps
 from mc2jax.io.sbml import read_sbml
 from mc2jax.io.smps import read_smps
-from mc2jax.io.text import decoding, unpacked_name
+from mc2jax.io.text import decoding
 from mc2jax.model.multi_stage import MultiStageProblem
 from mc2jax.model.problem import Problem
 from mc2jax.model.two_stage import TwoStageProblem

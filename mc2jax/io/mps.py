@@ -487,7 +487,5 @@ class MpsParser:
                 model.upper[column] = 1.0
         self.row_of, self.right_side, self._matrix_lines = {}, {}, array("i")  # to save memory
         return model.build(
-            self.cost,
-            np.where(direction < 0, other, side),
-            np.where(direction < 0, side, other),
+            self.cost, np.where(direction < 0, other, side), np.where(direction < 0, side, other)
         )

@@ -18,30 +18,37 @@ _FBC = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/fbc/version(\d+
 
 
 class Element(NamedTuple):
-    """An element's line, and its attributes without their namespaces."""
+    """An element's file and line, and its attributes without their namespaces."""
 
+    path: Path
     line: int
     tag: str
     attributes: dict[str, str]
 
+    def fault(self, message: str) -> InputError:
+        return located(self.path, self.line, message)
+
+    def warn(self, message: str) -> None:
+        warn_at(self.path, self.line, message)
+
     def text(self, name: str) -> str:
         value = self.attributes.get(name, "").strip()
         if not value:
-            raise Fault(self, f"<{self.tag}> has no {name}")
+            raise self.fault(f"<{self.tag}> has no {name}")
         return value
 
     def number(self, name: str, *, finite: bool = True) -> float:
         try:
             return parse_number(self.text(name), finite=finite)
         except LineError as error:
-            raise Fault(self, f"in the {name} of <{self.tag}>, {error}") from None
+            raise self.fault(f"in the {name} of <{self.tag}>, {error}") from None
 
     def plain_id(self, name: str, prefix: str) -> str:
         """An id without its prefix, and with escapes such as `__45__` turned into characters."""
 
         def character(escape: re.Match[str]) -> str:
             if len(escape[1]) > 7 or int(escape[1]) > sys.maxunicode:
-                raise Fault(self, f"{escape[0][:40]} in an id stands for no character")
+                raise self.fault(f"{escape[0][:40]} in an id stands for no character")
             return chr(int(escape[1]))
 
         return re.sub(r"__(\d+)__", character, self.text(name)).removeprefix(prefix)
@@ -49,14 +56,6 @@ class Element(NamedTuple):
     def is_set(self, name: str, *, default: bool = False) -> bool:
         value = self.attributes.get(name, "").strip().lower()
         return value in ("true", "1") if value else default
-
-
-class Fault(Exception):
-    """Something wrong with an element. The reader adds the file's name."""
-
-    def __init__(self, element: Element, message: str) -> None:
-        super().__init__(message)
-        self.line = element.line
 
 
 @dataclasses.dataclass
@@ -104,7 +103,7 @@ class Document:
         name = element.text(attribute)
         parameter = self.parameters.get(name)
         if parameter is None or not parameter.is_set("constant", default=True):
-            raise Fault(element, f"its {attribute}, {name!r}, is not a constant parameter")
+            raise element.fault(f"its {attribute}, {name!r}, is not a constant parameter")
         self.require_stated(parameter)
         return parameter.number("value", finite=finite)
 
@@ -112,10 +111,7 @@ class Document:
         """Refuse an element whose value a formula overrides."""
         if (name := element.attributes.get("id", "")) in self.computed:
             fault = f"{name!r} is set by a formula, which is not supported. State its value"
-            raise Fault(self.computed[name], fault)
-
-    def warn(self, element: Element, message: str) -> None:
-        warn_at(self.path, element.line, message)
+            raise self.computed[name].fault(fault)
 
     def _parse(self) -> None:
         try:
@@ -181,7 +177,7 @@ class Document:
             keep = self._keepers.get("/".join(self._open[2:]))
             if keep is not None:
                 plain = {key.rpartition(" ")[2]: value for key, value in attributes.items()}
-                keep(Element(line, tag, plain))
+                keep(Element(self.path, line, tag, plain))
                 self._terms += depth == 6
                 self._names += tag in ("species", "reaction", "userDefinedConstraint")
                 require_room(self.path, max(self._names, len(self.parameters)), self._terms)
@@ -215,10 +211,10 @@ class Document:
             raise located(self.path, self._parser.CurrentLineNumber, fault)
 
     def _refuse_submodel(self, element: Element) -> None:
-        raise Fault(element, "submodels (the comp package) are not supported. Flatten the model")
+        raise element.fault("submodels (the comp package) are not supported. Flatten the model")
 
     def _refuse_formula(self, element: Element) -> None:
-        raise Fault(element, "a stoichiometry set by a formula is not supported. State its value")
+        raise element.fault("a stoichiometry set by a formula is not supported. State its value")
 
     def _note_model(self, element: Element) -> None:
         self.name = element.attributes.get("id", "")

@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from mc2jax.errors import InputError
+from mc2jax.io.files import unpacked_name
 from mc2jax.io.mps import MpsParser, parse_mps
 from mc2jax.io.periods import Periods, TimeFile
 from mc2jax.io.stochastics import Stochastics
-from mc2jax.io.text import LineError, TextFile, located, unpacked_name, without_endata
+from mc2jax.io.text import LineError, TextFile, located, without_endata
 from mc2jax.model.multi_stage import MultiStageProblem
 from mc2jax.model.problem import Indices, Problem
 from mc2jax.model.scenario_laws import Law
@@ -95,15 +96,11 @@ def _three_files(path: Path) -> list[Path]:
         raise InputError(f"cannot read {path}: No such file")
     else:
         stem = unpacked_name(path).stem
-        candidates = [
-            path,
-            *(p for p in sorted(path.parent.iterdir()) if unpacked_name(p).stem == stem),
-        ]
+        beside = sorted(path.parent.iterdir())
+        candidates = [path, *(file for file in beside if unpacked_name(file).stem == stem)]
     found = []
     for kind, suffixes in _SUFFIXES.items():
-        matches = [
-            candidate for candidate in candidates if unpacked_name(candidate).suffix in suffixes
-        ]
+        matches = [file for file in candidates if unpacked_name(file).suffix in suffixes]
         if not matches:
             stem = path.name[: len(unpacked_name(path).stem)]
             wanted = " or ".join(stem + suffix for suffix in suffixes[:2])

@@ -1,6 +1,5 @@
 """Writes solutions, and reads them back along with those of other tools."""
 
-import csv
 import json
 import math
 import warnings
@@ -10,25 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from mc2jax.errors import InputError
-from mc2jax.io.files import (
-    PathLike,
-    csv_text,
-    replacing,
-    require_version,
-    require_writable,
-    warn_of_kept,
-)
+from mc2jax.io import files
 from mc2jax.io.solver_output import solver_entries
 from mc2jax.io.spreadsheets import table_entries
-from mc2jax.io.text import (
-    Entry,
-    LineError,
-    TextFile,
-    decoding,
-    located,
-    parse_number,
-    unpacked_name,
-)
+from mc2jax.io.text import Entry, LineError, TextFile, decoding, located, parse_number
 from mc2jax.model.problem import Floats
 from mc2jax.results.result import Result, Status
 
@@ -78,7 +62,7 @@ def result_record(result: Result) -> dict[str, object]:
     }
 
 
-def write_solution(result: Result, path: PathLike) -> None:
+def write_solution(result: Result, path: files.PathLike) -> None:
     """Write a result to a file, which appears only once it is whole.
 
     A result with no point does not replace a file that holds one. A warning says so.
@@ -101,16 +85,17 @@ def write_solution(result: Result, path: PathLike) -> None:
         ['variable,value', 'wheat,2.0']
     """
     path = Path(path)
-    require_writable(path, SOLUTION_SUFFIXES)
+    files.require_writable(path, SOLUTION_SUFFIXES)
     if result.x is None and holds_solution(path):
-        warn_of_kept(path)
+        files.warn_of_kept(path)
         return
-    with replacing(path, text=True) as file:
+    if path.suffix.lower() == ".csv":
+        rows = [(files.csv_text(name), value) for name, value in result.values.items()]
+        files.write_csv(path, ("variable", "value"), rows)
+        return
+    with files.replacing(path, text=True) as file:
         if path.suffix.lower() == ".json":
             json.dump(result_record(result), file, indent=1)
-        elif path.suffix.lower() == ".csv":
-            rows = [(csv_text(name), value) for name, value in result.values.items()]
-            csv.writer(file).writerows([("variable", "value"), *rows])
         else:
             lines = ["Model status", _HIGHS_STATUS.get(result.status, "Unknown"), ""]
             lines += ["# Primal solution values", "None" if result.x is None else "Feasible"]
@@ -121,7 +106,7 @@ def write_solution(result: Result, path: PathLike) -> None:
 
 
 def read_solution(
-    path: PathLike, names: Sequence[str] | None = None, *, encoding: str | None = None
+    path: files.PathLike, names: Sequence[str] | None = None, *, encoding: str | None = None
 ) -> dict[str, float]:
     """Read the variables' values from a file, to give to `solve` as its `start`.
 
@@ -155,13 +140,12 @@ def read_solution(
     path = Path(path)
     with decoding(encoding) as decoded:
         lines = list(TextFile(path, () if names is None else names).lines())
-        if unpacked_name(path).suffix == ".json":
+        if files.unpacked_name(path).suffix == ".json":
             values = _from_json(path, "\n".join(lines))
         else:
             entries = solver_entries(path, lines, names)
-            values = _by_name(
-                path, table_entries(path, lines, names) if entries is None else entries
-            )
+            entries = table_entries(path, lines, names) if entries is None else entries
+            values = _by_name(path, entries)
     decoded.warn_of(values)
     return values
 
@@ -199,7 +183,7 @@ def _from_json(path: Path, text: str) -> dict[str, float]:
     try:
         record = json.loads(text, object_pairs_hook=without_repeats)
         if isinstance(record.get("x", 0), dict | None):
-            require_version(path, record.get("format_version", 1), _VERSION)
+            files.require_version(path, record.get("format_version", 1), _VERSION)
             record = record["x"] or {}
         elif "SolutionInfo" in record:
             record = {entry["VarName"]: entry["X"] for entry in record.get("Vars", [])}

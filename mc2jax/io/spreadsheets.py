@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mc2jax.errors import InputError
-from mc2jax.io.text import Entry, is_number, located, unpacked_name, warn_at
+from mc2jax.io.files import unpacked_name
+from mc2jax.io.text import Entry, is_number, located, warn_at
 
 _NAME_HEADINGS = ("variable", "variables", "variable name", "varname", "var", "name", "column")
 _VALUE_HEADINGS = ("value", "values", "val", "start", "solution", "primal", "level", "x")

@@ -193,13 +193,9 @@ class Stochastics:
             return "its last line has no end"
         if table and not is_independent and table.ends_early():
             return "its last outcome has fewer values than the others"
-        periods, last = self._periods, len(self._periods.names) - 1
-        reached = (
-            periods.of_column[column] if row < 0 else periods.of_row[row]
-            for row, column in self._owners
-        )
-        if last > 1 and last not in reached:
-            return f"nothing is random in period {periods.names[-1]!r}"
+        names = self._periods.names
+        if len(names) > 2 and len(names) - 1 not in map(self._period_of, self._owners):
+            return f"nothing is random in period {names[-1]!r}"
         return ""
 
     def _element(self, column: str, row: str) -> Element:
@@ -215,7 +211,8 @@ class Stochastics:
     ) -> bool:
         """Give the element to a factor. First-stage data may only repeat the core's value."""
         row, column = element
-        if element == (COST, RIGHT_SIDE) or self._period_of(element) == 0:
+        # A cost may become known after its decision.
+        if element == (COST, RIGHT_SIDE) or (row != COST and self._period_of(element) == 0):
             if all(math.isclose(value, self._base(element), rel_tol=1e-9) for value in values):
                 return False
             raise LineError(f"{label} is known in the first stage, and cannot be random")
@@ -226,11 +223,9 @@ class Stochastics:
         self._sources.setdefault(element, (line, label))
         return True
 
-    def _period_of(self, element: Element) -> int | None:
-        """The period by which an element must be known. A cost has none."""
+    def _period_of(self, element: Element) -> int:
+        """That of its row, or for a cost or a bound that of its column."""
         row, column = element
-        if row == COST:
-            return None
         return int(self._periods.of_column[column] if row < 0 else self._periods.of_row[row])
 
     def _base(self, element: Element) -> float:

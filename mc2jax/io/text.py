@@ -74,19 +74,20 @@ class PackedFile:
                 raise too_large(f"{path} is too large")
             # A pipe can be read only once.
             self._held = None if path.is_file() else _start_of(path)
-            with self._open() as file:
-                while file.read(_BLOCK):
-                    if file.tell() > MAX_FILE_BYTES:
-                        raise too_large(f"{path} is too large once unpacked")
+        with self._open() as file:
+            while file.read(_BLOCK):
+                if file.tell() > MAX_FILE_BYTES:
+                    raise too_large(f"{path} is too large once unpacked")
 
     def read(self, size: int = -1) -> bytes:
         """The first bytes of the contents, or all of them."""
-        with self._reading(), self._open() as file:
+        with self._open() as file:
             return file.read(size)
 
     @contextlib.contextmanager
     def _open(self) -> Iterator[BinaryIO | gzip.GzipFile | bz2.BZ2File]:
-        with self._path.open("rb") if self._held is None else io.BytesIO(self._held) as file:
+        path, held = self._path, self._held
+        with self._reading(), path.open("rb") if held is None else io.BytesIO(held) as file:
             start = file.read(10)
             file.seek(0)
             if start.startswith(b"\x1f\x8b"):
@@ -203,7 +204,7 @@ class TextFile(PackedFile):
     def _sample(self) -> bytes:
         """The first stretches of the file that are not ASCII, each with what lies around it."""
         sample = b""
-        with self._reading(), self._open() as file:
+        with self._open() as file:
             while len(sample) < _SAMPLE_BYTES and (block := file.read(_BLOCK) + file.readline()):
                 if not block.isascii():
                     # No code page has a quote or a line's end inside a character.
@@ -213,11 +214,7 @@ class TextFile(PackedFile):
 
     def blocks(self) -> Iterator[str]:
         """Runs of whole lines, with newlines for their endings."""
-        with (
-            self._reading(),
-            self._open() as file,
-            io.TextIOWrapper(file, self._encoding) as stream,
-        ):
+        with self._open() as file, io.TextIOWrapper(file, self._encoding) as stream:
             while block := stream.read(_BLOCK):
                 yield (block + stream.readline()).lstrip("\ufeff").rstrip("\x1a")
 
@@ -281,8 +278,3 @@ def _is_encoding(name: str) -> bool:
     except (LookupError, TypeError, ValueError):
         return False
     return True
-
-
-def unpacked_name(path: Path) -> Path:
-    """The file's name in lower case, without any `.gz` or `.bz2`."""
-    return Path(path.name.lower().removesuffix(".gz").removesuffix(".bz2"))

@@ -1,14 +1,12 @@
 """Solution files as solvers, spreadsheets and people write them."""
 
-from types import SimpleNamespace
-
 import highspy
 import numpy as np
 import pytest
 
 import mc2jax
 from mc2jax import InputError, ModelWarning
-from mc2jax.io import listings
+from mc2jax.io.listings import write_listing
 from tests.helpers import load_highs
 
 VALUES = {"x": 1.5, "y": -2000.0}
@@ -94,10 +92,9 @@ def test_every_style_of_highs(style, integrality, tmp_path):
 @pytest.mark.parametrize("names", [("x", "y"), ("objective", "value"), ("=a", "b c"), ("1", "2")])
 def test_a_list_with_one_row_is_a_start(names, tmp_path):
     path, x = tmp_path / "list.csv", np.array([[1.0, 2.0], [3.0, 4.0]])
-    found = SimpleNamespace(names=names, objective=np.array([7.0]), x=x[:1])
-    listings._write_csv(found, path)
+    write_listing(mc2jax.Solutions(x[:1], np.array([7.0]), True, names), path)
     assert mc2jax.read_solution(path, names) == dict(zip(names, [1, 2], strict=True))
-    listings._write_csv(SimpleNamespace(names=names, objective=np.array([7.0, 8.0]), x=x), path)
+    write_listing(mc2jax.Solutions(x, np.array([7.0, 8.0]), True, names), path)
     with pytest.raises(InputError, match="line 3: this is a list of 2 solutions"):
         mc2jax.read_solution(path, names)
 
