@@ -32,7 +32,7 @@ class Session:
         require_positive("--time-limit", self._time_limit)
         self._settings = {name: options.pop(name) for name in ("seed", "device", "precision")}
         hosts = [options.pop(name) for name in ("coordinator", "num_processes", "process_id")]
-        self._warnings: list[str] = []
+        self.warnings: dict[str, type[Warning]] = {}
         self.is_first = not hosts[2]
         if hosts.count(None) not in (0, 3):
             raise InputError("--coordinator, --num-processes and --process-id go together")
@@ -80,7 +80,7 @@ class Session:
 
         def note(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
             if issubclass(category, ModelWarning | MixingWarning):
-                self._warnings.append(str(message))
+                self.warnings[str(message)] = category
             show_warning(message, category, *place, **more)
 
         with warnings.catch_warnings():
@@ -88,7 +88,7 @@ class Session:
             yield
 
     def show(self, record: Mapping[str, Any], text: str) -> None:
-        record = {**record, "warnings": list(dict.fromkeys(self._warnings))}
+        record = {**record, "warnings": list(self.warnings)}
         if self.is_first:
             click.echo(json.dumps(record, allow_nan=False) if self.as_json else text)
 

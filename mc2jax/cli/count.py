@@ -1,7 +1,6 @@
 """`mc2jax count`."""
 
 import math
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -24,12 +23,8 @@ def count(session: Session, file: Path, **options: Any) -> int:
     from mc2jax.io.solutions import finite_or_none
 
     problem, counter = session.read(file), mc2jax.count
-    settings = session.settings_in_float64("a count")
-    with warnings.catch_warnings(record=True) as caught:
-        found = counter(problem, **options, **settings)
-    for warning in caught:
-        warnings.warn(warning.message, stacklevel=1)
-    is_trusted = not any(warning.category is mc2jax.MixingWarning for warning in caught)
+    found = counter(problem, **options, **session.settings_in_float64("a count"))
+    is_trusted = mc2jax.MixingWarning not in session.warnings.values()
     is_exact, (low, high) = found.standard_error == 0, found.interval()
     figures = {"count": found.value, "low": low, "high": high, "log_count": found.log_value}
     figures |= {"standard_error": found.standard_error, "seconds": session.elapsed}
