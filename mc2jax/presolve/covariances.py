@@ -1,4 +1,4 @@
-"""Checks and factors the matrix of a normal law, which may be singular or rounded."""
+"""Checks and factors covariances and Hessians, which may be singular or rounded."""
 
 from typing import Any, NamedTuple
 
@@ -7,9 +7,24 @@ from scipy import linalg
 
 from mc2jax.checks.convexity import eigenvalue_rounding
 from mc2jax.errors import InputError
-from mc2jax.model.problem import Floats
+from mc2jax.model.problem import Floats, Mask
 from mc2jax.model.validation import as_symmetric, epsilon_of
-from mc2jax.presolve.eigenpairs import EPSILON, INEXACT, Eigenpairs, scaled_eigenpairs
+from mc2jax.presolve.matrices import power_of_two
+
+EPSILON = float(np.finfo(float).eps)
+# An eigenvalue this small beside the largest has lost about half its digits.
+_INEXACT = 1e-7
+
+
+class Eigenpairs(NamedTuple):
+    """A matrix as U V diag(values) V' U, for U = diag(unit). The values rise."""
+
+    values: Floats
+    vectors: Floats
+    unit: Floats
+
+    def only(self, which: Mask) -> "Eigenpairs":
+        return Eigenpairs(self.values[which], self.vectors[:, which], self.unit)
 
 
 class Factored(NamedTuple):
@@ -44,7 +59,7 @@ def factored(name: str, given: Any, size: int) -> Factored:
         if values[0] >= -max(1e-10, eigenvalue_rounding(values, epsilon)):
             # Rounding scatters eigenvalues to both sides of 0, so the negative ones show its size.
             is_real = values > max(4 * epsilon, -3 * values[0])
-            solver_error = 2 * EPSILON * min(values[-1], abs(values[0]) / INEXACT)
+            solver_error = 2 * EPSILON * min(values[-1], abs(values[0]) / _INEXACT)
             noise = epsilon + solver_error + np.abs(values[~is_real]).max(initial=0)
             blur = np.sqrt(noise * diagonal)
             return Factored(pairs.only(is_real), blur, values[0] > epsilon / 4, epsilon)
@@ -71,3 +86,28 @@ def _has_correlations(matrix: Floats) -> bool:
     """Whether no entry is far past what the diagonal allows, so that scaling cannot overflow."""
     deviations = np.sqrt(matrix.diagonal())
     return bool((np.abs(matrix) <= 2 * np.outer(deviations, deviations)).all())
+
+
+def scaled_eigenpairs(matrix: Floats, unit: Floats) -> Eigenpairs:
+    """All eigenpairs, in units that make the largest entries about 1.
+
+    LAPACK finds each eigenvalue only to the rounding of the largest. So if some are far smaller,
+    the small ones are found again, from the matrix on their own subspace.
+    """
+    values, vectors = linalg.eigh(matrix / unit / unit[:, None])
+    sizes = np.abs(values)
+    if sizes.min() < _INEXACT * sizes.max():
+        is_small = sizes < 1e-3 * sizes.max()
+        binary = power_of_two(unit)
+        basis = vectors[:, is_small] * (binary / unit)[:, None]
+        images = _accurate_product(matrix / binary / binary[:, None], basis)
+        values[is_small], rotation = linalg.eigh(basis.T @ images)
+        vectors[:, is_small] = vectors[:, is_small] @ rotation
+    return Eigenpairs(values, vectors, unit)
+
+
+def _accurate_product(left: Floats, right: Floats) -> Floats:
+    """`left @ right` for entries up to about 1, with six more digits where the terms cancel."""
+    # Products of the leading 20 bits, and their sums, fit a float exactly.
+    left_head, right_head = (np.round(factor * 2**20) / 2**20 for factor in (left, right))
+    return left_head @ right_head + (left_head @ (right - right_head) + (left - left_head) @ right)

@@ -13,7 +13,7 @@ from mc2jax.geometry.lift import Lift, on_host
 from mc2jax.geometry.polytope import Polytope
 from mc2jax.model.problem import Floats, Indices, Problem
 from mc2jax.presolve import highs
-from mc2jax.presolve.bounds import GatheredBounds
+from mc2jax.presolve.condensing import GatheredBounds
 from mc2jax.presolve.feasibility import as_system, find_feasible
 from mc2jax.presolve.interior import find_interior
 from mc2jax.presolve.matrices import Matrix, as_dense, scaled, transposed

@@ -8,8 +8,7 @@ from scipy import linalg, sparse
 from mc2jax.checks.convexity import eigenvalue_rounding, is_convex
 from mc2jax.errors import InputError, ModelWarning, warn_caller
 from mc2jax.model.problem import Floats, Indices, Problem, as_symmetric
-from mc2jax.presolve.covariances import Factored, factored
-from mc2jax.presolve.eigenpairs import EPSILON, Eigenpairs, scaled_eigenpairs
+from mc2jax.presolve.covariances import EPSILON, Eigenpairs, Factored, factored, scaled_eigenpairs
 
 # Each round of balancing halves the logarithm of an entry that is far from 1.
 _MOST_BALANCINGS = 12
