@@ -236,11 +236,8 @@ def region(
 def _corners(problem: Problem, far: float) -> Floats:
     """The feasible crossings of a two-variable model's limits, inside a far box."""
     normals = np.tile(np.vstack([np.eye(2), problem.matrix.toarray()]), (2, 1))
-    boxed = problem.replace(
-        lower=np.maximum(problem.lower, -far),
-        upper=np.minimum(problem.upper, far),
-        integrality=None,
-    )
+    lower, upper = np.maximum(problem.lower, -far), np.minimum(problem.upper, far)
+    boxed = problem.replace(lower=lower, upper=upper, integrality=None)
     limits = np.append(boxed.entry_lower, boxed.entry_upper)
     finite = np.flatnonzero(np.isfinite(limits))
     pairs = finite[np.transpose(np.triu_indices(len(finite), 1))]
@@ -350,8 +347,7 @@ def ranges(
     for row, name in enumerate(names):
         if name not in found.names:
             raise InputError(f"there is no range of {name!r}")
-        has_draws = samples is not None and name in samples.names
-        draws = samples[name] if samples is not None and has_draws else None
+        draws = samples[name] if samples is not None and name in samples else None
         _range_bar(axes, row, found, found.names.index(name), draws)
     axes.set_yticks(range(len(names)), [_label(name) for name in names])
     axes.set(xlim=(-0.22, 1.22), ylim=(len(names) - 0.5, -0.5), xticks=[])
@@ -441,9 +437,8 @@ def trade_offs(
     known = found.ranges
     names = names or _may_vary(known)[:6]
     unproved = set(itertools.compress(known.names, ~is_known(known)))
-    optimum = dict(
-        zip(known.names, () if known.at_optimum is None else known.at_optimum, strict=False)
-    )
+    at_optimum = () if known.at_optimum is None else known.at_optimum
+    optimum = dict(zip(known.names, at_optimum, strict=False))
     series = [(name, found[name], optimum.get(name, np.nan)) for name in names]
     if len(series) == 1:
         series.append(("objective", found.objective, np.nan))

@@ -138,9 +138,8 @@ def with_partials(
                 if not isinstance(tangent, SymbolicZero):
                     slope = jnp.where(jnp.isnan(value), jnp.nan, slope)
                     # An infinite limit has no say, though its own tangent may be infinite.
-                    total += slope * jnp.where(
-                        slope == 0, 0, jnp.broadcast_to(tangent, slope.shape)
-                    )
+                    tangent = jnp.where(slope == 0, 0, jnp.broadcast_to(tangent, slope.shape))
+                    total += slope * tangent
             return value, total
 
         evaluate.defjvp(rule, symbolic_zeros=True)

@@ -34,9 +34,7 @@ def until_accepted(key: Array, propose: Proposal, max_rounds: int | Array) -> Ar
         return _Attempts(index + 1, jnp.where(take, proposals, draws), done | accepted)
 
     start = _Attempts(
-        jnp.int32(0),
-        jnp.full(draws.shape, jnp.nan, draws.dtype),
-        jnp.zeros(accepted.shape, bool),
+        jnp.int32(0), jnp.full(draws.shape, jnp.nan, draws.dtype), jnp.zeros(accepted.shape, bool)
     )
     return lax.while_loop(goes_on, attempt, start).draws
 

@@ -70,9 +70,8 @@ def _water_fill(key: Array, weights: Array, n: int, log: bool) -> tuple[Array, A
     scaled = jnp.where(live, jnp.exp(logs - unit), 0)
 
     def line(above: Array) -> Array:
-        return jnp.where(above, 0, scaled).sum() / jnp.maximum(n - above.sum(), 1).astype(
-            logs.dtype
-        )
+        below = jnp.where(above, 0, scaled).sum()
+        return below / jnp.maximum(n - above.sum(), 1).astype(logs.dtype)
 
     def lower_line(filling: _Filling) -> _Filling:
         above = filling.above | (scaled > jnp.maximum(line(filling.above), 1))

@@ -5,8 +5,6 @@ divided difference is a transition probability of a pure death process. Its matr
 element, so squaring it loses nothing whether rates are equal, close or far apart.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,13 +13,6 @@ from jax.typing import ArrayLike
 from mc2jax.random.base import EXACT, common_floats
 from mc2jax.random.derivatives import first_order_only
 from mc2jax.random.simplex import balancing_shift
-
-
-class _Transition(NamedTuple):
-    """The death process's matrix over some time, and its rates times that time."""
-
-    matrix: Array
-    step: Array
 
 
 def simplex_exponential_log_normalizer(rates: ArrayLike) -> Array:
@@ -130,15 +121,15 @@ def _log_divided_difference(rates: Array) -> Array:
     def horner(index: Array, series: Array) -> Array:
         return identity + product(generator, series) / (20 - index).astype(rates.dtype)
 
-    def square(_: Array, transition: _Transition) -> _Transition:
+    def square(_: Array, transition: tuple[Array, Array]) -> tuple[Array, Array]:
         matrix, step = transition
         # An exact diagonal stops the error in a slow rate from doubling each time.
         squared = jnp.where(identity > 0, jnp.diag(jnp.exp(-2 * step)), product(matrix, matrix))
-        return _Transition(squared, 2 * step)
+        return squared, 2 * step
 
     series = lax.fori_loop(0, 20, horner, identity)
-    whole = lax.fori_loop(0, squarings.astype(jnp.int32), square, _Transition(series, step))
-    return jnp.log(whole.matrix[0, -1]) - jnp.log(speeds[:-1]).sum() + shift - rates[-1]
+    whole, _ = lax.fori_loop(0, squarings.astype(jnp.int32), square, (series, step))
+    return jnp.log(whole[0, -1]) - jnp.log(speeds[:-1]).sum() + shift - rates[-1]
 
 
 @_log_divided_difference.defjvp

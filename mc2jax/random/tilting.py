@@ -48,18 +48,12 @@ def truncated_moments(centre: Values, lower: Values, upper: Values) -> IntervalM
     return IntervalMoments(log_mass, mode + middle + radius * first / mass, variance)
 
 
-class Ordering(NamedTuple):
-    """The variables in the order of their draws, and a typical z for each draw."""
-
-    order: Values
-    typical: Values
-
-
 class _Choosing(NamedTuple):
     """The law of all the variables, given those chosen so far at their typical values."""
 
     chosen: Values
-    ordering: Ordering
+    order: Values
+    typical: Values
     is_left: Values
     factor: Values
     mean: Values
@@ -67,8 +61,11 @@ class _Choosing(NamedTuple):
 
 
 @exact_products
-def tightest_first(covariance: Values, lower: Values, upper: Values) -> Ordering:
-    """Order centred variables so that each has the least likely interval, given the earlier."""
+def tightest_first(covariance: Values, lower: Values, upper: Values) -> tuple[Values, Values]:
+    """Order centred variables so that each has the least likely interval, given the earlier.
+
+    Returns that order, and a typical z for each draw.
+    """
     xp, size = lower.__array_namespace__(), len(lower)
     own = xp.diagonal(covariance)
     least = 16 * float(xp.finfo(lower.dtype).eps) * own
@@ -81,20 +78,18 @@ def tightest_first(covariance: Values, lower: Values, upper: Values) -> Ordering
         column = (covariance[pick] - now.factor[:, pick] @ now.factor) / scale[pick]
         return _Choosing(
             chosen=now.chosen + 1,
-            ordering=Ordering(
-                with_entry(now.ordering.order, now.chosen, pick),
-                with_entry(now.ordering.typical, now.chosen, typical),
-            ),
+            order=with_entry(now.order, now.chosen, pick),
+            typical=with_entry(now.typical, now.chosen, typical),
             is_left=with_entry(now.is_left, pick, False),
             factor=with_entry(now.factor, now.chosen, column),
             mean=now.mean + column * typical,
             variance=now.variance - column**2,
         )
 
-    unordered = Ordering(xp.arange(size), xp.zeros_like(lower))
-    everything = xp.ones(size, dtype=bool)
-    start = _Choosing(0, unordered, everything, xp.zeros_like(covariance), 0 * own, own)
-    return while_loop(xp, lambda now: now.chosen < size, choose, start).ordering
+    order, typical, everything = xp.arange(size), xp.zeros_like(lower), xp.ones(size, dtype=bool)
+    start = _Choosing(0, order, typical, everything, xp.zeros_like(covariance), 0 * own, own)
+    end = while_loop(xp, lambda now: now.chosen < size, choose, start)
+    return end.order, end.typical
 
 
 def _looseness(lower: Values, upper: Values) -> Values:

@@ -71,9 +71,8 @@ class Ladder(Tabulated, list[Samples]):
     def _blocks(self, limit: int) -> list[Block]:
         """Every rung is shown, whatever the limit."""
         table = [("κ", "mean objective", "error", "log Z", "error", "least ESS", "R-hat")]
-        for samples, kappa, mean, error, log, log_error in zip(
-            self, *self.sensitivity, strict=True
-        ):
+        rungs = zip(self, *self.sensitivity, strict=True)
+        for samples, kappa, mean, error, log, log_error in rungs:
             least = min(samples.ess_min, samples.ess_tail_min)
             figures = f"{kappa:g}", f"{mean:.8g}", f"{error:.2g}", f"{log:.6g}", f"{log_error:.2g}"
             table.append((*figures, f"{least:.0f}", f"{samples.rhat_max:.3f}"))

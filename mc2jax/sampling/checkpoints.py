@@ -93,10 +93,8 @@ class Checkpoint:
             return
         if not complete:
             self._save()
-        starts = range(0, self._count, self._chunk)
-        blocks = (
-            self._read(start, chain, 1) for chain in range(self._shape[0]) for start in starts
-        )
+        chains, starts = range(self._shape[0]), range(0, self._count, self._chunk)
+        blocks = (self._read(start, chain, 1) for chain in chains for start in starts)
         stream_draws(samples, self._output, self._count, blocks)
         if complete:
             for path in (self._state, self._spool, self._folder / ".state.npz.partial"):
@@ -111,9 +109,8 @@ class Checkpoint:
         """The rows of some chains in the chunk that begins at draw `start`."""
         values = min(self._chunk, self._count - start) * self._shape[1]
         offset = self._bytes(start) + 8 * chain * values
-        return np.fromfile(self._spool, "<f8", chains * values, offset=offset).reshape(
-            -1, self._shape[1]
-        )
+        flat = np.fromfile(self._spool, "<f8", chains * values, offset=offset)
+        return flat.reshape(-1, self._shape[1])
 
     def _chunks(self) -> Iterator[Floats]:
         chains, size = self._shape
@@ -211,12 +208,8 @@ def _checksum(arrays: Mapping[str, np.ndarray]) -> int:
 
 def _fingerprint(problem: Problem) -> str:
     digest = hashlib.sha256(json.dumps([problem.sense, problem.constant, problem.names]).encode())
-    vectors: list[Any] = [
-        problem.cost,
-        problem.entry_lower,
-        problem.entry_upper,
-        problem.integrality,
-    ]
+    limits = problem.entry_lower, problem.entry_upper
+    vectors: list[Any] = [problem.cost, *limits, problem.integrality]
     for matrix in (problem.matrix, problem.hessian):
         vectors += [] if matrix is None else [matrix.indptr, matrix.indices, matrix.data]
     for vector in vectors:
