@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from importlib.metadata import version
 
 import pytest
 
@@ -33,6 +34,16 @@ SLOW_DOCTESTS = {
     "mc2jax.examples.farmer.solve",
     "mc2jax.random.normal_box.normal_box_log_probability",
 }
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    """The quick tests mostly compile, so they ask XLA to hurry. The slow ones run as users do."""
+    if config.option.markexpr == "not slow":
+        flags = "--xla_backend_optimization_level=1"
+        # Later versions have dropped the older emitters, and abort on a flag that they lack.
+        if version("jaxlib").startswith("0.10."):
+            flags += " --xla_cpu_use_fusion_emitters=false"
+        os.environ.setdefault("XLA_FLAGS", flags)
 
 
 def pytest_itemcollected(item: pytest.Item) -> None:

@@ -22,7 +22,7 @@ MOVED = {
     "mc2jax.samples": ["mc2jax.results.samples"],
     "mc2jax.scenario_laws": ["mc2jax.model.scenario_laws"],
     "mc2jax.scenario_trees": ["mc2jax.model.multi_stage"],
-    "mc2jax.scenarios": ["mc2jax.model.two_stage"],
+    "mc2jax.scenarios": ["mc2jax.model.two_stage", "mc2jax.model.scenario_laws"],
 }
 
 

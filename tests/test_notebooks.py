@@ -1,8 +1,6 @@
 from pathlib import Path
 
-import nbformat
 import pytest
-from nbclient import NotebookClient
 
 NOTEBOOKS = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
 
@@ -18,6 +16,10 @@ def count_plots(notebook):
 @pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_it_runs_without_a_warning_and_is_stored_with_its_plots(path, tmp_path, monkeypatch):
+    # Only the slow tests install these.
+    import nbformat
+    from nbclient import NotebookClient
+
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.chdir(tmp_path)
     stored, fresh = (nbformat.read(path, as_version=4) for _ in range(2))

@@ -58,13 +58,13 @@ def closes_gap(problem: Problem, objective: float, bound: float | None) -> bool:
     """Whether a bound proves an objective value optimal."""
     if bound is None:
         return False
-    return bool(duality.closes_gap(objective, bound, np.float64(yardstick(problem, objective))))
+    return bool(duality.closes_gap(objective, bound, np.float64(gap_scale(problem, objective))))
 
 
-def yardstick(problem: Problem, objective: float) -> float:
-    """The size that makes an absolute gap a relative one; see `duality.yardstick`."""
+def gap_scale(problem: Problem, objective: float) -> float:
+    """The size that makes an absolute gap a relative one; see `duality.gap_scale`."""
     parts = problem.cost, _energy_hessian(problem), objective - problem.constant, problem.constant
-    size = duality.yardstick(constraints_of(problem), *parts)
+    size = duality.gap_scale(constraints_of(problem), *parts)
     # Values that hold the constant have lost their last digits to it.
     return float(max(size, 2 * np.spacing(abs(problem.constant)) / GAP_TOLERANCE * bool(size)))
 

@@ -192,7 +192,7 @@ def gradient_sizes(cost: Values, hessian: Matrix | None, x: Values) -> Values:
     return xp.abs(cost) + hessian.absolute.times(xp.abs(x)) + spill
 
 
-def yardstick(
+def gap_scale(
     constraints: Constraints, cost: Values, hessian: Matrix | None, value: Values, constant: Values
 ) -> Values:
     """The size that makes an absolute gap a relative one, for an objective of `value + constant`.
@@ -216,7 +216,7 @@ def yardstick(
 
 
 def closes_gap(value: Values, bound: Values, size: Values) -> Values:
-    """Whether a bound proves a value optimal, given its `yardstick`."""
+    """Whether a bound proves a value optimal, given its `gap_scale`."""
     xp = namespace(size)
     return xp.isfinite(value) & (xp.abs(value - bound) <= tolerances_for(size).gap * size)
 

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from mc2jax.drivers.guards import Arguments, checks_starts
 from mc2jax.drivers.mapping import map_batch, replicated
-from mc2jax.drivers.stepping import best_of, better, chain_keys, init_chains
+from mc2jax.drivers.stepping import best_of, better, chain_keys, init_chains, states_at
 from mc2jax.kernels.base import Kernel, State
 from mc2jax.random.derivatives import not_differentiable
 from mc2jax.random.resampling import water_fill
@@ -77,7 +77,7 @@ class _Parent(NamedTuple):
     position: Array
 
 
-class _Descent(NamedTuple):
+class _Offspring(NamedTuple):
     """A particle's latest child, or all of them, and whether any sweep saw NaN."""
 
     state: State
@@ -174,20 +174,20 @@ def _run(
     islands, size = particles.log_weights.shape
     goal = jnp.asarray(goal, particles.kappa.dtype)
 
-    def family(shared: _Sweeps, parent: _Parent) -> _Descent:
+    def family(shared: _Sweeps, parent: _Parent) -> _Offspring:
         kernel, kappa, num_sweeps = shared
 
-        def sweep(index: Array, last: _Descent) -> _Descent:
+        def sweep(index: Array, last: _Offspring) -> _Offspring:
             state, info = kernel.step(jax.random.fold_in(parent.key, index), last.state, kappa)
-            return _Descent(state, last.saw_nan | info.saw_nan)
+            return _Offspring(state, last.saw_nan | info.saw_nan)
 
-        def child(last: _Descent, number: Array) -> tuple[_Descent, State]:
+        def child(last: _Offspring, number: Array) -> tuple[_Offspring, State]:
             last = lax.fori_loop(number * num_sweeps, (number + 1) * num_sweeps, sweep, last)
             return last, last.state
 
-        first = _Descent(kernel.init(parent.position), jnp.array(False))
+        first = _Offspring(kernel.init(parent.position), jnp.array(False))
         last, states = lax.scan(child, first, jnp.arange(children))
-        return _Descent(states, last.saw_nan)
+        return _Offspring(states, last.saw_nan)
 
     def stage(now: Particles) -> Particles:
         move_key, fill_key = jax.random.split(jax.random.fold_in(key, now.stage))
@@ -199,20 +199,15 @@ def _run(
         young = jax.tree.map(
             lambda array: array.reshape(islands, size * children, *array.shape[2:]), young
         )
-        log_weights = jnp.repeat(now.log_weights, children, axis=1) - jnp.log(children).astype(
-            goal.dtype
-        )
+        log_share = -jnp.log(children).astype(goal.dtype)
+        log_weights = jnp.repeat(now.log_weights, children, axis=1) + log_share
         log_weights = jnp.where(jnp.isfinite(young.energy), log_weights, -jnp.inf)
         energies = jnp.where(jnp.isfinite(young.energy), young.energy, 0)
         change = _largest_change(log_weights, energies, goal - now.kappa, ess_fraction)
         fill = jax.vmap(lambda key, logs: water_fill(key, logs, size, log=True))
         chosen, log_weights = fill(chain_keys(fill_key, islands), log_weights - change * energies)
-        states = jax.tree.map(
-            lambda array: jax.vmap(lambda a, i: a[i])(array, chosen).reshape(
-                islands * size, *array.shape[2:]
-            ),
-            young,
-        )
+        survivors = jax.vmap(states_at)(young, chosen)
+        states = jax.tree.map(lambda array: lax.collapse(array, 0, 2), survivors)
         kappa = jnp.where(change == goal - now.kappa, goal, now.kappa + change)
         best = better(best_of(jax.vmap(best_of)(young)), now.best)
         return Particles(

@@ -21,8 +21,8 @@ PATIENCE, FORCED_GROWTH = 30, 1.3
 class Gated(NamedTuple):
     """Cool only as fast as the chains follow. This is the default schedule.
 
-    After each stage κ grows by the factor that brings the kernel's lag up to `lag`, which is 1
-    while the chains are behind.
+    After each stage κ grows by the factor that brings the kernel's lag up to `lag`. While the
+    chains are further behind than that, it waits.
 
     Attributes:
         start: The first κ. It must be positive, as κ only grows by factors.

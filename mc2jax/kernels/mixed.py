@@ -228,11 +228,9 @@ class _Line:
         self.penalty = tilt.penalty[None]
         self.hard = jnp.isinf(self.multipliers) | jnp.isinf(tilt.penalty)[None, None]
         self.slope, self.bend = block.slope[:, None], block.bend[:, None]
-        self.pull = (
-            jnp.zeros_like(self.slope)
-            if block.pulls is None
-            else (block.pulls[..., None] * self.values).sum(axis=1)
-        )
+        self.pull = jnp.zeros_like(self.slope)
+        if block.pulls is not None:
+            self.pull = (block.pulls[..., None] * self.values).sum(axis=1)
         self.is_variable = (block.entries < len(kernel.cost))[..., None]
 
     def _worsening(self, step: Array) -> Array:
@@ -251,14 +249,12 @@ class _Line:
     def flip(self, uniform: Array) -> Array:
         """A direction that moves a binary has at most one other point. Choose by Barker's rule."""
         ahead = self.values + self.rates
-        blocked = (
-            self.is_variable & (self.rates != 0) & (_excess(ahead, self.lower, self.upper) > 0)
-        ).any(axis=1)
+        is_past = _excess(ahead, self.lower, self.upper) > 0
+        blocked = (self.is_variable & (self.rates != 0) & is_past).any(axis=1)
         step = jnp.where(blocked, -1, 1).astype(uniform.dtype)
         allowed = ~(self.hard & (self._worsening(step) > 0)).any(axis=1)
-        return jnp.where(
-            allowed & (uniform * (1 + jnp.exp(self._energy_change(step))) < 1), step, 0
-        )
+        is_chosen = uniform * (1 + jnp.exp(self._energy_change(step))) < 1
+        return jnp.where(allowed & is_chosen, step, 0)
 
     def draw(self, uniforms: Array) -> tuple[Array, Array]:
         """An exact step from the pieces between the points where rows break, and if it stands."""
@@ -266,10 +262,8 @@ class _Line:
         moving, inverse = rates != 0, 1 / jnp.where(rates != 0, rates, 1)
         ends = (self.lower - self.values) * inverse, (self.upper - self.values) * inverse
         enters, leaves = jnp.minimum(*ends), jnp.maximum(*ends)
-        lows, highs = (
-            jnp.where(self.hard & moving, enters, -jnp.inf),
-            jnp.where(self.hard & moving, leaves, jnp.inf),
-        )
+        is_wall = self.hard & moving
+        lows, highs = jnp.where(is_wall, enters, -jnp.inf), jnp.where(is_wall, leaves, jnp.inf)
         low, high = lows.max(axis=1), highs.min(axis=1)
         if block.pulls is not None:
             room = -jnp.log(uniforms[:, 2]) / self.weight
@@ -279,49 +273,35 @@ class _Line:
         price = jnp.where(
             self.hard | ~moving, 0, self.penalty[None] * self.multipliers * jnp.abs(rates)
         )
-        falls, rises = (
-            jnp.where(jnp.isinf(enters), 0, price),
-            jnp.where(jnp.isinf(leaves), 0, price),
-        )
-        knots, jumps = (
-            jnp.concatenate([enters, leaves], axis=1),
-            jnp.concatenate([falls, rises], axis=1),
-        )
+        falls, rises = (jnp.where(jnp.isinf(knot), 0, price) for knot in (enters, leaves))
+        knots = jnp.concatenate([enters, leaves], axis=1)
+        jumps = jnp.concatenate([falls, rises], axis=1)
         knots = jnp.where(jumps > 0, knots, 0)
         knots, jumps = (jnp.swapaxes(a, 0, 1) for a in lax.sort((knots, jumps), 1, num_keys=1))
         ahead = (1, 0), (0, 0), (0, 0)
-        slopes = (self.weight * self.slope - falls.sum(axis=1))[None] + jnp.pad(
-            jumps.cumsum(axis=0), ahead
-        )
+        first_slope = self.weight * self.slope - falls.sum(axis=1)
+        slopes = first_slope[None] + jnp.pad(jumps.cumsum(axis=0), ahead)
         heights = -jnp.pad((jumps * knots).cumsum(axis=0), ahead)
         knots = jnp.where(whole[None], jnp.ceil(knots), knots)
-        first, last = (
-            jnp.where(whole, jnp.ceil(low), low),
-            jnp.where(whole, jnp.floor(high) + 1, high),
-        )
+        first = jnp.where(whole, jnp.ceil(low), low)
+        last = jnp.where(whole, jnp.floor(high) + 1, high)
         edges = jnp.concatenate([first[None], jnp.clip(knots, first[None], last[None]), last[None]])
         masses = piece_log_masses(heights, slopes, edges[:-1], edges[1:], whole[None])
 
         to_zero = -self.values[:, 0]
         if block.semi is not None:
             # Zero is one more piece, of unit measure. A convex energy is the largest of its lines.
-            open_to = (lows[:, 1:] <= to_zero[:, None]).all(axis=1) & (
-                highs[:, 1:] >= to_zero[:, None]
-            ).all(axis=1)
-            atom = jnp.where(
-                block.semi[:, None] & open_to,
-                -(heights + slopes * to_zero[None]).max(axis=0),
-                -jnp.inf,
-            )
+            is_allowed = (lows[:, 1:] <= to_zero[:, None]) & (highs[:, 1:] >= to_zero[:, None])
+            energy = (heights + slopes * to_zero[None]).max(axis=0)
+            atom = jnp.where(block.semi[:, None] & is_allowed.all(axis=1), -energy, -jnp.inf)
             masses = jnp.concatenate([masses, atom[None]])
         piece = choose_piece(uniforms[:, 0], masses)[None]
         rate, start, end = (
             jnp.take_along_axis(a, piece, 0, mode="clip")[0]
             for a in (slopes, edges[:-1], edges[1:])
         )
-        step = jnp.where(
-            piece[0] == len(slopes), to_zero, within_piece(uniforms[:, 1], rate, start, end, whole)
-        )
+        inside = within_piece(uniforms[:, 1], rate, start, end, whole)
+        step = jnp.where(piece[0] == len(slopes), to_zero, inside)
         valid = jnp.isfinite(step) & jnp.isfinite(masses.max(axis=0))
         if block.pulls is not None:
             valid &= step * (self.pull + 0.5 * self.bend * step) <= room
@@ -406,6 +386,7 @@ def mixed_gibbs(
     limits = np.array([problem.entry_lower, problem.entry_upper])
     give = float(np.finfo(dtype).eps) ** 0.7 * np.maximum(1, np.abs(limits))
     give[:, np.flatnonzero(whole)] = 0
+    row_multipliers = np.broadcast_to(np.asarray(multipliers), problem.num_rows)
     fields: Any = (
         triples(problem.matrix, 1),
         triples(problem.matrix[:0] if problem.hessian is None else problem.hessian, problem.sign),
@@ -413,12 +394,9 @@ def mixed_gibbs(
         limits[0] - give[0],
         limits[1] + give[1],
         np.append(gapped, np.zeros(problem.num_rows, bool)),
-        np.append(
-            np.full(size, np.inf), np.broadcast_to(np.asarray(multipliers), problem.num_rows)
-        ),
+        np.append(np.full(size, np.inf), row_multipliers),
         groups,
         whole,
     )
-    return jax.tree.map(
-        lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, MixedGibbs(*fields)
-    )
+    kernel = MixedGibbs(*fields)
+    return jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, kernel)

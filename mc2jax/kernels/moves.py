@@ -46,20 +46,14 @@ def pair_moves(problem: Problem, rng: np.random.Generator, count: int) -> sparse
     matrix = sparse.csr_array(problem.matrix @ sparse.diags_array(usable * 1.0))
     matrix.eliminate_zeros()
     lengths = np.diff(matrix.indptr)
-    weights = np.where(problem.row_lower == problem.row_upper, 4.0, 1.0) * np.maximum(
-        lengths - 1, 0
-    )
+    is_equality = problem.row_lower == problem.row_upper
+    weights = np.where(is_equality, 4.0, 1.0) * np.maximum(lengths - 1, 0)
     if not weights.any() or not count:
         return sparse.csr_array((0, problem.num_variables))
     rows = rng.choice(len(lengths), 4 * count, p=weights / weights.sum())
     one, other = matrix.indptr[rows] + rng.integers(lengths[rows], size=(2, len(rows)))
     one, other = np.minimum(one, other), np.maximum(one, other)
-    first, second, a, b = (
-        matrix.indices[one],
-        matrix.indices[other],
-        matrix.data[one],
-        matrix.data[other],
-    )
+    (first, second), (a, b) = matrix.indices[[one, other]], matrix.data[[one, other]]
     whole, binary = problem.integrality == INTEGER, is_binary(problem)
 
     lattice = whole[first] & whole[second]
@@ -147,11 +141,8 @@ def _by_width(members: Indices, widths: Indices) -> list[Indices]:
 def _into_blocks(table: sparse.csr_array, members: Indices) -> Indices:
     """Colour the directions greedily, and cut the colours into blocks. Padding is -1."""
     written, read = [0] * table.shape[1], [0] * table.shape[1]
-    starts, entries, writes = (
-        table.indptr.tolist(),
-        table.indices.tolist(),
-        (table.data.real != 0).tolist(),
-    )
+    starts, entries = table.indptr.tolist(), table.indices.tolist()
+    writes = (table.data.real != 0).tolist()
     colours = []
     for count, member in enumerate(members.tolist()):
         span, taken = range(starts[member], starts[member + 1]), 0
@@ -171,9 +162,8 @@ def _into_blocks(table: sparse.csr_array, members: Indices) -> Indices:
     size = sizes[np.argmin([np.ceil(counts / s).sum() * (s * width + 20) for s in sizes])]
     blocks = -(-counts // size)
     layout = np.full(blocks.sum() * size, -1)
-    layout[np.arange(len(order)) + np.repeat(size * (blocks.cumsum() - blocks) - first, counts)] = (
-        members[order]
-    )
+    shifts = np.repeat(size * (blocks.cumsum() - blocks) - first, counts)
+    layout[np.arange(len(order)) + shifts] = members[order]
     return layout.reshape(-1, size)
 
 

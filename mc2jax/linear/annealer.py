@@ -132,7 +132,7 @@ def _anneal(
         if not tries_since_proof:
             incumbent.offer(cooling.best)
         objective = float(problem.objective(cooling.best))
-        relative_gap = reduction.dimension / kappa / certificates.yardstick(problem, objective)
+        relative_gap = reduction.dimension / kappa / certificates.gap_scale(problem, objective)
         run.report(f"annealing, objective {objective:.8g}", -math.log10(relative_gap) / 7)
         if not convex:
             assert isinstance(cooling, Cooling)

@@ -89,8 +89,8 @@ def _estimates(
     cooling = Cooling(reduction, run, run.key(), schedule, chains=chains, sweeps=2, tilted=tilted)
     while kappa is None:
         cooling.advance()
-        yardstick = certificates.yardstick(problem, float(problem.objective(cooling.best))) or 1.0
-        kappa = cooling.kappa if size / cooling.kappa < _DEFAULT_BIAS * yardstick else None
+        gap_scale = certificates.gap_scale(problem, float(problem.objective(cooling.best))) or 1.0
+        kappa = cooling.kappa if size / cooling.kappa < _DEFAULT_BIAS * gap_scale else None
     cooling.settle_at(kappa, chunks=4)
 
     reduction, factor = cooling.reduction, cooling.energy_factor

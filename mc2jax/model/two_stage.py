@@ -10,10 +10,7 @@ from scipy import sparse
 
 from mc2jax.errors import InputError
 from mc2jax.model.problem import Floats, Indices, MatrixLike, Problem, as_matrix, as_vector
-from mc2jax.model.scenario_laws import COST, RIGHT_SIDE, Continuous, Law, Table
-
-# Released pickles look for the laws here.
-__all__ = ["COST", "RIGHT_SIDE", "Continuous", "Law", "Scenario", "Table", "TwoStageProblem"]
+from mc2jax.model.scenario_laws import COST, RIGHT_SIDE, Law, Table
 
 
 class Scenario(NamedTuple):

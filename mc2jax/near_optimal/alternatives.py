@@ -129,7 +129,7 @@ def alternatives(
             f"no plans can span {some_names(ranges.names, is_infinite)}, as the range is infinite. "
             "Leave that out of over, or give cap (--cap) to box the unbounded variables"
         )
-    good = model if ranges.level is None else at_least_as_good(model, ranges.level)
+    good = at_least_as_good(model, ranges.level)
     search = _Search(good, quantities, found, count, notes)
     try:
         search.explore(run.part(_SHARE))

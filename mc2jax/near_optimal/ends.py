@@ -85,7 +85,7 @@ def find_ends(problem: Problem, target: Target, ends: Ends, run: RunContext) -> 
         NoDrawsError: The set is empty.
     """
     ends.level, ends.optimum = _level_and_optimum(problem, target, run)
-    good = problem if ends.level is None else at_least_as_good(problem, ends.level)
+    good = at_least_as_good(problem, ends.level)
     try:
         extremes = Extremes(good)
     except Infeasible as proof:

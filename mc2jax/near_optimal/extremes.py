@@ -179,7 +179,7 @@ class Extremes:
 
     def _proves(self, form: Floats, value: float, duals: Floats) -> bool:
         bound = certificates.dual_bound(self._with_objective(form), duals)
-        size = duality.yardstick(self._constraints, form, None, value, 0.0)
+        size = duality.gap_scale(self._constraints, form, None, value, 0.0)
         return bound is not None and bool(duality.closes_gap(value, bound, size))
 
     def _checked_ray(self, form: Floats, ray: Floats | None) -> Extreme:

@@ -38,7 +38,7 @@ def prove_infinite_ends(ends: Ends, problem: Problem, run: RunContext) -> Iterat
     The data are rational, so some multiple of a ray of the relaxation is whole, and leads from that
     solution to others without end (Meyer's theorem).
     """
-    relaxed = relaxation(problem if ends.level is None else at_least_as_good(problem, ends.level))
+    relaxed = relaxation(at_least_as_good(problem, ends.level))
     may_be_infinite = np.isinf(least_on_box(ends.forms, relaxed.lower, relaxed.upper))
     if not (may_be_infinite & ~ends.is_proved).any():
         return
@@ -62,7 +62,7 @@ def widen_by_pattern(
     is_open = _can_move(ends, problem) & ~ends.is_proved
     if not is_open.any():
         return
-    good = problem if ends.level is None else at_least_as_good(problem, ends.level)
+    good = at_least_as_good(problem, ends.level)
     proved_in_all = is_open & listed.complete
     for number, x in enumerate(listed.x):
         run.report("ranges of each pattern", number / len(listed))

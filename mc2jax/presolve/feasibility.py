@@ -61,8 +61,10 @@ def improving_ray(problem: Problem, squares: Squares) -> Floats | None:
     return highs.falling_direction(cone, problem.sign * problem.cost)
 
 
-def at_least_as_good(problem: Problem, level: float) -> Problem:
-    """The linear model with its objective held to `level` by one more row."""
+def at_least_as_good(problem: Problem, level: float | None) -> Problem:
+    """The linear model with its objective held to `level`, if there is one, by one more row."""
+    if level is None:
+        return problem
     # A level that holds a constant has lost its last digits to it, and must not lose the optimum.
     lost = np.spacing(abs(level)) if problem.constant else 0.0
     limits = (-np.inf, level - problem.constant + problem.sign * lost, np.inf)

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from mc2jax.checks.numpy_or_jax import Values
 from mc2jax.model.problem import Floats
 from mc2jax.probability.failures import Failures
 from mc2jax.probability.proposals import ImportanceSampler, square_sampler, steered_samplers
 from mc2jax.probability.sites import fit_sites
 from mc2jax.probability.slabs import Slabs
-from mc2jax.random.numpy_or_jax import Values
 from mc2jax.random.rare_regions import MISSED_DRAWS, Limits, limits_of, unseen_error
 from mc2jax.random.sequential import draw_in_sequence, lattice_uniforms
 from mc2jax.results.log_estimate import LogEstimate

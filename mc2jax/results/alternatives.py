@@ -7,14 +7,14 @@ import numpy as np
 
 from mc2jax.model.problem import Floats
 from mc2jax.results.ranges import Ranges, described_set, is_known, is_wide, marked, shares_of
-from mc2jax.results.tables import Block, IndexedByName, as_html, as_text, import_pandas
+from mc2jax.results.tables import Block, IndexedByName, Tabulated, as_text, import_pandas
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Alternatives(IndexedByName):
+class Alternatives(Tabulated, IndexedByName):
     """Whole plans that differ in k quantities. Its length is their number.
 
     They are not sampled but chosen to be far apart, so they follow no law and their mean has no
@@ -112,11 +112,7 @@ class Alternatives(IndexedByName):
         """
         return as_text(self._blocks(limit))
 
-    def __repr__(self) -> str:
-        return self.summary(limit=10)
-
-    def _repr_html_(self) -> str:
-        return as_html(self._blocks(40))
+    _NOTEBOOK_ROWS = 40
 
     def _blocks(self, limit: int) -> list[Block]:
         ranges = self.ranges

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from mc2jax.model.problem import Floats, Problem
 from mc2jax.results.result import Result, Status
-from mc2jax.results.tables import Block, as_html, as_text
+from mc2jax.results.tables import Block, Tabulated
 
 
 class Batch(NamedTuple):
@@ -30,7 +30,7 @@ class Batch(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class BatchResult:
+class BatchResult(Tabulated):
     """The answers to k models with n variables and m rows. A value that does not apply is NaN.
 
     `batch[i]` is item i as a `Result`, and `len(batch)` is k.
@@ -94,13 +94,7 @@ class BatchResult:
             row_names=self.row_names,
         )
 
-    def __repr__(self) -> str:
-        return as_text(self._blocks())
-
-    def _repr_html_(self) -> str:
-        return as_html(self._blocks())
-
-    def _blocks(self) -> list[Block]:
+    def _blocks(self, limit: int) -> list[Block]:
         counts = Counter(self.status)
         rows = [("items", f"{len(self):,}")]
         rows += [(str(status), f"{counts[status]:,}") for status in Status if counts[status]]

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mc2jax.model.problem import Floats, Mask
-from mc2jax.results.tables import Block, IndexedByName, as_html, as_text, import_pandas
+from mc2jax.results.tables import Block, IndexedByName, Tabulated, as_text, import_pandas
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Ranges(IndexedByName):
+class Ranges(Tabulated, IndexedByName):
     """The least and the greatest value of k variables or combinations, each taken on its own.
 
     A checked solution attains each finite end, and a checked ray shows each infinite one. Where an
@@ -83,11 +83,7 @@ class Ranges(IndexedByName):
         """
         return as_text(self._blocks(len(self.names) if limit is None else limit))
 
-    def __repr__(self) -> str:
-        return self.summary(limit=20)
-
-    def _repr_html_(self) -> str:
-        return as_html(self._blocks(40))
+    _PROMPT_ROWS, _NOTEBOOK_ROWS = 20, 40
 
     def _blocks(self, limit: int) -> list[Block]:
         count, proved = len(self.names), self.lower_proved.sum() + self.upper_proved.sum()

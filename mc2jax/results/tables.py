@@ -16,13 +16,13 @@ Block = str | Sequence[Sequence[str]]
 class Tabulated:
     """A result that shows its `_blocks` at a prompt and in a notebook."""
 
-    _NOTEBOOK_ROWS = 20
+    _PROMPT_ROWS, _NOTEBOOK_ROWS = 10, 20
 
     def _blocks(self, limit: int) -> list[Block]:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return as_text(self._blocks(10))
+        return as_text(self._blocks(self._PROMPT_ROWS))
 
     def _repr_html_(self) -> str:
         return as_html(self._blocks(self._NOTEBOOK_ROWS))

@@ -75,9 +75,8 @@ def optimum_caveat(target: Target) -> str:
 
 def _require_room(problem: Problem, box: Boxed, target: Target) -> None:
     def is_empty(model: Problem) -> bool:
-        has_row = target.limit is not None and model.hessian is None
         try:
-            find_feasible(at_least_as_good(model, target.limit or 0.0) if has_row else model)
+            find_feasible(at_least_as_good(model, target.limit if model.hessian is None else None))
         except Infeasible:
             return True
         return False

@@ -56,9 +56,8 @@ def reduced_law(
 
     try:
         if not target.is_near_optimal:
-            return ReducedLaw(
-                reduced(problem, None, level_set=target.kappa > 0), target.kappa
-            ), None
+            reduction = reduced(problem, None, level_set=target.kappa > 0)
+            return ReducedLaw(reduction, target.kappa), None
         if problem.hessian is None and target.limit is not None:
             good = at_least_as_good(problem, target.limit)
             return ReducedLaw(reduced(good, None, level_set=False), 0.0), target.limit

@@ -100,8 +100,8 @@ def sample(
         kappa: 0 is uniform. Larger values favour better objectives, in either sense. A sequence
             is a ladder, whose rungs are prepared once and run side by side.
         draws: Draws per chain.
-        chains: How many chains. By default 64, or 16 for a small `target_ess` on a large model,
-            and on an accelerator up to 2,048.
+        chains: How many chains. By default 64, or 16 for a small `target_ess` on a large model
+            (at most 2,400, on at least 500 variables), and on an accelerator up to 2,048.
         seed: Without a time limit, the same seed gives the same draws.
         within: Draw uniformly from all solutions within this fraction of the optimum.
         margin: The same with an absolute margin. Given both, the wider one counts.
@@ -142,20 +142,8 @@ def sample(
         array([0.33, 0.33])
     """
     require_problem(problem)
-    options = _Options(
-        draws,
-        chains,
-        seed,
-        target_ess,
-        thinning,
-        overrelaxation,
-        output,
-        resume,
-        time_limit,
-        device,
-        precision,
-        progress,
-    )
+    sizes = draws, chains, seed, target_ess, thinning, overrelaxation
+    options = _Options(*sizes, output, resume, time_limit, device, precision, progress)
     targets = [
         Target(value, within, margin, level, over, cap)
         for value in as_vector("kappa", kappa, finite=True).tolist()

@@ -196,14 +196,14 @@ def _claim(
     # The constant is left out, as it would cost these their last digits.
     value = jnp.sum(x * (given.cost + tangent)) / 2
     least = bound.value + jnp.sum(x * (given.cost - tangent)) / 2
-    yardstick = duality.yardstick(constraints, given.cost, given.curvature, value, given.constant)
+    gap_scale = duality.gap_scale(constraints, given.cost, given.curvature, value, given.constant)
     if strict is SINGLE:
-        yardstick = jnp.maximum(yardstick, 1e-2 * jnp.sum(sizes * jnp.abs(x)))
+        gap_scale = jnp.maximum(gap_scale, 1e-2 * jnp.sum(sizes * jnp.abs(x)))
     code = jnp.select(
         [
             is_empty & bound.is_contradiction,
             ~(breach <= strict.feasibility),
-            ~is_broken & duality.closes_gap(value, least, yardstick),
+            ~is_broken & duality.closes_gap(value, least, gap_scale),
             is_unbounded & end.has_stopped,
         ],
         [INFEASIBLE, NO_SOLUTION, OPTIMAL, UNBOUNDED],

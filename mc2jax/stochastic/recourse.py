@@ -259,7 +259,7 @@ class Recourse:
         bound = _dual_bounds(constraints, np.where(is_blocked[:, None], 0, data.cost), duals)
         is_infeasible = is_blocked & bound.is_contradiction
         has_point = is_feasible(constraints, points)
-        yardsticks = duality.yardstick(constraints, data.cost, None, values, 0.0)
+        yardsticks = duality.gap_scale(constraints, data.cost, None, values, 0.0)
         is_close = ~is_blocked & duality.closes_gap(values, bound.value, 10 * yardsticks)
         return Prices(
             np.where(has_point, values + constant, np.inf),

@@ -55,7 +55,7 @@ class TrustRegionSearch:
         error = self.cost.error if math.isfinite(self.cost.error) else 0.0
         return max(
             _SHARE_OF_ERROR * error * (0.01 if self._is_tiny else 1),
-            _EXACT * certificates.yardstick(self._first, self.cost.mean),
+            _EXACT * certificates.gap_scale(self._first, self.cost.mean),
         )
 
     def rounds(self, master: Master) -> Iterator[None]:

@@ -9,7 +9,7 @@ from scipy import stats
 
 import mc2jax
 from mc2jax import Problem, Scenario, TwoStageProblem
-from mc2jax.model.two_stage import COST, RIGHT_SIDE, Continuous, Law, Table
+from mc2jax.model.scenario_laws import COST, RIGHT_SIDE, Continuous, Law, Table
 from mc2jax.runtime.context import start_run
 from mc2jax.stochastic import master, recourse, two_stage
 from mc2jax.stochastic.evaluation import Sample

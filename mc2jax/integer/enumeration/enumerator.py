@@ -60,7 +60,7 @@ class Enumerator:
                 self.best = Leaves(found.x[None], np.array([found.objective]), np.zeros(1))
                 if continuous_variables(self.problem).any():
                     # The tree may value the same pattern a little worse, and must not lose it.
-                    size = certificates.yardstick(self.problem, found.objective)
+                    size = certificates.gap_scale(self.problem, found.objective)
                     self._rounding = 2 * certificates.GAP_TOLERANCE * size
             yield found
             if run.budget.remaining <= 0 and self.best is not None:

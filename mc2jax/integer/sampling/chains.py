@@ -59,10 +59,7 @@ def solved_target(problem: Problem, target: Target, run: RunContext) -> IntegerT
 
 def held_to_level(problem: Problem, level: float | None) -> Problem:
     """A linear model with its level as one more row. A quadratic one stays as it is."""
-    loose = _loosened(problem, level)
-    if loose is None or problem.hessian is not None:
-        return problem
-    return at_least_as_good(problem, loose)
+    return at_least_as_good(problem, _loosened(problem, level) if problem.hessian is None else None)
 
 
 def quadratic_ceiling(problem: Problem, level: float | None) -> float | None:

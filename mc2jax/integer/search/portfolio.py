@@ -217,8 +217,8 @@ class Portfolio:
             return 0.0
         slopes = np.abs(problem.gradient(x)) * constraints_of(problem).floors[: len(x)]
         owed = 10 * problem.max_violation(x) * slopes[problem.integrality & INTEGER == 0].max()
-        yardstick = certificates.yardstick(problem, problem.objective(x))
-        return float(owed) if owed > 0.1 * certificates.GAP_TOLERANCE * yardstick else 0.0
+        gap_scale = certificates.gap_scale(problem, problem.objective(x))
+        return float(owed) if owed > 0.1 * certificates.GAP_TOLERANCE * gap_scale else 0.0
 
     def _violates(self, x: Floats | None, most: float) -> bool:
         return self._is_mixed and x is not None and self._incumbent.problem.max_violation(x) > most

@@ -53,9 +53,9 @@ class Cutoffs:
         """The cutoff, given a solution with this energy: nodes whose bound is worse are pruned."""
         if energy == math.inf:
             return energy
-        yardstick = certificates.yardstick(self.problem, self.problem.sign * energy)
-        # With no objective the yardstick is 0, and any cutoff under the energy will do.
-        proof = certificates.GAP_TOLERANCE * yardstick or 1.0
+        gap_scale = certificates.gap_scale(self.problem, self.problem.sign * energy)
+        # With no objective the gap's scale is 0, and any cutoff under the energy will do.
+        proof = certificates.GAP_TOLERANCE * gap_scale or 1.0
         # A little inside the gap, so that a finished tree is sure to have closed it.
         cutoff = energy - 0.9 * max(proof, self.gap * max(1, abs(energy)))
         if not self.step:
