@@ -1,5 +1,6 @@
 """Settings for the tests and the doctests alike."""
 
+import gc
 import os
 import tempfile
 from importlib.metadata import version
@@ -28,6 +29,8 @@ SLOW_DOCTESTS = {
     "mc2jax.drivers.particles.anneal_particles",
     "mc2jax.drivers.programs.Solution",
     "mc2jax.drivers.programs.solve_program",
+    "mc2jax.drivers.warmup.warm_up",
+    "mc2jax.prepared.model.PreparedModel.sample",
     "mc2jax.drivers.tempering.ParallelTempering",
     "mc2jax.drivers.tempering.SimulatedTempering",
     "mc2jax.drivers.tempering.parallel_tempering",
@@ -39,11 +42,13 @@ SLOW_DOCTESTS = {
 def pytest_configure(config: pytest.Config) -> None:
     """The quick tests mostly compile, so they ask XLA to hurry. The slow ones run as users do."""
     if config.option.markexpr == "not slow":
-        flags = "--xla_backend_optimization_level=1"
+        flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
         # Later versions have dropped the older emitters, and abort on a flag that they lack.
         if version("jaxlib").startswith("0.10."):
             flags += " --xla_cpu_use_fusion_emitters=false"
         os.environ.setdefault("XLA_FLAGS", flags)
+        # Tracing makes millions of objects that live long, and collecting them early is in vain.
+        gc.set_threshold(200_000, 50, 1000)
 
 
 def pytest_itemcollected(item: pytest.Item) -> None:

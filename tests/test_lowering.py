@@ -30,6 +30,7 @@ class Lowered(Exception):
 
 
 @pytest.mark.parametrize(("name", "call"), CALLS)
+@pytest.mark.slow
 def test_it_lowers_with_the_arguments_of_a_real_call(name, call, monkeypatch):
     program = pkgutil.resolve_name(f"mc2jax.{name}")
 

@@ -32,7 +32,7 @@ def sample_decisions(result: Result, kappa: float | None = None, **settings: Any
     Example:
         Order at 1 a unit and sell at 3, to a demand of 10 or 20. The best order is 20:
 
-        >>> from mc2jax import Scenario, TwoStageProblem, solve
+        >>> from mc2jax import Problem, Scenario, TwoStageProblem, solve
         >>> order, sell = Problem([1]), Problem([-3], [[1], [1]], row_upper=0)
         >>> demands = [Scenario(right_side=[0, demand]) for demand in (10, 20)]
         >>> shop = TwoStageProblem.from_stages(order, sell, [[-1], [0]], demands)

@@ -149,6 +149,7 @@ def test_an_infeasible_item_leaves_the_others_gradient_alone():
     np.testing.assert_allclose(x[0], [21.875, 53.125], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_it_lowers_for_cuda_with_exact_products():
     def values(costs):
         program = smooth_program(1.0)

@@ -47,6 +47,7 @@ def test_survivors_are_as_many_as_asked_and_their_chances_are_right():
     np.testing.assert_allclose(chances.min(axis=0), [1, 0.25, 0.25, 0.5, np.inf])
 
 
+@pytest.mark.slow
 def test_generations_lower_for_cuda():
     counter = partial(count_leaves, size=8, num_lanes=4)
     assert_lowers_for_cuda(counter, jax.random.key(0), arrays(queens(5)))

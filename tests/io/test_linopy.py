@@ -1,6 +1,5 @@
 """Models as linopy writes them, against the arrays that linopy itself holds."""
 
-import linopy
 import numpy as np
 import pandas
 import pytest
@@ -9,6 +8,8 @@ import mc2jax
 
 
 def planning_model():
+    import linopy  # only the slow tests install it
+
     model = linopy.Model()
     plants, hours = (
         pandas.Index(["wind farm", "gas"], name="plant"),
@@ -28,6 +29,7 @@ def planning_model():
 
 @pytest.mark.parametrize("named", [False, True])
 @pytest.mark.parametrize("name", ["plan.lp", "plan.mps"])
+@pytest.mark.slow
 def test_the_model_is_the_one_that_linopy_holds(name, named, tmp_path):
     model = planning_model()
     model.to_file(tmp_path / name, explicit_coordinate_names=named, progress=False)

@@ -14,6 +14,7 @@ from tests.helpers import SIGMAS, assert_lowers_for_cuda, assert_mean, quick_jit
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_a_batch_of_orthants_tails_and_boxes_without_volume(x64, strict):
     cases = [equicorrelated(40, level) for level in (0, 3, 15, 60)]
     covariances = np.array([case.covariance for case in cases] + [np.eye(40), -np.eye(40)])
