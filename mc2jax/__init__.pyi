@@ -30,7 +30,8 @@ from .model.two_stage import Scenario as Scenario
 from .model.two_stage import TwoStageProblem as TwoStageProblem
 from .near_optimal.alternatives import alternatives as alternatives
 from .near_optimal.ranges import ranges as ranges
-from .presolve.prepared import PreparedModel as PreparedModel
+from .prepared.model import PreparedModel as PreparedModel
+from .prepared.prepare import prepare as prepare
 from .probability.normal_probability import normal_probability as normal_probability
 from .results.alternatives import Alternatives as Alternatives
 from .results.batch import BatchResult as BatchResult
@@ -42,7 +43,6 @@ from .results.result import Status as Status
 from .results.samples import Samples as Samples
 from .results.solutions import Solutions as Solutions
 from .sampling.log_normalizer import log_normalizer as log_normalizer
-from .sampling.prepare import prepare as prepare
 from .sampling.sample import sample as sample
 from .sampling.sample import sample_truncated_normal as sample_truncated_normal
 from .solving import linprog as linprog

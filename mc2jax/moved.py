@@ -13,6 +13,7 @@ MOVED = {
     "mc2jax.intervals": ["mc2jax.results.ranges"],
     "mc2jax.ladders": ["mc2jax.results.ladder"],
     "mc2jax.plans": ["mc2jax.results.alternatives"],
+    "mc2jax.presolve.prepared": ["mc2jax.prepared.model"],
     "mc2jax.problem": ["mc2jax.model.problem"],
     "mc2jax.result": [
         "mc2jax.results.result",

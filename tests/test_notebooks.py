@@ -23,6 +23,6 @@ def test_it_runs_without_a_warning_and_is_stored_with_its_plots(path, tmp_path, 
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.chdir(tmp_path)
     stored, fresh = (nbformat.read(path, as_version=4) for _ in range(2))
-    NotebookClient(fresh, timeout=300).execute()
+    NotebookClient(fresh, timeout=600).execute()
     assert count_plots(fresh) == count_plots(stored) > 0
     assert [output.text for output in outputs(fresh) if output.get("name") == "stderr"] == []

@@ -9,3 +9,4 @@ from .programs import solve_program as solve_program
 from .tempering import parallel_tempering as parallel_tempering
 from .tempering import simulated_tempering as simulated_tempering
 from .vertex import anneal_to_vertex as anneal_to_vertex
+from .warmup import warm_up as warm_up

@@ -7,9 +7,11 @@ from collections.abc import Callable, Mapping
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+from jax import Array
 from jax.typing import ArrayLike
 
 from mc2jax.drivers.stepping import FixedCount
+from mc2jax.errors import MixingWarning, warn_caller
 from mc2jax.kernels.base import Kernel, bad_starts, nan_where, require_starts
 from mc2jax.random.derivatives import is_traced, not_differentiable
 
@@ -48,9 +50,47 @@ def checks_starts(
                 require_starts(kernel, starts)
                 return driver(*args, **kwargs)
             bad = bad_starts(kernel, starts)
-            return nan_where(bad if by_chain else bad.any(), driver(*args, **kwargs))
+            return spoiled(bad if by_chain else bad.any(), driver(*args, **kwargs))
 
         return checked
+
+    return decorate
+
+
+def spoiled(bad: Array, result: T) -> T:
+    """A driver's result with NaN in its floats where `bad`, and then not `settled`."""
+    changed: Any = nan_where(bad, result)
+    if "settled" not in getattr(changed, "_fields", ()):
+        return changed
+    return changed._replace(settled=changed.settled & ~bad.any())
+
+
+def warns_unless_settled(
+    advice: str | Callable[[Any, Arguments], str],
+) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Make a driver give a `MixingWarning` if its result is concrete and is not `settled`.
+
+    Args:
+        advice: The message. Or a function from the result and the arguments to the message,
+            which is empty if all is well.
+    """
+
+    def decorate(driver: Callable[P, T]) -> Callable[P, T]:
+        signature = inspect.signature(driver)
+
+        @functools.wraps(driver, updated=())
+        def watched(*args: P.args, **kwargs: P.kwargs) -> T:
+            result: Any = driver(*args, **kwargs)
+            if all(map(_is_readable, jax.tree.leaves(result))):
+                if isinstance(advice, str):
+                    message = "" if result.settled else advice
+                else:
+                    message = advice(result, signature.bind(*args, **kwargs).arguments)
+                if message:
+                    warn_caller(message, MixingWarning)
+            return result
+
+        return watched
 
     return decorate
 

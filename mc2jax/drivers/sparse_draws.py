@@ -107,12 +107,8 @@ def run_block(
     noise = Noise((stretch.first_key_word, stretch.second_key_word), chains)
 
     def draw(number: Array, state: tuple[Block, Record]) -> tuple[Block, Record]:
-        def one_sweep(index: Array, block: Block) -> Block:
-            return sweep.sweep(noise.at(stretch.first_draw + number, index), block, kappa)
-
         block, record = state
-        block = block._replace(entries=sweep.with_fresh_rows(block.entries))
-        block = repeat(stretch.thinning, one_sweep, block)
+        block = sweep.advance(noise, stretch.first_draw + number, block, kappa, stretch.thinning)
         return block, _recorded(readout, record, block.entries, number)
 
     block = Block(entries, jnp.zeros(entries.shape, np.complex64))

@@ -8,8 +8,10 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from mc2jax.drivers.mapping import map_batch, replicated
+from mc2jax.drivers.mapping import map_batch, replicated, sharded
 from mc2jax.kernels.base import Kernel, State
+from mc2jax.kernels.lanes import Stretch
+from mc2jax.kernels.sparse_gibbs import SweepsSparsely
 
 
 class _Sweeps(NamedTuple):
@@ -19,6 +21,15 @@ class _Sweeps(NamedTuple):
     kappa: ArrayLike
     num_sweeps: ArrayLike
     ceiling: ArrayLike | None
+
+
+class _Draws(NamedTuple):
+    """What all chains share as they draw."""
+
+    kernel: Kernel
+    kappa: ArrayLike
+    thinning: ArrayLike
+    first: ArrayLike
 
 
 class KeyedChain(NamedTuple):
@@ -52,6 +63,8 @@ def repeat(
     ceiling: ArrayLike | None = None,
 ) -> State:
     """Several sweeps of one chain."""
+    if isinstance(kernel, SweepsSparsely) and ceiling is None:
+        return kernel.steps(key, state, kappa, known(num_sweeps))
 
     def sweep(index: Array, state: State) -> State:
         return kernel.step(jax.random.fold_in(key, index), state, kappa, ceiling)[0]
@@ -76,6 +89,42 @@ def advance(
     sweeps = _Sweeps(kernel, kappa, num_sweeps, ceiling)
     chains = KeyedChain(chain_keys(key, len(states.energy)), states)
     return replicated(map_batch(one, sweeps, chains, mesh), mesh)
+
+
+def draw_chains(
+    key: Array,
+    kernel: Kernel,
+    states: State,
+    kappa: ArrayLike,
+    num_draws: int,
+    thinning: ArrayLike,
+    first_draw: ArrayLike = 0,
+    mesh: Mesh | None = None,
+) -> State:
+    """Draws of every chain, with shape (chains, num_draws)."""
+    if isinstance(kernel, SweepsSparsely):
+        shared = kernel, key, kappa, Stretch(num_draws, known(thinning), first_draw)
+        numbered = states.position, jnp.arange(len(states.energy), dtype=jnp.uint32)
+        return sharded(_draw_sparsely, shared, numbered, mesh)
+
+    def one(shared: _Draws, chain: KeyedChain) -> State:
+        kernel, kappa, thinning, first_draw = shared
+
+        def draw(state: State, index: Array) -> tuple[State, State]:
+            state = repeat(kernel, jax.random.fold_in(chain.key, index), state, kappa, thinning)
+            return state, state
+
+        return lax.scan(draw, chain.state, jnp.arange(num_draws) + first_draw)[1]
+
+    chains = KeyedChain(chain_keys(key, len(states.energy)), states)
+    return map_batch(one, _Draws(kernel, kappa, thinning, first_draw), chains, mesh)
+
+
+def _draw_sparsely(
+    shared: tuple[SweepsSparsely, Array, ArrayLike, Stretch], numbered: tuple[Array, Array]
+) -> State:
+    kernel, key, kappa, stretch = shared
+    return kernel.draws(key, *numbered, kappa, stretch)
 
 
 def init_chains(kernel: Kernel, positions: ArrayLike) -> State:

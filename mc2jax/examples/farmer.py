@@ -124,7 +124,9 @@ def recourse_draws(
     polytope = Polytope.from_inequalities(ROWS, jnp.append(x, omega), lower=0.0)
     kernel = linear_gibbs(polytope, -PRICES, basis="axes")
     chosen = exponential_slice(kernel) if form == "slice" else kernel
-    return run_chains(key, chosen, jnp.full(2, 1e-3 * x), kappa, num_draws).position[0]
+    # The paper shows this chain's way in from its start, so it is not judged as settled.
+    start = jnp.full(2, 1e-3 * x)
+    return run_chains(key, chosen, start, kappa, num_draws, first_draw=0).position[0]
 
 
 def _scenario(key: Array, x: Array) -> Array:

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
 from scipy import sparse
 
 from mc2jax.geometry.polytope import EXACT
@@ -42,14 +41,13 @@ class Lift(NamedTuple):
         parts = sparse.csr_array((rows, before)), self.matrix, sparse.csr_array((rows, after))
         return Lift(self.origin, sparse.hstack(parts, format="csr"))
 
-    def for_jax(self, dtype: DTypeLike) -> "TracedLift":
-        """The same as a pytree. The matrix stays sparse if it is large and mostly zero."""
-        origin, elements = jnp.asarray(self.origin, dtype), math.prod(self.matrix.shape)
-        if elements <= max(1_000_000, 16 * self.matrix.nnz):
-            return TracedLift(origin, jnp.asarray(self.matrix.toarray(), dtype), None)
+    def as_pytree(self) -> "TracedLift":
+        """Still on the host. The matrix stays sparse if it is large and mostly zero."""
+        if math.prod(self.matrix.shape) <= max(1_000_000, 16 * self.matrix.nnz):
+            return TracedLift(on_host(self.origin), on_host(self.matrix.toarray()), None)
         listed = self.matrix.tocoo()
-        places = jnp.asarray(listed.row), jnp.asarray(listed.col)
-        return TracedLift(origin, jnp.asarray(listed.data, dtype), places)
+        places = on_host(listed.row), on_host(listed.col)
+        return TracedLift(on_host(self.origin), on_host(listed.data), places)
 
 
 class TracedLift(NamedTuple):
@@ -58,6 +56,19 @@ class TracedLift(NamedTuple):
     origin: Array
     values: Array
     places: tuple[Array, Array] | None
+
+    @property
+    def absolute(self) -> "TracedLift":
+        """The map from the coordinates' sizes to those of the terms that make up each variable."""
+        return TracedLift(jnp.abs(self.origin), jnp.abs(self.values), self.places)
+
+    def matrix(self, dimension: int) -> sparse.csr_array:
+        """Back on the host, from concrete arrays."""
+        values = np.asarray(self.values, float)
+        if self.places is None:
+            return sparse.csr_array(values)
+        places = tuple(map(np.asarray, self.places))
+        return sparse.csr_array((values, places), (len(self.origin), dimension))
 
     def restore(self, positions: Array) -> Array:
         """Shape (..., d) to (..., n)."""

@@ -1,18 +1,50 @@
 """Building blocks for long loops of small steps, such as pivots.
 
-On a CPU such a loop is compiled into one routine, which cannot hold a scatter or a sort. These
-functions do without them there.
+On a CPU, XLA dispatches each operation by itself, which costs more than a small operation does. So
+such a loop is compiled into one *routine*. That cannot hold a scatter or a sort, and the other
+functions here do without them.
 """
 
 from collections.abc import Callable
-from typing import Literal, TypeVar
+from typing import Any, Literal, ParamSpec, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.typing import ArrayLike
 
+Arguments = ParamSpec("Arguments")
 T = TypeVar("T")
+
+
+def as_one_routine(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
+    """The same function, which a CPU runs as one routine.
+
+    XLA aborts the process on a routine that has a scatter, an empty array or an unused argument.
+    """
+
+    def hinted(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> T:
+        outputs = jax.jit(function)(*arguments, **keywords)
+        return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+
+    return hinted
+
+
+def call_as_routine(function: Callable[..., T], *arguments: Any) -> T:
+    """`as_one_routine` for arrays of any size, in a user's `jit` where they may be constants."""
+    if not all(array.size for array in jax.tree.leaves(arguments)):
+        return function(*arguments)
+
+    def using_every_argument(*arguments: Any) -> tuple[T, Array]:
+        # XLA drops what it can do without, such as an index into a single row.
+        firsts = [array.ravel()[0].astype(jnp.float32) for array in jax.tree.leaves(arguments)]
+        return function(*arguments), sum(firsts[1:], firsts[0])
+
+    # The barriers keep constants from moving in, and the sum from being dropped.
+    outputs = as_one_routine(using_every_argument)(*lax.optimization_barrier(arguments))
+    return lax.optimization_barrier(outputs)[0]
 
 
 def when(condition: Array, change: Callable[[T], T], state: T) -> T:

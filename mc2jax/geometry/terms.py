@@ -7,14 +7,16 @@ short row that is in cache. The loops' lengths are data, and padding the tables 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 from scipy import sparse
 
 from mc2jax.geometry.lift import on_host
-from mc2jax.geometry.loops import take
-from mc2jax.geometry.padding import roomy_size
+from mc2jax.geometry.loops import put, take
+from mc2jax.geometry.padding import roomy_size, round_up
 
 T = TypeVar("T")
 _ZERO = np.uint32(0)
@@ -67,6 +69,54 @@ class Terms(NamedTuple):
             grouped(matrix.indices, 0, np.uint32),
             grouped(matrix.data, 0, dtype),
             None if offsets is None else grouped(offsets, np.inf, dtype),
+        )
+
+    @classmethod
+    def compacted(
+        cls,
+        places: Array,
+        weights: Array,
+        is_kept: Array,
+        group: int = 4,
+        offsets: Array | None = None,
+    ) -> "Terms":
+        """In JAX, the kept terms of arrays of shape (rows, width), with room for all of them.
+
+        It is a loop over the elements, which is quick only inside a routine.
+        """
+        rows, width = weights.shape
+        if not weights.size:
+            return cls.empty(rows, weights.dtype)
+        given = Term(jnp.broadcast_to(places, weights.shape).astype(np.uint32), weights, offsets)
+        fillers = 0, 0, None if offsets is None else np.inf
+        room = rows * round_up(width, group) + group
+
+        def one_row(row: Array, listed: tuple[Array, Term]) -> tuple[Array, Term]:
+            def one_term(column: Array, state: tuple[Array, Term]) -> tuple[Array, Term]:
+                # Every term is written, and one that is not kept is then written over.
+                at, (end, tables) = row * width + column, state
+                tables = jax.tree.map(lambda t, g: put(t, end, take(g.ravel(), at)), tables, given)
+                return end + take(is_kept.ravel(), at).astype(np.uint32), tables
+
+            def filled_up(table: Array, fill: float) -> Array:
+                fills = jnp.full(group, fill, table.dtype)
+                return lax.dynamic_update_slice(table, fills, [end], allow_negative_indices=False)
+
+            starts, tables = listed
+            end, tables = repeat(np.uint32(width), one_term, (take(starts, row) * group, tables))
+            starts = put(starts, row + 1, lax.div(end + (group - 1), np.uint32(group)))
+            return starts, jax.tree.map(filled_up, tables, Term._make(fillers))
+
+        empty = jax.tree.map(lambda array: jnp.zeros(room, array.dtype), given)
+        starts, tables = repeat(np.uint32(rows), one_row, (jnp.zeros(rows + 1, np.uint32), empty))
+        return cls(starts, *jax.tree.map(lambda table: table.reshape(-1, group), tables))
+
+    @classmethod
+    def empty(cls, rows: int, dtype: DTypeLike) -> "Terms":
+        """Rows with no terms. One unused group stays, as a routine cannot hold an empty array."""
+        shape = 1, 4
+        return cls(
+            jnp.zeros(rows + 1, np.uint32), jnp.zeros(shape, np.uint32), jnp.zeros(shape, dtype)
         )
 
     def padded(self) -> "Terms":
@@ -126,6 +176,6 @@ def with_row(values: Array, row: Array, new: Array) -> Array:
     return lax.dynamic_update_slice(values, new, (row, _ZERO), allow_negative_indices=False)
 
 
-def repeat(count: Array, body: Callable[[Array, T], T], start: T) -> T:
+def repeat(count: ArrayLike, body: Callable[[Array, T], T], start: T) -> T:
     """A loop from zero with an unsigned index, which is the cheapest to check."""
     return lax.fori_loop(_ZERO, count, body, start)

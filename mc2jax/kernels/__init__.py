@@ -8,6 +8,7 @@ from mc2jax.kernels.levels import exponential_slice
 from mc2jax.kernels.linear import linear_gibbs
 from mc2jax.kernels.mixed import mixed_gibbs
 from mc2jax.kernels.slice import BaseDensity, neal_slice
+from mc2jax.kernels.sparse_gibbs import sparse_gibbs
 
 __all__ = [
     "BaseDensity",
@@ -23,4 +24,5 @@ __all__ = [
     "neal_slice",
     "pytree",
     "scale_mixture",
+    "sparse_gibbs",
 ]

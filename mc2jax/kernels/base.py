@@ -10,7 +10,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from mc2jax.errors import InputError
 from mc2jax.geometry.starts import AnyArray, StartCheck
+from mc2jax.kernels.agreement import look_settled
 from mc2jax.random.derivatives import is_traced
 
 T = TypeVar("T")
@@ -55,6 +57,18 @@ class State(NamedTuple):
 
     position: Array
     energy: Array
+
+    @property
+    def settled(self) -> Array:
+        """For draws of shape (chains, draws, d), whether the chains agree from the first draw on.
+
+        It is split R-hat on each coordinate and on the energy, so it works under `jit`, and on
+        draws whose burn-in you have cut off. It is false for fewer than 20 draws. Chains that
+        share a start and all miss the same mode agree too.
+        """
+        if jnp.ndim(self.position) < 3:
+            raise InputError("only draws, of shape (chains, draws, d), can be judged as settled")
+        return look_settled(self.position, self.energy)
 
 
 class Info(NamedTuple):
@@ -227,6 +241,25 @@ class Kernel:
         """
         return self, jnp.ones((), jnp.result_type(kappa))
 
+    def is_stuck(self, positions: Array, kappa: ArrayLike) -> Array:
+        """Find what no number of sweeps would mend, and chains that agree would not show.
+
+        Args:
+            positions: Shape (chains, d).
+            kappa: The κ that the chains ran at.
+
+        Returns:
+            A boolean, true if the law is improper along a direction, is narrower than rounding,
+            or cannot be crossed by the kernel's moves. A kernel that cannot tell says false.
+
+        Example:
+            >>> from mc2jax import geometry, kernels
+            >>> kernel = kernels.linear_gibbs(geometry.Polytope.box([0.0], jnp.inf), [-2.0])
+            >>> bool(jax.jit(kernel.is_stuck)(jnp.ones((1, 1)), 1.0))
+            True
+        """
+        return jnp.array(False)
+
     def refresh(self) -> Self:
         """Clear the rounding error that many adaptations leave.
 
@@ -322,3 +355,12 @@ def nan_where(bad: Array, tree: T) -> T:
         return leaf * jnp.expand_dims(factor, range(bad.ndim, jnp.ndim(leaf)))
 
     return jax.tree.map(spoil, tree, is_leaf=lambda node: isinstance(node, Kernel))
+
+
+def whole_batch(size: int, tree: T, is_batched: Any) -> T:
+    """For a `custom_vmap` rule: the tree with the batch's axis on every leaf."""
+
+    def with_axis(leaf: Array, has_axis: bool) -> Array:
+        return leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape))
+
+    return jax.tree.map(with_axis, tree, is_batched)

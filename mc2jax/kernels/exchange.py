@@ -18,13 +18,17 @@ def swap_ratios(ladder: Array, energies: Array) -> Array:
     return jnp.diff(ladder) * jnp.diff(energies)
 
 
+def swap_chances(log_ratios: Array) -> Array:
+    return jnp.exp(jnp.minimum(jnp.where(jnp.isnan(log_ratios), -jnp.inf, log_ratios), 0))
+
+
 @not_differentiable("Replica exchange", "it accepts or rejects swaps")
 def swap(key: Array, exponent: Array, parity: ArrayLike) -> tuple[Array, Array]:
     """Offer swaps to the even or the odd pairs of neighbouring rungs, given their log ratios.
 
     Returns the rung that each rung takes its state from, and every pair's chance of a swap.
     """
-    chances = jnp.exp(jnp.minimum(jnp.where(jnp.isnan(exponent), -jnp.inf, exponent), 0))
+    chances = swap_chances(exponent)
     rung = jnp.arange(len(exponent) + 1, dtype=jnp.int32)
     swaps = (rung[:-1] % 2 == parity) & (
         jax.random.uniform(key, chances.shape, chances.dtype) < chances
@@ -42,6 +46,14 @@ def exchanged(keys: Array, log_ratios: Callable[[Array], Array], rungs: int) -> 
     for parity in (0, 1):
         order = order[swap(keys[parity], log_ratios(order), parity)[0]]
     return order
+
+
+def evenly_refused(places: Array, refusals: Array) -> Array:
+    """Rungs' places, moved until all pairs should refuse equally often (Syed and others, 2022)."""
+    refusals = jnp.maximum(refusals, 0)  # a mean of ones can round to more than 1
+    barrier = jnp.pad(jnp.cumsum(refusals + 1e-3 * refusals.mean() + 1e-9), (1, 0))
+    shares = jnp.linspace(0, 1, len(places), dtype=places.dtype) * barrier[-1]
+    return jnp.interp(shares, barrier, places)
 
 
 def swap_rate(order: Array, dtype: DTypeLike) -> Array:

@@ -32,6 +32,9 @@ class Wrapper(Kernel):
         inner, lag = self.inner.adapt(positions, kappa)
         return self.replace(inner=inner), lag
 
+    def is_stuck(self, positions: Array, kappa: ArrayLike) -> Array:
+        return self.inner.is_stuck(positions, kappa)
+
     def refresh(self) -> Self:
         return self.replace(inner=self.inner.refresh())
 
@@ -50,6 +53,10 @@ class LevelSet(Wrapper):
     def check_starts(self, positions: AnyArray) -> StartCheck:
         check = self.inner.check_starts(positions)
         return check._replace(outside=check.outside | _is_above(self, positions))
+
+    def is_stuck(self, positions: Array, kappa: ArrayLike) -> Array:
+        """The level closes the directions that the energy would close at any positive κ."""
+        return self.inner.is_stuck(positions, jnp.where(kappa == 0, 1, kappa))
 
     def step(
         self, key: Array, state: State, kappa: ArrayLike, ceiling: ArrayLike | None = None

@@ -18,7 +18,7 @@ from jax.typing import ArrayLike, DTypeLike
 from scipy import sparse
 
 from mc2jax.geometry.starts import AnyArray, StartCheck, require_dimension, tolerance
-from mc2jax.kernels.base import Info, Kernel, State, pytree
+from mc2jax.kernels.base import Info, Kernel, State, pytree, whole_batch
 from mc2jax.kernels.gaussian import below_ceiling
 from mc2jax.kernels.moves import Blocks, pack_moves, pair_moves
 from mc2jax.model.problem import INTEGER, SEMICONTINUOUS, Problem, rounded_inwards
@@ -330,14 +330,10 @@ def _step_batch(
     size: int, batched: list[object], kernel: MixedGibbs, chains: _Chains
 ) -> tuple[_Stepped, object]:
     """Under `vmap` the chains become the last axis, unless each has a kernel of its own."""
-
-    def whole_batch(array: Array, is_batched: bool) -> Array:
-        return array if is_batched else jnp.broadcast_to(array, (size, *array.shape))
-
     if any(jax.tree.leaves(batched[0])):
-        stepped = jax.vmap(_step_one)(*jax.tree.map(whole_batch, [kernel, chains], list(batched)))
+        stepped = jax.vmap(_step_one)(*whole_batch(size, (kernel, chains), tuple(batched)))
     else:
-        chains = jax.tree.map(whole_batch, chains, batched[1])
+        chains = whole_batch(size, chains, batched[1])
         stepped = _step_chains(kernel, jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), chains))
     return stepped, jax.tree.map(lambda _: True, stepped)
 

@@ -28,7 +28,7 @@ class Energy(NamedTuple):
     """Minus the log density along each direction: (κ·slope + tilt)·t + κ·bend·t²/2.
 
     Attributes:
-        hessian: How each direction's slope changes with the position.
+        hessian: How each direction's slope changes with the entries.
         slopes, tilts, bends: Shape (d,). The slopes are those at the origin.
     """
 
@@ -81,6 +81,18 @@ class SparseSweep(NamedTuple):
             return with_row(entries, self.dimension + row, self.rows.dot(row, entries))
 
         return repeat(self.num_rows, one, entries)
+
+    def advance(
+        self, noise: Noise, draw: ArrayLike, block: Block, kappa: Array, sweeps: ArrayLike
+    ) -> Block:
+        """The sweeps that lead to one draw, of which only the coordinates need be given."""
+
+        def one_sweep(index: Array, block: Block) -> Block:
+            return self.sweep(noise.at(draw, index), block, kappa)
+
+        return repeat(
+            sweeps, one_sweep, block._replace(entries=self.with_fresh_rows(block.entries))
+        )
 
     def sweep(self, noise: Noise, block: Block, kappa: Array) -> Block:
         """Update each direction in turn. A lane's result does not depend on the others."""

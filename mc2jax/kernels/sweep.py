@@ -22,6 +22,8 @@ from mc2jax.random.derivatives import (
 
 BasisChoice = Literal["slack", "axes"] | Basis
 ADAPTS = "adaptation feeds the draws back into discrete choices"
+# A mean slack under this many roundings of its terms cannot hold its law.
+_LEAST_RESOLVED = 4
 Carry = TypeVar("Carry")
 Data = TypeVar("Data")
 Product = TypeVar("Product")
@@ -155,6 +157,28 @@ class SweepKernel(Kernel):
         gradient = self.gradient(mean, kappa)
         lag = jnp.ones_like(kappa) if gradient is None else _lag(basis, weight, gradient)
         return self.replace(basis=basis, slack=slack), lag
+
+    @exact_products
+    def is_stuck(self, positions: Array, kappa: ArrayLike) -> Array:
+        """Whether some slack is lost in rounding, or the density never falls along a direction."""
+        kappa, mean = jnp.asarray(kappa, positions.dtype), positions.mean(axis=0)
+        matrix, lower, upper = map(jnp.asarray, self.polytope)
+        entries = self.polytope.entries(mean)
+        terms = jnp.concatenate([jnp.abs(mean), jnp.abs(matrix) @ jnp.abs(mean)])
+        rounding = _LEAST_RESOLVED * float(jnp.finfo(mean.dtype).eps) * terms
+        is_lost = (jnp.minimum(entries - lower, upper - entries) < rounding).any()
+        gradient = self.gradient(mean, kappa)
+        if gradient is None:
+            return is_lost
+        is_curved = jnp.asarray(self.stiffness(kappa)) > 0
+        stops_up, stops_down = jnp.isfinite(upper) | is_curved, jnp.isfinite(lower) | is_curved
+        nonbasic, basic, tableau = self.basis
+        slopes = self.basis.derivative(gradient)
+        for sign, ahead, behind in ((1, stops_up, stops_down), (-1, stops_down, stops_up)):
+            meets = jnp.where(tableau > 0, ahead[basic][None], behind[basic][None]) & (tableau != 0)
+            is_open = ~meets.any(axis=1) & (True if nonbasic is None else ~ahead[nonbasic])
+            is_lost |= (is_open & (sign * slopes <= 0)).any()
+        return is_lost
 
     def refresh(self) -> Self:
         nonbasic, basic, tableau = self.basis

@@ -16,9 +16,9 @@ from mc2jax.geometry.padding import close_size
 from mc2jax.kernels.base import State
 from mc2jax.kernels.sweep import SweepKernel
 from mc2jax.model.problem import Floats, Indices
-from mc2jax.presolve.prepared import prepare_reduced
 from mc2jax.presolve.reduction import Reduction
 from mc2jax.presolve.sparse_tableau import AnyTableau
+from mc2jax.presolve.started_kernels import prepare_reduced
 from mc2jax.presolve.tableau import Tableau
 from mc2jax.runtime.context import RunContext
 from mc2jax.stopping import stop_if_asked
@@ -183,7 +183,7 @@ class Cooling(BaseCooling):
         padded = on_host(np.pad(positions, ((0, 0), (0, shape[1] - size))).astype(dtype))
         # The first sweep computes the energies, and any state beats the infinite best.
         self._state = AnnealingState(
-            kernel=model.own_kernel,
+            kernel=model.kernel,
             chains=State(padded, on_host(np.zeros(len(positions), dtype))),
             best=State(padded[0], on_host(np.array(np.inf, dtype))),
             kappa=on_host(np.array(1, dtype)),

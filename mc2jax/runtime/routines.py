@@ -1,25 +1,16 @@
-"""Has XLA compile a whole function into one native routine on a CPU.
-
-XLA otherwise dispatches each operation by itself, which costs more than a small operation does.
-A routine cannot hold a scatter or a sort: `geometry/loops.py` has what takes their place.
-"""
+"""The compiler's options for our own programs that hold a routine: see `geometry/loops.py`."""
 
 import contextlib
 import hashlib
 import os
-from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import ParamSpec, TypeAlias, TypeVar
+from typing import TypeAlias
 
 import jax
 import jaxlib
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from mc2jax.caching import program_folder
-
-Arguments = ParamSpec("Arguments")
-T = TypeVar("T")
 
 Options: TypeAlias = dict[str, str | int]
 
@@ -60,13 +51,3 @@ def _mark_of(options: Options) -> Path | None:
     trial = hashlib.sha256(repr((jaxlib.__version__, options)).encode()).hexdigest()
     folder = program_folder()
     return folder and folder / f"options-{trial[:40]}.program"
-
-
-def as_one_routine(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
-    """The same function, which a CPU runs as one routine. It needs `routine_options`."""
-
-    def hinted(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> T:
-        outputs = jax.jit(function)(*arguments, **keywords)
-        return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
-
-    return hinted

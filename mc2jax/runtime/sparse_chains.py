@@ -14,13 +14,14 @@ from scipy import sparse
 from mc2jax.caching import usable_cores
 from mc2jax.drivers.sparse_draws import Drawn, Readout, run_block
 from mc2jax.geometry.lift import Lift
+from mc2jax.geometry.loops import as_one_routine
 from mc2jax.geometry.padding import roomy_size
 from mc2jax.geometry.terms import LEAST_ROWS
 from mc2jax.kernels.sparse_sweep import SparseSweep
 from mc2jax.model.problem import Floats
 from mc2jax.runtime.context import RunContext
 from mc2jax.runtime.programs import KeptProgram
-from mc2jax.runtime.routines import as_one_routine, routine_options
+from mc2jax.runtime.routines import routine_options
 from mc2jax.runtime.supervisor import jax_settings
 
 # The values that one call returns for each chain. Rows a power of two long would evict each other.

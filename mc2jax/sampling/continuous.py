@@ -6,9 +6,9 @@ from mc2jax.errors import NoDrawsError
 from mc2jax.linear.annealer import solve_continuous
 from mc2jax.model.problem import Floats, Problem
 from mc2jax.presolve.feasibility import at_least_as_good, optimal_face
-from mc2jax.presolve.prepared import prepare_reduced
 from mc2jax.presolve.reduction import Reduction, proper_reduction, reduce
 from mc2jax.presolve.redundancy import without_redundant_rows
+from mc2jax.presolve.started_kernels import prepare_reduced
 from mc2jax.results.incumbent import Infeasible
 from mc2jax.runtime.context import RunContext
 from mc2jax.sampling.frozen import FrozenSampler
@@ -97,4 +97,4 @@ def single_point(law: ReducedLaw, run: RunContext, chains: int) -> FrozenSampler
     """The sampler of a set without dimensions. Its one coordinate is padding."""
     model = prepare_reduced(law.reduction, run.dtype, 0.0, (0, 1))
     lift = law.reduction.lift.padded(after=1)
-    return FrozenSampler(model.own_kernel, 0.0, np.tile(model.start, (chains, 1)), lift, 1)
+    return FrozenSampler(model.kernel, 0.0, np.tile(model.start, (chains, 1)), lift, 1)

@@ -11,9 +11,9 @@ from mc2jax.geometry.padding import round_up
 from mc2jax.kernels.levels import LevelSet
 from mc2jax.linear.sparse_cooling import cooling_for
 from mc2jax.model.problem import Floats
-from mc2jax.presolve.prepared import prepare_reduced
 from mc2jax.presolve.reduction import MAX_DENSE_ELEMENTS, Reduction
 from mc2jax.presolve.sparse_sweeps import can_sweep_sparsely, reduced_sweep, sparse_sweep_work
+from mc2jax.presolve.started_kernels import prepare_reduced
 from mc2jax.runtime.context import RunContext
 from mc2jax.sampling.frozen import FrozenSampler
 
@@ -85,8 +85,8 @@ class ReducedLaw(NamedTuple):
         )
         assert isinstance(model.lift, Lift)
         if self.level is None:
-            return FrozenSampler(model.own_kernel, 1.0, positions, model.lift, work)
-        kernel = LevelSet(model.own_kernel, float(self.kappa * self.room))
+            return FrozenSampler(model.kernel, 1.0, positions, model.lift, work)
+        kernel = LevelSet(model.kernel, float(self.kappa * self.room))
         return FrozenSampler(kernel, 0.0, positions, model.lift, work)
 
     def near_walls(self, draws: Floats) -> int:

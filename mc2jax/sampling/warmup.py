@@ -9,7 +9,7 @@ import numpy as np
 from mc2jax.kernels.billiard import Billiard, billiard
 from mc2jax.kernels.sweep import SweepKernel
 from mc2jax.model.problem import Floats
-from mc2jax.presolve.prepared import prepare_reduced
+from mc2jax.presolve.started_kernels import prepare_reduced
 from mc2jax.runtime.context import RunContext
 from mc2jax.sampling.frozen import FrozenSampler
 from mc2jax.sampling.laws import ReducedLaw
@@ -166,7 +166,7 @@ def fitted_billiard(
         return None
     if law.level is not None:
         return None
-    uniform = prepare_reduced(reduction, run.dtype, 0.0).own_kernel
+    uniform = prepare_reduced(reduction, run.dtype, 0.0).kernel
     assert isinstance(uniform, SweepKernel)
     try:
         if kappa:

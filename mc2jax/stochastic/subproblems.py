@@ -16,9 +16,17 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from mc2jax.drivers.mapping import sharded
-from mc2jax.geometry.loops import place_of_least, places_of, put, reduce_into, take, when
+from mc2jax.geometry.loops import (
+    as_one_routine,
+    place_of_least,
+    places_of,
+    put,
+    reduce_into,
+    take,
+    when,
+)
 from mc2jax.geometry.polytope import EXACT
-from mc2jax.runtime.routines import as_one_routine, routine_options
+from mc2jax.runtime.routines import routine_options
 from mc2jax.simplex.dual import SOLVED, UNFINISHED, BasicSolution, EntryBounds, dual_simplex
 
 # A value this near a whole number is one, and a better point must gain this share.

@@ -28,6 +28,7 @@ def uniform(key, count):
     return jax.random.uniform(key, (count, 1), minval=-6, maxval=6)
 
 
+@pytest.mark.slow
 def test_a_plain_chain_stays_trapped():
     run = quick_jit(
         lambda kernel: drivers.run_chains(KEY, kernel, jnp.full((8, 1), 3.0), 1.0, 2000)
@@ -45,6 +46,8 @@ def test_parallel_tempering():
 
 
 @pytest.mark.slow
+# Each chain crosses only a few times, and the error below is taken from their spread.
+@pytest.mark.filterwarnings("ignore:The chains have not settled")
 def test_simulated_tempering():
     found = drivers.simulated_tempering(KEY, kernel(), jnp.full((64, 1), 3.0), LADDER, 4000)
     cold = found.rungs == len(LADDER) - 1

@@ -238,6 +238,9 @@ REFUSED = {
     "Kernel.adapt": lambda a: linear(a).adapt(STARTS, 1.0)[1],
     "run_chains": lambda a: drivers.run_chains(KEY, Metropolis(), STARTS, a, 2).position,
     "estimate": lambda a: drivers.estimate(KEY, Metropolis(), STARTS, a).value,
+    "sparse_gibbs": lambda a: kernels.sparse_gibbs(linear(a)).sweep.spread,
+    "warm_up": lambda a: drivers.warm_up(KEY, linear(a), STARTS, 1.0).positions,
+    "Warm-up": lambda a: drivers.run_chains(KEY, linear(a), STARTS, 1.0, 2, warm_up=True).energy,
     "anneal": lambda a: drivers.anneal(KEY, linear(a), STARTS)[0].best.energy,
     "anneal, by a schedule's closure": lambda a: (
         drivers.anneal(KEY, Metropolis(), STARTS, lambda stage: a * stage)[0].best.energy

@@ -22,7 +22,7 @@ def test_this_xla_compiles_a_loop_into_one_routine():
     values = np.arange(2**16, dtype=np.float32)
     plain, joined = (
         jax.jit(function, compiler_options=options).lower(values).compile()
-        for function in (doubled_thrice, routines.as_one_routine(doubled_thrice))
+        for function in (doubled_thrice, loops.as_one_routine(doubled_thrice))
     )
     assert " while(" in dispatched(plain)
     assert " while(" not in dispatched(joined) and 'xla_cpu_small_call="true"' in dispatched(joined)
@@ -31,7 +31,7 @@ def test_this_xla_compiles_a_loop_into_one_routine():
 
 def test_a_building_block_runs_in_one_routine():
     options = routines.routine_options("cpu")
-    find = jax.jit(routines.as_one_routine(loops.places_of), compiler_options=options)
+    find = jax.jit(loops.as_one_routine(loops.places_of), compiler_options=options)
     places, count = find(np.array([False, True, True]))
     assert places[:count].tolist() == [1, 2]
 

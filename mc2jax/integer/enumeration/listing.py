@@ -8,10 +8,10 @@ import numpy as np
 
 from mc2jax.errors import InputError
 from mc2jax.integer.enumeration.enumerator import Enumerator
-from mc2jax.integer.enumeration.leaves import distinct_patterns, within
+from mc2jax.integer.enumeration.leaves import continuous_variables, distinct_patterns, within
 from mc2jax.integer.tree import scores
-from mc2jax.integer.tree.passes import Leaves
-from mc2jax.model.problem import Problem
+from mc2jax.integer.tree.passes import Leaves, fits
+from mc2jax.model.problem import Floats, Problem
 from mc2jax.near_optimal.level import Level, energies, rounding
 from mc2jax.results.result import Result, Status
 from mc2jax.results.solutions import Solutions
@@ -148,3 +148,19 @@ def _ceiling(listing: Listing) -> float:
     # Just under the last, so that ties are not searched for.
     last = problem.sign * objective[-1]
     return float(last - 100 * rounding(problem, x[-1]) - 4 * np.spacing(abs(last)) * bool(last))
+
+
+def all_solutions(problem: Problem, run: RunContext, limit: int) -> Floats | None:
+    """Every solution of a pure integer model, if a short pass finds them and they are so few."""
+    if continuous_variables(problem).any() or not fits(problem):
+        return None
+    enumerator, found = Enumerator(problem.without_objective(), Target(), run), []
+    tree_pass = enumerator.start(_ROOM_FOR_ALL, scores.for_counting, lambda: math.inf)
+    for leaves in enumerator.advance(tree_pass, _TRIAL_WORK, run.budget.part(0.4)):
+        found.append(leaves.x)
+        if sum(map(len, found)) > limit:
+            return None
+    if not tree_pass.is_complete:
+        return None
+    points = np.concatenate(found)
+    return points[distinct_patterns(problem, points)[0]]

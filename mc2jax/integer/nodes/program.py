@@ -22,12 +22,12 @@ from jax.typing import ArrayLike
 
 from mc2jax.drivers.mapping import replicated, sharded
 from mc2jax.geometry.lift import on_host
-from mc2jax.geometry.loops import put, take
+from mc2jax.geometry.loops import as_one_routine, put, take
 from mc2jax.integer.nodes.bounding import Relaxation, bound_node
 from mc2jax.integer.nodes.branching import PseudoCosts, Split, choose_split
 from mc2jax.integer.nodes.model import Domain, NodeModel
 from mc2jax.random.resampling import water_fill
-from mc2jax.runtime.routines import as_one_routine, routine_options
+from mc2jax.runtime.routines import routine_options
 from mc2jax.simplex.dual import BasicSolution
 
 

@@ -17,8 +17,8 @@ from mc2jax.near_optimal.level import Level
 from mc2jax.presolve.feasibility import at_least_as_good
 from mc2jax.presolve.matrices import scaled
 from mc2jax.presolve.patterns import relaxation, switched
-from mc2jax.presolve.prepared import PreparedModel, prepare_integer
 from mc2jax.presolve.reduction import MAX_DENSE_ELEMENTS, dense_elements, proper_reduction
+from mc2jax.presolve.started_kernels import StartedKernel, prepare_integer
 from mc2jax.presolve.substitution import Substituted, without_continuous_equalities
 from mc2jax.presolve.units import in_ordinary_units
 from mc2jax.runtime.context import RunContext
@@ -124,7 +124,7 @@ def substituted(problem: Problem) -> Substituted:
 
 def softening_sampler(
     problem: Problem,
-    prepared: PreparedModel,
+    prepared: StartedKernel,
     kappa: float,
     level: float | None,
     run: RunContext,
@@ -136,7 +136,7 @@ def softening_sampler(
 
     The chains begin at `starts`, shape (chains, d), or else all at the prepared model's start.
     """
-    inner, size, unit = prepared.own_kernel, problem.num_variables, energy_unit(problem)
+    inner, size, unit = prepared.kernel, problem.num_variables, energy_unit(problem)
     assert isinstance(inner, MixedGibbs) and isinstance(prepared.lift, Lift)
     ceilings = None
     if level is not None:

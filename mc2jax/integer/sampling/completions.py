@@ -30,8 +30,8 @@ from mc2jax.kernels.linear import LinearGibbs
 from mc2jax.model.problem import Floats, Indices, Mask, Problem, gapped_variables
 from mc2jax.near_optimal.level import rounding
 from mc2jax.presolve.feasibility import optimal_face
-from mc2jax.presolve.prepared import prepare_reduced
 from mc2jax.presolve.reduction import reduce
+from mc2jax.presolve.started_kernels import prepare_reduced
 from mc2jax.runtime.context import RunContext
 from mc2jax.sampling.laws import ReducedLaw
 from mc2jax.sampling.pilots import PILOT_DRAWS, slowest_times
@@ -300,14 +300,14 @@ def _stacked(
         prepared = prepare_reduced(
             law.reduction, float, law.kappa, (rows, size), overrelaxation=_OVERRELAXATION
         )
-        kernel = prepared.own_kernel
+        kernel = prepared.kernel
         if not is_flat:
             kernel = _in_common_form(kernel, is_curved=is_curved, is_convex=is_convex)
         if has_level:
             ceiling = math.inf if law.level is None else float(law.kappa * law.room)
             kernel = LevelSet(kernel, ceiling)
         kernels.append(kernel)
-        lifts.append(prepared.lift.matrix.T)  # type: ignore[union-attr]
+        lifts.append(prepared.lift.matrix.T)
         positions[:, number, : law.reduction.dimension] = sets[number].start
     placing = sparse.eye_array(len(model.free), format="csr")[np.flatnonzero(model.free)]
     costs = run.policy.sweep

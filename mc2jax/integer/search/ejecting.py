@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from mc2jax.geometry.lift import on_host
+from mc2jax.geometry.loops import as_one_routine
 from mc2jax.integer.presolve.rewriting import energy_unit
 from mc2jax.integer.search.ejection_chain import (
     RISES_KEPT,
@@ -19,7 +20,7 @@ from mc2jax.integer.search.ejection_chain import (
 from mc2jax.model.problem import INTEGER, Floats, Problem, rounded_inwards
 from mc2jax.presolve.matrices import row_reduce
 from mc2jax.runtime.context import RunContext
-from mc2jax.runtime.routines import as_one_routine, routine_options
+from mc2jax.runtime.routines import routine_options
 from mc2jax.stopping import stop_if_asked
 
 # The share of uphill chains that stand, at the start of a cycle and at its end.

@@ -16,9 +16,10 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from mc2jax.drivers.mapping import sharded
+from mc2jax.geometry.loops import as_one_routine
 from mc2jax.geometry.program import Program
 from mc2jax.runtime.policy import BatchLayout
-from mc2jax.runtime.routines import as_one_routine, routine_options
+from mc2jax.runtime.routines import routine_options
 from mc2jax.simplex.search import (
     Answer,
     Factorised,

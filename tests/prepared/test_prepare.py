@@ -118,7 +118,7 @@ def test_a_large_sparse_lift_stays_sparse_in_jax(x64):
     lift = Lift(
         rng.normal(size=2000), sparse.random_array((2000, 900), density=1e-3, rng=rng).tocsr()
     )
-    traced, positions = lift.for_jax(float), rng.normal(size=(3, 50, 900))
+    traced, positions = jax.device_put(lift.as_pytree()), rng.normal(size=(3, 50, 900))
     assert traced.values.shape == (1800,)
     np.testing.assert_allclose(traced.restore(jnp.asarray(positions)), lift.restore(positions))
     np.testing.assert_allclose(traced.pull_back(traced.origin, 900), lift.origin @ lift.matrix)

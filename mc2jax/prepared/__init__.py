@@ -1,0 +1,1 @@
+"""A model for users' own JAX code: `prepare`, and the pure methods of what it returns."""
