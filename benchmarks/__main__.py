@@ -16,6 +16,7 @@ from benchmarks import (
     large,
     listing,
     minimising,
+    own_jit,
     probabilities,
     ranges,
     reading,
@@ -24,6 +25,7 @@ from benchmarks import (
     solving,
     startup,
     stochastic,
+    tempering,
     workflows,
 )
 from benchmarks.harness import Settings
@@ -32,8 +34,10 @@ SUITES = {
     suite.__name__: suite
     for suite in (
         *(sampling.tuning, sampling.uniform, sampling.normal, sampling.genome),
+        tempering.tempering,
         *(kernels.draws, kernels.batch, kernels.sweep, kernels.scaling),
         *(large.largest, large.energy, large.nonzeros),
+        *(own_jit.own_jit, own_jit.decades),
         *(batches.variants, batches.growth, batches.division),
         *(solving.lp, startup.startup, solving.qp, minimising.functions, probabilities.orthants),
         *(solving.mip, solving.mip2017, solving.knapsack, solving.qubo, solving.generated),

@@ -10,7 +10,7 @@ from benchmarks.harness import CORES, Record
 
 _HERE = Path(__file__).parent
 RESULTS, PAGE, IMAGES = _HERE / "results", _HERE / "RESULTS.md", _HERE / "images"
-_PACKAGES = {"jax", "numpy", "scipy", "highspy", "arviz"}
+_PACKAGES = {"jax", "numpy", "scipy", "highspy", "arviz", "blackjax"}
 _PACKAGES |= {"hopsy", "polytopewalk", "cobra", "tmg-hmc", "mpax", "dwave-samplers", "pyscipopt"}
 
 
