@@ -20,7 +20,6 @@ from mc2jax.drivers.guards import (
 from mc2jax.drivers.mapping import replicated
 from mc2jax.drivers.stepping import best_of, better, chain_keys, draw_chains, init_chains, known
 from mc2jax.drivers.warmup import MOST_SWEEPS, WarmUp, warmed_up
-from mc2jax.errors import MixingWarning, warn_caller
 from mc2jax.kernels.agreement import FEWEST_DRAWS, still_agree
 from mc2jax.kernels.base import Kernel, State
 from mc2jax.random.derivatives import is_traced, no_derivative
@@ -228,21 +227,26 @@ def estimate(
         >>> round(float(found.value), 4)
         0.01
     """
-    found = estimated(key, kernel, positions, kappa, num_sweeps, warm_up)
-    if not is_traced(found) and not found.settled:
-        drifting = f"The chains are not in equilibrium at κ. {_WARM_UP_ADVICE}"
-        warn_caller(_NOT_SETTLED if warm_up else drifting, MixingWarning)
+    found = _estimates(key, kernel, positions, kappa, num_sweeps, warm_up)
     return found if warm_up else Estimates(*found[:-1])
 
 
+def _doubt_about_estimates(found: WarmEstimates, arguments: Arguments) -> str:
+    if found.settled:
+        return ""
+    drifting = f"The chains are not in equilibrium at κ. {_WARM_UP_ADVICE}"
+    return _NOT_SETTLED if arguments["warm_up"] else drifting
+
+
+@warns_unless_settled(_doubt_about_estimates)
 @partial(jax.jit, static_argnames="warm_up")
-def estimated(
+def _estimates(
     key: Array,
     kernel: Kernel,
     positions: ArrayLike,
     kappa: ArrayLike,
     num_sweeps: ArrayLike,
-    warm_up: bool = False,
+    warm_up: bool,
 ) -> WarmEstimates:
     """`estimate`, for starts that are known to be good."""
     num_sweeps, is_warm = known(num_sweeps), jnp.array(True)
