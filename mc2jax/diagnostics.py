@@ -1,8 +1,9 @@
 """Effective sample sizes, R-hat and standard errors.
 
 The definitions are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), as ArviZ
-computes them. Draws have shape (chains, draws, variables). A variable that never changes has no
-diagnostics, and gets NaN.
+computes them. For many short chains there is the nested R-hat of Margossian and others (2024).
+Draws have shape (chains, draws, variables). A variable that never changes has no diagnostics, and
+gets NaN.
 """
 
 import statistics
@@ -14,14 +15,17 @@ import scipy  # its submodules load on first use
 from numpy.typing import ArrayLike
 
 from mc2jax.caching import usable_cores
-from mc2jax.errors import InputError
+from mc2jax.errors import InputError, require_count
 from mc2jax.model.problem import Floats, Indices, Mask
 
 __all__ = ["Diagnostics", "diagnose"]
 
 # Chains count as mixed below this R-hat and above this many effective draws.
 RHAT_LIMIT, LEAST_ESS = 1.01, 400
+FEWEST_DRAWS = 4
 _FEW_LAGS = 15
+# Half a chain that is shorter than this has too few lags to sum.
+_FEWEST_LAGS = 8
 # Up to this many quantiles take less time one by one than loading `scipy.special` does.
 _QUICKER_THAN_IMPORTING = 50_000
 
@@ -34,7 +38,8 @@ class Diagnostics(NamedTuple):
             would locate the centre as well. Over-relaxed draws can be worth more than their number.
         ess_tail: The lesser of those for the 5% and 95% quantiles.
         rhat: The rank-normalised split R-hat, which compares the spread of all draws with that
-            within each half of a chain. It falls to 1 as they agree.
+            within each half of a chain. It falls to 1 as they agree. With superchains it is the
+            nested R-hat, which compares it with that within each superchain.
         standard_error: Of the mean.
 
     Example:
@@ -48,17 +53,20 @@ class Diagnostics(NamedTuple):
     standard_error: Floats
 
 
-def diagnose(draws: ArrayLike) -> Diagnostics:
+def diagnose(draws: ArrayLike, *, superchains: int | None = None) -> Diagnostics:
     """Compute each variable's effective sample sizes, R-hat and standard error.
 
     Args:
         draws: Shape (chains, draws, variables).
+        superchains: For nested R-hat, the number of equal groups of consecutive chains. A group's
+            chains must have left one point, and the groups' points must be independent and
+            dispersed. Groups of unrelated chains agree whether or not they have mixed.
 
     Returns:
         `Diagnostics`. They are NaN for a variable that never changes, or under four draws.
 
     Raises:
-        InputError: The draws do not have three axes.
+        InputError: The draws do not have three axes, or the chains do not make that many groups.
 
     Example:
         >>> independent = np.random.default_rng(0).normal(size=(4, 1000, 1))
@@ -69,11 +77,17 @@ def diagnose(draws: ArrayLike) -> Diagnostics:
     if draws.ndim != 3:
         raise InputError(f"draws must have shape (chains, draws, variables), not {draws.shape}")
     chains, length, size = draws.shape
+    if superchains is not None:
+        require_count("superchains", superchains, minimum=2)
+        if chains < 2 * superchains:
+            raise InputError(f"{superchains} superchains need two chains each; there are {chains}")
     table = np.full((4, size), np.nan)
-    varying = np.flatnonzero(np.ptp(draws, axis=(0, 1)) > 0) if length >= 4 else np.zeros(0, int)
+    if length < FEWEST_DRAWS:
+        return Diagnostics(*table)
+    varying = np.flatnonzero(np.ptp(draws, axis=(0, 1)) > 0)
     twins, ratios = _twins(draws, varying)
     distinct = varying[twins == varying]
-    count = 2 * chains * (length // 2)
+    count = chains * (length if superchains else length // 2 * 2)
     scores = _scores_of_ranks(count)
     # A block should stay in cache, and every thread should get one.
     threads = min(usable_cores(), 8)
@@ -81,7 +95,8 @@ def diagnose(draws: ArrayLike) -> Diagnostics:
 
     def fill(start: int) -> None:
         chosen = distinct[start : start + block]
-        table[:, chosen] = _diagnose_block(np.moveaxis(draws[:, :, chosen], 2, 0).copy(), scores)
+        series = np.moveaxis(draws[:, :, chosen], 2, 0).copy()
+        table[:, chosen] = _diagnose_block(series, scores, superchains)
 
     # Sorts and transforms release the interpreter's lock.
     with ThreadPoolExecutor(threads) as pool:
@@ -101,6 +116,17 @@ def autocorrelation_time(draws: Floats) -> Floats:
         times[distinct] = halves[0].size / _ess(halves)
         times[varying] = times[twins]
     return times
+
+
+def superchain_sizes(chains: int, superchains: int) -> Indices:
+    """The chains in each superchain. They differ by at most one."""
+    return np.diff(np.arange(superchains + 1) * chains // superchains)
+
+
+def superchain_means(by_chain: Floats, superchains: int) -> Floats:
+    """The mean of each superchain's chains, which lie along the last axis."""
+    sizes = superchain_sizes(by_chain.shape[-1], superchains)
+    return np.add.reduceat(by_chain, sizes.cumsum() - sizes, axis=-1) / sizes
 
 
 def _scores_of_ranks(count: int) -> Floats:
@@ -134,12 +160,13 @@ def _twins(draws: Floats, varying: Indices) -> tuple[Indices, Floats]:
         return varying[twins], np.nan_to_num(np.abs(contrasts[0] / contrasts[0, twins]), nan=1.0)
 
 
-def _diagnose_block(series: Floats, scores: Floats) -> Floats:
+def _diagnose_block(series: Floats, scores: Floats, superchains: int | None) -> Floats:
     """`series` has shape (variables, chains, draws)."""
-    halves = _split(series)
-    ranked, folded = np.empty_like(halves), np.empty_like(halves)
+    # Splitting drops an odd draw, which a short chain cannot spare.
+    judged = series if superchains else _split(series)
+    ranked, folded = np.empty_like(judged), np.empty_like(judged)
     quantiles = np.empty((2, len(series), 1, 1))
-    for number, values in enumerate(halves.reshape(len(series), -1)):
+    for number, values in enumerate(judged.reshape(len(series), -1)):
         order, rising = _sorted(values)
         ranked[number].ravel()[order] = _normal_scores(rising, scores)
         # The distances from the median fall and then rise, so a merge sorts them.
@@ -148,10 +175,16 @@ def _diagnose_block(series: Floats, scores: Floats) -> Floats:
         folded[number].ravel()[order[merged]] = _normal_scores(distances[merged], scores)
         whole = rising if len(rising) == series[number].size else np.sort(series[number], axis=None)
         quantiles[:, number, 0, 0] = _quantile(whole, 0.05), _quantile(whole, 0.95)
-    rhat = np.fmax(_rhat(ranked), _rhat(folded))
-    tail = np.minimum(*(_ess((halves <= quantile).astype(float)) for quantile in quantiles))
-    error = series.std(axis=(1, 2), ddof=1) / np.sqrt(_ess(halves))
-    return np.array([_ess(ranked), tail, rhat, error])
+
+    def rhat(part: Floats) -> Floats:
+        return _rhat(part) if superchains is None else _nested_rhat(part, superchains)
+
+    def ess(part: Floats) -> Floats:
+        return _ess(part) if superchains is None else _nested_ess(part, superchains)
+
+    tail = np.minimum(*(ess((judged <= quantile).astype(float)) for quantile in quantiles))
+    error = series.std(axis=(1, 2), ddof=1) / np.sqrt(ess(judged))
+    return np.array([ess(ranked), tail, np.fmax(rhat(ranked), rhat(folded)), error])
 
 
 def _sorted(values: Floats) -> tuple[Indices, Floats]:
@@ -196,6 +229,66 @@ def _rhat(series: Floats) -> Floats:
     between = series.mean(axis=2).var(axis=1, ddof=1)
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.sqrt((length - 1) / length + between / within)
+
+
+class _Variances(NamedTuple):
+    """Each variable's variance at each level of superchains, shape (variables,).
+
+    Attributes:
+        draws: Between the draws of a chain.
+        members: Between the means of a superchain's chains.
+        chains, superchains: Between the means of all chains, and of the superchains.
+        halves: Between the mean of all first halves and that of all second halves.
+    """
+
+    draws: Floats
+    members: Floats
+    chains: Floats
+    superchains: Floats
+    halves: Floats
+
+    @classmethod
+    def of(cls, series: Floats, superchains: int) -> "_Variances":
+        size, chains, _ = series.shape
+        centred = series - series[:, :1, :1]
+        means = centred.mean(axis=2)
+        centred -= means[:, :, None]
+        flat, sizes = centred.reshape(size, -1), superchain_sizes(chains, superchains)
+        shared = np.repeat(superchain_means(means, superchains), sizes, axis=1)
+        return cls(
+            np.vecdot(flat, flat) / (flat.shape[1] - chains),
+            np.square(means - shared).sum(axis=1) / (chains - superchains),
+            means.var(axis=1, ddof=1),
+            shared.var(axis=1) * superchains / (superchains - 1),
+            _split(centred.mean(axis=1, keepdims=True)).mean(axis=2).var(axis=1, ddof=1),
+        )
+
+
+def _nested_rhat(series: Floats, superchains: int) -> Floats:
+    """Nested R-hat, raised where the chains fail in a way that all superchains share."""
+    variance = _Variances.of(series, superchains)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # Chains that drift together agree with each other, but not with their own past.
+        between = np.maximum(variance.superchains, variance.halves)
+        nested = between / (variance.members + variance.draws)
+        # Chains that stand still would be hidden by their superchain's mean.
+        unnested = variance.chains / variance.draws
+    return np.sqrt(1 + np.where(unnested > 1, np.maximum(nested, unnested), nested))
+
+
+def _nested_ess(series: Floats, superchains: int) -> Floats:
+    """The ESS by the spread of the chains' means, which needs no lags however short they are.
+
+    Only superchains are independent for certain, but they are few, and their spread is rough. So
+    the least estimate counts: theirs, the chains', and that from the lags if there are enough.
+    """
+    variance = _Variances.of(series, superchains)
+    (chains, length), count = series.shape[1:], series[0].size
+    total = variance.chains + variance.draws * (length - 1) / length
+    of_mean = np.maximum(variance.chains / chains, variance.superchains / superchains)
+    time = np.where(total > 0, count * of_mean / np.where(total > 0, total, 1), 1)
+    ess = count / np.maximum(time, 1 / np.log10(count))
+    return np.minimum(ess, _ess(_split(series))) if length >= 2 * _FEWEST_LAGS else ess
 
 
 def _ess(series: Floats) -> Floats:

@@ -15,6 +15,8 @@ from mc2jax.results.samples import Samples
 DRAW_SUFFIXES = (".npz", ".csv")
 _VERSION = 1
 _DESCRIBED = ("kappa", "level", "thinning", "max_violation", "seconds", "notes")
+# These are arrays of their own, because released readers refuse an unknown key of `about`.
+_APART = ("superchains", "level_source")
 
 
 def write_draws(samples: Samples, path: files.PathLike) -> None:
@@ -25,8 +27,9 @@ def write_draws(samples: Samples, path: files.PathLike) -> None:
     Args:
         samples: What a sampler returned.
         path: Its suffix picks the format. An `.npz` holds `draws`, shape (chain, draw, variable),
-            `names`, and `about`, which describes the law in JSON. A `.csv` has a column per
-            variable and a row per draw, chain after chain.
+            `names`, and `about`, which describes the law in JSON. It also has `superchains` and
+            `level_source` if they are set. A `.csv` has a column per variable and a row per draw,
+            chain after chain.
 
     Raises:
         InputError: The suffix is neither of these, or the file cannot be written.
@@ -58,6 +61,7 @@ def stream_draws(samples: Samples, path: Path, length: int, blocks: Iterable[Flo
         described += ("capped",)
     about = json.dumps({name: getattr(samples, name) for name in described})
     fields = {"format_version": _VERSION, "names": samples.names, "about": about}
+    fields |= {name: getattr(samples, name) for name in _APART if getattr(samples, name)}
     with files.replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         for name, value in fields.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -96,6 +100,7 @@ def read_draws(path: files.PathLike) -> Samples:
             files.require_version(path, archive["format_version"].item(), _VERSION)
             about = json.loads(archive["about"].item())
             about["notes"], about["capped"] = tuple(about["notes"]), tuple(about.get("capped", ()))
+            about |= {name: archive[name].item() for name in _APART if name in archive}
             return Samples(archive["draws"], tuple(archive["names"].tolist()), **about)
     except InputError:
         raise

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mc2jax.diagnostics import superchain_means
 from mc2jax.model.problem import Floats, Problem
-from mc2jax.results.samples import Samples
+from mc2jax.results.samples import Samples, rhat_name
 from mc2jax.results.tables import Block, Tabulated, as_text
 
 # Two laws overlap too little to compare if reweighting leaves this share of effective draws.
@@ -16,7 +17,7 @@ _LEAST_OVERLAP = 0.02
 
 
 class Station(NamedTuple):
-    """The energies of independent chains at one κ, shape (chains, draws)."""
+    """The energies of the chains at one κ, shape (chains, draws)."""
 
     kappa: float
     energies: Floats
@@ -70,7 +71,8 @@ class Ladder(Tabulated, list[Samples]):
 
     def _blocks(self, limit: int) -> list[Block]:
         """Every rung is shown, whatever the limit."""
-        table = [("κ", "mean objective", "error", "log Z", "error", "least ESS", "R-hat")]
+        rhat = rhat_name(self[0])
+        table = [("κ", "mean objective", "error", "log Z", "error", "least ESS", rhat)]
         rungs = zip(self, *self.sensitivity, strict=True)
         for samples, kappa, mean, error, log, log_error in rungs:
             least = min(samples.ess_min, samples.ess_tail_min)
@@ -89,21 +91,24 @@ def sensitivity(
     """Estimate it from each rung's draws, and the energies at any κ `between` them."""
     own = [Station(rung.kappa, problem.sign * problem.objective(rung.draws)) for rung in rungs]
     path = sorted([*own, *between], key=lambda station: station.kappa)
-    # Each chain's share in the error of log Z, to first order. Chains are independent.
-    log, influence = 0.0, np.zeros(len(own[0].energies))
+    # Chains that were forked from one start are not independent, but their superchains are.
+    groups = min(rung.superchains or len(rung.draws) for rung in rungs)
+    # Each group's share in the error of log Z, to first order.
+    log, influence = 0.0, np.zeros(groups)
     logs = {path[0].kappa: (0.0, 0.0)}
     for hot, cold in itertools.pairwise(path):
         # Both laws are reweighted to the one half way between them.
         half = (cold.kappa - hot.kappa) / 2
         up, up_shares = _log_mean_exp(-half * hot.energies)
         down, down_shares = _log_mean_exp(half * cold.energies)
-        log, influence = log + up - down, influence + up_shares - down_shares
+        log += up - down
+        influence += superchain_means(up_shares, groups) - superchain_means(down_shares, groups)
         logs[cold.kappa] = log, _standard_error(influence) if math.isfinite(log) else math.nan
     means = [problem.sign * station.energies.mean(axis=1) for station in own]
     return Sensitivity(
         np.array([station.kappa for station in own]),
         np.array([chains.mean() for chains in means]),
-        np.array([_standard_error(chains) for chains in means]),
+        np.array([_standard_error(superchain_means(chains, groups)) for chains in means]),
         *np.array([logs[station.kappa] for station in own]).T,
     )
 

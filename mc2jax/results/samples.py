@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mc2jax.diagnostics import LEAST_ESS, RHAT_LIMIT, Diagnostics, diagnose
+from mc2jax.diagnostics import FEWEST_DRAWS, LEAST_ESS, RHAT_LIMIT, Diagnostics, diagnose
 from mc2jax.model.problem import Floats
 from mc2jax.results.tables import Block, IndexedByName, Tabulated, as_text, import_pandas
 
@@ -41,6 +41,10 @@ class Samples(Tabulated, IndexedByName):
             such a limit. The diagnostics allow for it.
         capped: With `cap`, the variables whose draws depend on its value: those that it boxes, and
             those that move with them.
+        superchains: If the chains were forked from a few starts, how many. Each start's chains are
+            consecutive, and R-hat is then the nested one.
+        level_source: With `within` or `margin`, who found the optimum and who proved it, or what is
+            known of it if it is not proved.
 
     Example:
         >>> draws = np.random.default_rng(0).uniform(size=(4, 500, 2)) * [1, 0]
@@ -65,13 +69,15 @@ class Samples(Tabulated, IndexedByName):
     source: str = "chains"
     ess_limit: float | None = None
     capped: tuple[str, ...] = ()
+    superchains: int | None = None
+    level_source: str = ""
 
     _NOTEBOOK_ROWS = 40
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
         """Bulk and tail ESS, R-hat and the standard error of each variable."""
-        found = diagnose(self.draws)
+        found = diagnose(self.draws, superchains=self.superchains)
         if self.ess_limit is None:
             return found
         # The source's own error adds to that of resampling it.
@@ -121,9 +127,15 @@ class Samples(Tabulated, IndexedByName):
         return float(np.fmax.reduce(self.diagnostics.rhat))
 
     @property
+    def rhat_kind(self) -> str:
+        """Which R-hat judges these draws: "split", as in ArviZ, or "nested" with superchains."""
+        return "split" if self.superchains is None else "nested"
+
+    @property
     def mixed(self) -> bool:
         """Whether R-hat is at most 1.01 and both kinds of ESS are at least 400, everywhere."""
-        if self.source != "chains" and self.draws.shape[1] >= 4 and np.isnan(self.ess_min):
+        is_long_enough = self.draws.shape[1] >= FEWEST_DRAWS
+        if self.source != "chains" and is_long_enough and np.isnan(self.ess_min):
             # No chain is stuck: the law itself is all but a single point.
             return (self.ess_limit or np.inf) >= LEAST_ESS
         return self.rhat_max <= RHAT_LIMIT and min(self.ess_min, self.ess_tail_min) >= LEAST_ESS
@@ -133,7 +145,7 @@ class Samples(Tabulated, IndexedByName):
         """Why the draws should not be trusted, and what to do. Empty if they have mixed."""
         if self.mixed:
             return ""
-        if self.draws.shape[1] < 4:
+        if self.draws.shape[1] < FEWEST_DRAWS:
             return "There are too few draws to tell whether the chains have mixed. Ask for more."
         if self.ess_limit is not None and self.ess_limit < LEAST_ESS:
             return (
@@ -147,8 +159,9 @@ class Samples(Tabulated, IndexedByName):
             return f"Only {least:.0f} draws are effective. Ask for more draws or a target ESS."
         worst = self.names[int(np.nanargmax(self.diagnostics.rhat))]
         return (
-            f"The chains have not mixed: R-hat is {self.rhat_max:.3f} for {worst!r} and the least "
-            f"ESS is {self.ess_min:.0f}. Ask for more draws, or thinning above {self.thinning}."
+            f"The chains have not mixed: {rhat_name(self)} is {self.rhat_max:.3f} for {worst!r} "
+            f"and the least ESS is {self.ess_min:.0f}. Ask for more draws, or thinning above "
+            f"{self.thinning}."
         )
 
     def __getitem__(self, name: str) -> Floats:
@@ -221,16 +234,19 @@ class Samples(Tabulated, IndexedByName):
             ("law", law),
             ("draws", f"{chains} chains of {length}, thinning {self.thinning}"),
         ]
+        if self.level_source:
+            figures += [("optimum", self.level_source)]
         if self.source != "chains":
             worth = f", worth about {self.ess_limit:.3g} draws" if self.ess_limit else ""
             figures += [("source", self.source.replace("list", "a complete list") + worth)]
         if not np.isnan(self.ess_min):
             figures += [("least ESS", f"{self.ess_min:.0f} bulk, {self.ess_tail_min:.0f} tail")]
-            figures += [("worst R-hat", f"{self.rhat_max:.4f}")]
+            nesting = f", nested in {self.superchains} superchains" if self.superchains else ""
+            figures += [("worst R-hat", f"{self.rhat_max:.4f}{nesting}")]
         constants = self.constants
         varying = [j for j, name in enumerate(self.names) if name not in constants]
         table: list[tuple[str, ...]]
-        table = [("variable", "mean", "error", "5%", "50%", "95%", "ESS", "R-hat")]
+        table = [("variable", "mean", "error", "5%", "50%", "95%", "ESS", rhat_name(self))]
         for j in varying[:limit]:
             ess, _, rhat, error = (column[j] for column in self.diagnostics)
             quantiles = (f"{q:.5g}" for q in np.quantile(self.draws[:, :, j], (0.05, 0.5, 0.95)))
@@ -248,3 +264,8 @@ class Samples(Tabulated, IndexedByName):
             [("same in all draws", "value"), *same[:limit]] if same else "",
             f"({len(same) - limit} more)" if len(same) > limit else "",
         ]
+
+
+def rhat_name(samples: Samples) -> str:
+    """What messages call the R-hat of these draws."""
+    return "R-hat" if samples.superchains is None else "nested R-hat"

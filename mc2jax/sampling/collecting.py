@@ -11,6 +11,7 @@ import numpy as np
 
 from mc2jax.checks.certificates import checked_draws, require_feasible_draws
 from mc2jax.checks.models import constraints_of
+from mc2jax.diagnostics import FEWEST_DRAWS
 from mc2jax.drivers.sparse_draws import Readout
 from mc2jax.errors import (
     InputError,
@@ -28,6 +29,7 @@ from mc2jax.results.samples import Samples
 from mc2jax.runtime.context import RunContext
 from mc2jax.runtime.supervisor import supervise
 from mc2jax.sampling.frozen import FrozenSampler, Remarks, chunks_in_step, thinned_time
+from mc2jax.sampling.superchains import chunk_length_for, superchains_for
 from mc2jax.sampling.watching import TargetWatch
 from mc2jax.stopping import stop_if_asked
 
@@ -59,9 +61,13 @@ class Request(NamedTuple):
         require_count("chains", self.chains)
         require_count("thinning", 1 if self.thinning is None else self.thinning)
         require_positive("target_ess", self.target_ess)
-        values = self.chains * variables * (min(self.draws, 1000) if streaming else self.draws)
+        draws = min(self.draws, 1000) if streaming else self.draws
+        if superchains_for(self.chains, self.target_ess):
+            draws = 2 * FEWEST_DRAWS
+        values = self.chains * variables * draws
         if values > MAX_VALUES_IN_MEMORY:
-            advice = "use fewer chains" if streaming else "stream them to an output file"
+            can_stream = not streaming and draws == self.draws
+            advice = "stream them to an output file" if can_stream else "use fewer chains"
             limit = f"the limit is {MAX_VALUES_IN_MEMORY:,}"
             raise InputError(f"the draws would hold {values:,} values in memory; {limit}: {advice}")
 
@@ -129,7 +135,8 @@ class Collector:
         self.problem, self.kappa, self.request = problem, kappa, request
         self.run, self.store = run, store
         width = request.chains * problem.num_variables
-        self.kept = _Kept(max(1000, _VALUES_WHEN_STREAMING // width) if store else math.inf)
+        streamed = min(max(1000, _VALUES_WHEN_STREAMING // width), MAX_VALUES_IN_MEMORY // width)
+        self.kept = _Kept(streamed if store else math.inf)
         if not store and request.target_ess is None:
             self.kept = _Buffer(request.draws)
         self.most = request.draws
@@ -173,9 +180,12 @@ class Collector:
         if target is not None and limit is not None and limit < 1.1 * target:
             # No number of draws would reach it.
             self.most = min(self.most, max(100, math.ceil(10 * limit / self.request.chains)))
-        if target is not None and _sweeps_sparsely(sampler):
+        if target is not None and isinstance(sampler, FrozenSampler):
             time = thinned_time(sampler.sweeps_per_draw, self.thinning)
-            self.watch.expect(time, self.request.chains)
+            if self.remarks.superchains:
+                self.watch.expect_nested(time, self.request.chains, self.remarks.superchains)
+            elif _sweeps_sparsely(sampler):
+                self.watch.expect(time, self.request.chains)
         with self.lock:
             for draws in earlier:
                 self._keep(draws, self.problem.max_violation(draws))
@@ -270,6 +280,8 @@ class Collector:
             self.remarks.source,
             self.remarks.ess_limit,
             self.remarks.capped,
+            self.remarks.superchains,
+            self.remarks.level_source,
         )
         if self._latest is not None and self._latest.draws is samples.draws:
             vars(samples)["diagnostics"] = self._latest.diagnostics
@@ -343,6 +355,8 @@ def _with_thinning(samplers: Sequence[Sampler], collector: Collector) -> list[Sa
     )
     if collector.store or collector.request.target_ess is not None:
         length = min(length, _SHORT_CHUNK)
+    if any(sampler.remarks.superchains for sampler in chained):
+        length = min(length, chunk_length_for(collector.request.chains))
     return [
         sampler._replace(chunk_length=length) if isinstance(sampler, FrozenSampler) else sampler
         for sampler in thinned

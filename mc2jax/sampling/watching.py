@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from mc2jax.diagnostics import RHAT_LIMIT
+from mc2jax.diagnostics import FEWEST_DRAWS, LEAST_ESS, RHAT_LIMIT
 from mc2jax.model.problem import Indices
-from mc2jax.results.samples import Samples
+from mc2jax.results.samples import Samples, rhat_name
 
 _FIRST_CHECK = 100
 # A pilot may overrate the autocorrelation, so the first check never waits longer than this.
@@ -35,14 +35,26 @@ class TargetWatch:
         needed = max(1.2 * self.target * time / chains, (1.5 * time - 1) / (RHAT_LIMIT - 1))
         self.next_check = int(np.clip(needed, _FIRST_CHECK, _LATEST_FIRST_CHECK))
 
+    def expect_nested(self, time: float, chains: int, superchains: int) -> None:
+        """The same for superchains, whose first check can come much sooner.
+
+        At equilibrium the square of nested R-hat, less 1, is about superchains / ESS. By chance the
+        worst variable has more, and each chain must also be worth two draws.
+        """
+        ess = 1.5 * max(self.target, superchains / (RHAT_LIMIT**2 - 1))
+        needed = time * max(ess / chains, 2)
+        self.next_check = int(np.clip(needed, FEWEST_DRAWS, _LATEST_FIRST_CHECK))
+
     def is_met(self, samples: Samples, count: int) -> bool:
         """Whether these variables need no more than `count` draws. It sets the next check."""
         self.ess = min(samples.ess_min, samples.ess_tail_min)
         if math.isnan(self.ess):
             return True
-        shortfall = max(self.target / self.ess, (samples.rhat_max - 1) / (RHAT_LIMIT - 1))
+        # Nested R-hat can pass before the draws are worth enough to count as mixed.
+        goal = self.target if samples.superchains is None else max(self.target, LEAST_ESS)
+        shortfall = max(goal / self.ess, (samples.rhat_max - 1) / (RHAT_LIMIT - 1))
         self.next_check = int(count * np.clip(1.05 * shortfall, 1.15, 3))
-        return not self.shortcoming(samples)
+        return self.ess >= goal and not self.shortcoming(samples)
 
     def shortcoming(self, samples: Samples) -> str:
         """A sentence that says that these draws miss the target. Empty if they meet it."""
@@ -55,7 +67,7 @@ class TargetWatch:
             return f"{missed}."
         if samples.rhat_max <= RHAT_LIMIT:
             return ""
-        return f"{missed}, as an ESS counts only once R-hat is at most {RHAT_LIMIT}."
+        return f"{missed}, as an ESS counts only once {rhat_name(samples)} is at most {RHAT_LIMIT}."
 
     def note_worst(self, samples: Samples) -> None:
         """Choose the suspects, from draws of all the variables."""

@@ -1,0 +1,117 @@
+"""Forks warmed-up chains into superchains, so that nested R-hat can end a run of short chains.
+
+A superchain's chains leave one point. While they remember it they agree better with each other
+than with other superchains, and nested R-hat measures that. The points are where separate chains
+ended their warm-up. If those have not moved far from their common start, the forks move no
+further in a shorter time, so the superchains still disagree.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+
+from mc2jax.checks.convexity import is_convex
+from mc2jax.diagnostics import FEWEST_DRAWS, RHAT_LIMIT, superchain_sizes
+from mc2jax.kernels.sparse_sweep import SparseSweep
+from mc2jax.model.problem import Problem
+from mc2jax.runtime.context import RunContext
+from mc2jax.runtime.policy import SECOND
+from mc2jax.sampling.frozen import FrozenSampler, chunks_in_step
+
+if TYPE_CHECKING:
+    from mc2jax.sampling.collecting import Request, Sampler
+
+# Pilots need no more chains than this, so no more superchains can have starts of their own.
+_PILOT_CHAINS = 64
+_FEWEST_SUPERCHAINS = 8
+# Split R-hat passes at about this many effective draws in each chain.
+_ESS_FOR_SPLIT_RHAT = 150
+# By chance, the worst of thousands of variables seems to have an ESS this many times too low.
+_WORST_BY_CHANCE = 3
+# The fewest draws of this many chains bring a superchain well under the limit on R-hat.
+_AMPLE_MEMBERS = 64
+# The autocorrelation times for which forks run before their first draw.
+_TIMES_TO_FORGET = 2
+_STREAM = 98
+
+
+def superchains_for(chains: int, target_ess: float | None) -> int | None:
+    """How many superchains suit a target. None if split R-hat would pass as soon.
+
+    More superchains give a surer test and surer errors, but raise nested R-hat: at equilibrium its
+    square is about 1 + superchains / ESS. So there are as many as the draws pay for anyway.
+    """
+    if target_ess is None or chains < 2 * _FEWEST_SUPERCHAINS:
+        return None
+    if _WORST_BY_CHANCE * target_ess > _ESS_FOR_SPLIT_RHAT * chains:
+        return None
+    paid_for = max(target_ess * (RHAT_LIMIT**2 - 1), chains / _AMPLE_MEMBERS, _FEWEST_SUPERCHAINS)
+    return 2 ** int(math.log2(min(paid_for, chains / 2, _PILOT_CHAINS)))
+
+
+def chunk_length_for(chains: int) -> int:
+    """The most draws in a chunk of superchains, which may need only a few."""
+    return max(FEWEST_DRAWS, 512 // chains)
+
+
+def warmed_up(
+    warm_up: Callable[[RunContext, "Request"], Sequence["Sampler"]],
+    problem: Problem,
+    request: "Request",
+    run: RunContext,
+) -> Sequence["Sampler"]:
+    """The samplers of `warm_up`, in superchains if that meets the request's target sooner."""
+    chains, superchains = request.chains, superchains_for(request.chains, request.target_ess)
+    if superchains is None or not _has_one_mode(problem):
+        return warm_up(run, request)
+    can_share_pilots = jax.process_count() == 1 or _PILOT_CHAINS % jax.device_count() == 0
+    pilots = min(chains, _PILOT_CHAINS) if can_share_pilots else chains
+    found = warm_up(run, request._replace(chains=pilots))
+    samplers = [sampler for sampler in found if isinstance(sampler, FrozenSampler)]
+    per_effective = sum(sampler.sweeps_per_draw * sampler.sweep_work for sampler in samplers)
+    if chains == pilots and _ESS_FOR_SPLIT_RHAT * chains * per_effective < SECOND:
+        # There is nothing to save, and other tools can check split R-hat.
+        return found
+    return [_burnt_in(_forked(sampler, chains, superchains), run) for sampler in samplers]
+
+
+def _has_one_mode(problem: Problem) -> bool:
+    """Whether every law on the model is log-concave. A few starts could all miss another mode."""
+    if problem.integrality.any():
+        return False
+    if problem.hessian is None:
+        return True
+    curved = np.flatnonzero(abs(problem.hessian).sum(axis=1))
+    return bool(is_convex(problem.sign * problem.hessian[curved][:, curved].toarray()))
+
+
+def _forked(sampler: FrozenSampler, chains: int, superchains: int) -> FrozenSampler:
+    """Each superchain starts where the first of its share of the sampler's chains stands."""
+    shares = superchain_sizes(len(sampler.positions), superchains)
+    starts = sampler.positions[shares.cumsum() - shares]
+    return sampler._replace(
+        positions=np.repeat(starts, superchain_sizes(chains, superchains), axis=0),
+        remarks=sampler.remarks._replace(superchains=superchains),
+    )
+
+
+def _burnt_in(sampler: FrozenSampler, run: RunContext) -> FrozenSampler:
+    """The chains once they should have forgotten their starts. Nested R-hat says if they have."""
+    policy, chains = run.policy.sampling, len(sampler.positions)
+    work = chains * sampler.sweep_work
+    sweeps = min(_TIMES_TO_FORGET * sampler.sweeps_per_draw, policy.most_pilot / work)
+    run.report(f"warming up, {sampler.remarks.superchains} superchains", 0)
+    chunks = math.ceil(sweeps * work / policy.chunk)
+    if isinstance(sampler.kernel, SparseSweep):
+        last = sampler.draws(run, _STREAM, math.ceil(sweeps / chunks), chunks)
+    else:
+        # A chunk's length is compiled in, so this takes the one that the draws are likely to have.
+        length = chunk_length_for(chains)
+        stepping = sampler._replace(
+            thinning=math.ceil(sweeps / (chunks * length)), chunk_length=length
+        )
+        *_, (_, last) = chunks_in_step([stepping], [range(chunks * length)], run, stream=_STREAM)
+    return sampler._replace(positions=last[:, -1].astype(sampler.positions.dtype))
