@@ -1,9 +1,9 @@
 """Effective sample sizes, R-hat and standard errors.
 
 The definitions are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), as ArviZ
-computes them. For many short chains there is the nested R-hat of Margossian and others (2024).
-Draws have shape (chains, draws, variables). A variable that never changes has no diagnostics, and
-gets NaN.
+computes them. Many short chains get their ESS from the spread of their means instead, and can be
+judged by the nested R-hat of Margossian and others (2024). Draws have shape (chains, draws,
+variables). A variable that never changes has no diagnostics, and gets NaN.
 """
 
 import statistics
@@ -24,8 +24,8 @@ __all__ = ["Diagnostics", "diagnose"]
 RHAT_LIMIT, LEAST_ESS = 1.01, 400
 FEWEST_DRAWS = 4
 _FEW_LAGS = 15
-# Half a chain that is shorter than this has too few lags to sum.
-_FEWEST_LAGS = 8
+# Fewer draws than this have too few lags to sum. This many chains show the error by their spread.
+_DRAWS_FOR_LAGS, _CHAINS_FOR_SPREAD = 16, 32
 # Up to this many quantiles take less time one by one than loading `scipy.special` does.
 _QUICKER_THAN_IMPORTING = 50_000
 
@@ -162,6 +162,7 @@ def _twins(draws: Floats, varying: Indices) -> tuple[Indices, Floats]:
 
 def _diagnose_block(series: Floats, scores: Floats, superchains: int | None) -> Floats:
     """`series` has shape (variables, chains, draws)."""
+    _, chains, length = series.shape
     # Splitting drops an odd draw, which a short chain cannot spare.
     judged = series if superchains else _split(series)
     ranked, folded = np.empty_like(judged), np.empty_like(judged)
@@ -180,7 +181,11 @@ def _diagnose_block(series: Floats, scores: Floats, superchains: int | None) -> 
         return _rhat(part) if superchains is None else _nested_rhat(part, superchains)
 
     def ess(part: Floats) -> Floats:
-        return _ess(part) if superchains is None else _nested_ess(part, superchains)
+        if superchains:
+            return _nested_ess(part, superchains)
+        if chains >= _CHAINS_FOR_SPREAD and length < _DRAWS_FOR_LAGS:
+            return _nested_ess(np.concatenate(np.split(part, 2, axis=1), axis=2), chains)
+        return _ess(part)
 
     tail = np.minimum(*(ess((judged <= quantile).astype(float)) for quantile in quantiles))
     error = series.std(axis=(1, 2), ddof=1) / np.sqrt(ess(judged))
@@ -257,7 +262,7 @@ class _Variances(NamedTuple):
         shared = np.repeat(superchain_means(means, superchains), sizes, axis=1)
         return cls(
             np.vecdot(flat, flat) / (flat.shape[1] - chains),
-            np.square(means - shared).sum(axis=1) / (chains - superchains),
+            np.square(means - shared).sum(axis=1) / max(chains - superchains, 1),
             means.var(axis=1, ddof=1),
             shared.var(axis=1) * superchains / (superchains - 1),
             _split(centred.mean(axis=1, keepdims=True)).mean(axis=2).var(axis=1, ddof=1),
@@ -288,7 +293,7 @@ def _nested_ess(series: Floats, superchains: int) -> Floats:
     of_mean = np.maximum(variance.chains / chains, variance.superchains / superchains)
     time = np.where(total > 0, count * of_mean / np.where(total > 0, total, 1), 1)
     ess = count / np.maximum(time, 1 / np.log10(count))
-    return np.minimum(ess, _ess(_split(series))) if length >= 2 * _FEWEST_LAGS else ess
+    return np.minimum(ess, _ess(_split(series))) if length >= _DRAWS_FOR_LAGS else ess
 
 
 def _ess(series: Floats) -> Floats:

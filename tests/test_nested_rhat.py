@@ -117,6 +117,14 @@ def test_errors_cover_the_truth_whether_or_not_the_starts_are_forgotten(
     assert 0.65 < np.mean(means**2) * np.median(found.ess_bulk) < 1 + 4 * np.sqrt(2 / 500)
 
 
+@pytest.mark.parametrize("length", [4, 8])
+def test_many_very_short_chains_have_an_honest_ess_without_superchains_too(length):
+    rng, lags = np.random.default_rng(11), np.arange(length)
+    draws = autoregression(rng, rng.normal(size=(2048, 10)), 0.5, length)
+    exact = 2048 / np.mean(0.5 ** abs(lags - lags[:, None]))
+    np.testing.assert_allclose(diagnose(draws).ess_bulk, exact, rtol=4 * np.sqrt(2 / 2048))
+
+
 def test_superchains_of_unequal_sizes_have_the_same_floor():
     draws = np.random.default_rng(10).normal(size=(21, 8, 400))
     found = diagnose(draws + 3 * (np.arange(21) < 2)[:, None, None], superchains=8)

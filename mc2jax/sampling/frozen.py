@@ -27,7 +27,7 @@ class Remarks(NamedTuple):
 
     Attributes:
         log_normalizer: log Z and its standard error, where the tree has summed it.
-        capped: As in `Samples`.
+        capped, superchains, level_source: As in `Samples`.
     """
 
     law: str = ""
@@ -36,6 +36,8 @@ class Remarks(NamedTuple):
     notes: tuple[str, ...] = ()
     log_normalizer: tuple[float, ...] | None = None
     capped: tuple[str, ...] = ()
+    superchains: int | None = None
+    level_source: str = ""
 
     def noting(self, *notes: str) -> "Remarks":
         return self._replace(notes=(*self.notes, *notes))

@@ -25,6 +25,7 @@ from mc2jax.sampling.collecting import Collector, Request, Sampler, collect
 from mc2jax.sampling.continuous import continuous_sampler
 from mc2jax.sampling.frozen import FrozenSampler, Remarks
 from mc2jax.sampling.ladder import ladder_samplers
+from mc2jax.sampling.superchains import warmed_up
 from mc2jax.sampling.targets import Target
 
 
@@ -114,7 +115,8 @@ def sample(
             "integers" all patterns weigh alike, or by exp(-κ f) at their best completions, and
             the continuous part is then drawn given the pattern.
         target_ess: In place of `draws`, go on until every variable has this bulk and tail ESS and
-            R-hat is at most 1.01.
+            R-hat is at most 1.01. With many chains or a large model that is nested R-hat, which
+            short chains can pass.
         thinning: Sweeps per draw. By default warm-up chooses.
         overrelaxation: The spread, in (0, 2], where 2 is none. By default warm-up chooses it, and
             may take billiard trajectories in place of sweeps. A ladder's default is 0.5.
@@ -342,5 +344,5 @@ def _draw(
     collectors = [
         Collector(problem, target.kappa, request, run, checkpoint(target)) for target in targets
     ]
-    rungs = collect(collectors, lambda: warm_up(run, request), run)
+    rungs = collect(collectors, lambda: warmed_up(warm_up, problem, request, run), run)
     return rungs, [collector.remarks for collector in collectors if collector.kept.count]

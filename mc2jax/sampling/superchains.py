@@ -2,10 +2,11 @@
 
 A superchain's chains leave one point. While they remember it they agree better with each other
 than with other superchains, and nested R-hat measures that. The points are where separate chains
-ended their warm-up. If those have not moved far from their common start, the forks move no
-further in a shorter time, so the superchains still disagree.
+ended their warm-up. If those are still creeping away from their common start, the forks need
+many times as long to hide the differences between them, so the superchains disagree.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
@@ -14,7 +15,7 @@ import jax
 import numpy as np
 
 from mc2jax.checks.convexity import is_convex
-from mc2jax.diagnostics import FEWEST_DRAWS, RHAT_LIMIT, superchain_sizes
+from mc2jax.diagnostics import FEWEST_DRAWS, RHAT_LIMIT, superchain_means, superchain_sizes
 from mc2jax.kernels.sparse_sweep import SparseSweep
 from mc2jax.model.problem import Problem
 from mc2jax.runtime.context import RunContext
@@ -31,11 +32,12 @@ _FEWEST_SUPERCHAINS = 8
 _ESS_FOR_SPLIT_RHAT = 150
 # By chance, the worst of thousands of variables seems to have an ESS this many times too low.
 _WORST_BY_CHANCE = 3
-# The fewest draws of this many chains bring a superchain well under the limit on R-hat.
-_AMPLE_MEMBERS = 64
-# The autocorrelation times for which forks run before their first draw.
-_TIMES_TO_FORGET = 2
-_STREAM = 98
+# A superchain of this many chains passes after a few draws. A larger one needs a longer burn-in.
+_AMPLE_MEMBERS = 16
+# Burn-in ends when superchains explain at most this many times the variance that chance would,
+# or after this many autocorrelation times.
+_MOST_OVER_CHANCE, _MOST_STEPS = 1.3, 100
+_FIRST_STREAM = 50
 
 
 def superchains_for(chains: int, target_ess: float | None) -> int | None:
@@ -75,7 +77,8 @@ def warmed_up(
     if chains == pilots and _ESS_FOR_SPLIT_RHAT * chains * per_effective < SECOND:
         # There is nothing to save, and other tools can check split R-hat.
         return found
-    return [_burnt_in(_forked(sampler, chains, superchains), run) for sampler in samplers]
+    forks = [_forked(sampler, chains, superchains) for sampler in samplers]
+    return [_burnt_in(sampler, superchains, run) for sampler in forks]
 
 
 def _has_one_mode(problem: Problem) -> bool:
@@ -98,20 +101,47 @@ def _forked(sampler: FrozenSampler, chains: int, superchains: int) -> FrozenSamp
     )
 
 
-def _burnt_in(sampler: FrozenSampler, run: RunContext) -> FrozenSampler:
-    """The chains once they should have forgotten their starts. Nested R-hat says if they have."""
-    policy, chains = run.policy.sampling, len(sampler.positions)
-    work = chains * sampler.sweep_work
-    sweeps = min(_TIMES_TO_FORGET * sampler.sweeps_per_draw, policy.most_pilot / work)
-    run.report(f"warming up, {sampler.remarks.superchains} superchains", 0)
-    chunks = math.ceil(sweeps * work / policy.chunk)
+def _burnt_in(sampler: FrozenSampler, superchains: int, run: RunContext) -> FrozenSampler:
+    """The chains once they have forgotten their starts, or once that has cost too much.
+
+    It has to be measured. Over-relaxed chains swing about the mean, so they can remember a start
+    for a hundred autocorrelation times. Whatever they still remember shows in the diagnostics.
+    """
+    work = len(sampler.positions) * sampler.sweep_work
+    step = max(math.ceil(sampler.sweeps_per_draw), 2)
+    most = min(_MOST_STEPS * step, run.policy.sampling.most_pilot / work)
+    done, passes, streams = 0, 0, itertools.count(_FIRST_STREAM)
+    # One pass may be luck.
+    while passes < 2 and done < most:
+        run.report(f"warming up, {superchains} superchains", done / most)
+        sweeps = math.ceil(min(max(step, done / 3), most - done))
+        sampler = sampler._replace(positions=_advanced(sampler, sweeps, run, next(streams)))
+        passes = passes + 1 if _have_forgotten(sampler.positions, superchains) else 0
+        done += sweeps
+    return sampler
+
+
+def _advanced(sampler: FrozenSampler, sweeps: int, run: RunContext, stream: int) -> np.ndarray:
+    """The positions after at least that many sweeps."""
+    chains = len(sampler.positions)
+    chunks = math.ceil(sweeps * chains * sampler.sweep_work / run.policy.sampling.chunk)
     if isinstance(sampler.kernel, SparseSweep):
-        last = sampler.draws(run, _STREAM, math.ceil(sweeps / chunks), chunks)
+        last = sampler.draws(run, stream, math.ceil(sweeps / chunks), chunks)
     else:
         # A chunk's length is compiled in, so this takes the one that the draws are likely to have.
         length = chunk_length_for(chains)
-        stepping = sampler._replace(
-            thinning=math.ceil(sweeps / (chunks * length)), chunk_length=length
-        )
-        *_, (_, last) = chunks_in_step([stepping], [range(chunks * length)], run, stream=_STREAM)
-    return sampler._replace(positions=last[:, -1].astype(sampler.positions.dtype))
+        thinning = math.ceil(sweeps / (chunks * length))
+        stepping = sampler._replace(thinning=thinning, chunk_length=length)
+        *_, (_, last) = chunks_in_step([stepping], [range(chunks * length)], run, stream=stream)
+    return last[:, -1].astype(sampler.positions.dtype)
+
+
+def _have_forgotten(positions: np.ndarray, superchains: int) -> bool:
+    """Whether superchains differ little more than by chance, on average over the coordinates."""
+    chains, moving = len(positions), positions[:, np.ptp(positions, axis=0) > 0].T.astype(float)
+    if not moving.size:
+        return True
+    means = superchain_means(moving, superchains)
+    shared = np.repeat(means, superchain_sizes(chains, superchains), axis=1)
+    explained = np.mean(shared.var(axis=1) / moving.var(axis=1))
+    return bool(explained <= _MOST_OVER_CHANCE * (superchains - 1) / (chains - 1))

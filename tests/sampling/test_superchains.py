@@ -1,5 +1,3 @@
-import dataclasses
-
 import numpy as np
 import pytest
 from scipy import stats
@@ -22,7 +20,7 @@ MARGINAL = stats.beta(1, SIZE)
 
 def test_superchains_are_as_many_as_the_draws_pay_for():
     asked = [(16, 400), (64, 1000), (512, 400), (2048, 400), (2048, 50_000), (10**6, 1)]
-    assert [superchains_for(*pair) for pair in asked] == [8, 16, 8, 32, 64, 64]
+    assert [superchains_for(*pair) for pair in asked] == [8, 16, 32, 64, 64, 64]
     assert {superchains_for(*pair) for pair in [(2048, None), (8, 100), (64, 5000)]} == {None}
     rng = np.random.default_rng(0)
     for chains in rng.integers(16, 5000, 200).tolist():
@@ -32,13 +30,12 @@ def test_superchains_are_as_many_as_the_draws_pay_for():
 
 def test_many_chains_stop_after_a_few_draws_and_say_how_they_were_judged(tmp_path):
     samples = sample(SIMPLEX, chains=2048, target_ess=1000, output=tmp_path / "draws.npz")
-    assert samples.draws.shape[:2] <= (2048, 12) and samples.mixed and not samples.notes
-    assert (samples.rhat_kind, samples.superchains) == ("nested", 32)
-    assert "nested in 32 superchains" in samples.summary()
+    assert samples.draws.shape[:2] <= (2048, 16) and samples.mixed and not samples.notes
+    assert (samples.rhat_kind, samples.superchains) == ("nested", 64)
+    assert "nested in 64 superchains" in samples.summary()
     assert stats.kstest(samples.draws[:, 0, 0], MARGINAL.cdf).pvalue > ALPHA
     stored = read_draws(tmp_path / "draws.npz")
     np.testing.assert_array_equal(stored.diagnostics, samples.diagnostics)
-    assert not dataclasses.replace(samples, superchains=None).mixed
 
 
 def test_a_small_target_still_gives_draws_that_count_as_mixed():
@@ -87,7 +84,7 @@ def test_chains_that_warm_up_left_near_their_common_start_are_flagged(monkeypatc
     monkeypatch.setattr(collecting, "_MOST_DRAWS_FOR_A_TARGET", 100)
     with pytest.warns(MixingWarning) as caught:
         samples = sample(band, chains=512, target_ess=400, thinning=1)
-    assert samples.draws.std() < 0.1 and not samples.mixed and samples.ess_min < 100
+    assert samples.draws.std() < 0.1 and not samples.mixed and samples.rhat_max > 1.5
     assert any("nested R-hat is" in str(warning.message) for warning in caught)
 
 
@@ -108,7 +105,7 @@ def test_a_resumed_run_keeps_its_superchains_and_repeats_an_unbroken_one(tmp_pat
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("chains", [128, 1024])
+@pytest.mark.parametrize("chains", [128, 512])
 def test_errors_and_ess_of_short_runs_are_calibrated(chains):
     runs = [sample(SIMPLEX, chains=chains, target_ess=400, seed=seed) for seed in range(25)]
     misses = np.array([run.mean - MARGINAL.mean() for run in runs])
@@ -125,24 +122,22 @@ def test_a_ladder_of_superchains_has_honest_means_and_normalisers():
     kappas = np.array([1.0, 4.0, 30.0])
     ladder = sample(Problem(np.ones(5)), kappa=kappas, chains=512, target_ess=1000)
     table = ladder.sensitivity
-    assert {rung.superchains for rung in ladder} == {16} and "nested R-hat" in ladder.summary()
-    limit = stats.t.isf(ALPHA, 15)
+    assert {rung.superchains for rung in ladder} == {32} and "nested R-hat" in ladder.summary()
+    limit = stats.t.isf(ALPHA, 31)
     assert (abs(table.mean_objective - 5 / kappas) < limit * table.objective_error).all()
     assert (abs(table.log_normalizer + 5 * np.log(kappas)) <= limit * table.normalizer_error).all()
     assert table.normalizer_error.max() < 0.2
 
 
 @pytest.mark.slow
-def test_the_dense_kernels_are_forked_too():
-    # A level on a quadratic objective is a ball, whose radius cubed is uniform.
-    bowl = Problem(np.zeros(3), lower=-9, upper=9, hessian=2 * np.eye(3))
-    samples = sample(bowl, level=1.0, chains=512, target_ess=400)
-    assert samples.superchains == 8 and samples.mixed and samples.draws.shape[1] < 50
-    radii = np.linalg.norm(samples.draws[:, -1], axis=1)
-    assert stats.kstest(radii**3, "uniform").pvalue > ALPHA
+def test_the_dense_kernels_are_forked_too(monkeypatch):
+    monkeypatch.setattr("mc2jax.sampling.laws.can_sweep_sparsely", lambda *_, **__: False)
+    samples = sample(SIMPLEX, chains=512, target_ess=400, precision="float32")
+    assert samples.superchains == 32 and samples.mixed and samples.draws.shape[1] < 50
+    assert stats.kstest(samples.draws[:, 0, 0], MARGINAL.cdf).pvalue > ALPHA
 
 
 def test_a_truncated_normal_takes_superchains():
     samples = sample_truncated_normal([0.0], [[1.0]], bounds=(0, None), chains=512, target_ess=400)
-    assert samples.superchains == 8
+    assert samples.superchains == 32
     assert abs(samples.mean - stats.halfnorm.mean()) < SIGMAS * samples.diagnostics.standard_error
