@@ -4,6 +4,7 @@ Each is a linear program about the feasible set alone, or about the cone of dire
 it. None has the model's objective.
 """
 
+import math
 from typing import NamedTuple
 
 import highspy
@@ -45,12 +46,19 @@ def load(system: System, cost: Floats | None = None, tolerance: float = 1e-9) ->
     highs.setOptionValue("primal_feasibility_tolerance", tolerance)
     highs.setOptionValue("dual_feasibility_tolerance", tolerance)
     highs.passModel(model)
+    interruptible(highs)
+    return highs
+
+
+def interruptible(highs: highspy.Highs, seconds: float = math.inf) -> None:
+    """Make HiGHS stop after `seconds`, and when the call that this thread works for ends."""
     signal = SIGNAL.get()
     if signal is not None:
-        # Presolve heeds only the clock. The simplex method can be stopped for Ctrl-C as well.
-        highs.setOptionValue("time_limit", signal.seconds_left)
-        highs.cbSimplexInterrupt.subscribe(lambda event: event.interrupt(signal.is_set))
-    return highs
+        # Presolve, sub-MIPs and the QP solver heed only the clock. The rest stop for Ctrl-C too.
+        seconds = min(seconds, signal.seconds_left)
+        for check in (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt):
+            check.subscribe(lambda event: event.interrupt(signal.is_set))
+    highs.setOptionValue("time_limit", max(float(seconds), 0.0))
 
 
 def answer_status(highs: highspy.Highs) -> highspy.HighsModelStatus:

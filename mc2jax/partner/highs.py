@@ -1,0 +1,185 @@
+"""Gives HiGHS a whole `Problem`, objective and integers included, and checks its points."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from mc2jax.checks import certificates
+from mc2jax.integer.presolve.rewriting import snapped, with_switches
+from mc2jax.model.problem import Floats, Problem
+from mc2jax.presolve.highs import interruptible
+from mc2jax.presolve.matrices import power_of_two
+from mc2jax.presolve.patterns import switched, with_pattern_of, with_switch_values
+from mc2jax.presolve.squares import as_squares, is_plainly_nonconvex
+from mc2jax.results.result import Status
+from mc2jax.stopping import stop_if_asked
+
+Options = Mapping[str, bool | int | float | str]
+
+# HiGHS refuses a larger coefficient, and by default drops a smaller one.
+_LARGEST, _SMALLEST = 1e15, 1e-9
+_VERDICTS = {
+    highspy.HighsModelStatus.kOptimal: Status.OPTIMAL,
+    highspy.HighsModelStatus.kInfeasible: Status.INFEASIBLE,
+    highspy.HighsModelStatus.kUnbounded: Status.UNBOUNDED,
+}
+
+
+class HighsAnswer(NamedTuple):
+    """How a solve ended. Only `x` has been checked: the rest is HiGHS's word.
+
+    Attributes:
+        status: `optimal` means within the gap that was asked for, and comes only with a point.
+        x: A feasible point of the model as given, or None.
+        bound: With integers, a limit on the optimum in the model's own sense, or None.
+        duals: Without integers, the derivatives of the optimum by the rows' limits, or None.
+        nodes, pivots: Its work, which no clock affects.
+    """
+
+    status: Status
+    x: Floats | None = None
+    bound: float | None = None
+    duals: Floats | None = None
+    nodes: int = 0
+    pivots: int = 0
+
+
+def why_highs_refuses(problem: Problem) -> str:
+    """What HiGHS cannot take in this model, to follow "HiGHS cannot take". Empty if nothing."""
+    semi = switched(problem)
+    if not np.isfinite([problem.lower[semi], problem.upper[semi]]).all():
+        return "a semi-continuous variable without a bound"
+    numbers = problem.matrix.data, problem.cost, problem.lower[semi], problem.upper[semi]
+    if np.abs(np.concatenate(numbers)).max() >= _LARGEST:
+        return f"a coefficient of {_LARGEST:g} or more"
+    if problem.hessian is None:
+        return ""
+    if problem.integrality.any():
+        return "a quadratic objective with integers"
+    energy = problem.sign * problem.hessian
+    if is_plainly_nonconvex(problem) or not as_squares(energy, problem.num_variables).is_convex:
+        return "an objective that is not convex"
+    return ""
+
+
+class HighsForm:
+    """A model as HiGHS gets it: minimised, and with a binary for each semi-continuous variable.
+
+    Attributes:
+        unit: The model's objective for each unit of HiGHS's. It is negative if the model maximises.
+        arrays: The arguments of `Highs.passModel`.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        model = with_switches(problem) if problem.integrality.any() else problem
+        size = model.num_variables
+        hessian = sparse.csc_array((size, size)) if model.hessian is None else model.hessian
+        largest = max(np.abs(model.cost).max(), np.abs(hessian.data).max(initial=0))
+        # HiGHS's tolerances are absolute, so it would take tiny costs for zeros.
+        self.unit = problem.sign * (float(power_of_two(largest)) if 0 < largest < 1 else 1.0)
+        matrix, triangle = model.matrix.tocsc(), sparse.tril(hessian / self.unit, format="csc")
+        self._has_tiny_entries = bool(np.abs(matrix.data).min(initial=1) <= _SMALLEST)
+        formats = int(highspy.MatrixFormat.kColwise), int(highspy.HessianFormat.kTriangular)
+        self.arrays: tuple[Any, ...] = (
+            *(size, model.num_rows, matrix.nnz, triangle.nnz, *formats),
+            *(int(highspy.ObjSense.kMinimize), model.constant / self.unit, model.cost / self.unit),
+            *(model.lower, model.upper, model.row_lower, model.row_upper),
+            *(matrix.indptr, matrix.indices, matrix.data),
+            *(triangle.indptr, triangle.indices, triangle.data),
+            model.integrality.astype(np.int32),
+        )
+
+    def options(self, seed: int, gap: float) -> Options:
+        """HiGHS's settings for a silent solve to within `gap`, as `Result.gap` measures it."""
+        return {
+            "output_flag": False,
+            "random_seed": seed % 2**31,
+            "mip_rel_gap": max(gap, certificates.GAP_TOLERANCE / 2),
+            "mip_abs_gap": gap / abs(self.unit),
+            "small_matrix_value": 1e-12 if self._has_tiny_entries else _SMALLEST,
+            # Its default moves a quadratic's duals too far for them to prove anything.
+            "qp_regularization_value": 1e-13,
+        }
+
+    def values(self, x: Floats) -> Floats:
+        """A point of the model, in HiGHS's variables."""
+        return with_switch_values(self.problem, x)
+
+    def bound(self, value: float) -> float | None:
+        """HiGHS's bound, in the model's own sense."""
+        return self.unit * value + 0.0 if math.isfinite(value) else None
+
+    def checked_point(self, values: Floats) -> Floats | None:
+        """HiGHS's point as a solution of the model as given, or None if it cannot be made one.
+
+        An integer that is off by HiGHS's tolerance can open a big-M. So if rounding breaks a limit,
+        the continuous variables are solved for again.
+        """
+        problem, size = self.problem, self.problem.num_variables
+        x = values[:size].copy()
+        x[switched(problem)] *= values[size:].round()
+        x = snapped(problem, x)[0]
+        if certificates.is_feasible(problem, x):
+            return x
+        if not problem.integrality.any():
+            return None
+        exactly = {"primal_feasibility_tolerance": 1e-10}
+        repaired = solve_by_highs(with_pattern_of(problem, x), options=exactly).x
+        is_sound = repaired is not None and certificates.is_feasible(problem, repaired)
+        return repaired if is_sound else None
+
+
+def solve_by_highs(
+    problem: Problem,
+    *,
+    seconds: float = math.inf,
+    start: Floats | None = None,
+    seed: int = 0,
+    gap: float = 0.0,
+    options: Options | None = None,
+) -> HighsAnswer:
+    """Solve a model that HiGHS does not refuse, on this thread and without holding the GIL.
+
+    Args:
+        seconds: After this long, such as `run.budget.remaining`, the best so far is returned.
+        start: A feasible point, which helps only with integers.
+        options: More of HiGHS's own, such as `mip_max_nodes` to limit the work without a clock.
+
+    Raises:
+        Stopped: If the call that this thread works for has ended.
+    """
+    form, highs = HighsForm(problem), highspy.Highs()
+    for name, value in {**form.options(seed, gap), **(options or {})}.items():
+        if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+            raise ValueError(f"HiGHS refuses the option {name}={value!r}")
+    highs.passModel(*form.arrays)
+    has_integers = bool(form.arrays[-1].any())
+    if start is not None and has_integers:
+        values = form.values(start)
+        highs.setSolution(len(values), np.arange(len(values), dtype=np.int32), values)
+    interruptible(highs, seconds)
+    highs.run()
+    stop_if_asked()
+    info, solution = highs.getInfo(), highs.getSolution()
+    x = form.checked_point(np.array(solution.col_value)) if solution.value_valid else None
+    return HighsAnswer(
+        verdict(int(highs.getModelStatus()), has_point=x is not None),
+        x,
+        form.bound(info.mip_dual_bound) if has_integers and info.valid else None,
+        form.unit * np.array(solution.row_dual) if solution.dual_valid else None,
+        max(info.mip_node_count, 0),
+        max(info.simplex_iteration_count, 0),
+    )
+
+
+def verdict(model_status: int, *, has_point: bool) -> Status:
+    """HiGHS's status as ours, unless the presence or lack of a checked point contradicts it."""
+    status = _VERDICTS.get(highspy.HighsModelStatus(model_status))
+    if status is None or (status == Status.INFEASIBLE) == has_point:
+        return Status.FEASIBLE if has_point else Status.NO_SOLUTION
+    return status
