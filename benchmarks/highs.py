@@ -33,9 +33,10 @@ def load_highs(problem: Problem) -> highspy.Highs:
     return solver
 
 
-def run_highs(problem: Problem, limit: float) -> Record:
+def run_highs(problem: Problem, limit: float, **options: float | str) -> Record:
     solver = load_highs(problem)
-    solver.setOptionValue("time_limit", float(limit))
+    for name, value in {"time_limit": float(limit), **options}.items():
+        solver.setOptionValue(name, value)
     started = time.monotonic()
     solver.run()
     found = solver.getInfo().primal_solution_status == 2

@@ -1,6 +1,7 @@
 """One call from a model to its optimum."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
@@ -14,12 +15,13 @@ from mc2jax.model.problem import Floats, Problem, as_vector
 from mc2jax.model.scipy_arguments import scipy_problem
 from mc2jax.model.two_stage import TwoStageProblem
 from mc2jax.presolve.reduction import require_size
-from mc2jax.results.result import Result
+from mc2jax.results.result import Result, Status
 from mc2jax.runtime.arguments import one_call, require_problem, warn_unused
 from mc2jax.runtime.context import RunContext, start_run
 from mc2jax.runtime.supervisor import best_result
 
 _OPTIONS = ("time_limit", "disp")
+_PARTNER_ADVICE = 'With partner="highs" (--partner highs), HiGHS works on it too.'
 
 
 @one_call
@@ -30,6 +32,7 @@ def solve(
     *,
     start: ArrayLike | Mapping[str, float] | None = None,
     gap: float = 0.0,
+    partner: Literal["highs"] | None = None,
     chains: int | None = None,
     basis: BasisName = "slack",
     recourse: Literal["auto", "dual", "equivalent"] = "auto",
@@ -46,13 +49,18 @@ def solve(
     Args:
         problem: From `read`, `Problem` or `TwoStageProblem.from_stages`. With stages, the result's
             `x` holds the first. A model of more than two is solved as its equivalent.
-        seed: Without a time limit, the same seed gives the same answer.
+        seed: Without a time limit, the same seed gives the same answer. With a partner, that holds
+            for models that take it under 10 s.
         time_limit: Seconds, compilation included. At the limit, or on Ctrl-C, the best point so
             far is returned.
         start: A known solution, as an array or by name, where missing names are 0. The result is
             never worse. One that is infeasible is set aside with a warning.
         gap: With integers, stop once the result's `gap` is at most this, such as 0.01. The status
             is then `feasible`, unless the point happens to be proved optimal.
+        partner: "highs" runs HiGHS on one core and our searches on the rest, and passes points
+            both ways. The result's `found_by`, `bound_by` and `proved_by` say who did what. HiGHS
+            alone solves a continuous model, and we check its certificate. A model with stages is
+            solved as its equivalent. One that HiGHS cannot take is ours alone, with a warning.
         chains: How many to run. The default depends on the kind of model. With integers it is
             the number that sweep, if the tree has not finished by then.
         basis: "slack", or "axes" for the paper's sampler, which jams on most real models.
@@ -73,7 +81,8 @@ def solve(
         progress: Show a bar on standard error.
 
     Returns:
-        A `Result`. Its status is `optimal`, `infeasible` or `unbounded` only with a checked proof.
+        A `Result`. Its status is `optimal`, `infeasible` or `unbounded` only with a checked proof,
+        or with the partner's own if `proved_by` names it.
 
     Raises:
         InputError: If an argument is invalid, or a continuous model or a tree is too large.
@@ -88,6 +97,7 @@ def solve(
     gap = float(as_vector("gap", gap, 1, finite=True)[0])
     if gap < 0:
         raise InputError(f"gap must not be negative, not {gap:g}")
+    with_partner = _partner_solver(partner, gap)
     # Each solver is imported where it is chosen, so that a small LP does not wait for the others.
     if isinstance(problem, TwoStageProblem):
         from mc2jax.stochastic.two_stage import solve_two_stage
@@ -97,10 +107,15 @@ def solve(
             raise InputError(
                 "a two-stage model takes no start, and recourse 'auto', 'dual' or 'equivalent'"
             )
+        if partner and recourse == "dual":
+            raise InputError("a partner solves the equivalent; leave recourse at 'auto'")
         warn_unused(
-            "a two-stage model", gap=gap > 0, chains=chains is not None, basis=basis != "slack"
+            "a two-stage model",
+            gap=gap > 0 and not (partner and problem.core.integrality.any()),
+            chains=chains is not None,
+            basis=basis != "slack",
         )
-        return best_result(run, solve_two_stage(problem, run, recourse, copies))
+        return best_result(run, solve_two_stage(problem, run, recourse, copies, with_partner))
     if isinstance(problem, MultiStageProblem):
         from mc2jax.stochastic.equivalent import solve_multi_stage
 
@@ -113,10 +128,25 @@ def solve(
             basis=basis != "slack",
             copies=copies is not None,
         )
-        return best_result(run, solve_multi_stage(problem, run, gap))
+        return best_result(run, solve_multi_stage(problem, run, gap, with_partner))
     require_problem(problem)
     warn_unused("a model of one stage", recourse=recourse != "auto", copies=copies is not None)
-    return best_result(run, one_stage_results(problem, run, start, gap, chains, basis))
+    result = best_result(
+        run, one_stage_results(problem, run, start, gap, chains, basis, with_partner)
+    )
+    if result.status == Status.NO_SOLUTION and partner is None and problem.hessian is None:
+        return result.replace(message=f"{result.message} {_PARTNER_ADVICE}")
+    return result
+
+
+def _partner_solver(partner: object, gap: float) -> Callable[..., Iterator[Result]] | None:
+    if partner is None:
+        return None
+    if not isinstance(partner, str) or partner.lower() != "highs":
+        raise InputError(f"partner must be 'highs' or None, not {partner!r}")
+    from mc2jax.partner.solving import solve_with_highs
+
+    return partial(solve_with_highs, gap=gap)
 
 
 def one_stage_results(
@@ -126,19 +156,33 @@ def one_stage_results(
     gap: float,
     chains: int | None,
     basis: BasisName = "slack",
+    with_partner: Callable[..., Iterator[Result]] | None = None,
 ) -> Iterator[Result]:
     """Check these arguments of `solve`, and give the solver that suits the model, not yet begun."""
     require_count("chains", 2 if chains is None else chains, minimum=2)
     if basis not in ("slack", "axes"):
         raise InputError(f"basis must be 'slack' or 'axes', not {basis!r}")
     known = None if start is None else _start_point(problem, start)
-    if problem.integrality.any():
+    if has_integers := problem.integrality.any():
+        warn_unused("a model with integers", basis=basis != "slack", precision=run.dtype != float)
+    else:
+        warn_unused("a model without integers", gap=gap > 0)
+    if with_partner is not None:
+        from mc2jax.partner.highs import why_highs_refuses
+
+        if refusal := why_highs_refuses(problem):
+            warn_caller(f"HiGHS cannot take {refusal}, so mc2jax works alone", ModelWarning)
+        warn_unused("a solve with a partner", basis=basis != "slack" and not has_integers)
+        return with_partner(problem, run, start=known, chains=chains)
+    if has_integers:
         from mc2jax.integer.solving import solve_integer
 
-        warn_unused("a model with integers", basis=basis != "slack", precision=run.dtype != float)
         return solve_integer(problem, run, chains=chains, start=known, gap=gap)
-    warn_unused("a model without integers", gap=gap > 0)
-    require_size(problem)
+    try:
+        require_size(problem)
+    except InputError as error:
+        advice = 'partner="highs" (--partner highs) has no such limit if the model is convex'
+        raise InputError(f"{error}; {advice}") from None
     return solve_continuous(problem, run, chains=chains, basis=basis, start=known)
 
 

@@ -20,6 +20,11 @@ from mc2jax.errors import NoDrawsError
     default=0.0,
     help="With integers, stop once the bound is within this share of the objective, such as 0.01.",
 )
+@click.option(
+    "--partner",
+    type=click.Choice(["highs"], case_sensitive=False),
+    help="Run HiGHS on one core beside our searches. The result says who found and proved what.",
+)
 @click.option("--chains", type=int, help="How many chains. By default 16, or 1,024 on a GPU.")
 @click.option(
     "--basis",

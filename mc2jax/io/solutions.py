@@ -45,6 +45,7 @@ def result_record(result: Result) -> dict[str, object]:
         "status": str(result.status),
         "message": result.message,
         **{name: finite_or_none(getattr(result, name)) for name in numbers + of_stages},
+        **{name: getattr(result, name) for name in ("found_by", "bound_by", "proved_by")},
         "copies": result.copies,
         "too_few_scenarios": result.too_few_scenarios,
         "interval": result.interval,

@@ -77,7 +77,7 @@ class HighsForm:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         model = with_switches(problem) if problem.integrality.any() else problem
-        size = model.num_variables
+        size, self.has_integers = model.num_variables, bool(model.integrality.any())
         hessian = sparse.csc_array((size, size)) if model.hessian is None else model.hessian
         largest = max(np.abs(model.cost).max(), np.abs(hessian.data).max(initial=0))
         # HiGHS's tolerances are absolute, so it would take tiny costs for zeros.
@@ -126,12 +126,26 @@ class HighsForm:
         x = snapped(problem, x)[0]
         if certificates.is_feasible(problem, x):
             return x
-        if not problem.integrality.any():
-            return None
-        exactly = {"primal_feasibility_tolerance": 1e-10}
-        repaired = solve_by_highs(with_pattern_of(problem, x), options=exactly).x
-        is_sound = repaired is not None and certificates.is_feasible(problem, repaired)
-        return repaired if is_sound else None
+        return completed(problem, x) if self.has_integers else None
+
+    def answer(
+        self, model_status: int, values: Floats | None, bound: float, duals: Floats | None
+    ) -> HighsAnswer:
+        """What HiGHS ended with. A status that the check of its point contradicts is dropped."""
+        x = None if values is None else self.checked_point(values)
+        status = _VERDICTS.get(highspy.HighsModelStatus(model_status))
+        if status is None or (status == Status.INFEASIBLE) == (x is not None):
+            status = Status.NO_SOLUTION if x is None else Status.FEASIBLE
+        if self.has_integers:
+            return HighsAnswer(status, x, self.bound(bound))
+        return HighsAnswer(status, x, duals=None if duals is None else self.unit * duals)
+
+
+def completed(problem: Problem, x: Floats) -> Floats | None:
+    """The checked point with the best continuous part for the integers of `x`, if there is one."""
+    exactly = {"primal_feasibility_tolerance": 1e-9}
+    best = solve_by_highs(with_pattern_of(problem, x), options=exactly).x
+    return best if best is not None and certificates.is_feasible(problem, best) else None
 
 
 def solve_by_highs(
@@ -158,28 +172,16 @@ def solve_by_highs(
         if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
             raise ValueError(f"HiGHS refuses the option {name}={value!r}")
     highs.passModel(*form.arrays)
-    has_integers = bool(form.arrays[-1].any())
-    if start is not None and has_integers:
+    if start is not None and form.has_integers:
         values = form.values(start)
         highs.setSolution(len(values), np.arange(len(values), dtype=np.int32), values)
     interruptible(highs, seconds)
     highs.run()
     stop_if_asked()
     info, solution = highs.getInfo(), highs.getSolution()
-    x = form.checked_point(np.array(solution.col_value)) if solution.value_valid else None
-    return HighsAnswer(
-        verdict(int(highs.getModelStatus()), has_point=x is not None),
-        x,
-        form.bound(info.mip_dual_bound) if has_integers and info.valid else None,
-        form.unit * np.array(solution.row_dual) if solution.dual_valid else None,
-        max(info.mip_node_count, 0),
-        max(info.simplex_iteration_count, 0),
-    )
-
-
-def verdict(model_status: int, *, has_point: bool) -> Status:
-    """HiGHS's status as ours, unless the presence or lack of a checked point contradicts it."""
-    status = _VERDICTS.get(highspy.HighsModelStatus(model_status))
-    if status is None or (status == Status.INFEASIBLE) == has_point:
-        return Status.FEASIBLE if has_point else Status.NO_SOLUTION
-    return status
+    values = np.array(solution.col_value) if solution.value_valid else None
+    duals = np.array(solution.row_dual) if solution.dual_valid else None
+    bound = info.mip_dual_bound if info.valid else -math.inf
+    answer = form.answer(int(highs.getModelStatus()), values, bound, duals)
+    nodes, pivots = max(info.mip_node_count, 0), max(info.simplex_iteration_count, 0)
+    return answer._replace(nodes=nodes, pivots=pivots)

@@ -16,7 +16,7 @@ class Status(enum.StrEnum):
     """What is known of a model. Members compare equal to their lower-case names.
 
     Attributes:
-        OPTIMAL: The point is feasible, and a checked bound closes the gap.
+        OPTIMAL: The point is feasible, and a checked bound or a partner's closes the gap.
         FEASIBLE: The point is feasible, but nothing proves it optimal.
         INFEASIBLE: No point meets all the limits.
         UNBOUNDED: The objective improves without end along a checked ray.
@@ -80,7 +80,7 @@ class Result(Tabulated):
         message: What the status means here, and what to try next.
         x: The best point, shape (n,), checked against the model as given.
         objective: Its value in the model's own sense, constant included.
-        bound: A checked limit on the optimum.
+        bound: A limit on the optimum. It is checked, unless it is a partner's on an integer model.
         max_violation: The worst breach of a limit at `x`; see `Problem.max_violation`.
         duals: Derivatives of the optimum by the rows' limits, shape (m,).
         reduced_costs: Derivatives of the optimum by the variables' bounds, shape (n,).
@@ -102,6 +102,10 @@ class Result(Tabulated):
             for the mean scenario. It is infinite if that one has no recourse in some scenario.
         copies: How many sampled scenarios chose `x`.
         too_few_scenarios: Whether they were too few to rely on. The message says why.
+        found_by: With a partner, who found `x`: "mc2jax", "HiGHS", or "the start".
+        bound_by: With a partner, whose `bound` it is: "mc2jax" or "HiGHS".
+        proved_by: With a partner, who proved the status `optimal`, `infeasible` or `unbounded`.
+            The message says whether that proof could be checked.
 
     Example:
         >>> import numpy as np
@@ -137,6 +141,9 @@ class Result(Tabulated):
     vss: float | None = None
     copies: int | None = None
     too_few_scenarios: bool | None = None
+    found_by: str | None = None
+    bound_by: str | None = None
+    proved_by: str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "message", self.message or _MESSAGES[self.status])
@@ -241,6 +248,9 @@ class Result(Tabulated):
         known = [(label, f"{value:{form}}") for label, value, form in numbers if value is not None]
         if self.interval and self.interval[0] < self.interval[1]:
             known.insert(1, ("95% interval", "{:.8g} to {:.8g}".format(*self.interval)))
+        bound_by = None if self.proved_by else self.bound_by
+        sources = ("found by", self.found_by), ("bound by", bound_by), ("proved by", self.proved_by)
+        known += [(label, name) for label, name in sources if name]
         rows = [(name, f"{value:.10g}") for name, value in self.values.items() if value]
         left_out = len(self.values) - len(rows[:limit])
         note = f"({left_out} more{', all zero' * (len(rows) <= limit)})" * bool(left_out)

@@ -58,15 +58,18 @@ def side_by_side(run: RunContext, tasks: Sequence[Iterator[T]]) -> list[list[T]]
 
 
 class SoonerSignal(StopSignal):
-    """Stops one part of the work when its own budget ends, or when the whole is stopped."""
+    """Stops one part of the work when its own budget ends, on `stop`, or with the whole."""
 
     def __init__(self, budget: Budget) -> None:
         self._whole, self._budget = SIGNAL.get() or StopSignal(), budget
-        self.deadline = self._whole.deadline
+        self.deadline, self._is_stopped = self._whole.deadline, False
+
+    def stop(self) -> None:
+        self._is_stopped = True
 
     @property
     def is_set(self) -> bool:  # type: ignore[override]
-        return self._whole.is_set or self._budget.remaining <= 0
+        return self._is_stopped or self._whole.is_set or self._budget.remaining <= 0
 
 
 def if_in_time(run: RunContext, work: Callable[[], T], budget: Budget) -> T | None:

@@ -1,7 +1,7 @@
 """Solves a stochastic program whose scenarios are listed as one deterministic model."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from mc2jax.results.incumbent import Incumbent
 from mc2jax.results.result import Result
 from mc2jax.runtime.context import RunContext
 
+# Solves an equivalent in place of our own methods.
+Partner = Callable[[Problem, RunContext], Iterator[Result]]
+
 
 def sampled_equivalent(problem: TwoStageProblem, rng: np.random.Generator, count: int) -> Problem:
     """The deterministic equivalent of a Latin hypercube of `count` equally likely scenarios."""
@@ -23,13 +26,17 @@ def sampled_equivalent(problem: TwoStageProblem, rng: np.random.Generator, count
     return problem.equivalent(scenarios, np.full(count, 1 / count))
 
 
-def by_equivalent(problem: TwoStageProblem, run: RunContext) -> Iterator[Result]:
+def by_equivalent(
+    problem: TwoStageProblem, run: RunContext, partner: Partner | None = None
+) -> Iterator[Result]:
     """Yield ever better first-stage results from the equivalent of every scenario."""
     size, model = problem.num_first, problem.equivalent(*problem.law.listed())
     model = model.replace(
         names=[*problem.names, *(f"recourse {j}" for j in range(model.num_variables - size))]
     )
-    if not model.integrality.any():
+    if partner is not None:
+        results = partner(model, run)
+    elif not model.integrality.any():
         require_size(model)
         results = solve_continuous(model, run)
     elif dense_elements(model) > run.policy.scenarios.most_for_tree:
@@ -40,10 +47,14 @@ def by_equivalent(problem: TwoStageProblem, run: RunContext) -> Iterator[Result]
         yield _of_first_stage(result, problem.names, model)
 
 
-def solve_multi_stage(problem: MultiStageProblem, run: RunContext, gap: float) -> Iterator[Result]:
+def solve_multi_stage(
+    problem: MultiStageProblem, run: RunContext, gap: float, partner: Partner | None = None
+) -> Iterator[Result]:
     """Yield ever better first-stage results from the equivalent of the scenario tree."""
     model = problem.equivalent()
-    if model.integrality.any():
+    if partner is not None:
+        results = partner(model, run)
+    elif model.integrality.any():
         results = solve_integer(model, run, gap=gap)
     else:
         try:

@@ -14,7 +14,7 @@ from mc2jax.results.incumbent import Infeasible
 from mc2jax.results.result import Result, Status
 from mc2jax.runtime.context import RunContext
 from mc2jax.stochastic.decomposition import by_decomposition
-from mc2jax.stochastic.equivalent import by_equivalent
+from mc2jax.stochastic.equivalent import Partner, by_equivalent
 from mc2jax.stochastic.evaluation import MAX_LISTED, ReferenceCosts, Sample, reference_costs
 from mc2jax.stochastic.integer_recourse import by_scenarios, has_small_first_stage
 from mc2jax.stochastic.recourse import MAX_CORE_ELEMENTS, Recourse, Unbounded, Unsolved
@@ -26,16 +26,20 @@ _SMALL_EQUIVALENT = 250_000
 
 
 def solve_two_stage(
-    problem: TwoStageProblem, run: RunContext, method: Method, copies: int | None
+    problem: TwoStageProblem,
+    run: RunContext,
+    method: Method,
+    copies: int | None,
+    partner: Partner | None = None,
 ) -> Iterator[Result]:
     """Yield ever better results for the first stage."""
     if has_large_constant(problem.core):
         plain = dataclasses.replace(problem, core=problem.core.replace(constant=0.0))
-        results = solve_two_stage(plain, run, method, copies)
+        results = solve_two_stage(plain, run, method, copies, partner)
         return (with_constant(result, problem.core) for result in results)
     if _has_integer_recourse(problem) and method == "dual":
         raise InputError("integer recourse has no dual; leave recourse at 'auto'")
-    if reason := _why_equivalent(problem, method):
+    if reason := "a partner" if partner else _why_equivalent(problem, method):
         if not _has_equivalent(problem):
             raise InputError(
                 f"{reason} needs the deterministic equivalent, whose limits are {MAX_LISTED:,} "
@@ -44,7 +48,7 @@ def solve_two_stage(
             )
         if copies is not None:
             warn_caller(f"copies has no effect: {reason} takes every scenario", ModelWarning)
-        return _solve_equivalent(problem, run)
+        return _solve_equivalent(problem, run, partner)
     if method == "auto" and copies is None and _has_equivalent(problem, _SMALL_EQUIVALENT):
         return _solve_equivalent(problem, run)
     return _by_subproblems(problem, run, copies)
@@ -78,7 +82,9 @@ def _has_equivalent(problem: TwoStageProblem, most_elements: float = np.inf) -> 
     return rows * columns <= most_elements
 
 
-def _solve_equivalent(problem: TwoStageProblem, run: RunContext) -> Iterator[Result]:
+def _solve_equivalent(
+    problem: TwoStageProblem, run: RunContext, partner: Partner | None = None
+) -> Iterator[Result]:
     """The equivalent's results. EVPI and VSS come last, or half way through a time limit."""
     references: ReferenceCosts | None = None
 
@@ -88,7 +94,7 @@ def _solve_equivalent(problem: TwoStageProblem, run: RunContext) -> Iterator[Res
         recourse = Recourse(_minimising(problem), run)
         return reference_costs(recourse, Sample.listed(recourse.problem.law))
 
-    for result in by_equivalent(problem, run):
+    for result in by_equivalent(problem, run, partner):
         yield _with_evpi_and_vss(result, references, problem)
         if references is None and result.success and not run.budget.has_left(0.5):
             references = measured()

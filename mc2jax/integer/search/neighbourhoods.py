@@ -53,15 +53,24 @@ class _Kind:
     - "near" frees integers that rows link to a random one.
     - "unused" frees all that are at their lower bounds, and some of the others.
     - "integers" frees all the integers, and fixes the continuous variables.
+    - "region" frees variables of either sort that rows link to a random integer, and no others.
     """
 
-    name: Literal["relaxed", "cheap", "near", "unused", "integers"]
+    name: Literal["relaxed", "cheap", "near", "unused", "integers", "region"]
     share: float
     successes: float = 1.0
     work: float = 1e8
+    pace: float = 1.0
+    was_exhausted: bool = True
+
+    def settle(self, ending: _Ending) -> None:
+        """Take smaller steps in the share each time that it turns back, and larger ones if not."""
+        has_turned = (ending == "exhausted") != self.was_exhausted
+        self.pace = float(np.clip(self.pace * (0.6 if has_turned else 1.25), 0.2, 2))
+        self.was_exhausted = ending == "exhausted"
 
     def learn(self, ending: _Ending, has_improved: bool, work: float) -> None:
-        self.share = min(self.share * _GROWTH[ending], 0.95)
+        self.share = min(self.share * _GROWTH[ending] ** self.pace, 0.95)
         self.successes = 0.9 * self.successes + 0.03 + has_improved
         self.work = 0.9 * self.work + work
 
@@ -69,24 +78,33 @@ class _Kind:
 class NeighbourhoodSearch:
     """Set `root`, `best` and `cutoff`, and call `advance`.
 
+    Args:
+        shape: The one shape to compile, if the whole model's is not at hand. Neighbourhoods are
+            then held to it, and may fix continuous variables too.
+
     Attributes:
         root: The relaxation that says which integers are likely to matter.
         best: The best point, in the model's own variables, or None to start from the relaxation.
         cutoff: Only solutions with at most this energy are sought.
     """
 
-    def __init__(self, tree: BranchingTree, root: Root, best_of: BestOf) -> None:
-        self._tree, self._best_of = tree, best_of
+    def __init__(
+        self, tree: BranchingTree, root: Root, best_of: BestOf, shape: Shape | None = None
+    ) -> None:
+        self._tree, self._best_of, self._shape = tree, best_of, shape
         self._rng = np.random.default_rng([tree.run.seed, 2])
         self.root, self.cutoff = root, math.inf
         self.best: Floats | None = None
         first = min(0.5, _FIRST_FREE / root.model.whole.sum())
-        self._kinds = (
+        self._kinds: tuple[_Kind, ...] = (
             _Kind("relaxed", first / 2, successes=0.5),
             _Kind("cheap", first),
             _Kind("near", first),
             _Kind("unused", 0.2, successes=0.5),
-        ) + (() if root.model.whole.all() else (_Kind("integers", 1.0),))
+        )
+        if not root.model.whole.all():
+            regions = [] if shape is None else [_Kind("region", 0.1)]
+            self._kinds += (*regions, _Kind("integers", 1.0))
         self._failures = 0
         self._found: list[Floats] = []
         self._steps = self._search()
@@ -116,10 +134,12 @@ class NeighbourhoodSearch:
             ending: _Ending = "exhausted"
             if model is not None and self._is_too_large(model):
                 ending = "abandoned"
-                kind.work += _MOST_WORK * _LEAST_SIZE
+                kind.work += _MOST_WORK * _LEAST_SIZE * (self._shape is None)
             elif model is not None:
                 ending = yield from self._explore(model, kind, target)
             has_improved = self.cutoff < cutoff - _NOTABLE * gap
+            if self._shape is not None:
+                kind.settle(ending)
             kind.learn(ending, has_improved, self._tree.work - began)
             self._failures += -_PATIENCE if has_improved else ending != "exhausted"
             self._failures = int(np.clip(self._failures, 0, _PATIENCE * _MOST_DOUBLINGS))
@@ -127,6 +147,8 @@ class NeighbourhoodSearch:
 
     def _is_too_large(self, model: Presolved) -> bool:
         """Whether it is most of a large model, and so no cheaper than what the tree does."""
+        if self._shape is not None:
+            return not Shape.needed_by(model).fits_in(self._shape)
         own, whole = (math.prod(form.rows.matrix.shape) for form in (model, self.root.model))
         return self.best is not None and own > max(whole / 2, _LARGE_TABLEAU)
 
@@ -136,7 +158,8 @@ class NeighbourhoodSearch:
         """One pass, for energies of at most `target`."""
         tree = self._tree
         needed = Shape.needed_by(model)
-        tree.load(model, tree.shapes.shape_for(needed, _HORIZON + tree.work / 2, may_grow=True))
+        ahead = _HORIZON + tree.work / 2
+        tree.load(model, self._shape or tree.shapes.shape_for(needed, ahead, may_grow=True))
         size = _LEAST_SIZE << (self._failures // _PATIENCE)
         enough = tree.work + _MOST_WORK * size
         # With no point to start from, a narrow pass that reaches the leaves is worth most.
@@ -175,6 +198,8 @@ class NeighbourhoodSearch:
             # Rows without an integer already hold, though maybe not to presolving's fine tolerance.
             is_free, sizes = model.whole, abs(model.rows.matrix)
             model = model._replace(rows=model.rows.only(sizes @ is_free > 0))
+        elif kind.name == "region":
+            is_free = self._region(kind, values) | (np.abs(values - known) > 1e-6)
         else:
             is_free[:count] = self._freed(kind, values[:count]) | (values != known)[:count]
         limits = model.lower, model.upper, model.least, model.most
@@ -201,15 +226,24 @@ class NeighbourhoodSearch:
             sharpness = self._rng.choice([0, 100])
             appeal = 10 * (disagreement > 1e-6) * np.exp(sharpness * disagreement) + cheapness**2
         elif kind.name == "near":
-            nearness = self._nearness(disagreement + 0.1 * is_used + 1e-3)
+            nearness = self._nearness(disagreement + 0.1 * is_used + 1e-3)[:count]
             appeal = (nearness * (cheapness + disagreement)) ** 2
         else:
             is_free, number = ~is_used, kind.share * is_used.sum()
-            appeal = is_used * (0.1 + disagreement) * (1e-9 + self._nearness(is_used + 1e-9))
+            appeal = (
+                is_used * (0.1 + disagreement) * (1e-9 + self._nearness(is_used + 1e-9)[:count])
+            )
         # Dividing by exponential draws and sorting is a weighted draw without replacement.
         race = np.argsort(-(appeal + 1e-300) / self._rng.exponential(size=count))
         is_free[race[: math.ceil(number)]] = True
         return is_free
+
+    def _region(self, kind: _Kind, values: Floats) -> Mask:
+        """The variables that are nearest to an integer on which the relaxation disagrees."""
+        model, count = self.root.model, int(self.root.model.whole.sum())
+        disagreement = np.minimum(np.abs(values - self.root.z), 1)
+        nearness = self._nearness((disagreement + 0.1 * (values > model.least) + 1e-3)[:count])
+        return nearness >= np.quantile(nearness, 1 - kind.share)
 
     def _nearness(self, odds: Floats) -> Floats:
         """Where a random walk through the rows leads, from one integer drawn with these odds."""
@@ -221,7 +255,7 @@ class NeighbourhoodSearch:
         for step in range(16):
             reached = transposed @ (pattern @ (reached / by_column) / by_row)
             total += 0.7**step * reached
-        return (total / by_column)[: len(odds)] + 1e-15
+        return total / by_column + 1e-15
 
 
 def _with_loose_bounds(model: Presolved) -> Presolved:

@@ -9,11 +9,12 @@ import numpy as np
 
 from mc2jax.checks import certificates
 from mc2jax.checks.models import constraints_of
-from mc2jax.integer.presolve.rewriting import snapped, tightened, with_switches
+from mc2jax.integer.presolve.rewriting import snapped
 from mc2jax.integer.presolve.tightening import presolve
 from mc2jax.integer.search.ejecting import EjectionSearch, suits_ejection
 from mc2jax.integer.search.neighbourhoods import NeighbourhoodSearch
 from mc2jax.integer.search.sweeping import SweepSearch
+from mc2jax.integer.search.swept_form import SweptForm
 from mc2jax.integer.tree import scores
 from mc2jax.integer.tree.packing import Shape, TreeShapes
 from mc2jax.integer.tree.passes import BranchingTree, Pass, fits, solve_by_pivots
@@ -21,8 +22,7 @@ from mc2jax.integer.tree.proving import Cutoffs, TreeSearch
 from mc2jax.linear.annealer import annealing_seconds, solve_continuous
 from mc2jax.linear.cooling import PaddedShapes
 from mc2jax.model.problem import INTEGER, Floats
-from mc2jax.presolve.patterns import with_pattern_of, with_switch_values
-from mc2jax.presolve.substitution import without_continuous_equalities
+from mc2jax.presolve.patterns import with_pattern_of
 from mc2jax.results.incumbent import Incumbent
 from mc2jax.results.result import Status
 from mc2jax.runtime.context import RunContext
@@ -251,11 +251,10 @@ class Portfolio:
     def _sweep_turn(self) -> Iterator[Floats]:
         problem, best = self._incumbent.problem, self._incumbent.x
         if self._sweeps is None:
-            self._switched = tightened(with_switches(problem))
-            self._substituted = without_continuous_equalities(self._switched, strict=False)
-            self._sweeps = SweepSearch(self._substituted.problem, self._run, self._chains)
+            self._form = SweptForm(problem)
+            self._sweeps = SweepSearch(self._form.problem, self._run, self._chains)
             if best is not None:
-                self._sweeps.adopt(self._substituted.positions(with_switch_values(problem, best)))
+                self._sweeps.adopt(self._form.position(best))
         yield from self._swept(self._sweeps)
 
     def _more_sweeps_turn(self) -> Iterator[Floats]:
@@ -265,8 +264,7 @@ class Portfolio:
 
     def _swept(self, sweeps: SweepSearch) -> Iterator[Floats]:
         while True:
-            points = np.concatenate([sweeps.advance(), sweeps.positions])
-            yield snapped(self._incumbent.problem, self._substituted.lift.restore(points))
+            yield self._form.advance(sweeps)
             if self._is_mixed and sweeps.is_frozen:
                 return
 
@@ -281,9 +279,9 @@ class Portfolio:
     def _complete_a_sweep(self) -> None:
         """Sweeps hold continuous variables only softly, so a frozen one is worth completing."""
         assert self._sweeps is not None
-        if self._is_mixed and annealing_seconds(self._switched, self._run) < _QUICK_ANNEALING:
-            points = self._substituted.lift.restore(self._sweeps.positions)
-            nearest = min(points, key=self._switched.max_violation)
+        if self._is_mixed and annealing_seconds(self._form.switched, self._run) < _QUICK_ANNEALING:
+            points = self._form.restore(self._sweeps.positions)
+            nearest = min(points, key=self._form.switched.max_violation)
             self._complete(snapped(self._incumbent.problem, nearest)[0])
 
     def _complete_by_pivots(self) -> bool:

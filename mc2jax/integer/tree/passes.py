@@ -85,6 +85,7 @@ class BranchingTree:
         shapes: The shapes already compiled in this call, which are reused if they fit.
         model: The problem as presolved, if that has been done.
         work_ahead: The work that the caller expects, which may repay compiling a smaller shape.
+        loads: False if the caller will `load` only parts of the model, which may be of any size.
 
     Raises:
         InputError: If the model is too large.
@@ -98,8 +99,10 @@ class BranchingTree:
         shapes: TreeShapes | None = None,
         model: Presolved | None = None,
         work_ahead: float = 0.0,
+        *,
+        loads: bool = True,
     ) -> None:
-        if not fits(problem):
+        if loads and not fits(problem):
             raise InputError(
                 f"the model is too large for the tree, whose tableau may have "
                 f"{MAX_DENSE_ELEMENTS:,} elements (rows times variables)"
@@ -108,6 +111,8 @@ class BranchingTree:
         self.shapes, self.annealer_shapes = shapes or TreeShapes(), PaddedShapes()
         self.cutoff, self._other_work = cutoff, 0.0
         self._expander: Expander | None = None
+        if not loads:
+            return
         with contextlib.suppress(Infeasible):
             model = model or presolve(problem, self.cutoff)
             self.load(model, self.shapes.shape_for(Shape.needed_by(model), work_ahead))

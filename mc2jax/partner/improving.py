@@ -1,0 +1,157 @@
+"""Our side of the partnership: searches that improve the shared point, and prove nothing.
+
+HiGHS solves two kinds of linear program for them: the relaxation, which says which integers are
+worth freeing, and the continuous part of a point. It gets none of their integers.
+"""
+
+import dataclasses
+import math
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+from mc2jax.integer.presolve.tightening import Presolved, presolve
+from mc2jax.integer.search.ejecting import EjectionSearch, suits_ejection
+from mc2jax.integer.search.neighbourhoods import NeighbourhoodSearch
+from mc2jax.integer.search.sweeping import SweepSearch
+from mc2jax.integer.search.swept_form import SweptForm
+from mc2jax.integer.tree.packing import Shape
+from mc2jax.integer.tree.passes import BranchingTree
+from mc2jax.integer.tree.proving import Cutoffs, Root
+from mc2jax.model.problem import INTEGER, Floats, Problem
+from mc2jax.partner.highs import completed, solve_by_highs
+from mc2jax.results.incumbent import Incumbent, Infeasible
+from mc2jax.results.result import Status
+from mc2jax.runtime.context import RunContext
+from mc2jax.stopping import stop_if_asked
+
+# The share of the planned time that the relaxation may take.
+_RELAXATION_SHARE = 0.1
+_MOST_CHECKED = 4
+# Every node pays for the whole of the compiled shape, and every neighbourhood for its tableau.
+_MOST_CHILD_WORK, _LARGEST_TABLEAU = 4e5, 1_000_000
+
+
+@dataclasses.dataclass
+class _Search:
+    """A search, with its recent record."""
+
+    turns: Iterator[Floats]
+    needs_point: bool = False
+    successes: float = 1.0
+    wait: float = 0.0
+
+
+def improvements(shared: Incumbent, run: RunContext, chains: int | None) -> Iterator[Floats]:
+    """Yield checked points that beat `shared`, which another thread updates, until stopped."""
+    improver = _Improver(shared, run, chains)
+    searches = improver.searches()
+    while searches:
+        stop_if_asked()
+        improver.catch_up()
+        ready = [s for s in searches if improver.best.x is not None or not s.needs_point]
+        if not ready:
+            time.sleep(0.05)
+            continue
+        for search in ready:
+            search.wait += search.successes
+        search = max(ready, key=lambda search: search.wait)
+        before, points = improver.best.energy, next(search.turns, None)
+        if points is None:
+            searches.remove(search)
+            continue
+        improver.offer(points)
+        has_improved = improver.best.energy < before
+        search.wait, search.successes = 0, 0.85 * search.successes + 0.02 + has_improved
+        if has_improved:
+            yield from improver.best_points()
+
+
+class _Improver:
+    """The searches of one thread, and the best point that it knows."""
+
+    def __init__(self, shared: Incumbent, run: RunContext, chains: int | None) -> None:
+        self._shared, self._run, self._chains = shared, run, chains
+        self._problem, self.best = shared.problem, Incumbent(shared.problem)
+        self._is_mixed = not (self._problem.integrality & INTEGER).all()
+
+    def searches(self) -> list[_Search]:
+        searches = [_Search(self._neighbourhoods())]
+        if suits_ejection(self._problem, self._run):
+            searches.append(_Search(self._ejections(), needs_point=True))
+        if not self._is_mixed:
+            searches.append(_Search(self._sweeps()))
+        return searches
+
+    def catch_up(self) -> None:
+        if (x := self._shared.x) is not None:
+            self.best.offer(x)
+
+    def offer(self, points: Floats) -> None:
+        energies = self._problem.sign * self._problem.objective(points)
+        for at in np.argsort(energies)[:_MOST_CHECKED]:
+            self.best.offer(points[at])
+
+    def best_points(self) -> Iterator[Floats]:
+        """The best point, and then the same with its best continuous part."""
+        assert self.best.x is not None
+        yield self.best.x
+        x = completed(self._problem, self.best.x) if self._is_mixed else None
+        if x is not None and self.best.offer(x):
+            yield x
+
+    def _neighbourhoods(self) -> Iterator[Floats]:
+        try:
+            model = presolve(self._problem)
+        except Infeasible:
+            return
+        if not model.whole.any():
+            return
+        cutoffs = Cutoffs(self._problem, model, 0.0)
+
+        def best_of(points: Floats) -> tuple[float, Floats]:
+            self.offer(points)
+            x = self.best.x
+            return cutoffs.below(self.best.energy), points[0] if x is None else x
+
+        root = _relaxation(model, _RELAXATION_SHARE * self._run.budget.planned)
+        tree = BranchingTree(self._problem, self._run, loads=False)
+        search = NeighbourhoodSearch(tree, root, best_of, _affordable_shape(model))
+        while True:
+            search.best, search.cutoff = self.best.x, cutoffs.below(self.best.energy)
+            yield search.advance(self._run.policy.tree.turn)
+
+    def _ejections(self) -> Iterator[Floats]:
+        search = EjectionSearch(self._problem, self._run)
+        while self.best.x is not None:
+            yield search.advance(self.best.x, self._run.policy.tree.turn)
+
+    def _sweeps(self) -> Iterator[Floats]:
+        form = SweptForm(self._problem)
+        sweeps = SweepSearch(form.problem, self._run, self._chains)
+        if self.best.x is not None:
+            sweeps.adopt(form.position(self.best.x))
+        while True:
+            yield np.concatenate([form.advance(sweeps) for _ in range(3)])
+
+
+def _affordable_shape(model: Presolved) -> Shape:
+    """The model's shape, or a part of it whose nodes are cheap. There is time to compile one."""
+    shape = Shape.needed_by(model)
+    while shape.child_work > _MOST_CHILD_WORK or shape.rows * shape.variables > _LARGEST_TABLEAU:
+        # Fixing variables removes fewer rows than columns, unless there are more rows.
+        rows = shape.rows * (0.9 if shape.rows > shape.variables / 2 else 0.97)
+        shape = Shape(math.ceil(rows), *(math.ceil(0.9 * size) for size in shape[1:]))
+    return shape.rounded_up()
+
+
+def _relaxation(model: Presolved, seconds: float) -> Root:
+    """The relaxation's optimum. If HiGHS does not reach it in time, only the costs guide."""
+    matrix, lower, upper = model.rows
+    relaxed = Problem(model.cost, matrix, lower, upper, model.lower, model.upper)
+    answer = solve_by_highs(relaxed, seconds=seconds)
+    if answer.status != Status.OPTIMAL or answer.x is None or answer.duals is None:
+        return Root(model, np.clip(0, model.least, model.most), model.cost, -math.inf)
+    bound = model.constant + float(model.cost @ answer.x)
+    return Root(model, answer.x, model.cost - matrix.T @ answer.duals, bound)
