@@ -2,7 +2,8 @@
 
 On a CPU, XLA dispatches each operation by itself, which costs more than a small operation does. So
 such a loop is compiled into one *routine*. That cannot hold a scatter or a sort, and the other
-functions here do without them.
+functions here do without them on a CPU. On an accelerator each turn of a loop is a launch, so there
+they scatter.
 """
 
 from collections.abc import Callable
@@ -97,8 +98,18 @@ def places_of(mask: Array) -> tuple[Array, Array]:
         places, count = found
         return put(places, count, index), count + take(mask, index).astype(jnp.int32)
 
-    start = jnp.zeros(len(mask), jnp.int32), jnp.int32(0)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(mask)), note, start)
+    def in_turn() -> tuple[Array, Array]:
+        start = jnp.zeros(len(mask), jnp.int32), jnp.int32(0)
+        return lax.fori_loop(jnp.int32(0), jnp.int32(len(mask)), note, start)
+
+    def at_once() -> tuple[Array, Array]:
+        indices = jnp.arange(len(mask), dtype=jnp.int32)
+        ranks = jnp.where(mask, mask.cumsum(dtype=jnp.int32) - 1, len(mask))
+        return jnp.zeros_like(indices).at[ranks].set(indices, mode="drop"), mask.sum(
+            dtype=jnp.int32
+        )
+
+    return lax.platform_dependent(cpu=in_turn, default=at_once)
 
 
 def reduce_into(totals: Array, owners: Array, values: Array, how: Literal["add", "min"]) -> Array:

@@ -2,12 +2,14 @@
 
 import abc
 import dataclasses
+from functools import partial
 from typing import Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.sharding import NamedSharding, PartitionSpec
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from mc2jax.drivers.annealing import AnnealingState, anneal
 from mc2jax.drivers.schedules import Gated
@@ -89,41 +91,79 @@ class BaseCooling(abc.ABC):
         return tableau
 
 
+@partial(jax.jit, static_argnames="mesh")
+def _chunk(
+    key: Array, state: AnnealingState, schedule: Gated, lengths: Array, mesh: Mesh | None
+) -> tuple[AnnealingState, Array]:
+    """Rounds of stages, until κ is at its stop. Also returns the chains' mean position.
+
+    `lengths` holds the most rounds, the stages of a round, and the sweeps of a stage. The kernel
+    is refreshed after each round.
+    """
+    most_rounds, stages, sweeps = lengths
+
+    def goes_on(carry: tuple[Array, AnnealingState]) -> Array:
+        rounds, state = carry
+        return (rounds == 0) | ((rounds < most_rounds) & (state.kappa < 0.999 * schedule.stop))
+
+    def one_round(carry: tuple[Array, AnnealingState]) -> tuple[Array, AnnealingState]:
+        rounds, state = carry
+        state, _ = anneal(
+            key,
+            state.kernel,
+            state,
+            schedule,
+            num_stages=stages,
+            num_sweeps=sweeps,
+            num_records=1,
+            mesh=mesh,
+        )
+        return rounds + 1, state
+
+    _, state = lax.while_loop(goes_on, one_round, (jnp.zeros_like(most_rounds), state))
+    return state, state.chains.position.mean(axis=0, dtype=float)
+
+
 @dataclasses.dataclass(eq=False)
 class Cooling(BaseCooling):
-    """Chains whose dense tableau stays on the device, and is pivoted there after every stage."""
+    """Chains that stay on the device, with a dense tableau that is pivoted after every stage."""
 
     basis: BasisName = "slack"
     shapes: PaddedShapes = dataclasses.field(default_factory=PaddedShapes)
     _state: AnnealingState = dataclasses.field(init=False)
+    _mean: Array = dataclasses.field(init=False)
 
     def advance(self) -> None:
         if self.stage and self.scale.min() < 10 * np.finfo(self.run.dtype).eps ** 0.4:
             self._enter(*self.reduction.recentred(self.positions, self.scale))
-        chains, costs = self.chains, self.run.policy.sweep
+        chains, policy = self.chains, self.run.policy
+        costs, sizes = policy.sweep, policy.annealing
         work = self.sweeps * (
             costs.element * self.kernel.basis.tableau.size
             + costs.linear_draw * self.kernel.polytope.dimension
         )
+        affordable = sizes.chunk / (work * chains)
+        stages = int(np.clip(affordable, 4, 8))
+        # Where there are many modes, the host drops the poor ones after every round.
+        most_rounds = sizes.most_rounds if self.reduction.squares.is_convex else 1
+        lengths = np.array(
+            [np.clip(affordable // stages, 1, most_rounds), stages, self.sweeps], int
+        )
         # The kernel's energy is `energy_factor` times the model's, to keep float32 in range.
         start, stop, lag, max_growth = map(float, np.asarray(self.schedule))
+        # Past this growth the slacks could sink into the rounding before the host recentres them.
+        stop = min(stop, sizes.most_growth * self.kappa)
         start, stop = start / self.energy_factor, min(stop / self.energy_factor, 1e30)
         schedule = Gated(start, stop, lag * self._dilution, max_growth)
         # Placed as the results will be, the first kernel needs no compilation of its own.
         mesh = self.run.mesh_for(chains, work)
         kernel = jax.device_put(self._state.kernel, mesh and NamedSharding(mesh, PartitionSpec()))
-        state, _ = anneal(
-            self.key,
-            kernel,
-            self._state,
-            schedule,
-            num_stages=int(np.clip(self.run.policy.annealing.chunk / (work * chains), 4, 8)),
-            num_sweeps=self.sweeps,
-            num_records=1,
-            mesh=mesh,
-        )
-        # The kernel, with its tableau, stays on the device. Only the chains come back.
-        self._state = state = AnnealingState(state.kernel, *jax.device_get(state[1:]))
+        state = self._state._replace(kernel=kernel)
+        state, self._mean = _chunk(self.key, state, schedule, lengths, mesh)
+        if policy.is_host:
+            # As NumPy's arrays they are like the first chunk's, so its program serves the rest.
+            state = AnnealingState(state.kernel, *jax.device_get(state[1:]))
+        self._state = state
         self.kappa = float(state.kappa) * self.energy_factor
         self.lag, self.stage = float(state.lag) / self._dilution, int(state.stage)
         stop_if_asked()
@@ -141,6 +181,13 @@ class Cooling(BaseCooling):
     @property
     def positions(self) -> Floats:
         return np.asarray(self.padded_positions, dtype=float)[:, : self.reduction.dimension]
+
+    @property
+    def mean_position(self) -> Floats:
+        """After a chunk. An accelerator sends this alone, and not its many chains."""
+        if self.run.policy.is_host:
+            return self.positions.mean(axis=0)
+        return np.asarray(self._mean)[: self.reduction.dimension]
 
     @property
     def best(self) -> Floats:
@@ -163,7 +210,7 @@ class Cooling(BaseCooling):
 
     def keep_chains(self, indices: Indices) -> None:
         """Replace the chains by copies of some of them."""
-        chains = jax.tree.map(lambda array: array[indices], self._state.chains)
+        chains = jax.tree.map(lambda array: np.asarray(array)[indices], self._state.chains)
         self._state = self._state._replace(chains=chains)
 
     def _enter(self, reduction: Reduction, positions: Floats) -> None:

@@ -55,7 +55,7 @@ def solve_batch(
     `solve`. By default, nothing is sampled for an item that these steps prove.
 
     The first call compiles. A later one with a model of the same shape and the same fields
-    varying does not, whatever its values and its k.
+    varying does not, whatever its values and its k. An accelerator compiles for each eightfold k.
 
     Items with integers go through the search of `solve` one after another, which is much slower.
     Each gets a short search, and those left unproved share the rest of the time. They have a

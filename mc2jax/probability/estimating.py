@@ -43,6 +43,14 @@ class RunningEstimate(NamedTuple):
     effective_draws: float = math.inf
 
 
+class _Batch(NamedTuple):
+    """The estimate after a batch, the points that it added to each copy, and its work."""
+
+    running: RunningEstimate
+    points: int
+    work: float
+
+
 def _log_weights(sampler: ImportanceSampler, shifts: Values, first: Values, count: int) -> Values:
     """One batch, shape (copies, count)."""
     uniforms = lattice_uniforms(shifts, first, count, sampler.proposal.tilt.dtype)
@@ -62,14 +70,20 @@ def _log_weights_at(sampler: ImportanceSampler, uniforms: Values) -> Values:
     return log_weights
 
 
+def _log_sums(logs: Values) -> tuple[Values, Values]:
+    """The logs of each copy's sum of weights, and of the sum of all their squares."""
+    return _log_sum(logs), _log_sum(2 * logs.ravel())
+
+
 _compiled_log_weights = jax.jit(_log_weights, static_argnames="count")
+_compiled_log_sums = jax.jit(_log_sums)
 
 
 class _Weights:
     """The weights of one sampler's draws so far, as the logs of their sums in each copy."""
 
-    def __init__(self, sampler: ImportanceSampler, count: int, rng: np.random.Generator) -> None:
-        self.sampler, self._count, self.points = sampler, count, 0
+    def __init__(self, sampler: ImportanceSampler, rng: np.random.Generator) -> None:
+        self.sampler, self.points = sampler, 0
         size = len(sampler.proposal.tilt)
         self._shifts = rng.integers(2**32, size=(size, _COPIES), dtype=np.uint32)
         self._sums, self._squares = np.full(_COPIES, -np.inf), -math.inf
@@ -81,15 +95,20 @@ class _Weights:
     def _on_device(self) -> ImportanceSampler:
         return jax.device_put(self.sampler)
 
-    def add_batch(self, compiled: bool = False) -> None:
-        batch = self._shifts, np.uint32(self.points), self._count
-        if compiled:
-            logs = np.asarray(_compiled_log_weights(self._on_device, *batch))
-        else:
-            logs = _log_weights(self.sampler, *batch)
-        self._sums = np.logaddexp(self._sums, _log_sum(logs))
-        self._squares = float(np.logaddexp(self._squares, _log_sum(2 * logs.ravel())))
-        self.points += self._count
+    def add_batch(self, count: int) -> None:
+        logs = _log_weights(self.sampler, self._shifts, np.uint32(self.points), count)
+        self._add(count, *_log_sums(logs))
+
+    def add_compiled_batch(self, count: int, *, is_host: bool) -> None:
+        """An accelerator adds up its own weights, and sends only the sums."""
+        logs = _compiled_log_weights(self._on_device, self._shifts, np.uint32(self.points), count)
+        sums = _log_sums(np.asarray(logs)) if is_host else jax.device_get(_compiled_log_sums(logs))
+        self._add(count, *sums)
+
+    def _add(self, count: int, sums: Values, squares: Values) -> None:
+        self._sums = np.logaddexp(self._sums, sums)
+        self._squares = float(np.logaddexp(self._squares, squares))
+        self.points += count
         stop_if_asked()
 
     @property
@@ -133,11 +152,12 @@ class _Weights:
         return Limits(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _log_sum(logs: Floats) -> Floats:
+def _log_sum(logs: Values) -> Values:
     """log Σ exp over the last axis. It is several times quicker than SciPy's on a batch."""
-    peak = np.maximum(logs.max(axis=-1), -np.finfo(float).max)
+    xp = logs.__array_namespace__()
+    peak = xp.maximum(logs.max(axis=-1), -np.finfo(float).max)
     with np.errstate(divide="ignore"):
-        return peak + np.log(np.exp(logs - peak[..., None]).sum(axis=-1))
+        return peak + xp.log(xp.exp(logs - peak[..., None]).sum(axis=-1))
 
 
 def estimate_probability(
@@ -156,27 +176,30 @@ def estimate_probability(
     size, depth = samplers[0].proposal.lower.shape
     count = costs.points_per_batch(len(slabs.rows), _COPIES)
     point_work = _COPIES * costs.draw_work(size, size * depth + len(slabs.rows) - size)
-    weights = _Weights(_most_efficient(samplers, count, rng), count, rng)
+    compiled_count = costs.points_per_batch(len(slabs.rows), _COPIES, is_compiled=True)
+    weights = _Weights(_most_efficient(samplers, count, rng), rng)
 
-    def batches() -> Iterator[RunningEstimate]:
+    def batches() -> Iterator[_Batch]:
+        while weights.points * point_work <= costs.work_before_compiling:
+            weights.add_batch(count)
+            yield _Batch(weights.cautious_estimate, count, count * point_work)
         while True:
-            weights.add_batch(compiled=weights.points * point_work > costs.work_before_compiling)
-            yield weights.cautious_estimate
+            weights.add_compiled_batch(compiled_count, is_host=run.policy.is_host)
+            work = compiled_count * point_work / costs.speedup
+            yield _Batch(weights.cautious_estimate, compiled_count, work)
 
-    is_limited = run.budget.limit is not None
-    most_points = _PERIOD - count if is_limited else costs.most_work / point_work
-    next_check = 0.0
-    for number, running in enumerate(_or_by_failures(batches(), slabs, count, rng), 1):
+    most_work = costs.most_work if run.budget.limit is None else math.inf
+    points, work, next_check = 0, 0.0, 0.0
+    for running, new_points, new_work in _or_by_failures(batches(), slabs, count, point_work, rng):
         yield running
-        points = number * count
-        if points >= most_points:
+        points, work = points + new_points, work + new_work
+        if work >= most_work or points >= _PERIOD - compiled_count:
             return
         # Stopping at the first small error of many looks would favour errors that are too small.
         if running.estimate is None or points < next_check:
             continue
         next_check = _CHECK_GROWTH * points
-        is_cheap = points * point_work < costs.cheap_work
-        goal = relative_error or (_FINE_ERROR if is_cheap else DEFAULT_ERROR)
+        goal = relative_error or (_FINE_ERROR if work < costs.cheap_work else DEFAULT_ERROR)
         error = running.estimate.standard_error
         run.report(f"drawing, relative error {error:.2g}", (goal / error) ** 2)
         if error <= goal and running.effective_draws >= LEAST_EFFECTIVE:
@@ -184,16 +207,16 @@ def estimate_probability(
 
 
 def _or_by_failures(
-    batches: Iterator[RunningEstimate], slabs: Slabs, count: int, rng: np.random.Generator
-) -> Iterator[RunningEstimate]:
+    batches: Iterator[_Batch], slabs: Slabs, count: int, point_work: float, rng: np.random.Generator
+) -> Iterator[_Batch]:
     """Near probability 1, go on with draws that break a limit if a trial of them does better."""
     failures = Failures(slabs, rng)
     if 0 < failures.union_bound < _NEARLY_CERTAIN:
         failures.add_batch(_COPIES * count)
-        first = next(batches).estimate
+        first = next(batches).running.estimate
         is_better = first is None or failures.estimate.standard_error < first.standard_error
         while is_better:
-            yield RunningEstimate(failures.estimate)
+            yield _Batch(RunningEstimate(failures.estimate), count, count * point_work)
             failures.add_batch(_COPIES * count)
     yield from batches
 
@@ -217,10 +240,10 @@ def _most_efficient(
     if len(samplers) == 1:
         return samplers[0]
     # A tie, as when no draw was inside, goes to the firmest steering.
-    pilots = [_Weights(sampler, count, rng) for sampler in reversed(samplers)]
+    pilots = [_Weights(sampler, rng) for sampler in reversed(samplers)]
     for _ in range(_MOST_PILOT_BATCHES):
         for pilot in pilots:
-            pilot.add_batch()
+            pilot.add_batch(count)
         best = max(pilots, key=lambda pilot: pilot.estimate.effective_draws)
         if best.estimate.effective_draws >= LEAST_EFFECTIVE:
             break

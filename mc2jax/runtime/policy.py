@@ -97,7 +97,7 @@ class SamplingPolicy:
     def chains_for_target(self, variables: int, target_ess: float) -> int | None:
         """Fewer chains than usual, if they would meet the target sooner.
 
-        R-hat passes once each chain has about 150 effective draws, however many chains there are.
+        They warm up sooner, and split R-hat needs about 150 effective draws in each chain.
         """
         is_slow = variables >= self.least_variables_for_few_chains
         return self.few_chains if is_slow and target_ess <= 150 * self.few_chains else None
@@ -109,7 +109,12 @@ class AnnealingPolicy:
 
     chains: int = 16
     chunk: float = 7.5e7
+    # A dense chunk has up to this many rounds of stages, and ends once κ has grown this much.
+    most_rounds: int = 1
+    most_growth: float = math.inf
     integer_chunk: float = 7.5e7
+    # The integer sweeps' particles that take the time of one.
+    particles_at_once: int = 1
     # Compiling the annealer, and taking a model to its certificate for each tableau element.
     compilation: float = 3 * SECOND
     solved_element: float = 12_000.0
@@ -128,6 +133,8 @@ class TreePolicy:
     turn: float = 2.5e8
     # Tableaus that a device works on side by side, and the memory for them and for a frontier.
     lanes_per_device: int = 1
+    # The most parents that one lane takes in one call.
+    parents_per_lane: int = 256
     lane_bytes: float = 1e9
     frontier_bytes: float = 4e8
 
@@ -173,8 +180,11 @@ class ProbabilityPolicy:
     # One truncated coordinate, and one element of a row in a matrix product.
     coordinate: float = 80.0
     product: float = 0.08
-    # Rows times draws in one batch.
+    # Rows times draws in one of NumPy's batches, and in a compiled one.
     batch_elements: int = 2**18
+    compiled_elements: int = 2**18
+    # How many times faster than NumPy a compiled batch is taken to be.
+    speedup: float = 1.0
     # NumPy draws the first batches, so that a short job does not wait for compilation.
     work_before_compiling: float = 2 * SECOND
     # Work that nobody notices, and the most that a call without a time limit does.
@@ -184,10 +194,10 @@ class ProbabilityPolicy:
     def draw_work(self, dimension: int, rows: int) -> float:
         return dimension * (self.coordinate + rows * self.product)
 
-    def points_per_batch(self, rows: int, copies: int) -> int:
+    def points_per_batch(self, rows: int, copies: int, *, is_compiled: bool = False) -> int:
         """Points of each copy of the sequence. A batch has from 16 to 1,024 of them on a CPU."""
-        most = self.batch_elements // 256
-        return min(max(self.batch_elements // (rows * copies), 16), most)
+        elements = self.compiled_elements if is_compiled else self.batch_elements
+        return min(max(elements // (rows * copies), 16), elements // 256)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -197,6 +207,8 @@ class DevicePolicy:
     platform: str = "cpu"
     # Below this work between exchanges, splitting chains over devices costs more than it saves.
     least_sharded: float = 1.25e5
+    # An accelerator is taken to update this many tableau elements as quickly as one.
+    free_elements: int = 2**16
     sweep: SweepCosts = SweepCosts()
     sparse_sweep: SparseSweepCosts = SparseSweepCosts()
     sampling: SamplingPolicy = SamplingPolicy()
@@ -211,14 +223,36 @@ class DevicePolicy:
         """The compiler's options for `as_one_routine`, or None if the device has no routines."""
         return routine_options(self.platform)
 
-    def batch_layout(self, rows: int, variables: int, is_quadratic: bool) -> BatchLayout:
-        """For programs of one shape. A routine cannot hold a Hessian's factorisations."""
+    @property
+    def is_host(self) -> bool:
+        """Whether the device's arrays are in the host's own memory, and so are free to read."""
+        return self.platform == "cpu"
+
+    def slots_for(self, items: int, elements: int, most: int) -> int:
+        """The slots, up to `most`, that a device gets for items with tableaus of that size.
+
+        A CPU skips empty slots, so one size serves it. An accelerator works on them all, and is
+        sent them all. Its sizes are powers of 8, from as many as are free, up to 64.
+        """
+        if self.is_host:
+            return most
+        slots = 1
+        while slots < items or 8 * slots <= min(self.free_elements // elements, 64):
+            slots *= 8
+        return min(slots, most)
+
+    def batch_layout(
+        self, rows: int, variables: int, is_quadratic: bool, items: int
+    ) -> BatchLayout:
+        """For that many programs of one shape on each device."""
         sizes, elements = self.batch, variables * (max(rows, 1) + variables * is_quadratic)
-        # XLA aborts on a routine with an empty array, and a single row or column is quick anyway.
+        # A routine cannot hold a Hessian's factorisations. XLA aborts on one with an empty array,
+        # and a single row or column is quick anyway.
         if not is_quadratic and min(rows, variables) > 1 and self.routine_options:
             slots = min(max(sizes.routine_elements // elements, 2), sizes.routine_items)
             return BatchLayout(slots, None)
-        block = min(max(sizes.block_elements // elements, 1), sizes.block_items)
+        most = min(max(sizes.block_elements // elements, 1), sizes.block_items)
+        block = self.slots_for(items, elements, most)
         return BatchLayout(sizes.blocks_per_call * block, block)
 
 
@@ -237,12 +271,11 @@ def policy_for(platform: str) -> DevicePolicy:
             most_pilot=1500 * SECOND,
             most_work=25_000 * SECOND,
         ),
-        annealing=AnnealingPolicy(chains=1024, chunk=7.5 * SECOND),
-        tree=TreePolicy(lanes_per_device=256),
+        annealing=AnnealingPolicy(
+            chains=1024, chunk=7.5 * SECOND, most_rounds=16, most_growth=256.0, particles_at_once=32
+        ),
+        tree=TreePolicy(lanes_per_device=256, parents_per_lane=4),
         batch=BatchPolicy(block_elements=2**24, block_items=2**13, blocks_per_call=1),
         scenarios=ScenarioPolicy(call_elements=2**25, call_scenarios=4096),
-        # Once a batch fills the device, it is taken to be 30 times as fast as a core.
-        probability=ProbabilityPolicy(
-            coordinate=80 / 30, product=0.08 / 30, batch_elements=2**24, work_before_compiling=-1.0
-        ),
+        probability=ProbabilityPolicy(compiled_elements=2**24, speedup=30.0),
     )

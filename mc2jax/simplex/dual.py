@@ -193,7 +193,11 @@ def _on_bounds(solution: BasicSolution, bounds: EntryBounds) -> tuple[BasicSolut
         j = take(moved, turn)
         return values + take(shift, j) * take(solution.tableau, j, axis=1)
 
-    values = lax.fori_loop(0, count, follow, solution.basic_values)
+    values = lax.platform_dependent(
+        solution.basic_values,
+        cpu=lambda values: lax.fori_loop(0, count, follow, values),
+        default=lambda values: values + jnp.dot(solution.tableau, shift, precision=EXACT),
+    )
     work = solution.work + count * _column_work(solution.tableau)
     solution = solution._replace(nonbasic_values=nonbasic_values, basic_values=values, work=work)
     return solution, low, high

@@ -86,7 +86,7 @@ class Recourse:
     """A two-stage model that minimises, scaled and padded for the compiled pivots.
 
     Attributes:
-        chunk: How many subproblems one call of the compiled program takes.
+        chunk: The most subproblems that one call of the compiled program takes.
         work: What its subproblems have spent, in nanoseconds.
     """
 
@@ -210,7 +210,9 @@ class Recourse:
             self._scaled(data.upper),
             bases,
         )
-        dealt = np.minimum(np.arange(self.chunk).reshape(-1, devices).T, count - 1)
+        each, most = -(-count // devices), self.chunk // devices
+        slots = self.run.policy.slots_for(each, self._matrix.size, most)
+        dealt = np.minimum(np.arange(slots * devices).reshape(-1, devices).T, count - 1)
         counts = np.bincount(np.arange(count) % devices, minlength=devices).astype(np.int32)
         chunk = Subproblem._make(part[dealt] for part in subproblems)
         # NaN marks a subproblem without a point.

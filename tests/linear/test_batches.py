@@ -201,7 +201,7 @@ def test_an_accelerators_program_lowers_for_cuda(max_sweeps, monkeypatch, use_po
     use_policy("gpu")
     with pytest.raises(LookupError) as caught:
         mc2jax.solve_batch(FARMER, cost=np.ones((2, 2)), max_sweeps=max_sweeps)
-    assert "tensor<8192x2x3xf64>" in caught.value.args[0].mlir_module()
+    assert "tensor<64x2x3xf64>" in caught.value.args[0].mlir_module()
     assert "callback" not in caught.value.args[0].mlir_module()
 
 

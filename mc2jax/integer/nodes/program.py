@@ -81,8 +81,31 @@ def new_lanes(
     numbers = zeros(rows, size), zeros(rows), zeros(size), zeros(size), zeros(rows), zeros()
     record = PseudoCosts._make(zeros(2 * size) + part for part in record or (0, 0, 0))
     lanes = Lanes(Relaxation(BasicSolution._make([*indices, *numbers]), zeros() - 1), record)
-    placement = None if mesh is None else NamedSharding(mesh, PartitionSpec(mesh.axis_names))
-    return jax.device_put(lanes, placement)
+    return jax.device_put(lanes, _split_over(mesh))
+
+
+@partial(jax.jit, static_argnames="mesh")
+def copied_lanes(
+    lanes: Lanes, pooled: PseudoCosts, sources: Array, mesh: Mesh | None
+) -> tuple[Lanes, PseudoCosts]:
+    """A lane with the tableau of each of the `sources`, and the record that they all start with.
+
+    That is `pooled`, with which the old lanes started, plus all that each has learnt since.
+    """
+    pooled = jax.tree.map(
+        lambda old, own: old + (own - old[None]).sum(axis=0), pooled, lanes.record
+    )
+    copies = Lanes(
+        jax.tree.map(lambda part: part[sources], lanes.relaxation),
+        jax.tree.map(lambda part: jnp.tile(part, (len(sources), 1)), pooled),
+    )
+    if mesh is not None:
+        copies = lax.with_sharding_constraint(copies, _split_over(mesh))
+    return copies, pooled
+
+
+def _split_over(mesh: Mesh | None) -> NamedSharding | None:
+    return None if mesh is None else NamedSharding(mesh, PartitionSpec(mesh.axis_names))
 
 
 def _expand_lane(

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from mc2jax.drivers.mapping import map_in_turn
 from mc2jax.integer.presolve.rewriting import energy_unit, row_units
@@ -24,6 +24,8 @@ _HOT = 0.08
 _IF_BROKEN, _IF_FEASIBLE, _IF_HELD = 1.1, 0.97, 0.9995
 # A chunk with fewer sweeps than this is too short for those factors alone.
 _FEW_SWEEPS = 20
+# For memory's sake, particles that go side by side have at most this many entries in their moves.
+_MOST_ENTRIES = 2**25
 
 
 class _Island(NamedTuple):
@@ -35,12 +37,26 @@ class _Island(NamedTuple):
     key: Array
 
 
-@partial(jax.jit, static_argnames="mesh")
-def _chunk(kernel: MixedGibbs, islands: _Island, plan: Array, mesh: Mesh | None) -> Any:
-    """`plan` holds the sweeps, the first and last uphill counts to aim at, κ's limits and gain."""
+class _Leaders(NamedTuple):
+    """What the host sees of an island: some particles, and the chunk's best feasible points."""
+
+    x: Array
+    best: Array
+    best_energy: Array
+
+
+@partial(jax.jit, static_argnames=("shown", "mesh"))
+def _chunk(
+    kernel: MixedGibbs, islands: _Island, plan: Array, shown: int, mesh: Mesh | None
+) -> tuple[_Island, _Leaders]:
+    """Sweep each island, and water-fill it. Its `shown` best particles are its leaders.
+
+    `plan` holds the sweeps, the first and last uphill counts to aim at, κ's limits and gain, and a
+    factor for the multipliers.
+    """
 
     def one(shared: tuple[MixedGibbs, Array], island: _Island) -> Any:
-        kernel, (sweeps, first, last, least, most, gain) = shared
+        kernel, (sweeps, first, last, least, most, gain, boost) = shared
         size, count = island.x.shape
 
         def sweep(index: Array, carry: Any) -> Any:
@@ -63,7 +79,8 @@ def _chunk(kernel: MixedGibbs, islands: _Island, plan: Array, mesh: Mesh | None)
             return entries, multipliers, kappa, best, jnp.minimum(energy, best_energy)
 
         no_energy = jnp.full(count, jnp.inf)
-        start = kernel.entries(island.x), island.multipliers, island.kappa, island.x, no_energy
+        multipliers = boost * island.multipliers
+        start = kernel.entries(island.x), multipliers, island.kappa, island.x, no_energy
         entries, multipliers, kappa, best, best_energy = lax.fori_loop(
             0, sweeps.astype(int), sweep, start
         )
@@ -73,13 +90,29 @@ def _chunk(kernel: MixedGibbs, islands: _Island, plan: Array, mesh: Mesh | None)
         fill_key, next_key = jax.random.split(jax.random.fold_in(island.key, 2**31))
         parents = water_fill(fill_key, logs, count, log=True)[0] // 2
         survivors = _Island(entries[:size, parents], multipliers[:, parents], kappa, next_key)
-        return survivors, best.T, best_energy
+        if shown == count:
+            return survivors, _Leaders(survivors.x.T, best.T, best_energy)
+        lowest, luckiest = (jnp.argsort(values)[:shown] for values in (energy, best_energy))
+        return survivors, _Leaders(
+            entries[:size].T[lowest], best.T[luckiest], best_energy[luckiest]
+        )
 
     return map_in_turn(one, (kernel, plan), islands, mesh)
 
 
+@jax.jit
+def _with_first_at(positions: Array, x: Array) -> Array:
+    return positions.at[:, :, 0].set(x)
+
+
 class SweepSearch:
-    """Each cycle cools from hot to frozen, and lasts longer than the one before."""
+    """Each cycle cools from hot to frozen, and lasts longer than the one before.
+
+    The particles stay on the device. An accelerator has many more, and shows only the best.
+
+    Attributes:
+        positions: Of the particles that are shown, shape (k, n).
+    """
 
     def __init__(self, problem: Problem, run: RunContext, chains: int | None) -> None:
         self._unit, size = energy_unit(problem), problem.num_variables
@@ -87,27 +120,41 @@ class SweepSearch:
         tight = (problem.row_lower == problem.row_upper).any() or 3 * problem.num_rows < size
         pairs = min(2 * size, 20_000) * tight
         weights = self._unit / row_units(problem)
-        self._kernel = mixed_gibbs(problem, weights, num_pairs=pairs, seed=run.seed)
+        kernel = mixed_gibbs(problem, weights, num_pairs=pairs, seed=run.seed)
         # On a large model, sweeps are worth more than particles.
-        count = max(1, (chains or (16 if self._kernel.work < 300_000 else 4)) // _ISLANDS)
+        usual = (16 if kernel.work < 300_000 else 4) // _ISLANDS
+        at_once = min(
+            run.policy.annealing.particles_at_once, max(1, _MOST_ENTRIES // (kernel.work + 100))
+        )
+        count = max(1, chains // _ISLANDS) if chains else usual * at_once
+        self._shown = max(count // at_once, min(count, usual))
         entries = run.policy.annealing.integer_chunk / run.policy.sweep.integer_entry
-        self._sweeps = max(1, int(entries / (count * (self._kernel.work + 100))))
+        self._sweeps = max(1, int(entries / (self._shown * (kernel.work + 100))))
         self._moves = size + pairs
         self._mesh, self._age, self._length = run.mesh_for(_ISLANDS), 0, max(2, 20 // self._sweeps)
-        self._has_solution = False
+        self._has_solution, self._boost = False, 1.0
         x = np.clip(0, problem.lower, problem.upper)
         positions, multipliers = (
-            np.tile(a[:, None], (_ISLANDS, 1, count)) for a in (x, self._kernel.multipliers)
+            self._for_each_particle(values, count) for values in (x, kernel.multipliers)
         )
         keys = np.array([run.key(10 + island) for island in range(_ISLANDS)])
         parts: Any = positions, multipliers, np.full(_ISLANDS, 1 / self._unit), keys
-        self._islands: Any = _Island(*parts)
+        self._kernel, self._islands = self._placed((kernel, _Island(*parts)))
+        self.positions: Floats = np.tile(x, (_ISLANDS * self._shown, 1))
+
+    def _for_each_particle(self, values: Floats | Array, count: int) -> Floats | Array:
+        xp = np if count == self._shown else jnp
+        return xp.tile(values[:, None], (_ISLANDS, 1, count))
+
+    def _placed(self, arrays: Any) -> Any:
+        """Where a chunk leaves its results, so that the first call's program serves the rest."""
+        return jax.device_put(arrays, self._mesh and NamedSharding(self._mesh, PartitionSpec()))
 
     def twin(self, run: RunContext) -> "SweepSearch":
         """A search that goes on from here with random numbers of its own."""
         twin = copy.copy(self)
         keys = np.array([run.key(10 + _ISLANDS + island) for island in range(_ISLANDS)])
-        twin._islands = self._islands._replace(key=keys)
+        twin._islands = self._islands._replace(key=self._placed(keys))
         return twin
 
     @property
@@ -115,30 +162,28 @@ class SweepSearch:
         """Whether a cycle has just ended."""
         return self._age == 0
 
-    @property
-    def positions(self) -> Floats:
-        return np.concatenate(self._islands.x, axis=1).T
-
     def adopt(self, x: Floats) -> None:
         """Put one particle of each island at `x`."""
-        moved = self._islands.x.copy()
-        moved[:, :, 0] = x
-        self._islands = self._islands._replace(x=moved)
+        self._islands = self._islands._replace(x=self._placed(_with_first_at(self._islands.x, x)))
+        self.positions = self.positions.copy()
+        self.positions[:: self._shown] = x
 
     def advance(self) -> Floats:
-        """Run a chunk, and return each particle's best feasible point in it."""
+        """Run a chunk, and return each shown particle's best feasible point in it."""
         hot, cold = _HOT * self._moves, min(0.1, 1e-3 * self._moves)
         wanted = hot * (cold / hot) ** ((self._age + np.arange(2)) / self._length)
         # A cycle of few sweeps must still carry κ across its whole range.
         gain = max(0.1, 10 / (self._sweeps * self._length))
-        plan = np.array([self._sweeps, *wanted, 1e-3 / self._unit, 1e6 / self._unit, gain])
-        ran = _chunk(self._kernel, self._islands, plan, self._mesh)
-        self._islands, best, energy = jax.device_get(ran)
+        limits = 1e-3 / self._unit, 1e6 / self._unit
+        plan = np.array([self._sweeps, *wanted, *limits, gain, self._boost])
+        self._islands, leaders = _chunk(self._kernel, self._islands, plan, self._shown, self._mesh)
+        positions, best, energy = jax.device_get(leaders)
+        self.positions = np.concatenate(positions)
         self._age += 1
         self._has_solution |= bool(np.isfinite(energy).any())
-        if self._sweeps < _FEW_SWEEPS and self._age > 2 and not self._has_solution:
-            # Multipliers rise by the sweep, which on a large model is too slow to reach a solution.
-            self._islands = self._islands._replace(multipliers=3 * self._islands.multipliers)
+        # Multipliers rise by the sweep, which on a large model is too slow to reach a solution.
+        is_slow = self._sweeps < _FEW_SWEEPS and self._age > 2 and not self._has_solution
+        self._boost = 3.0 if is_slow else 1.0
         if self._age == self._length:
             self._age, self._length = 0, min(2 * self._length, max(24, 200 // self._sweeps))
         return best[np.isfinite(energy)]

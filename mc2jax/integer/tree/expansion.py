@@ -64,6 +64,8 @@ class Expansion(NamedTuple):
 class Expander:
     """A presolved model on the devices, padded to `shape`, with the lanes that work on it.
 
+    A CPU has a lane for each device. An accelerator has as many as the nodes at hand call for.
+
     Args:
         record: What `pseudo_costs` gave for another form of the same model.
 
@@ -80,17 +82,19 @@ class Expander:
         self._arrays = jax.device_put(self._packed.arrays)
         devices = len(run.devices) if jax.process_count() == 1 else jax.device_count()
         fitting = self._costs.lane_bytes / (_BYTES_PER_ELEMENT * shape.rows * shape.variables)
-        self._num_lanes = devices * int(np.clip(fitting, 1, self._costs.lanes_per_device))
-        self._mesh = run.mesh_for(self._num_lanes)
+        self._lanes_per_device = int(np.clip(fitting, 1, self._costs.lanes_per_device))
+        self._policy, self._num_devices, self._mesh = run.policy, devices, run.mesh_for(devices)
         self._record = np.zeros((3, 2, len(model.origin))) if record is None else record
         known = np.zeros((3, 2, shape.variables))
         known[..., : len(model.kept)] = self._record[..., model.kept]
         known[0] /= self._packed.energy_unit
-        learnt = PseudoCosts._make(known.reshape(3, -1))
-        self.lanes = program.new_lanes(self._arrays, self._num_lanes, self._mesh, learnt)
+        self._pooled = PseudoCosts._make(known.reshape(3, -1))
+        self.lanes = program.new_lanes(self._arrays, devices, self._mesh, self._pooled)
         # The parents that one lane takes in one call.
-        self._block = int(np.clip(_BLOCK_VALUES // shape.variables, 4, 256))
-        self._parent_work = self._costs.chunk
+        self._block = int(
+            np.clip(_BLOCK_VALUES // shape.variables, 4, self._costs.parents_per_lane)
+        )
+        self._parent_work, self._busy_lanes = self._costs.chunk, devices
         self.work = 8 * self._costs.call + 4.0 * shape.rows * shape.variables
         extent = np.abs(np.append(model.least[model.whole], model.most[model.whole])).max(initial=0)
         self._storage = np.dtype(np.int8 if extent < 127 else float)
@@ -104,7 +108,15 @@ class Expander:
     @property
     def batch_size(self) -> int:
         """How many nodes `expand` should get, so that it soon returns."""
-        return self._num_lanes * int(np.clip(self._costs.chunk / self._parent_work, 1, self._block))
+        return self._num_devices * self._lanes_per_device * self._parents_per_lane
+
+    @property
+    def _parents_per_lane(self) -> int:
+        return int(np.clip(self._costs.chunk / self._parent_work, 1, self._block))
+
+    @property
+    def _num_lanes(self) -> int:
+        return len(self.lanes.relaxation.paid_at)
 
     def root(self) -> Frontier:
         """The whole model as one node, whose only child is itself."""
@@ -117,13 +129,18 @@ class Expander:
 
     def relax(self, cutoff: float) -> Expansion:
         """Pivot every lane towards the whole model's relaxation. Call again until it is solved."""
-        return self.expand(Frontier.joined([self.root()] * self._num_lanes), cutoff)
+        if self._lanes_per_device == 1:
+            return self.expand(Frontier.joined([self.root()] * self._num_lanes), cutoff)
+        root = self.expand(self.root(), cutoff)
+        self._copy_lanes(np.zeros(self._num_lanes, int))
+        return root
 
     def expand(self, parents: Frontier, cutoff: float) -> Expansion:
         """Split up to `batch_size` nodes, and bound their children."""
         stop_if_asked()
         model, unit, energy_unit = self.model, self._packed.unit, self._packed.energy_unit
         size, count, integers = len(unit), len(parents.bound), self._num_integers
+        self._fit_lanes(count)
         counts = (count + np.arange(self._num_lanes, dtype=np.int32)[::-1]) // self._num_lanes
         is_used = np.arange(self._block) < counts[:, None]
 
@@ -149,7 +166,8 @@ class Expander:
         )
         children = jax.tree.map(np.asarray, on_device)
         work = float(children.work.sum())
-        self.work += work / self._num_lanes + self._costs.call
+        self._busy_lanes = max(min(count, self._num_lanes), self._num_devices)
+        self.work += work / self._busy_lanes + self._costs.call
         self._parent_work = work / count + 1
 
         is_child, is_alive = np.repeat(is_used, 2, axis=1), children.nodes.bound < np.inf
@@ -171,28 +189,45 @@ class Expander:
 
     def reduced_costs(self) -> Floats:
         """The variables' reduced costs after `relax`."""
-        vertex, unit = self._first_lane().relaxation.vertex, self._packed.unit
-        by_place = np.append(vertex.reduced, np.zeros(self.shape.rows))
-        return by_place[vertex.place[: len(unit)]] * self._packed.energy_unit / unit
+        vertex, unit = self.lanes.relaxation.vertex, self._packed.unit
+        by_place = np.append(_of_first_lane(vertex.reduced), np.zeros(self.shape.rows))
+        return by_place[_of_first_lane(vertex.place)[: len(unit)]] * self._packed.energy_unit / unit
 
     def row_mixes(self, variables: Indices) -> sparse.csr_array:
         """After `relax`, the mix of rows that solves for each of these that is basic."""
-        vertex, row_unit = self._first_lane().relaxation.vertex, self._packed.row_unit
-        basic = vertex.place[variables] - self.shape.variables
-        rows = vertex.nonbasic - self.shape.variables
+        vertex, row_unit = self.lanes.relaxation.vertex, self._packed.row_unit
+        basic = _of_first_lane(vertex.place)[variables] - self.shape.variables
+        rows = _of_first_lane(vertex.nonbasic) - self.shape.variables
         is_row = (rows >= 0) & (rows < len(row_unit))
-        rates = vertex.tableau[basic[basic >= 0]][:, is_row]
+        rates = _of_first_lane(vertex.tableau)[basic[basic >= 0]][:, is_row]
         mixes = np.zeros((len(rates), len(row_unit)))
         mixes[:, rows[is_row]] = np.where(np.abs(rates) > 1e-11, rates, 0)
         return sparse.csr_array(mixes / row_unit)
 
     def pseudo_costs(self) -> Floats:
         """The record of splits, down and up, by the original's variables: shape (3, 2, n)."""
-        known = np.reshape(self._first_lane().record, (3, 2, -1))[..., : len(self.model.kept)]
+        learnt = [_of_first_lane(part) for part in self.lanes.record]
+        known = np.reshape(learnt, (3, 2, -1))[..., : len(self.model.kept)]
         record = self._record.copy()
         record[..., self.model.kept] = known
         record[0][..., self.model.kept] *= self._packed.energy_unit
         return record
 
-    def _first_lane(self) -> program.Lanes:
-        return jax.tree.map(lambda part: np.asarray(part.addressable_data(0))[0], self.lanes)
+    def _fit_lanes(self, parents: int) -> None:
+        """Have the lanes for that many parents. Each copies one that was near it in the tree."""
+        wanted = -(-parents // (self._parents_per_lane * self._num_devices))
+        elements = self.shape.rows * self.shape.variables
+        count = self._num_devices * self._policy.slots_for(wanted, elements, self._lanes_per_device)
+        if count != self._num_lanes:
+            self._copy_lanes(np.arange(count) * self._busy_lanes // count)
+
+    def _copy_lanes(self, sources: Indices) -> None:
+        self.lanes, self._pooled = program.copied_lanes(
+            self.lanes, self._pooled, sources, self._mesh
+        )
+
+
+def _of_first_lane(part: jax.Array) -> np.ndarray:
+    """The other lanes stay on the device. A lone one is read as it is, which compiles nothing."""
+    own = part.addressable_data(0)
+    return np.asarray(own if len(own) == 1 else own[:1])[0]

@@ -1,7 +1,8 @@
 """The compiled program that searches a chunk of a batch.
 
 A chunk gives each device a fixed number of slots, in blocks, and a block is one `vmap`. Only the
-blocks that hold items run, so the program does not depend on the size of the batch.
+blocks that hold items run, so on a CPU the program does not depend on the size of the batch. An
+accelerator has one block, in the least of a few sizes that holds the items.
 """
 
 from collections.abc import Callable, Mapping

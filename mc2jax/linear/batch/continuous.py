@@ -18,6 +18,7 @@ from mc2jax.linear.batch.chunks import Fields, Shared, chunk_search
 from mc2jax.model.problem import Indices
 from mc2jax.results.batch import Batch
 from mc2jax.runtime.context import RunContext
+from mc2jax.runtime.policy import BatchLayout
 from mc2jax.simplex.search import Answer, SearchLimits, Start
 
 MaxSweeps: TypeAlias = int | Literal["auto"] | None
@@ -69,36 +70,47 @@ class _Searcher:
     def __init__(self, batch: Batch, run: RunContext, *, has_chain: bool) -> None:
         self._run, self._varying, self._has_chain = run, batch.varying, has_chain
         self._shared = Program.from_problem(batch.base)
-        rows, size = batch.base.matrix.shape
+        size = batch.base.num_variables
         if "hessian" in batch.varying and self._shared.hessian is None:
             self._shared = self._shared._replace(hessian=np.zeros((size, size)))
-        self._layout = run.policy.batch_layout(rows, size, self._shared.hessian is not None)
         self._mesh = Mesh(np.array(run.devices), ("items",)) if len(run.devices) > 1 else None
 
     def base_start(self, cold: Start, limits: SearchLimits) -> Start:
         """The basis at which the search of the base model ends."""
         fields = {name: np.asarray(getattr(self._shared, name))[None] for name in self._varying}
-        start = self._launch(fields, np.zeros(1, np.intp), self._run.key(), cold, limits)[0].start
-        return Start(*(np.asarray(part)[0, 0] for part in start))
+        only, key = np.zeros(1, np.intp), self._run.key()
+        found, _ = self._launch(self._layout_for(1), fields, only, key, cold, limits)
+        return Start(*(np.asarray(part)[0, 0] for part in found.start))
 
     def answers(
         self, items: Indices, key: Array, start: Start, limits: SearchLimits
     ) -> Iterator[tuple[Indices, Answer]]:
         """Each chunk's items and answers. The devices work on the next one meanwhile."""
-        room = len(self._run.devices) * self._layout.slots
+        layout = self._layout_for(len(items))
+        room = len(self._run.devices) * layout.slots
         running: list[tuple[Indices, Answer, tuple[Indices, Indices]]] = []
         for first in range(0, len(items), room):
             chunk = items[first : first + room]
-            running.append((chunk, *self._launch(self._varying, chunk, key, start, limits)))
+            running.append((chunk, *self._launch(layout, self._varying, chunk, key, start, limits)))
             if len(running) > 1:
                 yield _collect(*running.pop(0))
         yield from (_collect(*last) for last in running)
 
+    def _layout_for(self, count: int) -> BatchLayout:
+        (rows, size), each = np.shape(self._shared.matrix), -(-count // len(self._run.devices))
+        return self._run.policy.batch_layout(rows, size, self._shared.hessian is not None, each)
+
     def _launch(
-        self, fields: Fields, items: Indices, key: Array, start: Start, limits: SearchLimits
+        self,
+        layout: BatchLayout,
+        fields: Fields,
+        items: Indices,
+        key: Array,
+        start: Start,
+        limits: SearchLimits,
     ) -> tuple[Answer, tuple[Indices, Indices]]:
         """Start a chunk. Returns its answers to come, and each item's device and slot."""
-        devices, room = len(self._run.devices), self._layout.slots
+        devices, room = len(self._run.devices), layout.slots
         slot, device = np.divmod(np.arange(len(items)), devices)
         dealt = np.full((devices, room), items[-1])
         dealt[device, slot] = items
@@ -111,7 +123,7 @@ class _Searcher:
             shared, dtype = shared._replace(key=None, limits=only_pivots), np.dtype(float)
         # NaN marks what an item does not have.
         with jax.debug_nans(False):
-            found = chunk_search(self._layout, self._mesh, dtype)(shared, chunk, counts)
+            found = chunk_search(layout, self._mesh, dtype)(shared, chunk, counts)
         return found, (device, slot)
 
 
