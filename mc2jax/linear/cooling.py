@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.typing import ArrayLike
 
 from mc2jax.drivers.annealing import AnnealingState, anneal
 from mc2jax.drivers.schedules import Gated
@@ -91,14 +92,26 @@ class BaseCooling(abc.ABC):
         return tableau
 
 
+def _round(
+    key: Array,
+    state: AnnealingState,
+    schedule: Gated,
+    stages: ArrayLike,
+    sweeps: ArrayLike,
+    mesh: Mesh | None,
+) -> AnnealingState:
+    """Some stages, after which the kernel is refreshed."""
+    cool = partial(anneal, num_stages=stages, num_sweeps=sweeps, num_records=1, mesh=mesh)
+    return cool(key, state.kernel, state, schedule)[0]
+
+
 @partial(jax.jit, static_argnames="mesh")
-def _chunk(
+def _rounds(
     key: Array, state: AnnealingState, schedule: Gated, lengths: Array, mesh: Mesh | None
 ) -> tuple[AnnealingState, Array]:
-    """Rounds of stages, until κ is at its stop. Also returns the chains' mean position.
+    """Rounds until κ is at its stop. Also returns the chains' mean position.
 
-    `lengths` holds the most rounds, the stages of a round, and the sweeps of a stage. The kernel
-    is refreshed after each round.
+    `lengths` holds the most rounds, the stages of a round, and the sweeps of a stage.
     """
     most_rounds, stages, sweeps = lengths
 
@@ -106,21 +119,10 @@ def _chunk(
         rounds, state = carry
         return (rounds == 0) | ((rounds < most_rounds) & (state.kappa < 0.999 * schedule.stop))
 
-    def one_round(carry: tuple[Array, AnnealingState]) -> tuple[Array, AnnealingState]:
-        rounds, state = carry
-        state, _ = anneal(
-            key,
-            state.kernel,
-            state,
-            schedule,
-            num_stages=stages,
-            num_sweeps=sweeps,
-            num_records=1,
-            mesh=mesh,
-        )
-        return rounds + 1, state
+    def one_more(carry: tuple[Array, AnnealingState]) -> tuple[Array, AnnealingState]:
+        return carry[0] + 1, _round(key, carry[1], schedule, stages, sweeps, mesh)
 
-    _, state = lax.while_loop(goes_on, one_round, (jnp.zeros_like(most_rounds), state))
+    _, state = lax.while_loop(goes_on, one_more, (jnp.zeros_like(most_rounds), state))
     return state, state.chains.position.mean(axis=0, dtype=float)
 
 
@@ -144,11 +146,6 @@ class Cooling(BaseCooling):
         )
         affordable = sizes.chunk / (work * chains)
         stages = int(np.clip(affordable, 4, 8))
-        # Where there are many modes, the host drops the poor ones after every round.
-        most_rounds = sizes.most_rounds if self.reduction.squares.is_convex else 1
-        lengths = np.array(
-            [np.clip(affordable // stages, 1, most_rounds), stages, self.sweeps], int
-        )
         # The kernel's energy is `energy_factor` times the model's, to keep float32 in range.
         start, stop, lag, max_growth = map(float, np.asarray(self.schedule))
         # Past this growth the slacks could sink into the rounding before the host recentres them.
@@ -159,10 +156,15 @@ class Cooling(BaseCooling):
         mesh = self.run.mesh_for(chains, work)
         kernel = jax.device_put(self._state.kernel, mesh and NamedSharding(mesh, PartitionSpec()))
         state = self._state._replace(kernel=kernel)
-        state, self._mean = _chunk(self.key, state, schedule, lengths, mesh)
         if policy.is_host:
-            # As NumPy's arrays they are like the first chunk's, so its program serves the rest.
+            state = _round(self.key, state, schedule, stages, self.sweeps, mesh)
+            # As NumPy's arrays the chains are like the first chunk's, whose program so serves all.
             state = AnnealingState(state.kernel, *jax.device_get(state[1:]))
+        else:
+            # Where there are many modes, the host drops the poor ones after every round.
+            most = sizes.most_rounds if self.reduction.squares.is_convex else 1
+            lengths = np.array([np.clip(affordable // stages, 1, most), stages, self.sweeps], int)
+            state, self._mean = _rounds(self.key, state, schedule, lengths, mesh)
         self._state = state
         self.kappa = float(state.kappa) * self.energy_factor
         self.lag, self.stage = float(state.lag) / self._dilution, int(state.stage)

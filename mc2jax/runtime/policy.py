@@ -109,7 +109,7 @@ class AnnealingPolicy:
 
     chains: int = 16
     chunk: float = 7.5e7
-    # A dense chunk has up to this many rounds of stages, and ends once κ has grown this much.
+    # An accelerator's dense chunk has up to this many rounds, and lets κ grow at most this much.
     most_rounds: int = 1
     most_growth: float = math.inf
     integer_chunk: float = 7.5e7
