@@ -39,7 +39,7 @@ def solve(
     copies: int | None = None,
     device: str | None = None,
     precision: str = "float64",
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Result:
     """Find a model's optimum, and check it.
 
@@ -78,7 +78,7 @@ def solve(
             1,000 scenarios, and otherwise draws 256.
         device: "cpu", "gpu" or "tpu". By default JAX's own choice.
         precision: "float32" runs the chains in single precision. Checks stay in float64.
-        progress: Show a bar on standard error.
+        progress: Whether to show a bar. By default long calls do, in a terminal or a notebook.
 
     Returns:
         A `Result`. Its status is `optimal`, `infeasible` or `unbounded` only with a checked proof,

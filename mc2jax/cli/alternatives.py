@@ -27,6 +27,7 @@ def alternatives(
 
     with plots.saving(plot if session.is_first else None, (9, 9)) as figure:
         problem, find = session.read(file), mc2jax.alternatives
+        options["start"] = session.read_start(options["start"], problem)
         found = find(problem, over=over or None, **options, **session.settings())
         if figure is not None:
             plots.trade_offs(found, figure=figure)

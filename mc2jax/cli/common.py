@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import json
-import sys
 import threading
 import time
 import warnings
@@ -19,6 +18,7 @@ from mc2jax.errors import InputError, MixingWarning, ModelWarning, NoDrawsError,
 FILE = click.Path(path_type=Path, readable=False)
 MARGIN = click.option("--margin", type=float, help="The same, in the objective's units.")
 LEVEL = click.option("--level", type=float, metavar="V", help="Or allow no objective worse than V.")
+START = click.option("--start", type=FILE, help="A known solution, from any solver or a spreadsheet.")
 CAP = click.option("--cap", type=float, metavar="M", help="Hold the unbounded variables to ±M.")
 
 
@@ -42,7 +42,7 @@ class Session:
     def settings(self) -> dict[str, Any]:
         """Keywords for a one-call function, with what is left of the time limit."""
         left = self._time_limit and max(self._time_limit - self.elapsed, 1e-3)
-        return self._settings | {"time_limit": left, "progress": sys.stderr.isatty()}
+        return self._settings | {"time_limit": left}
 
     def settings_in_float64(self, work: str) -> dict[str, Any]:
         """The same for a function with no `precision`. `work` names it in the warning."""
@@ -68,6 +68,12 @@ class Session:
             return model.result(self.settings()["time_limit"])
         except TimeoutError:
             raise NoDrawsError(f"Stopped at the time limit while reading {path}.") from None
+
+    def read_start(self, path: Path | None, problem: Any) -> Any:
+        """The solution in a file, if one was named."""
+        import mc2jax
+
+        return path and mc2jax.read_solution(path, problem.names, encoding=self.encoding)
 
     @property
     def elapsed(self) -> float:

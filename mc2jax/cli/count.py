@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 import mc2jax
-from mc2jax.cli.common import FILE, MARGIN, Session, with_session
+from mc2jax.cli.common import FILE, MARGIN, START, Session, with_session
 from mc2jax.results.tables import as_text
 
 
@@ -16,6 +16,7 @@ from mc2jax.results.tables import as_text
 @click.option("--optimal", is_flag=True, help="Count the optimal solutions only.")
 @click.option("--within", type=float, metavar="FRACTION", help="Count those this near the optimum.")
 @MARGIN
+@START
 @click.option("--particles", default=2048, show_default=True, help="More give less error, or none.")
 @with_session
 def count(session: Session, file: Path, **options: Any) -> int:
@@ -23,6 +24,7 @@ def count(session: Session, file: Path, **options: Any) -> int:
     from mc2jax.io.solutions import finite_or_none
 
     problem, counter = session.read(file), mc2jax.count
+    options["start"] = session.read_start(options["start"], problem)
     found = counter(problem, **options, **session.settings_in_float64("a count"))
     is_trusted = mc2jax.MixingWarning not in session.warnings.values()
     is_exact, (low, high) = found.standard_error == 0, found.interval()
@@ -38,5 +40,8 @@ def count(session: Session, file: Path, **options: Any) -> int:
         rows = [("solutions", f"about {size}" + ", not to be trusted" * (not is_trusted))]
         rows += [("relative error", f"{found.standard_error:.1%}")] * (found.standard_error < 10)
         rows += [("within 3 errors", f"{low:.4g} to {high:.4g}")] * (high < math.inf)
-    session.show(record | {"exact": is_exact, "trusted": is_trusted}, as_text([rows]))
+    source = getattr(found, "level_source", "")
+    rows += [("optimum", source)] * bool(source)
+    claims = {"exact": is_exact, "trusted": is_trusted, "level_source": source}
+    session.show(record | claims, as_text([rows]))
     return 0 if found.value else 1

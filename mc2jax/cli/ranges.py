@@ -2,16 +2,18 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import click
 
 import mc2jax
-from mc2jax.cli.common import FILE, LEVEL, MARGIN, Session, with_session
+from mc2jax.cli.common import FILE, LEVEL, MARGIN, START, Session, with_session
 
 _OPTIONS = (
     click.option("--within", type=float, metavar="FRACTION", help="Stay this near the optimum."),
     MARGIN,
     LEVEL,
+    START,
     click.option(
         "--over",
         multiple=True,
@@ -38,25 +40,19 @@ def ranges_record(found: "mc2jax.Ranges") -> dict[str, object]:
         sides = {"low": found.lower_proved[i], "high": found.upper_proved[i]}
         if not all(sides.values()):
             unproved[name] = [side for side, is_proved in sides.items() if not is_proved]
-    return {"ranges": ends, "proved": found.proved, "unproved": unproved, "level": found.level}
+    level = {"level": found.level, "level_source": found.level_source}
+    return {"ranges": ends, "proved": found.proved, "unproved": unproved, **level}
 
 
 @click.command()
 @click.argument("file", type=FILE)
 @near_optimal_quantities
 @with_session
-def ranges(
-    session: Session,
-    file: Path,
-    within: float | None,
-    margin: float | None,
-    level: float | None,
-    over: tuple[str, ...],
-) -> int:
+def ranges(session: Session, file: Path, over: tuple[str, ...], **options: Any) -> int:
     """Find the least and the greatest value of each variable of the model in FILE."""
     problem, find = session.read(file), mc2jax.ranges
-    settings = session.settings()
-    found = find(problem, within, margin=margin, level=level, over=over or None, **settings)
+    options["start"] = session.read_start(options["start"], problem)
+    found = find(problem, over=over or None, **options, **session.settings())
     record = {
         **ranges_record(found),
         "message": found.message,

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import mc2jax
-from mc2jax.cli.common import CAP, FILE, LEVEL, MARGIN, Session, with_session
+from mc2jax.cli.common import CAP, FILE, LEVEL, MARGIN, START, Session, with_session
 
 
 def _ladder(_context: Any, _option: Any, text: str) -> Any:
@@ -30,6 +30,7 @@ def _ladder(_context: Any, _option: Any, text: str) -> Any:
 @click.option("--within", type=float, metavar="FRACTION", help="Draw this near the optimum.")
 @MARGIN
 @LEVEL
+@START
 @CAP
 @click.option(
     "--over",
@@ -57,6 +58,7 @@ def sample(session: Session, file: Path, plot: Path | None, **options: Any) -> i
     size = (10, 12 if isinstance(options["kappa"], list) else 9)
     with plots.saving(plot if session.is_first else None, size) as figure:
         problem, sampler = session.read(file), mc2jax.sample
+        options["start"] = session.read_start(options["start"], problem)
         found = sampler(problem, **options, **session.settings())
         rungs = found if isinstance(found, mc2jax.Ladder) else [found]
         if figure is not None:

@@ -53,7 +53,7 @@ def minimize(
     sweeps: int = 1,
     optimizer: optax.GradientTransformation | None = None,
     device: str | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Result:
     """Minimise any JAX function with annealed particles. It needs no gradient and no start.
 
@@ -78,7 +78,7 @@ def minimize(
         sweeps: Slice sweeps of each new particle at each stage. More help in long curved valleys.
         optimizer: Updates log λ; `optax.sgd(0.3)` by default.
         device: "cpu", "gpu" or "tpu". By default JAX's own choice.
-        progress: Show a bar on standard error.
+        progress: Whether to show a bar. By default long calls do, in a terminal or a notebook.
 
     Returns:
         A result that is never `optimal`. Its `pool` holds the distinct modes found, best first.

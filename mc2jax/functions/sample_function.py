@@ -45,7 +45,7 @@ def sample_function(
     thinning: int | None = None,
     time_limit: float | None = None,
     device: str | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Samples:
     """Draw from exp(-κ fun(x)) by tempered slice sampling.
 
@@ -66,7 +66,7 @@ def sample_function(
         time_limit: Seconds, compilation included. At the limit, or on Ctrl-C, the draws so
             far are returned.
         device: "cpu", "gpu" or "tpu". By default JAX's own choice.
-        progress: Show a bar on standard error.
+        progress: Whether to show a bar. By default long calls do, in a terminal or a notebook.
 
     Returns:
         Draws of shape (chains, draws, n). A `MixingWarning` says if they should not be trusted.

@@ -29,9 +29,9 @@ from mc2jax.presolve.patterns import relaxation
 from mc2jax.presolve.squares import as_squares
 from mc2jax.presolve.units import in_ordinary_units
 from mc2jax.results.incumbent import Infeasible
-from mc2jax.results.log_estimate import LogEstimate
+from mc2jax.results.log_estimate import LogEstimate, NearOptimalCount
 from mc2jax.results.result import Status
-from mc2jax.runtime.arguments import one_call, require_problem, warn_unused
+from mc2jax.runtime.arguments import Start, one_call, require_problem, warn_unused
 from mc2jax.runtime.context import RunContext, start_run
 from mc2jax.runtime.policy import SECOND
 from mc2jax.runtime.supervisor import last_of
@@ -50,11 +50,12 @@ def count(
     optimal: bool = False,
     within: float | None = None,
     margin: float | None = None,
+    start: Start | None = None,
     particles: int = 2048,
     seed: int = 0,
     time_limit: float | None = None,
     device: str | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> LogEstimate:
     """Count the integer solutions of a model: exactly if they can be listed, or else by estimate.
 
@@ -71,22 +72,24 @@ def count(
         optimal: Count only the optimal solutions. It is `margin=0`, so a wider margin overrules it.
         within: Count only those within this fraction of the optimum.
         margin: The same with an absolute margin. Given both, the wider one counts.
+        start: A known solution, as `solve` takes it. Any search for the optimum begins there.
         particles: The most nodes that a pass keeps of each generation, and at least 64. Four times
             as many give about half the error, and take four times as long. An exact count needs a
             tree that is at most 64 times this wide.
         seed: Without a time limit, the same seed gives the same count.
         time_limit: Seconds for the whole call. At the limit, or on Ctrl-C, the estimate so far is
-            returned. With a limit or a margin, `solve` runs first, for up to half of the time or
-            until it has a solution. If no pass ends in time, the count is the number of solutions
-            that it met, with an infinite error.
+            returned. With a limit or a margin, HiGHS and our searches first look for the optimum,
+            for up to half of the time or until they have a solution. If no pass ends in time, the
+            count is the number of solutions that they met, with an infinite error.
         device: "cpu", "gpu" or "tpu". By default JAX's own choice.
-        progress: Show a bar on standard error.
+        progress: Whether to show a bar. By default long calls do, in a terminal or a notebook.
 
     Returns:
         A `LogEstimate`. If its `standard_error` is 0, its `value` is the exact count, and 0 means
         that the model is infeasible. Otherwise its `interval` holds the count, unless a
         `MixingWarning` says that it cannot be trusted: its error is over 12%, it rests on under 50
-        effective leaves, or under five passes finished. Such estimates are mostly too low.
+        effective leaves, or under five passes finished. Such estimates are mostly too low. With
+        a margin it also has a `level_source`, which says who found and who proved the optimum.
 
     Raises:
         InputError: An argument is wrong, the count is infinite, or the model is continuous, or
@@ -102,7 +105,7 @@ def count(
     run = start_run(seed, time_limit, device=device, progress=progress)
     require_problem(problem)
     target = Target(0.0, within, 0.0 if optimal and margin is None else margin)
-    target.check()
+    target = target.starting_at(problem, start)
     require_count("particles", particles, minimum=64)
     warn_unused("a count with a margin", optimal=optimal and bool(within or margin))
     if not problem.integrality.any() and (problem.lower < problem.upper).any():
@@ -116,7 +119,11 @@ def count(
             "mostly too low. Try more particles or more time."
         )
         warn_caller(message, MixingWarning)
-    return found.estimate
+    if not target.needs_optimum:
+        return found.estimate
+    estimate = NearOptimalCount(*found.estimate)
+    estimate.level_source = found.level_source
+    return estimate
 
 
 class _Count(NamedTuple):
@@ -125,6 +132,11 @@ class _Count(NamedTuple):
     estimate: LogEstimate
     doubt: str = ""
     level_doubts: tuple[str, ...] = ()
+    level_source: str = ""
+
+    @classmethod
+    def by(cls, enumerator: Enumerator, estimate: LogEstimate, doubt: str) -> "_Count":
+        return cls(estimate, doubt, enumerator.doubts, enumerator.level_source)
 
 
 def _counts(problem: Problem, target: Target, run: RunContext, particles: int) -> Iterator[_Count]:
@@ -156,7 +168,7 @@ def _counts(problem: Problem, target: Target, run: RunContext, particles: int) -
         budget = run.budget.part(0.7 if may_split else 1)
         for weighted in weigh_leaves(enumerator, 0.0, limits, budget, keeps_points=False):
             if weighted.is_complete or not weighted.is_empty:
-                yield (latest := _Count(weighted.total(), weighted.doubt(), enumerator.doubts))
+                yield (latest := _Count.by(enumerator, weighted.total(), weighted.doubt()))
     if latest is not None and not latest.doubt:
         return
     if may_split and (enumerator.best is not None or not target.is_near_optimal):
@@ -170,7 +182,7 @@ def _at_least(enumerator: Enumerator) -> _Count:
     """The number of solutions that the solver met, with no claim about the rest."""
     number = max(len(enumerator.searched.x), 1)
     doubt = f"no pass of the tree gave an estimate, so it is only the {number} that the solver met"
-    return _Count(LogEstimate(math.log(number), math.inf), doubt, enumerator.doubts)
+    return _Count.by(enumerator, LogEstimate(math.log(number), math.inf), doubt)
 
 
 def _is_plainly_infeasible(problem: Problem) -> bool:
@@ -225,4 +237,4 @@ def _by_splitting(enumerator: Enumerator, particles: int, by_tree: _Count | None
         allowed = 3 * (estimate.standard_error + by_tree.estimate.standard_error)
         if excess > (0 if doubt else min(allowed, math.log(_IMPLAUSIBLE))):
             return by_tree
-    return _Count(estimate, doubt, enumerator.doubts)
+    return _Count.by(enumerator, estimate, doubt)

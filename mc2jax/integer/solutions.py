@@ -11,7 +11,7 @@ from mc2jax.io.files import PathLike, require_writable
 from mc2jax.io.listings import LISTING_SUFFIXES, write_listing
 from mc2jax.model.problem import Problem
 from mc2jax.results.solutions import Solutions
-from mc2jax.runtime.arguments import one_call, require_problem
+from mc2jax.runtime.arguments import Start, one_call, require_problem
 from mc2jax.runtime.context import start_run
 from mc2jax.runtime.supervisor import despite_ctrl_c, supervise
 from mc2jax.sampling.targets import Target
@@ -23,12 +23,13 @@ def solutions(
     *,
     within: float | None = None,
     margin: float | None = None,
+    start: Start | None = None,
     limit: int = 100_000,
     output: PathLike | None = None,
     seed: int = 0,
     time_limit: float | None = None,
     device: str | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Solutions:
     """List the distinct integer solutions of a model, best first: all, or those near the optimum.
 
@@ -39,6 +40,7 @@ def solutions(
         problem: From `read` or `Problem`, with at least one integer or semi-continuous variable.
         within: List only the solutions within this fraction of the optimum. 0 lists the optima.
         margin: The same with an absolute margin. Given both, the wider one counts.
+        start: A known solution, as `solve` takes it. Any search for the optimum begins there.
         limit: The most to return. If there are more, the best are kept, so `limit=10` looks for
             the ten best. The result's `message` says whether it is proved that none left out is
             better. The list never holds more than 2²⁶ values.
@@ -48,10 +50,11 @@ def solutions(
         seed: Decides which solutions are found when the list is not complete.
         time_limit: Seconds for the whole call. At the limit, or on Ctrl-C, the solutions so far
             are returned. With none, the work stops after a fixed amount, which takes a minute or
-            two. With a limit or a margin, `solve` runs first, for up to half of the time or until
-            it has a solution. If the tree reaches no leaf, the list holds what `solve` found.
+            two. With a limit or a margin, HiGHS and our searches first look for the optimum, for up
+            to half of the time or until they have a solution. If the tree reaches no leaf, the list
+            holds what they found.
         device: "cpu", "gpu" or "tpu". By default JAX's own choice.
-        progress: Show a bar on standard error.
+        progress: Whether to show a bar. By default long calls do, in a terminal or a notebook.
 
     Returns:
         `Solutions`. Its `complete` is true only with a proof that none is missing, which for a
@@ -71,8 +74,7 @@ def solutions(
     run = start_run(seed, time_limit, device=device, progress=progress)
     require_problem(problem)
     require_count("limit", limit)
-    target = Target(0.0, within, margin)
-    target.check()
+    target = Target(0.0, within, margin).starting_at(problem, start)
     if not problem.integrality.any():
         raise InputError("the model has no integers to list; `sample` draws from a continuous one")
     if not fits(problem):

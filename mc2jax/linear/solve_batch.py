@@ -41,7 +41,7 @@ def solve_batch(
     time_limit: float | None = None,
     device: str | None = None,
     precision: str = "float64",
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> BatchResult:
     """Solve k variants of a small model side by side, and check each answer.
 
@@ -80,7 +80,7 @@ def solve_batch(
         device: "cpu", "gpu" or "tpu". By default JAX's own choice. All of its kind are used.
         precision: "float32" runs the chain, if there is one, in single precision. Pivots and checks
             stay in float64.
-        progress: Show a bar on standard error.
+        progress: Whether to show a bar. By default long calls do, in a terminal or a notebook.
 
     Returns:
         A `BatchResult`, with `status[i]`, `objective[i]`, `x[i]` and `duals[i]` for item i.

@@ -24,7 +24,7 @@ from mc2jax.presolve.highs import GeometryError
 from mc2jax.results.alternatives import Alternatives
 from mc2jax.results.ranges import Ranges, is_wide, shares_of
 from mc2jax.results.tables import some_names
-from mc2jax.runtime.arguments import one_call, require_problem
+from mc2jax.runtime.arguments import Start, one_call, require_problem
 from mc2jax.runtime.budget import Budget
 from mc2jax.runtime.context import RunContext, start_run
 from mc2jax.runtime.supervisor import despite_ctrl_c, last_of, supervise
@@ -51,12 +51,13 @@ def alternatives(
     over: Over | None = None,
     count: int = 200,
     cap: float | None = None,
+    start: Start | None = None,
     output: PathLike | None = None,
     seed: int = 0,
     time_limit: float | None = None,
     device: str | None = None,
     precision: str = "float64",
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Alternatives:
     """Find whole feasible plans that span some quantities, on the feasible set or near the optimum.
 
@@ -82,6 +83,7 @@ def alternatives(
         cap: Hold the variables that are unbounded on the set to ±cap. Those that the rows or the
             objective hold in are left alone, however large. The optimum is that of the model as
             given, or with integers the best within the cap.
+        start: A known solution, as `solve` takes it. Any search for the optimum begins there.
         output: A `.csv` for each plan's objective and variables, or an `.npz`, which also gets the
             quantities and their ranges.
         seed: Without a time limit, the same seed gives the same plans.
@@ -92,7 +94,7 @@ def alternatives(
             By default JAX's own choice. It has no other effect, as HiGHS runs on the CPU.
         precision: "float32" looks for a continuous model's optimum in single precision. It has no
             other effect: HiGHS and the checks work in float64.
-        progress: Show a bar on standard error.
+        progress: Whether to show a bar. By default long calls do, in a terminal or a notebook.
 
     Returns:
         `Alternatives`. A `ModelWarning` says if they are fewer or less spread out than asked for.
@@ -110,8 +112,7 @@ def alternatives(
     """
     run = start_run(seed, time_limit, device=device, precision=precision, progress=progress)
     require_problem(problem)
-    target = Target(0.0, within, margin, level, cap=cap)
-    target.check()
+    target = Target(0.0, within, margin, level, cap=cap).starting_at(problem, start)
     quantities = quantities_of(problem, over)
     _require_sizes(problem, quantities, count)
     if output is not None:

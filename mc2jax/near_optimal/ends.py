@@ -1,24 +1,33 @@
 """Finds the least and the greatest value of named quantities on a model's good solutions."""
 
+import contextvars
+import threading
 from collections.abc import Iterator
+from concurrent import futures
 
 import numpy as np
 from scipy import sparse
 
-from mc2jax.errors import InputError, NoDrawsError
-from mc2jax.linear.annealer import solve_continuous
-from mc2jax.model.problem import Floats, Problem
+from mc2jax.caching import usable_cores
+from mc2jax.errors import NoDrawsError
+from mc2jax.model.problem import Floats, Indices, Mask, Problem
 from mc2jax.near_optimal.extremes import Extreme, Extremes, least_on_box
+from mc2jax.near_optimal.optimum import measured_target
 from mc2jax.presolve.feasibility import at_least_as_good
-from mc2jax.presolve.reduction import require_size
 from mc2jax.results.incumbent import Infeasible
 from mc2jax.runtime.context import RunContext
+from mc2jax.runtime.policy import SECOND
 from mc2jax.sampling.targets import Target
+from mc2jax.stopping import stop_if_asked
 
 # A value this near a bound, for the bound's size, may be at it. A check decides.
 _NEAR = 1e-9
 # A ray that moves a form this little, beside the form's own terms, may do so only by rounding.
 _LEAST_SLOPE = 1e-6
+# A core is worth a copy of the solver if it gets this much work, at the usual pivots for an end.
+_LEAST_WORK, _USUAL_PIVOTS = SECOND / 5, 200
+# Ends are dealt to each core in so many runs. Neighbours share solves, and are alike in cost.
+_RUNS_PER_CORE = 16
 
 
 class Ends:
@@ -36,6 +45,7 @@ class Ends:
             the best finite one. Ends share their points.
         level: The objective value that no solution is worse than, if there is one.
         optimum: The best solution, if the level was measured from it.
+        level_source: What the level then rests on.
         why_unproved: Why an end may lack its proof when the work is done.
     """
 
@@ -47,6 +57,7 @@ class Ends:
         self.plans: dict[int, Floats] | None = {} if keep_plans else None
         self.level: float | None = None
         self.optimum: Floats | None = None
+        self.level_source = ""
         self.why_unproved = "Some of HiGHS's answers failed their checks; try rescaling the model."
 
     def form(self, end: int) -> Floats:
@@ -56,22 +67,22 @@ class Ends:
         form[self.forms.indices[span]] = self.forms.data[span]
         return form
 
-    def offer(self, x: Floats) -> None:
-        """Widen the open ends to take in a checked point."""
+    def offer(self, x: Floats, among: Mask | bool = True) -> None:
+        """Widen the open ends, or those `among` them, to take in a checked point."""
         values = self.forms @ x
-        wider = np.flatnonzero((values < self.least) & ~self.is_proved)
+        wider = np.flatnonzero((values < self.least) & ~self.is_proved & among)
         self.least[wider] = values[wider]
         if self.plans is not None:
             self.plans.update(dict.fromkeys(wider.tolist(), x))
 
-    def record(self, end: int, found: Extreme) -> None:
+    def record(self, end: int, found: Extreme, among: Mask | bool = True) -> None:
         """Take in the answer for one end. Its point or ray may serve others too."""
         if found.x is not None:
-            self.offer(found.x)
+            self.offer(found.x, among)
             self.is_proved[end] = found.is_least
         if found.ray is not None:
             slopes, terms = self.forms @ found.ray, abs(self.forms) @ np.abs(found.ray)
-            is_infinite = (slopes < -_LEAST_SLOPE * terms) & ~self.is_proved
+            is_infinite = (slopes < -_LEAST_SLOPE * terms) & ~self.is_proved & among
             is_infinite[end] = True
             self.least[is_infinite] = -np.inf
             self.is_proved[is_infinite] = True
@@ -81,13 +92,16 @@ def find_ends(problem: Problem, target: Target, ends: Ends, run: RunContext) -> 
     """Fill in `ends` for a continuous model, and yield it whenever it has changed.
 
     Raises:
-        InputError: The model is unbounded, or too large for our solver.
+        InputError: The model is unbounded.
         NoDrawsError: The set is empty.
     """
-    ends.level, ends.optimum = _level_and_optimum(problem, target, run)
-    good = at_least_as_good(problem, ends.level)
+    target = measured_target(problem, target, run)
+    good, ends.level = at_least_as_good(problem, target.limit), target.limit
+    start, ends.level_source = target.start_in(good), target.level_source
+    ends.optimum = start if target.level_source else None
+    run.report("ranges", 0)
     try:
-        extremes = Extremes(good)
+        extremes = Extremes(good, start)
     except Infeasible as proof:
         if ends.level is None:
             raise NoDrawsError(f"The model is infeasible. {proof}") from None
@@ -97,17 +111,22 @@ def find_ends(problem: Problem, target: Target, ends: Ends, run: RunContext) -> 
         ) from None
     ends.offer(extremes.start)
     yield ends
-    for _ in prove_ends(ends, extremes):
+    for _ in _prove_on_all_cores(ends, extremes):
         run.report("ranges", ends.is_proved.mean())
         yield ends
 
 
-def prove_ends(ends: Ends, extremes: Extremes) -> Iterator[None]:
-    """Prove the open ends, and yield after each. One that is at a bound needs no solve."""
+def prove_ends(ends: Ends, extremes: Extremes, chosen: Indices | None = None) -> Iterator[None]:
+    """Prove the open ends, and yield after each. One that is at a bound needs no solve.
+
+    With `chosen`, only those are touched, in that order.
+    """
     problem = extremes.problem
+    chosen = extremes.order(ends.forms) if chosen is None else chosen
+    among = np.isin(np.arange(len(ends.least)), chosen)
     stated = least_on_box(ends.forms, problem.lower, problem.upper)
     implied = extremes.lower_bounds(ends.forms)
-    for end in extremes.order(ends.forms):
+    for end in chosen.tolist():
         if ends.is_proved[end]:
             continue
         form, least = ends.form(end), ends.least[end]
@@ -115,24 +134,35 @@ def prove_ends(ends: Ends, extremes: Extremes) -> Iterator[None]:
         if least <= stated[end] or (is_near and extremes.bounds_prove(form, least)):
             ends.is_proved[end] = True
         else:
-            ends.record(end, extremes.minimise(form))
+            ends.record(end, extremes.minimise(form), among)
         yield
 
 
-def _level_and_optimum(
-    problem: Problem, target: Target, run: RunContext
-) -> tuple[float | None, Floats | None]:
-    if not target.is_near_optimal:
-        return None, None
-    if target.limit is not None:
-        return target.limit, None
-    try:
-        require_size(problem)
-    except InputError as error:
-        raise InputError(
-            f"cannot find the optimum, as {error}. Ranges have no such limit: take the optimum "
-            "from another solver, and give the worst objective value to allow as level (--level)"
-        ) from None
-    run.report("finding the optimum", 0)
-    *_, best = solve_continuous(problem, run)
-    return target.level(problem, best), best.x
+def _prove_on_all_cores(ends: Ends, extremes: Extremes) -> Iterator[None]:
+    """Each core has its own solver and its own ends, so timing does not change the answer."""
+    order = extremes.order(ends.forms)
+    work = len(order) * _USUAL_PIVOTS * extremes.pivot_work
+    cores = min(usable_cores(), len(order), int(work / _LEAST_WORK))
+    if cores < 2:
+        yield from prove_ends(ends, extremes, order)
+        return
+    runs = np.array_split(order, min(cores * _RUNS_PER_CORE, len(order)))
+    is_over = threading.Event()
+
+    def prove(core: int) -> None:
+        for _ in prove_ends(ends, solvers[core], np.concatenate(runs[core::cores])):
+            stop_if_asked()
+            if is_over.is_set():
+                return
+
+    solvers = [extremes, *(extremes.copy() for _ in range(1, cores))]
+    with futures.ThreadPoolExecutor(cores, "mc2jax") as pool:
+        pending = {pool.submit(contextvars.copy_context().run, prove, n) for n in range(cores)}
+        try:
+            while pending:
+                done, pending = futures.wait(pending, 0.1, futures.FIRST_EXCEPTION)
+                for future in done:
+                    future.result()
+                yield
+        finally:
+            is_over.set()

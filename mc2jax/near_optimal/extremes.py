@@ -5,6 +5,7 @@ last basis stays feasible and the primal simplex method goes on from it. Points,
 rays are checked against the model as given.
 """
 
+import copy
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -25,6 +26,13 @@ _DUAL_SIMPLEX, _PRIMAL_SIMPLEX = 1, 4
 _MAGNIFIED = 2.0**14
 # The nanoseconds of one of HiGHS's pivots, for each row and column of its model.
 _PIVOT_WORK = 20
+# With pivots of this much work a solve may be long, and has to be stopped from inside.
+_SLOW_PIVOT = 2e5
+# An entry this near a limit, for the size of its terms, is on it.
+_ON_LIMIT = 1e-11
+_STATUSES = np.array(
+    [getattr(highspy.HighsBasisStatus, name) for name in ("kLower", "kUpper", "kBasic")], object
+)
 
 
 class Extreme(NamedTuple):
@@ -34,11 +42,13 @@ class Extreme(NamedTuple):
         x: A feasible point, or None if HiGHS gave none.
         is_least: Whether a dual bound shows that no point is better than `x`.
         ray: A direction that stays feasible, if the form falls along it without end.
+        duals: The rows' multipliers at `x`, which give that bound if there is one.
     """
 
     x: Floats | None = None
     is_least: bool = False
     ray: Floats | None = None
+    duals: Floats | None = None
 
 
 class _Vertex(NamedTuple):
@@ -63,23 +73,35 @@ class Extremes:
         GeometryError: If neither a point nor such a proof passes its check.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(
+        self, problem: Problem, start: Floats | None = None, *, first_form: Floats | None = None
+    ) -> None:
+        """HiGHS begins at `start`, best a vertex, or else by a cold solve for `first_form`."""
         self.problem = problem.without_objective().replace(sense="min")
         self._scratch, self._system = self.problem.replace(), as_system(problem)
         # Looking these up reads the whole model, which would take as long as a check.
         self._constraints = constraints_of(self._scratch)
         self.work = 0.0
         self._load()
-        start = self._solve(np.zeros(problem.num_variables)).x
-        if start is None:
-            # The set is empty, or so thin that only our tolerance finds a point. Make room for it.
-            start = find_feasible(problem)
-            entries = self._system.entries(start)
-            lower, upper = self._system.lower, self._system.upper
-            widened = np.minimum(lower, entries), np.maximum(upper, entries)
-            self._system = System(self._system.matrix, *widened)
-            self._load()
+        if start is not None and feasibility.is_feasible(self._constraints, start):
+            if not self._move_to(start):
+                self._make_room_for(start)
+                self._move_to(start)
+        else:
+            start = self._cold_start(first_form)
         self.start = start
+
+    def copy(self) -> "Extremes":
+        """Another at the same basis, for use on another thread."""
+        other = copy.copy(self)
+        other._scratch, other._highs, other.work = self.problem.replace(), self._loaded(), 0.0
+        other._highs.setBasis(self._highs.getBasis())
+        return other
+
+    @property
+    def pivot_work(self) -> float:
+        """About how many nanoseconds one pivot takes."""
+        return _PIVOT_WORK * len(self._condensed.system.lower)
 
     def lower_bounds(self, forms: sparse.csr_array) -> Floats:
         """For each row of `forms`, the least value that the condensed bounds alone allow."""
@@ -121,8 +143,46 @@ class Extremes:
 
     def _load(self) -> None:
         self._condensed = Condensed(self._system)
-        self._highs = highs.load(self._condensed.system)
+        self._highs = self._loaded()
         self._last: _Vertex | None = None
+
+    def _loaded(self) -> highspy.Highs:
+        solver = highs.load(self._condensed.system)
+        if self.pivot_work < _SLOW_PIVOT:
+            # Asking Python at each pivot whether to stop would hold up the other threads.
+            solver.cbSimplexInterrupt.clear()
+        return solver
+
+    def _cold_start(self, form: Floats | None) -> Floats:
+        form = np.zeros(self.problem.num_variables) if form is None else form
+        self._last = self._vertex(self._highs, self._condensed, form)
+        if self._last is not None:
+            return self._last.x
+        if form.any():  # it may fall without end
+            self._load()
+            return self._cold_start(None)
+        # The set is empty, or so thin that only our tolerance finds a point.
+        start = find_feasible(self.problem)
+        self._make_room_for(start)
+        return start
+
+    def _make_room_for(self, x: Floats) -> None:
+        """Widen the limits that a checked point breaks."""
+        entries, (matrix, lower, upper) = self._system.entries(x), self._system
+        self._system = System(matrix, np.minimum(lower, entries), np.maximum(upper, entries))
+        self._load()
+
+    def _move_to(self, x: Floats) -> bool:
+        """Make a basis of the limits that x is on, and say whether HiGHS finds it feasible."""
+        system, z = self._condensed.system, self._condensed.condense(x)
+        entries, rounding = system.entries(z), _ON_LIMIT * (1 + abs(system.normals()) @ np.abs(z))
+        is_on = [entries <= system.lower + rounding, entries >= system.upper - rounding]
+        statuses = _STATUSES[np.select(is_on, [0, 1], 2)].tolist()
+        basis = highspy.HighsBasis()
+        basis.col_status, basis.row_status = statuses[: len(z)], statuses[len(z) :]
+        basis.alien = True  # HiGHS completes it, or cuts it down
+        self._highs.setBasis(basis)
+        return highs.answer_status(self._highs) != highspy.HighsModelStatus.kInfeasible
 
     def _attempts(self, form: Floats) -> Iterator[Extreme]:
         """Ever slower ways to an answer. The last vertex serves if its cost was the same."""
@@ -159,7 +219,7 @@ class Extremes:
         solver.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost_scale * cost)
         highs.answer_status(solver)
         pivots = max(solver.getInfoValue("simplex_iteration_count")[1], 1)
-        self.work += _PIVOT_WORK * pivots * len(condensed.system.lower)
+        self.work += pivots * self.pivot_work
         solution = solver.getSolution()
         if len(cost) and not (solution.value_valid and solution.dual_valid):
             return None
@@ -175,7 +235,7 @@ class Extremes:
             return Extreme()
         _, scale = _unit_cost(condensed, form)
         duals = condensed.restore_duals(form, scale * vertex.reduced_costs, scale * vertex.duals)
-        return Extreme(vertex.x, self._proves(form, float(form @ vertex.x), duals))
+        return Extreme(vertex.x, self._proves(form, float(form @ vertex.x), duals), duals=duals)
 
     def _proves(self, form: Floats, value: float, duals: Floats) -> bool:
         bound = certificates.dual_bound(self._with_objective(form), duals)

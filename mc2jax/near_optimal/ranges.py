@@ -16,7 +16,7 @@ from mc2jax.near_optimal.quantities import Over, Quantities, quantities_of
 from mc2jax.presolve.feasibility import at_least_as_good
 from mc2jax.results.ranges import Ranges
 from mc2jax.results.solutions import Solutions
-from mc2jax.runtime.arguments import one_call, require_problem
+from mc2jax.runtime.arguments import Start, one_call, require_problem
 from mc2jax.runtime.context import RunContext, start_run
 from mc2jax.runtime.supervisor import Outcome, despite_ctrl_c, supervise
 from mc2jax.sampling.targets import Target
@@ -35,11 +35,12 @@ def ranges(
     margin: float | None = None,
     level: float | None = None,
     over: Over | None = None,
+    start: Start | None = None,
     seed: int = 0,
     time_limit: float | None = None,
     device: str | None = None,
     precision: str = "float64",
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Ranges:
     """Find how far each variable can move, on the feasible set or near the optimum.
 
@@ -54,24 +55,24 @@ def ranges(
 
     Args:
         problem: From `read`, `from_cobra` or `Problem`.
-        within: Keep to the solutions within this fraction of the optimum; 0 gives the optima. The
-            optimum is found first, as by `solve`, which usually takes far longer than the ranges.
+        within: Keep to the solutions within this fraction of the optimum; 0 gives the optima. HiGHS
+            finds the optimum first, and `level_source` says who proved it.
             Without this, `margin` or `level`, the objective plays no part.
         margin: The same with a margin in the objective's units. Given both, the wider one counts.
-        level: In place of those, the worst objective value to allow. No optimum is looked for, so
-            the model may be of any size. A level past the optimum is refused, even by a little, so
-            round it towards the worse side.
+        level: In place of those, the worst objective value to allow. No optimum is looked for. A
+            level past the optimum is refused, even by a little, so round it towards the worse side.
         over: What to find the ranges of; by default every variable. A name, a pattern, a
             dictionary of named combinations, or a list of these. In a pattern `*` is any text and
             `?` any character; brackets are ordinary, and a variable's exact name wins. A
             combination is weights by name or pattern, names or patterns to add up, or weights of
             shape (n,).
+        start: A known solution, as `solve` takes it. Any search for the optimum begins there.
         seed: For the search for the optimum, or for integer solutions.
         time_limit: Seconds for the whole call. At the limit, or on Ctrl-C, the ends so far are
             returned, and the rest are marked as not proved.
         device: Where that search runs: "cpu", "gpu" or "tpu". By default JAX's own choice.
         precision: "float32" runs its chains in single precision. The ranges stay in float64.
-        progress: Show a bar on standard error.
+        progress: Whether to show a bar. By default long calls do, in a terminal or a notebook.
 
     Returns:
         `Ranges`. If an end is not proved, a `ModelWarning` says why: the time limit, Ctrl-C, an
@@ -79,8 +80,7 @@ def ranges(
 
     Raises:
         InputError: An argument is wrong or a name fits no variable. Or the set is to be near the
-            optimum, and the objective is quadratic or unbounded, or the model is too large to
-            solve without `level`.
+            optimum, and the objective is quadratic or unbounded.
         NoDrawsError: The set is empty, or the time limit came before its first point.
 
     Example:
@@ -91,8 +91,7 @@ def ranges(
     """
     run = start_run(seed, time_limit, device=device, precision=precision, progress=progress)
     require_problem(problem)
-    target = Target(0.0, within, margin, level)
-    target.check()
+    target = Target(0.0, within, margin, level).starting_at(problem, start)
     return find_ranges(problem, target, quantities_of(problem, over), run).ranges
 
 
@@ -164,9 +163,8 @@ def _as_ranges(
     at_optimum = None if ends.optimum is None else weights @ ends.optimum + 0.0
     lower_proved, upper_proved = np.split(is_proved, 2)
     seconds = run.budget.elapsed
-    return Ranges(
-        names, lower, upper, lower_proved, upper_proved, ends.level, at_optimum, message, seconds
-    )
+    found = names, lower, upper, lower_proved, upper_proved
+    return Ranges(*found, ends.level, at_optimum, message, seconds, ends.level_source)
 
 
 def _without_rounding(ends: Floats, floors: Floats) -> Floats:
@@ -185,6 +183,7 @@ def _over_solutions(
     """List the solutions in most of the time, and move their continuous variables in the rest."""
     lister = functools.partial(
         solutions,
+        start=target.start_in(problem if target.limit is None else at_least_as_good(problem, target.limit)),
         seed=run.seed,
         time_limit=run.budget.part(_LISTING_SHARE).limit,
         device=run.devices[0].platform,
@@ -193,6 +192,7 @@ def _over_solutions(
     if target.is_near_optimal and target.limit is None:
         listed = lister(problem, within=target.within, margin=target.margin)
         ends.level, ends.optimum = listed.level, next(iter(listed.x), None)
+        ends.level_source = listed.level_source
     else:
         good = problem if target.limit is None else at_least_as_good(problem, target.limit)
         listed = lister(good.without_objective())

@@ -12,7 +12,7 @@ from mc2jax.model.problem import Problem
 from mc2jax.prepared.continuous import prepared_continuous
 from mc2jax.prepared.model import PreparedModel
 from mc2jax.results.tables import some_names
-from mc2jax.runtime.arguments import one_call, require_problem
+from mc2jax.runtime.arguments import Start, one_call, require_problem
 from mc2jax.runtime.context import RunContext, start_run
 from mc2jax.runtime.supervisor import last_of
 from mc2jax.sampling.capping import capped
@@ -27,8 +27,10 @@ def prepare(
     margin: float | None = None,
     level: float | None = None,
     cap: float | None = None,
+    start: Start | None = None,
     seed: int = 0,
     time_limit: float | None = None,
+    progress: bool | None = None,
 ) -> PreparedModel:
     """Turn any model into a pytree for your own `jit`, `vmap` and drivers.
 
@@ -39,13 +41,16 @@ def prepare(
 
     Args:
         problem: From `read` or `Problem`, with or without integers.
-        within: Keep only the solutions within this fraction of the optimum.
+        within: Keep only the solutions within this fraction of the optimum, which HiGHS finds. A
+            `ModelWarning` says if it is not proved.
         margin: The same with an absolute margin. Given both, the wider one counts.
         level: In their place, keep only the solutions with an objective this good or better.
         cap: Hold to ±cap the variables that are unbounded on the set, so that the law is proper for
             every κ and cost. A `ModelWarning` names them.
+        start: A known solution, as `solve` takes it. Any search for the optimum begins there.
         seed: For any search that is needed for the optimum or for an integer start.
         time_limit: Seconds, compilation included.
+        progress: Whether to show a bar. By default long calls do, in a terminal or a notebook.
 
     Returns:
         A `PreparedModel`, with `sample`, `mean` and `log_normalizer`, and with a `kernel`, `starts`
@@ -63,9 +68,9 @@ def prepare(
         [0, 1]
     """
     require_problem(problem)
-    target = Target(0.0, within, margin, level, cap=cap)
-    target.check()
-    run = start_run(seed, time_limit, precision=jax.dtypes.canonicalize_dtype(float).name)
+    target = Target(0.0, within, margin, level, cap=cap).starting_at(problem, start)
+    precision = jax.dtypes.canonicalize_dtype(float).name
+    run = start_run(seed, time_limit, precision=precision, progress=progress)
     model = last_of(run, _on_host(problem, target, run), "the model was prepared")
 
     def on_device(values: np.ndarray) -> Array:

@@ -99,6 +99,10 @@ class Condensed:
     def restore(self, z: Floats) -> Floats:
         return self.origin + self.lift @ z
 
+    def condense(self, x: Floats) -> Floats:
+        """The z of a point of the set."""
+        return (x / self._unit[: len(x)])[self._kept]
+
     def restore_duals(self, cost: Floats, reduced_costs: Floats, duals: Floats) -> Floats:
         """The given rows' multipliers for `cost @ x`, from those of z's bounds and rows."""
         multipliers = self._bounds.restore_multipliers(reduced_costs, duals)

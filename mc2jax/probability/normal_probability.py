@@ -43,7 +43,7 @@ def normal_probability(
     relative_error: float | None = None,
     seed: int = 0,
     device: str | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> LogEstimate:
     """Estimate the probability that x from N(mean, covariance) meets `A_ub @ x <= b_ub` and bounds.
 
@@ -67,7 +67,7 @@ def normal_probability(
             and `standard_error` is its absolute error.
         seed: Without a time limit, the same seed gives the same estimate.
         device: "cpu", "gpu" or "tpu". By default JAX's own choice.
-        progress: Show a bar on standard error.
+        progress: Whether to show a bar. By default long calls do, in a terminal or a notebook.
 
     Returns:
         A `LogEstimate`, whose `value` is the probability and whose `standard_error` is relative.

@@ -44,3 +44,13 @@ class LogEstimate(NamedTuple):
         """
         low, high = (self.log_value + side * sigmas * self.standard_error for side in (-1, 1))
         return self._replace(log_value=low).value, self._replace(log_value=high).value
+
+
+class NearOptimalCount(LogEstimate):
+    """A count within a margin of the optimum. It still unpacks as two numbers.
+
+    Attributes:
+        level_source: The optimum, who found it and who proved it, or its bound if it is not proved.
+    """
+
+    level_source: str = ""

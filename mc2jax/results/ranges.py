@@ -27,6 +27,8 @@ class Ranges(Tabulated, IndexedByName):
         at_optimum: The quantities at the best solution, shape (k,), if the call looked for one.
         message: Why some ends are not proved. Empty if all are.
         seconds: Wall time.
+        level_source: With `within` or `margin`, the optimum, who found it and who proved it, or
+            its bound if it is not proved.
 
     Example:
         >>> proved = np.array([True])
@@ -44,6 +46,7 @@ class Ranges(Tabulated, IndexedByName):
     at_optimum: Floats | None = None
     message: str = ""
     seconds: float = 0.0
+    level_source: str = ""
 
     @property
     def proved(self) -> bool:
@@ -89,6 +92,7 @@ class Ranges(Tabulated, IndexedByName):
         count, proved = len(self.names), self.lower_proved.sum() + self.upper_proved.sum()
         figures = [
             ("set", described_set(self.level)),
+            *[("optimum", self.level_source)] * bool(self.level_source),
             ("ends proved", f"{proved} of {2 * count}"),
             ("seconds", f"{self.seconds:.2f}"),
         ]

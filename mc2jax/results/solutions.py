@@ -25,6 +25,8 @@ class Solutions(Tabulated, IndexedByName):
         level: With a margin, the objective value that no solution is worse than.
         message: What is known of any solutions that are missing, and what to try.
         seconds: Wall time, compilation included.
+        level_source: With `within` or `margin`, the optimum, who found it and who proved it, or
+            its bound if it is not proved.
 
     Example:
         >>> found = Solutions(np.eye(2), np.array([3.0, 4.0]), True, ("north", "south"))
@@ -39,6 +41,7 @@ class Solutions(Tabulated, IndexedByName):
     level: float | None = None
     message: str = ""
     seconds: float = 0.0
+    level_source: str = ""
 
     def __len__(self) -> int:
         return len(self.objective)
@@ -88,6 +91,8 @@ class Solutions(Tabulated, IndexedByName):
         figures = [("solutions", f"{len(self):,}"), ("complete", "yes" if self.complete else "no")]
         if self.level is not None:
             figures.append(("level", f"{self.level:.10g}"))
+        if self.level_source:
+            figures.append(("optimum", self.level_source))
         figures.append(("seconds", f"{self.seconds:.2f}"))
         table = [("", "objective", "the best's non-zeros, then changes from the best")]
         for number, x in enumerate(self.x[:limit]):

@@ -1,19 +1,23 @@
 """What every one-call function does with its arguments first."""
 
 import functools
-from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from collections.abc import Callable, Mapping
+from typing import ParamSpec, TypeAlias, TypeVar
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
+from mc2jax.checks.certificates import is_feasible
 from mc2jax.errors import InputError, ModelWarning, warn_caller
 from mc2jax.model.multi_stage import MultiStageProblem
-from mc2jax.model.problem import Problem
+from mc2jax.model.problem import Floats, Problem, as_vector
 from mc2jax.model.two_stage import TwoStageProblem
 
 P = ParamSpec("P")
 T = TypeVar("T")
+# A known solution: an array, or values by name, where missing names are 0.
+Start: TypeAlias = ArrayLike | Mapping[str, float]
 
 
 def one_call(function: Callable[P, T]) -> Callable[P, T]:
@@ -49,6 +53,24 @@ def require_problem(problem: object) -> None:
     if not isinstance(problem, Problem):
         kind = type(problem).__name__
         raise InputError(f"expected a Problem, such as mc2jax.read(path) returns, not a {kind}")
+
+
+def start_point(problem: Problem, start: Start | None) -> Floats | None:
+    """The start as a checked point. One that is infeasible is set aside with a warning."""
+    if start is None:
+        return None
+    if isinstance(start, Mapping):
+        for name in sorted(set(start) - set(problem.names), key=str)[:1]:
+            raise InputError(f"the start names {name!r}, which is not a variable of the model")
+        start = [start.get(name, 0.0) for name in problem.names]
+    x = as_vector("start", start, problem.num_variables, finite=True)
+    if is_feasible(problem, x):
+        return x
+    message = (
+        f"the start breaks the model's limits by {problem.max_violation(x):.3g}, so it is not used"
+    )
+    warn_caller(message, ModelWarning)
+    return None
 
 
 def warn_unused(route: str, **given: bool) -> None:

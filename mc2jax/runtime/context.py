@@ -63,7 +63,7 @@ def start_run(
     *,
     device: str | None = None,
     precision: str = "float64",
-    progress: bool = False,
+    progress: bool | None = None,
     calls_user_code: bool = False,
 ) -> RunContext:
     """Check the settings that all one-call functions take, and start the clock."""

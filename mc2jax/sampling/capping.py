@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from mc2jax.errors import InputError
-from mc2jax.linear.annealer import solve_continuous
 from mc2jax.model.problem import Floats, Mask, Problem
+from mc2jax.near_optimal.optimum import measured_target
 from mc2jax.presolve.feasibility import at_least_as_good, find_feasible
 from mc2jax.presolve.reduction import ImproperLaw
 from mc2jax.presolve.unbounded import Boxed, boxed
@@ -59,24 +59,24 @@ def capped(
     box = boxed(problem, target.cap, level_set=level_set)
     if not box.is_capped.any():
         return box, targets, None
-    if target.is_near_optimal and target.limit is None and not problem.integrality.any():
-        *_, best = solve_continuous(problem, run)
-        target = Target(limit=target.level(problem, best), cap=target.cap)
-        targets, optimum = [target] * len(targets), best.x
+    if target.needs_optimum and not problem.integrality.any():
+        target = measured_target(problem, target, run)
+        targets, optimum = [target] * len(targets), np.array(target.start)
     _require_room(problem, box, target)
     return box, targets, optimum
 
 
 def optimum_caveat(target: Target) -> str:
     """What to add to a note on the cap, given a target that `capped` returned."""
-    is_from_boxed_optimum = target.is_near_optimal and target.limit is None
-    return " The optimum is the best within the cap." if is_from_boxed_optimum else ""
+    return " The optimum is the best within the cap." if target.needs_optimum else ""
 
 
 def _require_room(problem: Problem, box: Boxed, target: Target) -> None:
     def is_empty(model: Problem) -> bool:
+        good = at_least_as_good(model, target.limit if model.hessian is None else None)
         try:
-            find_feasible(at_least_as_good(model, target.limit if model.hessian is None else None))
+            if target.start_in(good) is None:
+                find_feasible(good)
         except Infeasible:
             return True
         return False

@@ -3,8 +3,8 @@
 import numpy as np
 
 from mc2jax.errors import NoDrawsError
-from mc2jax.linear.annealer import solve_continuous
 from mc2jax.model.problem import Floats, Problem
+from mc2jax.near_optimal.optimum import find_optimum, measured_target
 from mc2jax.presolve.feasibility import at_least_as_good, optimal_face
 from mc2jax.presolve.reduction import Reduction, proper_reduction, reduce
 from mc2jax.presolve.redundancy import without_redundant_rows
@@ -32,48 +32,52 @@ def continuous_sampler(
         InputError: The law is improper.
         NoDrawsError: The set is empty.
     """
-    law, level = reduced_law(problem, target, run)
+    law, target = reduced_law(problem, target, run)
     run.stopwatch.begin("warmup")
-    if not law.reduction.dimension:
-        return single_point(law, run, chains)._replace(level=level)
-    law, positions = starting_chains(law._replace(for_drivers=for_drivers), run, chains)
-    return warm_up(law, positions, run, overrelaxation).sampler._replace(level=level)
+    if law.reduction.dimension:
+        law, positions = starting_chains(law._replace(for_drivers=for_drivers), run, chains)
+        sampler = warm_up(law, positions, run, overrelaxation).sampler
+    else:
+        sampler = single_point(law, run, chains)
+    remarks = sampler.remarks._replace(level_source=target.level_source)
+    return sampler._replace(level=target.limit, remarks=remarks)
 
 
 def reduced_law(
     problem: Problem, target: Target, run: RunContext, *, for_any_cost: bool = False
-) -> tuple[ReducedLaw, float | None]:
-    """The target's law without redundant rows, and its level if it has one.
+) -> tuple[ReducedLaw, Target]:
+    """The target's law without redundant rows, and the target with any margin measured.
 
     With `for_any_cost` the objective stays even where the law ignores it, and the law need not be
     proper.
     """
 
     def reduced(model: Problem, feasible: Floats | None, *, level_set: bool) -> Reduction:
+        run.report("preparing", 0)
         if for_any_cost:
             return without_redundant_rows(reduce(model, feasible))
         return without_redundant_rows(proper_reduction(model, feasible, level_set=level_set))
 
+    target = measured_target(problem, target, run)
+    level = target.limit
     try:
-        if not target.is_near_optimal:
+        if level is None:
             reduction = reduced(problem, None, level_set=target.kappa > 0)
-            return ReducedLaw(reduction, target.kappa), None
-        if problem.hessian is None and target.limit is not None:
-            good = at_least_as_good(problem, target.limit)
-            return ReducedLaw(reduced(good, None, level_set=False), 0.0), target.limit
-        *_, best = solve_continuous(problem, run)
-        level = target.level(problem, best)
-        assert best.x is not None and best.objective is not None
+            return ReducedLaw(reduction, target.kappa), target
         if problem.hessian is None:
             good = at_least_as_good(problem, level)
-            return ReducedLaw(reduced(good, best.x, level_set=False), 0.0), level
-        if problem.sign * (level - best.objective) <= 0:
-            face = optimal_face(problem, best.x)
-            return ReducedLaw(reduced(face, best.x, level_set=False), 0.0), level
-        reduction = reduced(problem, best.x, level_set=True)
+            return ReducedLaw(reduced(good, target.start_in(good), level_set=False), 0.0), target
+        best = target.start_in(problem) if target.level_source else None
+        if best is None:  # the level was given, or a cap rules out the optimum
+            best = find_optimum(problem, target._replace(limit=None), run).x
+            target.require_reached(problem, best)
+        margin = problem.sign * (level - float(problem.objective(best)))
+        if margin <= 0:
+            face = optimal_face(problem, best)
+            return ReducedLaw(reduced(face, best, level_set=False), 0.0), target
+        reduction = reduced(problem, best, level_set=True)
         # At this κ the mean excess of a convex objective is under the margin.
-        kappa = (reduction.dimension + 1) / abs(level - best.objective)
-        return ReducedLaw(reduction, kappa, level), level
+        return ReducedLaw(reduction, (reduction.dimension + 1) / margin, level), target
     except Infeasible as proof:
         raise NoDrawsError(f"{target.subject} is infeasible. {proof}") from None
 

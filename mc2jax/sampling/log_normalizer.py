@@ -42,7 +42,7 @@ def log_normalizer(
     seed: int = 0,
     time_limit: float | None = None,
     device: str | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> LogEstimate:
     """Estimate Z_κ, the integral of exp(-κ f) over a continuous model's feasible set.
 
@@ -56,7 +56,7 @@ def log_normalizer(
         seed: Without a time limit, the same seed gives the same estimate.
         time_limit: Seconds for the whole call.
         device: "cpu", "gpu" or "tpu". By default JAX's own choice.
-        progress: Show a bar on standard error.
+        progress: Whether to show a bar. By default long calls do, in a terminal or a notebook.
 
     Returns:
         A `LogEstimate`: log Z_κ, and its standard error from independent islands of particles.

@@ -17,7 +17,7 @@ from mc2jax.presolve.reduction import require_size
 from mc2jax.presolve.squares import normal_as_energy
 from mc2jax.results.ladder import Ladder, Sensitivity, Station, sensitivity
 from mc2jax.results.samples import Samples
-from mc2jax.runtime.arguments import one_call, require_problem, warn_unused
+from mc2jax.runtime.arguments import Start, one_call, require_problem, warn_unused
 from mc2jax.runtime.context import RunContext, start_run
 from mc2jax.sampling.capping import capped_samplers
 from mc2jax.sampling.checkpoints import Checkpoint, stored_chains
@@ -42,7 +42,7 @@ class SampleSettings(TypedDict, total=False):
     resume: bool
     time_limit: float | None
     device: str | None
-    progress: bool
+    progress: bool | None
 
 
 class _AllSettings(SampleSettings, total=False):
@@ -51,6 +51,7 @@ class _AllSettings(SampleSettings, total=False):
     level: float | None
     cap: float | None
     over: str | None
+    start: Start | None
     precision: str
 
 
@@ -78,6 +79,7 @@ def sample(
     level: float | None = None,
     cap: float | None = None,
     over: str | None = None,
+    start: Start | None = None,
     target_ess: float | None = None,
     thinning: int | None = None,
     overrelaxation: float | None = None,
@@ -86,7 +88,7 @@ def sample(
     time_limit: float | None = None,
     device: str | None = None,
     precision: str = "float64",
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Samples | Ladder:
     """Draw from a model's feasible set: uniformly, from exp(-κ f), or near the optimum.
 
@@ -104,7 +106,8 @@ def sample(
         chains: How many chains. By default 64, or 16 for a small `target_ess` on a large model
             (at most 2,400, on at least 500 variables), and on an accelerator up to 2,048.
         seed: Without a time limit, the same seed gives the same draws.
-        within: Draw uniformly from all solutions within this fraction of the optimum.
+        within: Draw uniformly from all solutions within this fraction of the optimum. HiGHS finds
+            that, and `Samples.level_source` says who proved it.
         margin: The same with an absolute margin. Given both, the wider one counts.
         level: In place of those, the worst objective value to allow. For a linear model without
             integers, no optimum is then looked for.
@@ -114,6 +117,7 @@ def sample(
             that it leaves the continuous variables, so a switch that is off is never drawn. With
             "integers" all patterns weigh alike, or by exp(-κ f) at their best completions, and
             the continuous part is then drawn given the pattern.
+        start: A known solution, as `solve` takes it. Any search for the optimum begins there.
         target_ess: In place of `draws`, go on until every variable has this bulk and tail ESS and
             R-hat is at most 1.01. With many chains or a large model that is nested R-hat, which
             short chains can pass.
@@ -127,7 +131,7 @@ def sample(
             returned.
         device: "cpu", "gpu" or "tpu". By default JAX's own choice.
         precision: "float32" runs continuous chains in single precision. Checks stay in float64.
-        progress: Show a bar on standard error.
+        progress: Whether to show a bar. By default long calls do, in a terminal or a notebook.
 
     Returns:
         `Samples`, or for a ladder a list of them that also has the mean objective and log Z
@@ -146,10 +150,9 @@ def sample(
     require_problem(problem)
     sizes = draws, chains, seed, target_ess, thinning, overrelaxation
     options = _Options(*sizes, output, resume, time_limit, device, precision, progress)
-    targets = [
-        Target(value, within, margin, level, over, cap)
-        for value in as_vector("kappa", kappa, finite=True).tolist()
-    ]
+    target = Target(0.0, within, margin, level, over, cap).starting_at(problem, start)
+    kappas = as_vector("kappa", kappa, finite=True).tolist()
+    targets = [target._replace(kappa=value) for value in kappas]
     if not targets:
         raise InputError("kappa is empty")
     if over is not None and not problem.integrality.any():
@@ -275,7 +278,7 @@ class _Options(NamedTuple):
     time_limit: float | None = None
     device: str | None = None
     precision: str = "float64"
-    progress: bool = False
+    progress: bool | None = None
 
     def check(self, problem: Problem) -> None:
         require_count("draws", self.draws)
@@ -332,7 +335,7 @@ def _draw(
     def checkpoint(target: Target) -> Checkpoint | None:
         if options.output is None:
             return None
-        settings = target._asdict() | request._asdict()
+        settings = target.law | request._asdict()
         settings |= {
             name: getattr(options, name) for name in ("seed", "overrelaxation", "precision")
         }

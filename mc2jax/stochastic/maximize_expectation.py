@@ -55,7 +55,7 @@ def maximize_expectation(
     shift: float = 0.0,
     time_limit: float | None = None,
     device: str | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Result:
     """Maximise E[utility(ω, x)] with the J-copy chain, whose draws of x follow E[utility]^J.
 
@@ -73,7 +73,7 @@ def maximize_expectation(
         time_limit: Seconds, compilation included. At the limit, or on Ctrl-C, the decision so
             far is returned, and its message says how uncertain it is.
         device: "cpu", "gpu" or "tpu". By default JAX's own choice.
-        progress: Show a bar on standard error.
+        progress: Whether to show a bar. By default long calls do, in a terminal or a notebook.
 
     Returns:
         A result that is never `optimal`, with the mean of the draws as `x`, its expected utility

@@ -60,7 +60,7 @@ def optimize_portfolio(
     draws: int | None = None,
     seed: int = 0,
     time_limit: float | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Result:
     """Maximise E[-exp(-γ(r'x + r_f))] for normal excess returns r, by Gibbs sampling.
 
@@ -80,7 +80,7 @@ def optimize_portfolio(
         seed: Without a time limit, the same seed gives the same answer.
         time_limit: Seconds, compilation included. At the limit, or on Ctrl-C, the best point so
             far is returned.
-        progress: Show a bar on standard error.
+        progress: Whether to show a bar. By default long calls do, in a terminal or a notebook.
 
     Returns:
         A result that is never `optimal`, with the mean of the drawn holdings as `x`, its expected

@@ -24,8 +24,9 @@ CHECKPOINTS = [
     (path.parent.name, path.name.removesuffix(".npz.checkpoint"))
     for path in sorted(PINNED.glob("*/*.checkpoint"))
 ]
-# This default is now left to the device, and on a CPU it is still 64.
-BY_DEVICE = ("chains", "64", "None")
+# The chains are now left to the device, and on a CPU they are still 64. A bar is now shown by
+# default, but only to a person.
+NEW_DEFAULTS = (("chains", "64", "None"), ("progress", "False", "None"))
 QUICK = ("linear", "listed", "sparse_uniform")
 BEST = {"=wheat": 21.875, "barley, é": 53.125}
 LEVEL = 0.99 * 6315.625
@@ -48,7 +49,7 @@ def accepts_the_same_calls(old, new):
     for place, (name, kind, default) in enumerate(old):
         if name not in now:
             return False
-        if default not in (None, now[name][2]) and (name, default, now[name][2]) != BY_DEVICE:
+        if default not in (None, now[name][2]) and (name, default, now[name][2]) not in NEW_DEFAULTS:
             return False
         if kind != "KEYWORD_ONLY" and now[name][1] != kind:
             return False

@@ -13,12 +13,12 @@ import numpy as np
 from mc2jax.checks import certificates
 from mc2jax.errors import InputError
 from mc2jax.integer.enumeration.leaves import continuous_variables, distinct_patterns, within
-from mc2jax.integer.solving import solve_integer
 from mc2jax.integer.tree.packing import TreeShapes
 from mc2jax.integer.tree.passes import BranchingTree, Leaves, Pass
 from mc2jax.integer.tree.scores import NodeScore
 from mc2jax.model.problem import Problem
 from mc2jax.near_optimal.level import Level, energies
+from mc2jax.near_optimal.optimum import level_source, search_optimum
 from mc2jax.results.result import Result, Status
 from mc2jax.runtime.budget import Budget
 from mc2jax.runtime.context import RunContext
@@ -51,10 +51,8 @@ class Enumerator:
         Raises:
             InputError: The model is unbounded.
         """
-        run = self.run.part(0.5).hurried()
-        for found in solve_integer(self.problem, run, tree_shapes=self._shapes):
-            if found.status == Status.UNBOUNDED:
-                raise InputError(f"there is no optimum to be near. {found.message}")
+        for optimum in search_optimum(self.problem, self.target, self.run, tree_shapes=self._shapes):
+            found = optimum.result
             self.found, self.is_proved = found, found.status == Status.OPTIMAL
             if found.x is not None and found.objective is not None:
                 self.best = Leaves(found.x[None], np.array([found.objective]), np.zeros(1))
@@ -63,8 +61,6 @@ class Enumerator:
                     size = certificates.gap_scale(self.problem, found.objective)
                     self._rounding = 2 * certificates.GAP_TOLERANCE * size
             yield found
-            if run.budget.remaining <= 0 and self.best is not None:
-                return
 
     @property
     def searched(self) -> Leaves:
@@ -111,6 +107,18 @@ class Enumerator:
         if self.best is None or not self.target.is_near_optimal:
             return ()
         return self.target.doubts(float(self.best.objective[0]), is_proved=self.is_proved)
+
+    @property
+    def level_source(self) -> str:
+        """What a level that was measured rests on. The tree may have bettered or proved it."""
+        if self.best is None or not self.target.needs_optimum:
+            return self.target.level_source
+        found, objective = self.found, float(self.best.objective[0])
+        if not certificates.closes_gap(self.problem, objective, found.objective):
+            found = found.replace(status=Status.FEASIBLE, found_by=OURS)
+        if self.is_proved and found.status != Status.OPTIMAL:
+            found = found.replace(status=Status.OPTIMAL, proved_by=OURS)
+        return level_source(self.problem, found.replace(objective=objective))
 
     def start(self, size: int, score: NodeScore, ceiling: Callable[[], float]) -> Pass:
         """Begin a pass over the solutions within the level whose energy is at most `ceiling()`."""

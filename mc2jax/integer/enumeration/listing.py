@@ -32,7 +32,7 @@ class Listing(NamedTuple):
     Attributes:
         parts: Solutions, which may repeat or be past the level.
         is_proved: Whether a pass has shown that no solution is missing but for the limit.
-        doubts: What the user should know of the level.
+        doubts, level_source: What the user should know of the level, and what it rests on.
     """
 
     problem: Problem
@@ -41,6 +41,7 @@ class Listing(NamedTuple):
     level: Level | None = None
     is_proved: bool = False
     doubts: tuple[str, ...] = ()
+    level_source: str = ""
 
     def best(self) -> Leaves:
         """The best distinct ones within the level, in order: one more than the limit at most."""
@@ -75,7 +76,8 @@ class Listing(NamedTuple):
         complete = self.is_proved and not is_cut
         listed = x[: self.limit], objective[: self.limit]
         level = None if self.level is None else self.level.value
-        return Solutions(*listed, complete, self.problem.names, level, message, seconds)
+        names = self.problem.names
+        return Solutions(*listed, complete, names, level, message, seconds, self.level_source)
 
 
 def list_solutions(
@@ -86,7 +88,8 @@ def list_solutions(
     listing = Listing(problem, max(min(limit, _MOST_LISTED_VALUES // problem.num_variables), 1))
 
     def updated(*parts: Leaves) -> Listing:
-        return listing._replace(parts=parts, level=enumerator.level, doubts=enumerator.doubts)
+        level, doubts, source = enumerator.level, enumerator.doubts, enumerator.level_source
+        return listing._replace(parts=parts, level=level, doubts=doubts, level_source=source)
 
     # A time limit may cut off every pass before its leaves, and the solver is quicker to a point.
     if target.is_near_optimal or run.budget.limit:

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mc2jax.errors import NoDrawsError
+from mc2jax.errors import ModelWarning, warn_caller
 from mc2jax.geometry.lift import Lift, on_host
 from mc2jax.integer.presolve.rewriting import energy_unit, row_units, tightened
-from mc2jax.integer.solving import solve_integer
 from mc2jax.kernels.mixed import MixedGibbs
 from mc2jax.kernels.softening import SofteningLadder
 from mc2jax.model.problem import Floats, Problem
 from mc2jax.near_optimal.level import Level
+from mc2jax.near_optimal.optimum import find_optimum
 from mc2jax.presolve.feasibility import at_least_as_good
 from mc2jax.presolve.matrices import scaled
 from mc2jax.presolve.patterns import relaxation, switched
@@ -41,6 +41,7 @@ class IntegerTarget(NamedTuple):
     problem: Problem
     solution: Floats
     level: float | None
+    level_source: str = ""
 
     @property
     def has_quadratic_level(self) -> bool:
@@ -50,11 +51,11 @@ class IntegerTarget(NamedTuple):
 def solved_target(problem: Problem, target: Target, run: RunContext) -> IntegerTarget:
     """Search for a solution, or for the optimum if the target is measured from it."""
     searched = problem if target.is_near_optimal else problem.without_objective()
-    *_, found = solve_integer(searched, run.hurried())
-    level = target.level(problem, found) if target.is_near_optimal else None
-    if found.x is None:
-        raise NoDrawsError(found.message)
-    return IntegerTarget(held_to_level(problem, level), found.x, level)
+    optimum = find_optimum(searched, target, run)
+    for message in optimum.doubts:
+        warn_caller(message, ModelWarning)
+    level = optimum.level
+    return IntegerTarget(held_to_level(problem, level), optimum.x, level, optimum.source)
 
 
 def held_to_level(problem: Problem, level: float | None) -> Problem:
