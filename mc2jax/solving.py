@@ -6,17 +6,16 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from mc2jax.checks.certificates import is_feasible
 from mc2jax.errors import InputError, ModelWarning, require_count, warn_caller
 from mc2jax.linear.annealer import solve_continuous
 from mc2jax.linear.cooling import BasisName
 from mc2jax.model.multi_stage import MultiStageProblem
-from mc2jax.model.problem import Floats, Problem, as_vector
+from mc2jax.model.problem import Problem, as_vector
 from mc2jax.model.scipy_arguments import scipy_problem
 from mc2jax.model.two_stage import TwoStageProblem
 from mc2jax.presolve.reduction import require_size
 from mc2jax.results.result import Result, Status
-from mc2jax.runtime.arguments import one_call, require_problem, warn_unused
+from mc2jax.runtime.arguments import Start, one_call, require_problem, start_point, warn_unused
 from mc2jax.runtime.context import RunContext, start_run
 from mc2jax.runtime.supervisor import best_result
 
@@ -30,7 +29,7 @@ def solve(
     seed: int = 0,
     time_limit: float | None = None,
     *,
-    start: ArrayLike | Mapping[str, float] | None = None,
+    start: Start | None = None,
     gap: float = 0.0,
     partner: Literal["highs"] | None = None,
     chains: int | None = None,
@@ -152,7 +151,7 @@ def _partner_solver(partner: object, gap: float) -> Callable[..., Iterator[Resul
 def one_stage_results(
     problem: Problem,
     run: RunContext,
-    start: ArrayLike | Mapping[str, float] | None,
+    start: Start | None,
     gap: float,
     chains: int | None,
     basis: BasisName = "slack",
@@ -162,7 +161,7 @@ def one_stage_results(
     require_count("chains", 2 if chains is None else chains, minimum=2)
     if basis not in ("slack", "axes"):
         raise InputError(f"basis must be 'slack' or 'axes', not {basis!r}")
-    known = None if start is None else _start_point(problem, start)
+    known = start_point(problem, start)
     if has_integers := problem.integrality.any():
         warn_unused("a model with integers", basis=basis != "slack", precision=run.dtype != float)
     else:
@@ -237,21 +236,6 @@ def linprog(
     given: dict[str, Any] = {
         "start": x0,
         "time_limit": options.get("time_limit"),
-        "progress": bool(options.get("disp")),
+        "progress": options.get("disp"),
     }
     return solve(problem, seed, **(given | settings))
-
-
-def _start_point(problem: Problem, start: Any) -> Floats | None:
-    if isinstance(start, Mapping):
-        for name in sorted(set(start) - set(problem.names), key=str)[:1]:
-            raise InputError(f"the start names {name!r}, which is not a variable of the model")
-        start = [start.get(name, 0.0) for name in problem.names]
-    x = as_vector("start", start, problem.num_variables, finite=True)
-    if is_feasible(problem, x):
-        return x
-    message = (
-        f"the start breaks the model's limits by {problem.max_violation(x):.3g}, so it is not used"
-    )
-    warn_caller(message, ModelWarning)
-    return None

@@ -18,7 +18,9 @@ from mc2jax.errors import InputError, MixingWarning, ModelWarning, NoDrawsError,
 FILE = click.Path(path_type=Path, readable=False)
 MARGIN = click.option("--margin", type=float, help="The same, in the objective's units.")
 LEVEL = click.option("--level", type=float, metavar="V", help="Or allow no objective worse than V.")
-START = click.option("--start", type=FILE, help="A known solution, from any solver or a spreadsheet.")
+START = click.option(
+    "--start", type=FILE, help="A known solution, from any solver or a spreadsheet."
+)
 CAP = click.option("--cap", type=float, metavar="M", help="Hold the unbounded variables to ±M.")
 
 

@@ -6,14 +6,14 @@ from typing import Any
 import click
 
 import mc2jax
-from mc2jax.cli.common import FILE, Session, with_session
+from mc2jax.cli.common import FILE, START, Session, with_session
 from mc2jax.errors import NoDrawsError
 
 
 @click.command()
 @click.argument("file", type=FILE)
 @click.option("--output", type=FILE, help="Write the solution to a .sol, .json or .csv file.")
-@click.option("--start", type=FILE, help="A known solution, from any solver or a spreadsheet.")
+@START
 @click.option(
     "--gap",
     type=float,
@@ -49,10 +49,7 @@ def solve(
         try:
             # Naming the solver loads JAX, which has to count against the time limit.
             problem, solver = session.read(file), mc2jax.solve
-            if options["start"] is not None:
-                options["start"] = mc2jax.read_solution(
-                    options["start"], problem.names, encoding=session.encoding
-                )
+            options["start"] = session.read_start(options["start"], problem)
             result = solver(problem, **options, **session.settings())
         except NoDrawsError as error:
             result = mc2jax.Result(mc2jax.Status.NO_SOLUTION, str(error))

@@ -30,7 +30,6 @@ from mc2jax.presolve.squares import as_squares
 from mc2jax.presolve.units import in_ordinary_units
 from mc2jax.results.incumbent import Infeasible
 from mc2jax.results.log_estimate import LogEstimate, NearOptimalCount
-from mc2jax.results.result import Status
 from mc2jax.runtime.arguments import Start, one_call, require_problem, warn_unused
 from mc2jax.runtime.context import RunContext, start_run
 from mc2jax.runtime.policy import SECOND
@@ -149,7 +148,7 @@ def _counts(problem: Problem, target: Target, run: RunContext, particles: int) -
     # A time limit may cut off every pass before its leaves, and the solver is quicker to a point.
     if not is_infeasible and (target.is_near_optimal or run.budget.limit):
         for found in enumerator.search():
-            is_infeasible = found.status == Status.INFEASIBLE
+            is_infeasible = enumerator.is_infeasible
             if found.x is not None:
                 yield _at_least(enumerator)
     if is_infeasible:

@@ -42,13 +42,11 @@ class Extreme(NamedTuple):
         x: A feasible point, or None if HiGHS gave none.
         is_least: Whether a dual bound shows that no point is better than `x`.
         ray: A direction that stays feasible, if the form falls along it without end.
-        duals: The rows' multipliers at `x`, which give that bound if there is one.
     """
 
     x: Floats | None = None
     is_least: bool = False
     ray: Floats | None = None
-    duals: Floats | None = None
 
 
 class _Vertex(NamedTuple):
@@ -73,10 +71,8 @@ class Extremes:
         GeometryError: If neither a point nor such a proof passes its check.
     """
 
-    def __init__(
-        self, problem: Problem, start: Floats | None = None, *, first_form: Floats | None = None
-    ) -> None:
-        """HiGHS begins at `start`, best a vertex, or else by a cold solve for `first_form`."""
+    def __init__(self, problem: Problem, start: Floats | None = None) -> None:
+        """A feasible `start`, at best a vertex, spares HiGHS a cold solve."""
         self.problem = problem.without_objective().replace(sense="min")
         self._scratch, self._system = self.problem.replace(), as_system(problem)
         # Looking these up reads the whole model, which would take as long as a check.
@@ -84,11 +80,11 @@ class Extremes:
         self.work = 0.0
         self._load()
         if start is not None and feasibility.is_feasible(self._constraints, start):
-            if not self._move_to(start):
+            if not self.move_to(start):
                 self._make_room_for(start)
-                self._move_to(start)
+                self.move_to(start)
         else:
-            start = self._cold_start(first_form)
+            start = self._cold_start()
         self.start = start
 
     def copy(self) -> "Extremes":
@@ -153,14 +149,10 @@ class Extremes:
             solver.cbSimplexInterrupt.clear()
         return solver
 
-    def _cold_start(self, form: Floats | None) -> Floats:
-        form = np.zeros(self.problem.num_variables) if form is None else form
-        self._last = self._vertex(self._highs, self._condensed, form)
-        if self._last is not None:
-            return self._last.x
-        if form.any():  # it may fall without end
-            self._load()
-            return self._cold_start(None)
+    def _cold_start(self) -> Floats:
+        start = self._solve(np.zeros(self.problem.num_variables)).x
+        if start is not None:
+            return start
         # The set is empty, or so thin that only our tolerance finds a point.
         start = find_feasible(self.problem)
         self._make_room_for(start)
@@ -172,7 +164,7 @@ class Extremes:
         self._system = System(matrix, np.minimum(lower, entries), np.maximum(upper, entries))
         self._load()
 
-    def _move_to(self, x: Floats) -> bool:
+    def move_to(self, x: Floats) -> bool:
         """Make a basis of the limits that x is on, and say whether HiGHS finds it feasible."""
         system, z = self._condensed.system, self._condensed.condense(x)
         entries, rounding = system.entries(z), _ON_LIMIT * (1 + abs(system.normals()) @ np.abs(z))
@@ -235,7 +227,7 @@ class Extremes:
             return Extreme()
         _, scale = _unit_cost(condensed, form)
         duals = condensed.restore_duals(form, scale * vertex.reduced_costs, scale * vertex.duals)
-        return Extreme(vertex.x, self._proves(form, float(form @ vertex.x), duals), duals=duals)
+        return Extreme(vertex.x, self._proves(form, float(form @ vertex.x), duals))
 
     def _proves(self, form: Floats, value: float, duals: Floats) -> bool:
         bound = certificates.dual_bound(self._with_objective(form), duals)

@@ -5,20 +5,19 @@ certificate on a continuous model. Our own searches work beside it on a model wi
 take over a model that it cannot take or whose answer fails its check.
 """
 
+import contextlib
+import dataclasses
+import threading
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from mc2jax.checks import certificates
 from mc2jax.errors import InputError, ModelWarning, NoDrawsError, warn_caller
-from mc2jax.linear.annealer import annealing_seconds, solve_continuous
-from mc2jax.model.problem import Floats, Problem
-from mc2jax.near_optimal.extremes import Extremes
+from mc2jax.model.problem import INTEGER, Floats, Problem
 from mc2jax.near_optimal.level import Level
-from mc2jax.presolve.highs import GeometryError
-from mc2jax.results.incumbent import Incumbent, Infeasible, infeasible, unbounded
 from mc2jax.results.result import Result, Status
+from mc2jax.runtime.budget import Budget
 from mc2jax.runtime.context import RunContext
 from mc2jax.sampling.targets import Target
 
@@ -91,29 +90,65 @@ def search_optimum(
 ) -> Iterator[Optimum]:
     """Yield ever better solutions, from the target's start if it has one.
 
-    A search that cannot prove its point ends after `share` of the time left, unless it has none
+    A search that has not proved its point ends after `share` of the time left, unless it has none
     yet. If the target states its level, the search ends at the first point that reaches it, and
     may take all the time for that.
 
     Raises:
         InputError: The model is unbounded.
     """
-    start, allowed = target.start_in(problem), run.part(share).hurried()
-    run.report("finding the optimum", 0)
-    if problem.integrality.any():
-        # A continuous model should not wait for the integer searches to load.
-        from mc2jax.integer.solving import solve_integer
+    # It loads the integer searches, which a call without a margin should not wait for.
+    from mc2jax.partner.solving import solve_with_highs
 
-        results = solve_integer(problem, allowed, start=start, tree_shapes=tree_shapes)
-    else:
-        results = _continuous_results(problem, allowed, start)
-    for result in results:
-        if result.status == Status.UNBOUNDED:
-            raise InputError(f"there is no optimum to be near. {result.message}")
-        yield Optimum(problem, target, result)
-        has_point = result.x is not None and target.is_reached(problem, result.x)
-        if has_point and (target.limit is not None or allowed.budget.remaining <= 0):
-            return
+    has_integers, whole = problem.integrality.any(), run.budget
+    budget = _Share(whole.part(share).limit, is_hurried=True, whole=whole)
+    run.report("finding the optimum", 0)
+    results = solve_with_highs(
+        problem,
+        dataclasses.replace(run, budget=budget),
+        start=target.start_in(problem),
+        tree_shapes=tree_shapes,
+    )
+    with contextlib.closing(results):  # which ends HiGHS's process
+        for number, result in enumerate(results):
+            if result.status == Status.UNBOUNDED:
+                raise InputError(f"there is no optimum to be near. {result.message}")
+            yield Optimum(problem, target, result)
+            if result.x is None or not target.is_reached(problem, result.x):
+                continue
+            if target.limit is not None:
+                return
+            # The first is only the start, and a linear program that is cut short gives nothing.
+            if has_integers or number:
+                budget.has_point.set()
+    if (completed := _completed(problem, result)) is not None:
+        yield Optimum(problem, target, completed)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Share(Budget):
+    """A part of a budget, which lasts as long as the whole until `has_point` is set."""
+
+    whole: Budget = dataclasses.field(default_factory=Budget)
+    has_point: threading.Event = dataclasses.field(default_factory=threading.Event)
+
+    @property
+    def remaining(self) -> float:
+        return super().remaining if self.has_point.is_set() else self.whole.remaining
+
+
+def _completed(problem: Problem, result: Result) -> Result | None:
+    """The result with the best continuous part for its integers, if it has both kinds.
+
+    A point that leans on HiGHS's tolerance would set a level that the exact optimum misses.
+    """
+    from mc2jax.partner.highs import Completer, why_highs_refuses
+
+    is_mixed = problem.integrality.any() and not (problem.integrality & INTEGER).all()
+    if result.x is None or not is_mixed or why_highs_refuses(problem):
+        return None
+    x = Completer(problem).completed(result.x)
+    return None if x is None else result.replace(x=x, objective=float(problem.objective(x)))
 
 
 def find_optimum(problem: Problem, target: Target, run: RunContext, share: float = 0.5) -> Optimum:
@@ -144,47 +179,15 @@ def measured_target(problem: Problem, target: Target, run: RunContext) -> Target
 
 def level_source(problem: Problem, result: Result) -> str:
     """The best objective, who found it, and who proved it or how far off it may be."""
-    found = f"{result.objective:.10g}, found by {result.found_by}"
+    from mc2jax.partner.verdicts import HIGHS, START
+
+    finder = "given as the start" if result.found_by == START else f"found by {result.found_by}"
+    found = f"{result.objective:.10g}, {finder}"
+    if result.status != Status.OPTIMAL and result.bound is None:
+        return f"{found}; not proved optimal, and no bound is known"
     if result.status != Status.OPTIMAL:
-        known = "no bound is known" if result.bound is None else f"the bound is {result.bound:.10g}"
-        return f"{found} and not proved optimal: {known}"
+        return f"{found}; not proved optimal, and {result.bound_by}'s bound is {result.bound:.10g}"
+    proved = f"{found}; proved optimal by {result.proved_by}"
     if result.proved_by != HIGHS:
-        return f"{found} and proved optimal by {result.proved_by}"
-    if problem.integrality.any():
-        return f"{found} and proved optimal by HiGHS, whose proof cannot be checked"
-    return f"{found} and proved optimal by its certificate, which mc2jax checked"
-
-
-def _continuous_results(
-    problem: Problem, run: RunContext, start: Floats | None
-) -> Iterator[Result]:
-    """HiGHS's answer, and then the annealer's if that is not proved."""
-    if problem.hessian is None:
-        result = _linear_result(problem, start)
-    else:
-        result = _quadratic_result(problem, start)
-    yield result
-    can_wait = annealing_seconds(problem, run) < run.budget.planned
-    # A quadratic may be far from its optimum, where a linear program lacks only its proof.
-    is_open = result.status == Status.FEASIBLE and (can_wait or problem.hessian is not None)
-    if is_open or result.status == Status.NO_SOLUTION:
-        for annealed in solve_continuous(problem, run, start=result.x):
-            is_same = result.x is not None and np.array_equal(annealed.x, result.x)
-            yield annealed.replace(found_by=result.found_by) if is_same else annealed
-
-
-def _linear_result(problem: Problem, start: Floats | None) -> Result:
-    incumbent, energy = Incumbent(problem), problem.sign * problem.cost
-    try:
-        extremes = Extremes(problem, start, first_form=energy)
-    except Infeasible as proof:
-        return infeasible(problem, proof)
-    except GeometryError:
-        return incumbent.result()
-    found = extremes.minimise(energy)
-    if found.ray is not None:
-        return unbounded(problem, found.ray)
-    incumbent.offer(extremes.start if found.x is None else found.x)
-    if found.duals is not None:
-        incumbent.offer_bound(certificates.dual_bound(problem, problem.sign * found.duals))
-    return incumbent.result().replace(found_by=HIGHS, proved_by=HIGHS)
+        return proved
+    return f"{proved}, and mc2jax {'cannot check' if problem.integrality.any() else 'checked'} that"

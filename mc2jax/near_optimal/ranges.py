@@ -183,7 +183,9 @@ def _over_solutions(
     """List the solutions in most of the time, and move their continuous variables in the rest."""
     lister = functools.partial(
         solutions,
-        start=target.start_in(problem if target.limit is None else at_least_as_good(problem, target.limit)),
+        start=target.start_in(
+            problem if target.limit is None else at_least_as_good(problem, target.limit)
+        ),
         seed=run.seed,
         time_limit=run.budget.part(_LISTING_SHARE).limit,
         device=run.devices[0].platform,

@@ -1,6 +1,6 @@
 """Solves any model with HiGHS as the partner, and says who found the point and who proved it."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 
 from mc2jax.checks import certificates
 from mc2jax.integer.solving import solve_integer
@@ -27,7 +27,7 @@ def solve_with_highs(
     gap: float = 0.0,
     chains: int | None = None,
     tree_shapes: TreeShapes | None = None,
-) -> Iterator[Result]:
+) -> Generator[Result, None, None]:
     """Yield ever better results, until one is proved or within `gap`, or the budget ends.
 
     Our own solver takes over if HiGHS refuses the model, or ends with an answer that fails our

@@ -21,7 +21,7 @@ from mc2jax.model.problem import Problem
 from mc2jax.prepared.arrays import Limits, Objective
 from mc2jax.prepared.laws import ChainLaw, most_sweeps
 from mc2jax.prepared.model import Law, PreparedModel, for_drivers
-from mc2jax.presolve.reduction import MAX_DENSE_ELEMENTS, Reduction, endless_direction, require_size
+from mc2jax.presolve.reduction import MAX_DENSE_ELEMENTS, Reduction, endless_direction
 from mc2jax.presolve.sparse_sweeps import reduced_sweep
 from mc2jax.presolve.started_kernels import StartedKernel, prepare_reduced
 from mc2jax.results.tables import leading_terms
@@ -35,7 +35,6 @@ _SPREAD = 0.5
 
 
 def prepared_continuous(problem: Problem, target: Target, run: RunContext) -> PreparedModel:
-    require_size(problem)
     law, _ = reduced_law(problem, target, run, for_any_cost=True)
     is_bounded, endless = True, None
     if law.reduction.dimension:

@@ -16,6 +16,7 @@ from mc2jax.runtime.arguments import Start, one_call, require_problem
 from mc2jax.runtime.context import RunContext, start_run
 from mc2jax.runtime.supervisor import last_of
 from mc2jax.sampling.capping import capped
+from mc2jax.sampling.room import advising_on_size, require_room_for_chains
 from mc2jax.sampling.targets import Target
 
 
@@ -71,7 +72,10 @@ def prepare(
     target = Target(0.0, within, margin, level, cap=cap).starting_at(problem, start)
     precision = jax.dtypes.canonicalize_dtype(float).name
     run = start_run(seed, time_limit, precision=precision, progress=progress)
-    model = last_of(run, _on_host(problem, target, run), "the model was prepared")
+    if not problem.integrality.any():
+        require_room_for_chains(problem)
+    with advising_on_size():
+        model = last_of(run, _on_host(problem, target, run), "the model was prepared")
 
     def on_device(values: np.ndarray) -> Array:
         is_float = jnp.issubdtype(jnp.result_type(values), np.floating)

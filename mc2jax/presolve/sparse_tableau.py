@@ -22,6 +22,10 @@ _FEWEST_ELEMENTS, _MOST_FILL = 100_000, 0.3
 _PANEL = 128
 
 
+class TooLarge(InputError):
+    """A model has no room in a tableau."""
+
+
 @dataclasses.dataclass
 class SparseTableau(BaseTableau[sparse.csr_array]):
     """The methods of `Tableau`, at a cost that follows the nonzeros."""
@@ -129,7 +133,7 @@ def suits_sparse_form(nonzeros: int, rows: int, columns: int) -> bool:
 
 def require_room(nonzeros: int, how: str = "fills in to") -> None:
     if nonzeros > MAX_NONZEROS:
-        raise InputError(
+        raise TooLarge(
             f"the model is too large: its tableau {how} about {nonzeros:,} nonzeros "
             f"(Hessian included), and the limit is {MAX_NONZEROS:,}"
         )

@@ -13,7 +13,6 @@ from mc2jax.geometry.lift import Lift
 from mc2jax.io.files import PathLike
 from mc2jax.model.problem import Problem, as_vector
 from mc2jax.model.scipy_arguments import scipy_problem
-from mc2jax.presolve.reduction import require_size
 from mc2jax.presolve.squares import normal_as_energy
 from mc2jax.results.ladder import Ladder, Sensitivity, Station, sensitivity
 from mc2jax.results.samples import Samples
@@ -25,6 +24,7 @@ from mc2jax.sampling.collecting import Collector, Request, Sampler, collect
 from mc2jax.sampling.continuous import continuous_sampler
 from mc2jax.sampling.frozen import FrozenSampler, Remarks
 from mc2jax.sampling.ladder import ladder_samplers
+from mc2jax.sampling.room import advising_on_size, require_room_for_chains
 from mc2jax.sampling.superchains import warmed_up
 from mc2jax.sampling.targets import Target
 
@@ -138,8 +138,8 @@ def sample(
         against κ. A `MixingWarning` says if draws should not be trusted.
 
     Raises:
-        InputError: An argument is wrong, or the law is improper. The message then names the
-            unbounded direction.
+        InputError: An argument is wrong, the model is too large for chains, or the law is
+            improper. The message then names the unbounded direction.
         NoDrawsError: The model is infeasible, or a limit came before the first draw.
 
     Example:
@@ -289,7 +289,7 @@ class _Options(NamedTuple):
         if self.resume and self.output is None:
             raise InputError("resume needs the output file of the run to go on with")
         if not problem.integrality.any():
-            require_size(problem)
+            require_room_for_chains(problem)
             return
         is_relaxed, is_single = self.overrelaxation is not None, self.precision != "float64"
         warn_unused("a model with integers", overrelaxation=is_relaxed, precision=is_single)
@@ -347,5 +347,6 @@ def _draw(
     collectors = [
         Collector(problem, target.kappa, request, run, checkpoint(target)) for target in targets
     ]
-    rungs = collect(collectors, lambda: warmed_up(warm_up, problem, request, run), run)
+    with advising_on_size():
+        rungs = collect(collectors, lambda: warmed_up(warm_up, problem, request, run), run)
     return rungs, [collector.remarks for collector in collectors if collector.kept.count]

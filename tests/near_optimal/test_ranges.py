@@ -104,7 +104,7 @@ def test_condensed_multipliers_prove_the_bound_without_a_second_attempt(seed):
     assert certificates.dual_bound(problem, duals) == pytest.approx(problem.objective(x))
 
 
-def test_within_is_measured_from_our_optimum():
+def test_within_is_measured_from_the_optimum():
     found = mc2jax.ranges(supply(), within=0.2)
     assert found.level == pytest.approx(24)
     np.testing.assert_allclose([found.lower, found.upper], [[0, 0, 0], [12, 12, 4]], atol=1e-6)
@@ -201,11 +201,9 @@ def test_refusals_name_their_cause(problem, settings, error, message):
         mc2jax.ranges(problem, **settings)
 
 
-def test_a_model_too_large_to_solve_is_offered_a_level(monkeypatch):
+def test_a_model_too_large_for_our_solver_has_ranges(monkeypatch):
     monkeypatch.setattr(sparse_tableau, "MAX_NONZEROS", 2)
-    with pytest.raises(InputError, match="--level"):
-        mc2jax.ranges(supply(), within=0.1)
-    assert mc2jax.ranges(supply(), level=24).proved
+    assert mc2jax.ranges(supply(), within=0.2)["gas"] == pytest.approx((0, 4))
 
 
 @pytest.mark.parametrize(

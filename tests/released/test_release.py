@@ -49,7 +49,10 @@ def accepts_the_same_calls(old, new):
     for place, (name, kind, default) in enumerate(old):
         if name not in now:
             return False
-        if default not in (None, now[name][2]) and (name, default, now[name][2]) not in NEW_DEFAULTS:
+        if (
+            default not in (None, now[name][2])
+            and (name, default, now[name][2]) not in NEW_DEFAULTS
+        ):
             return False
         if kind != "KEYWORD_ONLY" and now[name][1] != kind:
             return False

@@ -19,6 +19,7 @@ from mc2jax.integer.tree.scores import NodeScore
 from mc2jax.model.problem import Problem
 from mc2jax.near_optimal.level import Level, energies
 from mc2jax.near_optimal.optimum import level_source, search_optimum
+from mc2jax.partner.verdicts import OURS, UNCHECKED
 from mc2jax.results.result import Result, Status
 from mc2jax.runtime.budget import Budget
 from mc2jax.runtime.context import RunContext
@@ -51,7 +52,9 @@ class Enumerator:
         Raises:
             InputError: The model is unbounded.
         """
-        for optimum in search_optimum(self.problem, self.target, self.run, tree_shapes=self._shapes):
+        for optimum in search_optimum(
+            self.problem, self.target, self.run, tree_shapes=self._shapes
+        ):
             found = optimum.result
             self.found, self.is_proved = found, found.status == Status.OPTIMAL
             if found.x is not None and found.objective is not None:
@@ -61,6 +64,11 @@ class Enumerator:
                     size = certificates.gap_scale(self.problem, found.objective)
                     self._rounding = 2 * certificates.GAP_TOLERANCE * size
             yield found
+
+    @property
+    def is_infeasible(self) -> bool:
+        """Whether `search` showed that, by a proof that was checked."""
+        return self.found.status == Status.INFEASIBLE and UNCHECKED not in self.found.message
 
     @property
     def searched(self) -> Leaves:

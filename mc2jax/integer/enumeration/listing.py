@@ -13,7 +13,7 @@ from mc2jax.integer.tree import scores
 from mc2jax.integer.tree.passes import Leaves, fits
 from mc2jax.model.problem import Floats, Problem
 from mc2jax.near_optimal.level import Level, energies, rounding
-from mc2jax.results.result import Result, Status
+from mc2jax.results.result import Result
 from mc2jax.results.solutions import Solutions
 from mc2jax.runtime.context import RunContext
 from mc2jax.runtime.policy import SECOND
@@ -95,7 +95,7 @@ def list_solutions(
     if target.is_near_optimal or run.budget.limit:
         for _ in _search(enumerator):
             yield (listing := updated(enumerator.searched))
-        if enumerator.found.status == Status.INFEASIBLE:
+        if enumerator.is_infeasible:
             yield listing._replace(is_proved=True)
             return
     has_objective = problem.cost.any() or problem.hessian is not None
