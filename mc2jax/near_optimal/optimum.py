@@ -13,9 +13,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from mc2jax.checks.certificates import is_feasible
 from mc2jax.errors import InputError, ModelWarning, NoDrawsError, warn_caller
 from mc2jax.model.problem import INTEGER, Floats, Problem
 from mc2jax.near_optimal.level import Level
+from mc2jax.presolve.patterns import with_pattern_of
 from mc2jax.results.result import Result, Status
 from mc2jax.runtime.budget import Budget
 from mc2jax.runtime.context import RunContext
@@ -142,13 +144,16 @@ def _completed(problem: Problem, result: Result) -> Result | None:
 
     A point that leans on HiGHS's tolerance would set a level that the exact optimum misses.
     """
-    from mc2jax.partner.highs import Completer, why_highs_refuses
+    from mc2jax.partner.highs import solve_by_highs, why_highs_refuses
 
     is_mixed = problem.integrality.any() and not (problem.integrality & INTEGER).all()
     if result.x is None or not is_mixed or why_highs_refuses(problem):
         return None
-    x = Completer(problem).completed(result.x)
-    return None if x is None else result.replace(x=x, objective=float(problem.objective(x)))
+    rest = with_pattern_of(problem, result.x)
+    status, x, *_ = solve_by_highs(rest, options={"primal_feasibility_tolerance": 1e-9})
+    if status != Status.OPTIMAL or x is None or not is_feasible(problem, x):
+        return None
+    return result.replace(x=x, objective=float(problem.objective(x)))
 
 
 def find_optimum(problem: Problem, target: Target, run: RunContext, share: float = 0.5) -> Optimum:

@@ -54,9 +54,7 @@ def test_a_limit_keeps_the_best():
 def test_a_pass_corrects_and_proves_a_wrong_optimum(within, monkeypatch):
     problem = BITS.replace(constant=-10)
     guess = mc2jax.Result(mc2jax.Status.FEASIBLE, x=np.eye(12)[3], objective=-2.0)
-    monkeypatch.setattr(
-        "mc2jax.integer.enumeration.enumerator.solve_integer", lambda *_, **__: iter([guess])
-    )
+    monkeypatch.setattr("mc2jax.partner.solving._solved", lambda *_: iter([guess]))
     found = mc2jax.solutions(problem, within=within)
     assert found.complete and found.objective.tolist() == list(range(-10, int(10 * within) - 9))
 
@@ -193,9 +191,7 @@ def test_a_sampler_that_is_too_late_gives_way_to_the_known_solutions(monkeypatch
     has_returned = threading.Event()
     monkeypatch.setattr(routes, "_WARM_UP_SHARE", 1e-3)
     first = mc2jax.Result(mc2jax.Status.OPTIMAL, x=np.zeros(12), objective=0.0)
-    monkeypatch.setattr(
-        "mc2jax.integer.enumeration.enumerator.solve_integer", lambda *_, **__: iter([first])
-    )
+    monkeypatch.setattr("mc2jax.partner.solving._solved", lambda *_: iter([first]))
     monkeypatch.setattr(routes, "require_proper", lambda *_, **__: None)
     monkeypatch.setattr(routes._Router, "by_pattern", lambda _: has_returned.wait(60))
     with pytest.warns(MixingWarning), pytest.warns(mc2jax.ModelWarning, match="time ran out"):
@@ -206,9 +202,7 @@ def test_a_sampler_that_is_too_late_gives_way_to_the_known_solutions(monkeypatch
 
 def test_known_solutions_that_miss_the_level_are_not_drawn(monkeypatch):
     poor = mc2jax.Result(mc2jax.Status.FEASIBLE, x=np.ones(12), objective=4095.0)
-    monkeypatch.setattr(
-        "mc2jax.integer.enumeration.enumerator.solve_integer", lambda *_, **__: iter([poor])
-    )
+    monkeypatch.setattr("mc2jax.partner.solving._solved", lambda *_: iter([poor]))
     monkeypatch.setattr(routes, "weigh_leaves", lambda *_: [])
     with pytest.raises(mc2jax.NoDrawsError, match="4095, misses the level"):
         mc2jax.sample(BITS, level=3, draws=10)

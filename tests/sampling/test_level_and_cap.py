@@ -7,7 +7,6 @@ from mc2jax import InputError, ModelWarning, NoDrawsError, Problem
 from mc2jax.near_optimal import extremes
 from mc2jax.presolve import highs
 from mc2jax.presolve.unbounded import unbounded_variables
-from mc2jax.sampling import continuous
 from mc2jax.sampling.targets import Target
 from tests.helpers import assert_chains_follow, random_lp
 
@@ -22,7 +21,7 @@ ENDLESS = Problem(
 
 
 def test_a_level_needs_no_optimum(monkeypatch):
-    monkeypatch.setattr(continuous, "solve_continuous", None)
+    monkeypatch.setattr("mc2jax.partner.solving.solve_with_highs", None)
     samples = mc2jax.sample(Problem([1, 1]), level=3)
     assert samples.level == 3
     assert_chains_follow(samples["x0"], stats.beta(1, 2, scale=3).cdf)
