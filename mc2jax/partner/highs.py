@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import highspy
@@ -13,7 +14,7 @@ from mc2jax.integer.presolve.rewriting import snapped, with_switches
 from mc2jax.model.problem import Floats, Problem
 from mc2jax.presolve.highs import interruptible
 from mc2jax.presolve.matrices import power_of_two
-from mc2jax.presolve.patterns import switched, with_pattern_of, with_switch_values
+from mc2jax.presolve.patterns import relaxation, switched, with_pattern_of, with_switch_values
 from mc2jax.presolve.squares import as_squares, is_plainly_nonconvex
 from mc2jax.results.result import Status
 from mc2jax.stopping import stop_if_asked
@@ -126,7 +127,7 @@ class HighsForm:
         x = snapped(problem, x)[0]
         if certificates.is_feasible(problem, x):
             return x
-        return completed(problem, x) if self.has_integers else None
+        return Completer(problem).completed(x) if self.has_integers else None
 
     def answer(
         self, model_status: int, values: Floats | None, bound: float, duals: Floats | None
@@ -141,11 +142,38 @@ class HighsForm:
         return HighsAnswer(status, x, duals=None if duals is None else self.unit * duals)
 
 
-def completed(problem: Problem, x: Floats) -> Floats | None:
-    """The checked point with the best continuous part for the integers of `x`, if there is one."""
-    exactly = {"primal_feasibility_tolerance": 1e-9}
-    best = solve_by_highs(with_pattern_of(problem, x), options=exactly).x
-    return best if best is not None and certificates.is_feasible(problem, best) else None
+class Completer:
+    """Finds the best continuous part for one pattern after another, each from the last basis."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+
+    @cached_property
+    def _highs(self) -> highspy.Highs:
+        form = HighsForm(relaxation(self._problem))
+        highs = _loaded(form, {**form.options(0, 0), "primal_feasibility_tolerance": 1e-9})
+        interruptible(highs)
+        return highs
+
+    def completed(self, x: Floats) -> Floats | None:
+        """The best checked point with the integers and switches of `x`, if there is one."""
+        rest, size = with_pattern_of(self._problem, x), len(x)
+        self._highs.changeColsBounds(size, np.arange(size, dtype=np.int32), rest.lower, rest.upper)
+        self._highs.run()
+        stop_if_asked()
+        if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            return None
+        best = np.clip(self._highs.getSolution().col_value, rest.lower, rest.upper) + 0.0
+        return best if certificates.is_feasible(self._problem, best) else None
+
+
+def _loaded(form: HighsForm, options: Options) -> highspy.Highs:
+    highs = highspy.Highs()
+    for name, value in options.items():
+        if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+            raise ValueError(f"HiGHS refuses the option {name}={value!r}")
+    highs.passModel(*form.arrays)
+    return highs
 
 
 def solve_by_highs(
@@ -167,11 +195,8 @@ def solve_by_highs(
     Raises:
         Stopped: If the call that this thread works for has ended.
     """
-    form, highs = HighsForm(problem), highspy.Highs()
-    for name, value in {**form.options(seed, gap), **(options or {})}.items():
-        if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
-            raise ValueError(f"HiGHS refuses the option {name}={value!r}")
-    highs.passModel(*form.arrays)
+    form = HighsForm(problem)
+    highs = _loaded(form, {**form.options(seed, gap), **(options or {})})
     if start is not None and form.has_integers:
         values = form.values(start)
         highs.setSolution(len(values), np.arange(len(values), dtype=np.int32), values)

@@ -20,7 +20,7 @@ from mc2jax.integer.tree.packing import Shape
 from mc2jax.integer.tree.passes import BranchingTree
 from mc2jax.integer.tree.proving import Cutoffs, Root
 from mc2jax.model.problem import INTEGER, Floats, Problem
-from mc2jax.partner.highs import completed, solve_by_highs
+from mc2jax.partner.highs import Completer, solve_by_highs
 from mc2jax.results.incumbent import Incumbent, Infeasible
 from mc2jax.results.result import Status
 from mc2jax.runtime.context import RunContext
@@ -28,44 +28,58 @@ from mc2jax.stopping import stop_if_asked
 
 # The share of the planned time that the relaxation may take.
 _RELAXATION_SHARE = 0.1
-_MOST_CHECKED = 4
+_MOST_CHECKED, _NAP = 4, 0.05
+# A gain under this share of the objective is no success.
+_NOTABLE = 1e-6
+# Sweeps take several seconds to compile. They join only a long run, once the others have stalled.
+_LEAST_SECONDS_FOR_SWEEPS, _SWEEPS_DUE = 30, 40.0
 # Every node pays for the whole of the compiled shape, and every neighbourhood for its tableau.
 _MOST_CHILD_WORK, _LARGEST_TABLEAU = 4e5, 1_000_000
 
 
 @dataclasses.dataclass
 class _Search:
-    """A search, with its recent record."""
+    """A search, with its recent record.
+
+    Attributes:
+        due: The least takes the next turn, which adds its seconds over the search's `successes`.
+    """
 
     turns: Iterator[Floats]
     needs_point: bool = False
+    due: float = 0.0
     successes: float = 1.0
-    wait: float = 0.0
+    has_compiled: bool = False
+
+    def learn(self, seconds: float, has_improved: bool) -> None:
+        self.successes = 0.8 * self.successes + 0.02 + has_improved
+        self.due += (seconds if self.has_compiled else 0.1) / self.successes
+        self.has_compiled = True
 
 
 def improvements(shared: Incumbent, run: RunContext, chains: int | None) -> Iterator[Floats]:
     """Yield checked points that beat `shared`, which another thread updates, until stopped."""
-    improver = _Improver(shared, run, chains)
+    improver, now = _Improver(shared, run, chains), 0.0
     searches = improver.searches()
     while searches:
         stop_if_asked()
         improver.catch_up()
-        ready = [s for s in searches if improver.best.x is not None or not s.needs_point]
+        ready = [one for one in searches if improver.best.x is not None or not one.needs_point]
         if not ready:
-            time.sleep(0.05)
+            time.sleep(_NAP)
             continue
-        for search in ready:
-            search.wait += search.successes
-        search = max(ready, key=lambda search: search.wait)
-        before, points = improver.best.energy, next(search.turns, None)
-        if points is None:
+        search = min(ready, key=lambda one: one.due)
+        # One that had to wait for a point is owed nothing for that time.
+        now = search.due = max(search.due, now)
+        began, before = run.budget.elapsed, improver.best.energy
+        if (points := next(search.turns, None)) is None:
             searches.remove(search)
             continue
         improver.offer(points)
-        has_improved = improver.best.energy < before
-        search.wait, search.successes = 0, 0.85 * search.successes + 0.02 + has_improved
-        if has_improved:
+        if improver.best.energy < before:
             yield from improver.best_points()
+        gain = before - improver.best.energy
+        search.learn(run.budget.elapsed - began, gain > _NOTABLE * abs(improver.best.energy))
 
 
 class _Improver:
@@ -75,13 +89,15 @@ class _Improver:
         self._shared, self._run, self._chains = shared, run, chains
         self._problem, self.best = shared.problem, Incumbent(shared.problem)
         self._is_mixed = not (self._problem.integrality & INTEGER).all()
+        self._completer = Completer(self._problem)
 
     def searches(self) -> list[_Search]:
+        """In the order of their first turns, which is that of their compilation times."""
         searches = [_Search(self._neighbourhoods())]
         if suits_ejection(self._problem, self._run):
-            searches.append(_Search(self._ejections(), needs_point=True))
-        if not self._is_mixed:
-            searches.append(_Search(self._sweeps()))
+            searches.insert(0, _Search(self._ejections(), needs_point=True))
+        if not self._is_mixed and self._run.budget.planned >= _LEAST_SECONDS_FOR_SWEEPS:
+            searches.append(_Search(self._sweeps(), due=_SWEEPS_DUE))
         return searches
 
     def catch_up(self) -> None:
@@ -97,7 +113,7 @@ class _Improver:
         """The best point, and then the same with its best continuous part."""
         assert self.best.x is not None
         yield self.best.x
-        x = completed(self._problem, self.best.x) if self._is_mixed else None
+        x = self._completer.completed(self.best.x) if self._is_mixed else None
         if x is not None and self.best.offer(x):
             yield x
 
@@ -133,7 +149,7 @@ class _Improver:
         if self.best.x is not None:
             sweeps.adopt(form.position(self.best.x))
         while True:
-            yield np.concatenate([form.advance(sweeps) for _ in range(3)])
+            yield form.advance(sweeps)
 
 
 def _affordable_shape(model: Presolved) -> Shape:
