@@ -31,10 +31,14 @@ _RELAXATION_SHARE = 0.1
 _MOST_CHECKED, _NAP = 4, 0.05
 # A gain under this share of the objective is no success.
 _NOTABLE = 1e-6
+# A success fades over this many seconds of a search's own turns.
+_MEMORY = 0.7
 # Sweeps take several seconds to compile. They join only a long run, once the others have stalled.
-_LEAST_SECONDS_FOR_SWEEPS, _SWEEPS_DUE = 30, 40.0
+_LEAST_SECONDS_FOR_SWEEPS, _SWEEPS_DUE = 30, 20.0
 # Every node pays for the whole of the compiled shape, and every neighbourhood for its tableau.
 _MOST_CHILD_WORK, _LARGEST_TABLEAU = 4e5, 1_000_000
+# The shape doubles, at the price of a compilation, if it has held the search up for this much work.
+_STALLED_WORK, _LEAST_SECONDS_TO_GROW, _MOST_SCALE = 3e9, 15, 4
 
 
 @dataclasses.dataclass
@@ -42,19 +46,21 @@ class _Search:
     """A search, with its recent record.
 
     Attributes:
-        due: The least takes the next turn, which adds its seconds over the search's `successes`.
+        due: The least takes the next turn, which adds its seconds over the search's share.
+        least_share: What it gets with no recent `successes`, each of which adds 1.
     """
 
     turns: Iterator[Floats]
+    least_share: float
     needs_point: bool = False
     due: float = 0.0
-    successes: float = 1.0
+    successes: float = 0.5
     has_compiled: bool = False
 
     def learn(self, seconds: float, has_improved: bool) -> None:
-        self.successes = 0.8 * self.successes + 0.02 + has_improved
-        self.due += (seconds if self.has_compiled else 0.1) / self.successes
-        self.has_compiled = True
+        seconds, self.has_compiled = seconds if self.has_compiled else _NAP, True
+        self.successes = self.successes * math.exp(-seconds / _MEMORY) + has_improved
+        self.due += seconds / (self.least_share + self.successes)
 
 
 def improvements(shared: Incumbent, run: RunContext, chains: int | None) -> Iterator[Floats]:
@@ -89,20 +95,24 @@ class _Improver:
         self._shared, self._run, self._chains = shared, run, chains
         self._problem, self.best = shared.problem, Incumbent(shared.problem)
         self._is_mixed = not (self._problem.integrality & INTEGER).all()
+        self._other: Floats | None = None
         self._completer = Completer(self._problem)
 
     def searches(self) -> list[_Search]:
         """In the order of their first turns, which is that of their compilation times."""
-        searches = [_Search(self._neighbourhoods())]
+        searches = [_Search(self._neighbourhoods(), 0.6)]
         if suits_ejection(self._problem, self._run):
-            searches.insert(0, _Search(self._ejections(), needs_point=True))
+            searches.insert(0, _Search(self._ejections(), 0.1, needs_point=True))
         if not self._is_mixed and self._run.budget.planned >= _LEAST_SECONDS_FOR_SWEEPS:
-            searches.append(_Search(self._sweeps(), due=_SWEEPS_DUE))
+            searches.append(_Search(self._sweeps(), 0.1, due=_SWEEPS_DUE))
         return searches
 
     def catch_up(self) -> None:
-        if (x := self._shared.x) is not None:
-            self.best.offer(x)
+        """Take the shared point if it is better, and keep ours to cross with it."""
+        own, x = self.best.x, self._shared.x
+        if x is not None and self.best.offer(x) and own is not None:
+            is_whole = self._problem.integrality & INTEGER > 0
+            self._other = own if (own != x)[is_whole].any() else self._other
 
     def offer(self, points: Floats) -> None:
         energies = self._problem.sign * self._problem.objective(points)
@@ -133,15 +143,23 @@ class _Improver:
 
         root = _relaxation(model, _RELAXATION_SHARE * self._run.budget.planned)
         tree = BranchingTree(self._problem, self._run, loads=False)
-        search = NeighbourhoodSearch(tree, root, best_of, _affordable_shape(model))
+        search = NeighbourhoodSearch(tree, root, best_of, _affordable_shape(model, 1))
+        budget, scale, changed_at = self._run.budget, 1, 0.0
         while True:
-            search.best, search.cutoff = self.best.x, cutoffs.below(self.best.energy)
+            search.best, search.other = self.best.x, self._other
+            search.cutoff = cutoff = cutoffs.below(self.best.energy)
             yield search.advance(self._run.policy.tree.turn)
+            if search.cutoff < cutoff:
+                changed_at = tree.work
+            is_stuck = search.cramped > 0.5 and tree.work > changed_at + _STALLED_WORK * scale
+            if is_stuck and budget.remaining > _LEAST_SECONDS_TO_GROW and scale < _MOST_SCALE:
+                scale, changed_at = 2 * scale, tree.work
+                search.shape = _affordable_shape(model, scale)
 
     def _ejections(self) -> Iterator[Floats]:
         search = EjectionSearch(self._problem, self._run)
         while self.best.x is not None:
-            yield search.advance(self.best.x, self._run.policy.tree.turn)
+            yield search.advance(self.best.x, 2 * self._run.policy.tree.chunk)
 
     def _sweeps(self) -> Iterator[Floats]:
         form = SweptForm(self._problem)
@@ -152,10 +170,11 @@ class _Improver:
             yield form.advance(sweeps)
 
 
-def _affordable_shape(model: Presolved) -> Shape:
-    """The model's shape, or a part of it whose nodes are cheap. There is time to compile one."""
+def _affordable_shape(model: Presolved, scale: int) -> Shape:
+    """The model's shape, or a part of it whose nodes cost at most `scale` times the usual."""
     shape = Shape.needed_by(model)
-    while shape.child_work > _MOST_CHILD_WORK or shape.rows * shape.variables > _LARGEST_TABLEAU:
+    most_work, largest = scale * _MOST_CHILD_WORK, scale**2 * _LARGEST_TABLEAU
+    while shape.child_work > most_work or shape.rows * shape.variables > largest:
         # Fixing variables removes fewer rows than columns, unless there are more rows.
         rows = shape.rows * (0.9 if shape.rows > shape.variables / 2 else 0.97)
         shape = Shape(math.ceil(rows), *(math.ceil(0.9 * size) for size in shape[1:]))

@@ -54,12 +54,17 @@ class _Kind:
     - "unused" frees all that are at their lower bounds, and some of the others.
     - "integers" frees all the integers, and fixes the continuous variables.
     - "region" frees variables of either sort that rows link to a random integer, and no others.
+    - "scattered" is like "unused", but the others need not be near each other.
+    - "crossed" frees those where two good points differ, and some that are near them.
     """
 
-    name: Literal["relaxed", "cheap", "near", "unused", "integers", "region"]
+    name: Literal[
+        "relaxed", "cheap", "near", "unused", "integers", "region", "scattered", "crossed"
+    ]
     share: float
     successes: float = 1.0
     work: float = 1e8
+    largest_share: float = 0.95
     pace: float = 1.0
     was_exhausted: bool = True
 
@@ -70,7 +75,7 @@ class _Kind:
         self.was_exhausted = ending == "exhausted"
 
     def learn(self, ending: _Ending, has_improved: bool, work: float) -> None:
-        self.share = min(self.share * _GROWTH[ending] ** self.pace, 0.95)
+        self.share = min(self.share * _GROWTH[ending] ** self.pace, self.largest_share)
         self.successes = 0.9 * self.successes + 0.03 + has_improved
         self.work = 0.9 * self.work + work
 
@@ -78,23 +83,26 @@ class _Kind:
 class NeighbourhoodSearch:
     """Set `root`, `best` and `cutoff`, and call `advance`.
 
-    Args:
-        shape: The one shape to compile, if the whole model's is not at hand. Neighbourhoods are
-            then held to it, and may fix continuous variables too.
-
     Attributes:
         root: The relaxation that says which integers are likely to matter.
         best: The best point, in the model's own variables, or None to start from the relaxation.
         cutoff: Only solutions with at most this energy are sought.
+        shape: The one shape to compile, if the whole model's is not at hand. Neighbourhoods are
+            then held to it, and come in more kinds.
+        other: Another good point, to cross with the best.
+        cramped: From 0 to 1, how often the shape has lately limited a neighbourhood, rather than
+            the work of searching it.
     """
 
     def __init__(
         self, tree: BranchingTree, root: Root, best_of: BestOf, shape: Shape | None = None
     ) -> None:
-        self._tree, self._best_of, self._shape = tree, best_of, shape
+        self._tree, self._best_of, self.shape = tree, best_of, shape
         self._rng = np.random.default_rng([tree.run.seed, 2])
         self.root, self.cutoff = root, math.inf
         self.best: Floats | None = None
+        self.other: Floats | None = None
+        self.cramped = 0.0
         first = min(0.5, _FIRST_FREE / root.model.whole.sum())
         self._kinds: tuple[_Kind, ...] = (
             _Kind("relaxed", first / 2, successes=0.5),
@@ -102,9 +110,13 @@ class NeighbourhoodSearch:
             _Kind("near", first),
             _Kind("unused", 0.2, successes=0.5),
         )
+        if shape is not None:
+            self._kinds += (_Kind("scattered", 0.2), _Kind("crossed", first))
         if not root.model.whole.all():
             regions = [] if shape is None else [_Kind("region", 0.1)]
             self._kinds += (*regions, _Kind("integers", 1.0))
+        for kind in self._kinds if shape else ():
+            kind.largest_share = 1.0  # no tree searches the whole model beside this
         self._failures = 0
         self._found: list[Floats] = []
         self._steps = self._search()
@@ -132,23 +144,28 @@ class NeighbourhoodSearch:
             target = cutoff - is_bold * gap * self._rng.uniform(0, _BOLDEST)
             model = self._neighbourhood(kind, target)
             ending: _Ending = "exhausted"
-            if model is not None and self._is_too_large(model):
+            is_too_large = model is not None and self._is_too_large(model)
+            if is_too_large:
                 ending = "abandoned"
-                kind.work += _MOST_WORK * _LEAST_SIZE * (self._shape is None)
+                kind.work += _MOST_WORK * _LEAST_SIZE * (self.shape is None)
             elif model is not None:
                 ending = yield from self._explore(model, kind, target)
             has_improved = self.cutoff < cutoff - _NOTABLE * gap
-            if self._shape is not None:
+            if self.shape is not None:
                 kind.settle(ending)
             kind.learn(ending, has_improved, self._tree.work - began)
-            self._failures += -_PATIENCE if has_improved else ending != "exhausted"
+            if ending != "exhausted":
+                self.cramped += (is_too_large - self.cramped) / _PATIENCE
+            # A larger pass is no help to a neighbourhood that does not fit the shape.
+            has_failed = ending != "exhausted" and not (is_too_large and self.shape)
+            self._failures += -_PATIENCE if has_improved else has_failed
             self._failures = int(np.clip(self._failures, 0, _PATIENCE * _MOST_DOUBLINGS))
             yield
 
     def _is_too_large(self, model: Presolved) -> bool:
         """Whether it is most of a large model, and so no cheaper than what the tree does."""
-        if self._shape is not None:
-            return not Shape.needed_by(model).fits_in(self._shape)
+        if self.shape is not None:
+            return not Shape.needed_by(model).fits_in(self.shape)
         own, whole = (math.prod(form.rows.matrix.shape) for form in (model, self.root.model))
         return self.best is not None and own > max(whole / 2, _LARGE_TABLEAU)
 
@@ -159,7 +176,7 @@ class NeighbourhoodSearch:
         tree = self._tree
         needed = Shape.needed_by(model)
         ahead = _HORIZON + tree.work / 2
-        tree.load(model, self._shape or tree.shapes.shape_for(needed, ahead, may_grow=True))
+        tree.load(model, self.shape or tree.shapes.shape_for(needed, ahead, may_grow=True))
         size = _LEAST_SIZE << (self._failures // _PATIENCE)
         enough = tree.work + _MOST_WORK * size
         # With no point to start from, a narrow pass that reaches the leaves is worth most.
@@ -228,6 +245,11 @@ class NeighbourhoodSearch:
         elif kind.name == "near":
             nearness = self._nearness(disagreement + 0.1 * is_used + 1e-3)[:count]
             appeal = (nearness * (cheapness + disagreement)) ** 2
+        elif kind.name == "crossed":
+            differs = self._differences(values)
+            appeal = 1e6 * differs + self._nearness(differs + 1e-9)[:count] ** 0.5
+        elif kind.name == "scattered":
+            is_free, number, appeal = ~is_used, kind.share * is_used.sum(), 1.0 * is_used
         else:
             is_free, number = ~is_used, kind.share * is_used.sum()
             appeal = (
@@ -237,6 +259,13 @@ class NeighbourhoodSearch:
         race = np.argsort(-(appeal + 1e-300) / self._rng.exponential(size=count))
         is_free[race[: math.ceil(number)]] = True
         return is_free
+
+    def _differences(self, values: Floats) -> Mask:
+        """The integers that have other values at the `other` point."""
+        if self.other is None:
+            return np.zeros(len(values), bool)
+        other = with_switch_values(self._tree.problem, self.other)[self.root.model.kept]
+        return other[: len(values)] != values
 
     def _region(self, kind: _Kind, values: Floats) -> Mask:
         """The variables that are nearest to an integer on which the relaxation disagrees."""
