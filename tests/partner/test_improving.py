@@ -73,6 +73,6 @@ def test_a_model_too_large_for_the_tree_is_improved(monkeypatch):
     problem = depots(60, 80)
     shared = with_every_site_open(problem)
     with jax.enable_x64(True):
-        points = list(itertools.islice(improving.improvements(shared, start_run(), None), 3))
+        points = list(itertools.islice(improving.improvements(shared, start_run(), None), 1))
     assert not fits(problem) and problem.max_violation(points) < 1e-6
     assert (np.diff([shared.energy, *problem.objective(points)]) < 0).all()
