@@ -19,9 +19,9 @@ from mc2jax.errors import InputError
 from mc2jax.io.files import replacing, require_writable
 from mc2jax.model.problem import Problem
 from mc2jax.model.validation import Floats
-from mc2jax.results.alternatives import Alternatives
+from mc2jax.results.alternatives import Alternatives, distances_of, has_changed
 from mc2jax.results.ladder import Ladder
-from mc2jax.results.ranges import Ranges, is_known, is_wide
+from mc2jax.results.ranges import Ranges, is_known, is_wide, shares_of
 from mc2jax.results.result import Result
 from mc2jax.results.samples import Samples
 from mc2jax.results.tables import printable
@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "convergence",
+    "differences",
     "marginals",
     "ranges",
     "region",
@@ -130,7 +131,7 @@ def _panels(
 def traces(
     samples: Samples, names: Sequence[str] | None = None, figure: Figure | SubFigure | None = None
 ) -> Figure | SubFigure:
-    """Plot the first four chains of each variable, draw by draw.
+    """Plot four of the chains of each variable, draw by draw.
 
     Args:
         samples: What a sampler returned.
@@ -151,7 +152,8 @@ def traces(
     """
     figure, panels = _panels(samples, names, figure)
     for axes, draws in panels:
-        axes.plot(draws[:4].T, linewidth=0.4, alpha=0.8)
+        # Neighbouring chains may have left one point, and would hide a disagreement.
+        axes.plot(draws[:: max(len(draws) // 4, 1)][:4].T, linewidth=0.4, alpha=0.8)
         axes.set_xlabel("draw")
     return figure
 
@@ -402,6 +404,65 @@ def _range_bar(axes: Axes, row: int, found: Ranges, at: int, draws: np.ndarray |
         axes.text(beside, row, text, ha=align, va="center", fontsize="small")
         if np.isinf(value) or not is_proved:
             axes.plot(edge, row, arrow, color="0.4")
+
+
+def differences(
+    found: Alternatives, figure: Figure | SubFigure | None = None
+) -> Figure | SubFigure:
+    """Plot which decisions change between the plans, and how far apart the plans are.
+
+    A bar counts the decisions that change and those that do not. Under it, each that changes has a
+    column, in which a plan is darker the higher its value is in the range.
+
+    Args:
+        found: From `mc2jax.alternatives`, most often with `over="integers"`. Its quantities are
+            the decisions. The first 200 plans are shown.
+        figure: A Matplotlib figure or subfigure to draw on. By default a new one.
+
+    Returns:
+        The figure.
+
+    Raises:
+        InputError: Matplotlib, from the `plot` extra, is not installed.
+
+    Example:
+        >>> import mc2jax
+        >>> found = mc2jax.alternatives(mc2jax.Problem([1, 1], upper=[4, 0]), count=3)
+        >>> differences(found).axes[1].get_xlabel()
+        'the 1 of 2 that change'
+    """
+    figure, distances = figure or _new_figure((10, 4.5)), distances_of(found)
+    panels = figure.subplot_mosaic("bb;vd", width_ratios=(5, 3), height_ratios=(1, 9))
+    changes, is_zero = has_changed(found), found.quantities[0] == 0
+    kinds = (
+        ("change", changes, "C0"),
+        ("unchanged, not 0", ~changes & ~is_zero, "C1"),
+        ("unchanged at 0", ~changes & is_zero, "0.8"),
+    )
+    left = 0
+    for label, is_meant, colour in kinds:
+        count = int(is_meant.sum())
+        panels["b"].barh(0, count, left=left, color=colour, label=f"{count:,} {label}")
+        left += count
+    panels["b"].set(xlim=(0, left))
+    panels["b"].set_axis_off()
+    panels["b"].legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+
+    shares, axes = shares_of(found.ranges, found.quantities[: len(distances)]), panels["v"]
+    shown = np.flatnonzero(changes)
+    # Decisions that the same plans take then stand together.
+    shown = shown[np.lexsort(-shares[::-1, shown])]
+    if len(shown):
+        axes.imshow(shares[:, shown], "Blues", aspect="auto", interpolation="nearest", vmin=0)
+    names = [_label(found.ranges.names[i]) for i in shown] if len(shown) <= 40 else []
+    axes.set_xticks(range(len(names)), names, rotation=90, fontsize="small")
+    axes.set(xlabel=f"the {len(shown):,} of {len(changes):,} that change", ylabel="plan")
+    image = panels["d"].imshow(distances, "Greys", vmin=0, vmax=distances.max() or 1)
+    figure.colorbar(image, ax=panels["d"], label="distance", shrink=0.8)
+    panels["d"].set(xlabel="plan")
+    for axis in (axes.yaxis, panels["d"].xaxis, panels["d"].yaxis):
+        axis.set_ticks(range(0, len(distances), -(-len(distances) // 10)))
+    return figure
 
 
 def trade_offs(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mc2jax.io.files import replacing, unused_name, warn_of_kept, write_csv
-from mc2jax.results.alternatives import Alternatives
+from mc2jax.results.alternatives import Alternatives, distances_of, has_changed
 from mc2jax.results.solutions import Solutions
 
 LISTING_SUFFIXES = (".npz", ".csv")
@@ -32,6 +32,9 @@ def write_alternatives(found: Alternatives, path: Path) -> None:
         lower_proved=found.ranges.lower_proved,
         upper_proved=found.ranges.upper_proved,
         coverage=found.coverage,
+        distances=distances_of(found),
+        unchanged=~has_changed(found),
+        complete=found.complete,
     )
 
 

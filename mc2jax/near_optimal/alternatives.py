@@ -15,8 +15,9 @@ from mc2jax.errors import InputError, ModelWarning, NoDrawsError, require_count,
 from mc2jax.io.files import PathLike, require_writable
 from mc2jax.io.listings import LISTING_SUFFIXES, write_alternatives
 from mc2jax.model.problem import INTEGER, Floats, Problem, gapped_variables
+from mc2jax.near_optimal.distances import Wanted, far_apart, step_units
 from mc2jax.near_optimal.exploring import outlying_plans
-from mc2jax.near_optimal.quantities import Over, Quantities, quantities_of
+from mc2jax.near_optimal.quantities import Over, Quantities, asks_for_integers, quantities_of
 from mc2jax.near_optimal.ranges import FoundRanges, find_ranges
 from mc2jax.near_optimal.spreading import spread_out
 from mc2jax.presolve.feasibility import at_least_as_good
@@ -38,6 +39,8 @@ _MOST_VALUES = 2**28
 _LAST_MIXING = 1.0
 # The ranges, and then the outlying plans, may each take this share of the time that is left.
 _SHARE = 0.9
+# With integers one search finds both, and little is left to do after it.
+_INTEGER_SHARE = 0.98
 _ONLY_ENDS = "The plans mix only those that attain the ranges, so they may miss trade-offs."
 
 
@@ -66,8 +69,10 @@ def alternatives(
     rest are mixes of those. Each is checked against the model as given. Nothing is sampled, so the
     plans follow no law. A plan is within the level, but a cheaper one may have its quantities.
 
-    With integers, the plans come from the solutions that `solutions` lists, and from the ends of
-    the ranges. Only plans with the same integers are mixed, so there may be fewer than `count`.
+    With integers, a walk leads away from the best solution, by random neighbourhoods that HiGHS
+    solves on all cores. A small model's solutions are listed instead. If `count` is under twice the
+    number of quantities, or they are the integers, the plans are those that are farthest apart.
+    Only plans with the same integers are mixed, so there may be fewer than `count`.
 
     Args:
         problem: From `read`, `from_cobra` or `Problem`.
@@ -79,6 +84,8 @@ def alternatives(
         over: The quantities in which the plans are to differ, given as to `ranges`; by default
             every variable. Name the few that the decision is about: with 20, the plans fill each
             range but not the plane of each pair. For a pair's whole trade-off, name it alone.
+            "integers" asks for plans that differ in their integer decisions, unless a variable
+            has that name.
         count: How many plans, at most 10,000. Two for each quantity reach the ends of all ranges.
         cap: Hold the variables that are unbounded on the set to ±cap. Those that the rows or the
             objective hold in are left alone, however large. The optimum is that of the model as
@@ -87,9 +94,9 @@ def alternatives(
         output: A `.csv` for each plan's objective and variables, or an `.npz`, which also gets the
             quantities and their ranges.
         seed: Without a time limit, the same seed gives the same plans.
-        time_limit: Seconds for the whole call. Without one, the solves after the ranges end after
-            about a minute's work. At the limit, or on Ctrl-C, the plans so far are mixed for up to
-            a second more, and a range with an end that is not proved has a `coverage` of NaN.
+        time_limit: Seconds for the whole call. Without one, the solves after the ranges, or the
+            walk, end after about a minute's work. At the limit, or on Ctrl-C, the plans so far are
+            chosen from, and a range with an end that is not proved has a `coverage` of NaN.
         device: Where the optimum is found and integer solutions are listed: "cpu", "gpu" or "tpu".
             By default JAX's own choice. It has no other effect, as HiGHS runs on the CPU.
         precision: "float32" looks for a continuous model's optimum in single precision. It has no
@@ -101,7 +108,8 @@ def alternatives(
 
     Raises:
         InputError: An argument is wrong, a name fits no variable, or a quantity is unbounded. Or
-            the set is to be near the optimum, and the objective is quadratic or unbounded.
+            the set is to be near the optimum, and the objective is unbounded, or is
+            quadratic while a quantity holds a continuous variable.
         NoDrawsError: The set is empty, or the time limit came before its first point.
 
     Example:
@@ -121,8 +129,10 @@ def alternatives(
     if cap is not None:
         capping = _with_cap(problem, target, run)
         model, target, optimum, notes = last_of(run, capping, "the first plan")
+    wanted = Wanted(count, in_steps=asks_for_integers(problem, over))
+    ranging = run.part(_INTEGER_SHARE if problem.integrality.any() else _SHARE)
     found = find_ranges(
-        model, target, quantities, run.part(_SHARE), keep_plans=True, optimum=optimum
+        model, target, quantities, ranging, keep_plans=True, optimum=optimum, wanted=wanted
     )
     ranges = found.ranges
     if (is_infinite := np.isinf(ranges.upper - ranges.lower)).any():
@@ -130,8 +140,8 @@ def alternatives(
             f"no plans can span {some_names(ranges.names, is_infinite)}, as the range is infinite. "
             "Leave that out of over, or give cap (--cap) to box the unbounded variables"
         )
-    good = at_least_as_good(model, ranges.level)
-    search = _Search(good, quantities, found, count, notes)
+    good = at_least_as_good(model, ranges.level if model.hessian is None else None)
+    search = _Search(good, quantities, found, wanted, notes)
     try:
         search.explore(run.part(_SHARE))
         search.mix(run)
@@ -154,7 +164,8 @@ def _require_sizes(problem: Problem, quantities: Quantities, count: int) -> None
     require_count("count", count)
     if count > MOST_PLANS:
         raise InputError(f"count is {count:,}, and the limit is {MOST_PLANS:,}")
-    values = (count + 2 * len(quantities.names)) * problem.num_variables
+    ends = 0 if problem.integrality.any() else 2 * len(quantities.names)
+    values = (count + ends) * problem.num_variables
     if values > _MOST_VALUES:
         raise InputError(
             f"the plans would hold {values:,} values, and the limit is {_MOST_VALUES:,}: name "
@@ -188,7 +199,7 @@ class _Search:
     good: Problem
     quantities: Quantities
     found: FoundRanges
-    count: int
+    wanted: Wanted
     notes: list[str]
     cut_short: str = ""
     _outlying: list[Floats] = dataclasses.field(default_factory=list)
@@ -197,9 +208,10 @@ class _Search:
     def explore(self, run: RunContext) -> None:
         """Find the plans of a continuous model that lie far out between the ends of the ranges."""
         ranges, wide = self.found.ranges, np.flatnonzero(is_wide(self.found.ranges))
-        if self.found.listed is not None:
-            return
-        if self.found.interrupted:
+        if (integers := self.found.integers) is not None:
+            if self.found.interrupted and not integers.is_spanning:
+                self.notes.append("Interrupted, so the plans may be nearer than they need be.")
+        elif self.found.interrupted:
             self.notes.append(_ONLY_ENDS)
         elif len(wide) > 1:
             scales = sparse.diags_array(1 / (ranges.upper - ranges.lower)[wide])
@@ -208,7 +220,7 @@ class _Search:
 
     def _solve_directions(self, weights: sparse.csr_array, run: RunContext) -> None:
         answers: list[Floats | None] = []
-        solves = outlying_plans(self.good, weights, self._ends, self.count, run)
+        solves = outlying_plans(self.good, weights, self._ends, self.wanted.plans, run)
         try:
             outcome = supervise(run, map(answers.append, solves))
         except GeometryError as error:
@@ -230,15 +242,22 @@ class _Search:
 
     def mix(self, run: RunContext) -> None:
         """Make mixes of the plans that spread over the ranges, for as long as there is time."""
+        if self.found.integers is not None and not self.found.integers.is_spanning:
+            self._mixes = list(self._farthest_apart())
+            if len(self._mixes) == self.wanted.plans or not self._can_mix:
+                return
+            self._mixes = []
         left = 0.0 if self.found.interrupted else run.budget.remaining
         budget = Budget(_LAST_MIXING) if left < _LAST_MIXING else run.budget
         plans, groups = self._plans, np.zeros(len(self._plans), np.intp)
-        if self.found.listed is not None:
+        if self.found.integers is not None:
             is_off = gapped_variables(self.good) & (plans == 0)
             patterns = np.where((self.good.integrality & INTEGER > 0) | is_off, plans, np.inf)
             groups = np.unique(patterns, axis=0, return_inverse=True)[1].ravel()
         is_hurried = left < 2 * _LAST_MIXING
-        mixes = spread_out(self._shares(plans), groups, self.count, run.seed, is_hurried=is_hurried)
+        mixes = spread_out(
+            self._shares(plans), groups, self.wanted.plans, run.seed, is_hurried=is_hurried
+        )
         constraints = constraints_of(self.good)
         for which, weights in mixes:
             # A mix lies between its parts, so integers and bounds that they share stay exact.
@@ -246,10 +265,23 @@ class _Search:
             mix = np.clip(weights @ parts, parts.min(axis=0), parts.max(axis=0))
             if feasibility.is_feasible(constraints, mix):
                 self._mixes.append(mix)
-            if budget.remaining <= 0 and len(self._mixes) < self.count:
+            if budget.remaining <= 0 and len(self._mixes) < self.wanted.plans:
                 is_interrupted = self.found.interrupted
                 self.cut_short = "Interrupted" if is_interrupted else "Stopped at the time limit"
                 return
+
+    def _farthest_apart(self) -> Floats:
+        values = self._shares(self._plans)
+        if self.wanted.in_steps:
+            values = self._plans @ self.quantities.weights.T
+            values /= step_units(np.ptp(values, axis=0))
+        keeps_first = self.found.ends.optimum is not None
+        return self._plans[far_apart(values, self.wanted.plans, keeps_first=keeps_first).labels]
+
+    @property
+    def _can_mix(self) -> bool:
+        """Whether plans with the same integers can differ in the quantities."""
+        return bool((abs(self.quantities.weights) @ (self.good.integrality & INTEGER == 0)).any())
 
     def result(self, problem: Problem) -> Alternatives:
         """The mixes. If they were cut short, the plans themselves make up the number."""
@@ -257,7 +289,7 @@ class _Search:
         if self.cut_short:
             x = np.vstack([x, self._plans])
             _, firsts = np.unique(self._shares(x).round(9), axis=0, return_index=True)
-            x = x[np.sort(firsts)[: self.count]]
+            x = x[np.sort(firsts)[: self.wanted.plans]]
             x = x[certificates.are_feasible(self.good, x)]
         if not len(x):
             raise NoDrawsError("no plan passed its check; try rescaling the model")
@@ -269,30 +301,37 @@ class _Search:
             self._ranges,
             problem.max_violation(x),
             " ".join([self._ranges.message, *self.remarks(len(x))]).strip(),
+            over_integers=self.wanted.in_steps,
+            complete=bool(self._prover(len(x))),
             _source=self._source,
         )
 
     def remarks(self, delivered: int) -> list[str]:
         """The notes, and why there are fewer plans than were asked for."""
-        share = f"{delivered:,} of the {self.count:,} plans asked for"
+        share = f"{delivered:,} of the {self.wanted.plans:,} plans asked for"
         if self.cut_short:
             note = f"{self.cut_short} while mixing: {share}, and they may leave gaps."
             return [*self.notes, note]
-        return self.notes + [f"Only {share} were found to differ."] * (delivered < self.count)
+        note = f"Only {share} were found to differ."
+        if prover := self._prover(delivered):
+            note = f"Only {share} exist: {prover} proves that no other differs in the quantities."
+        return self.notes + [note] * (delivered < self.wanted.plans)
+
+    def _prover(self, delivered: int) -> str:
+        """Who proved that the plans delivered are all that differ, if anyone did."""
+        integers = self.found.integers
+        if integers is None or not integers.prover or self.cut_short:
+            return ""
+        has_room = delivered < self.wanted.plans
+        is_all = has_room or delivered == len(np.unique(self._shares(self._plans).round(9), axis=0))
+        return integers.prover if is_all else ""
 
     @property
     def _source(self) -> str:
         """Who found the plans."""
-        listed, count = self.found.listed, len(np.unique(self._plans, axis=0))
-        if listed is None and self.found.ends.optimum is None:
-            parts = f"{count:,} of HiGHS's vertices, mixed"
-        elif listed is None:
-            parts = f"our optimum and {count - 1:,} of HiGHS's vertices, mixed"
-        else:
-            parts = f"{len(listed):,} solutions that our search listed"
-            if count > len(listed):
-                parts += f" and {count - len(listed):,} of HiGHS's vertices for them, mixed"
-        return f"{parts}; not sampled"
+        if self.found.integers is not None:
+            return f"{self.found.integers.source}; not sampled"
+        return f"{len(np.unique(self._plans, axis=0)):,} of HiGHS's vertices, mixed; not sampled"
 
     @cached_property
     def _ends(self) -> Floats:
@@ -303,9 +342,11 @@ class _Search:
     @cached_property
     def _plans(self) -> Floats:
         """All that were found, once the solves have stopped: the optimum and the ends first."""
-        optimum, listed = self.found.ends.optimum, self.found.listed
+        if self.found.integers is not None:
+            return self.found.integers.x
+        optimum = self.found.ends.optimum
         parts = [self._ends] if optimum is None else [optimum[None], self._ends]
-        return np.vstack(parts + (self._outlying if listed is None else [listed.x]))
+        return np.vstack(parts + self._outlying)
 
     @cached_property
     def _ranges(self) -> Ranges:

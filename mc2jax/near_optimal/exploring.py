@@ -6,24 +6,30 @@ The next direction to solve in is the one in which they are farthest apart. Leng
 the set's range along each axis.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import highspy
 import numpy as np
 from scipy import optimize, sparse
 
+from mc2jax.caching import usable_cores
 from mc2jax.model.problem import Floats, Problem
 from mc2jax.near_optimal.extremes import Extremes
 from mc2jax.presolve import highs
 from mc2jax.presolve.system import System
 from mc2jax.runtime.context import RunContext
+from mc2jax.runtime.cores import on_all_cores
 from mc2jax.runtime.policy import SECOND
 from mc2jax.stopping import stop_if_asked
 
 # Directions for each plan that is wanted, and the fewest and the most in all.
 _DIRECTIONS_PER_PLAN, _LEAST_DIRECTIONS, _MOST_DIRECTIONS = 2, 64, 1024
-# A time limit takes the place of this.
-_MOST_WORK = 60 * SECOND
+# A time limit takes the place of this. One solve counts for at most that, so that a model of any
+# size gets two dozen.
+_MOST_WORK, _MOST_COUNTED = 60 * SECOND, 2.5 * SECOND
+# With pivots of this much work, it pays to use every core and to start from the nearest plan.
+_SLOW_PIVOT = 1e5
 # The set is known once the planes are this near the hull.
 _CLOSE_ENOUGH = 0.01
 # Points that are nearer than this are the same.
@@ -32,6 +38,9 @@ _SAME = 1e-9
 _CORNERS, _DIRECTIONS_PER_ROUND = 48, 16
 # In more dimensions a few planes say little, and random directions do as well.
 _MOST_DIMENSIONS = 8
+
+# A solver, the direction that it was given, and the plan that it found.
+_Answer = tuple[Extremes, Floats, Floats | None]
 
 
 def outlying_plans(
@@ -46,16 +55,36 @@ def outlying_plans(
         count: How many plans are wanted in the end.
     """
     most = int(np.clip(_DIRECTIONS_PER_PLAN * count, _LEAST_DIRECTIONS, _MOST_DIRECTIONS))
-    extremes, hull = Extremes(problem), Hull(known @ weights.T)
-    directions = hull.directions(np.random.default_rng(run.seed))
-    for number, direction in zip(range(most), directions, strict=False):
-        spent = 0.0 if run.budget.is_patient else extremes.work / _MOST_WORK
-        if spent >= 1:
-            return
-        run.report("solving for trade-offs", max(number / most, spent))
-        plan = extremes.low_point(direction @ weights)
-        if plan is None or hull.add(weights @ plan, direction):
+    plans, hull, spent = list(known), Hull(known @ weights.T), 0.0
+    idle = [Extremes(problem, known[0])]
+    is_large = idle[0].pivot_work > _SLOW_PIVOT
+    idle += [idle[0].copy() for _ in range(usable_cores() - 1 if is_large else 0)]
+
+    def tasks() -> Iterator[Callable[[], _Answer]]:
+        directions = hull.directions(np.random.default_rng(run.seed))
+        for number, direction in zip(range(most), directions, strict=False):
+            if spent >= _MOST_WORK:
+                return
+            run.report("solving for trade-offs", max(number / most, spent / _MOST_WORK))
+            form = direction @ weights
+            start = min(plans, key=form.dot) if is_large else None
+            yield partial(_solved, idle.pop(), direction, form, start)
+
+    for extremes, direction, plan in on_all_cores(run, tasks(), len(idle)):
+        idle.append(extremes)
+        spent += 0 if run.budget.is_patient else min(extremes.work, _MOST_COUNTED)
+        if plan is None:
+            yield None
+        elif hull.add(weights @ plan, direction):
+            plans.append(plan)
             yield plan
+
+
+def _solved(extremes: Extremes, direction: Floats, form: Floats, start: Floats | None) -> _Answer:
+    extremes.work = 0.0
+    if start is not None:
+        extremes.move_to(start)
+    return extremes, direction, extremes.low_point(form)
 
 
 class Hull:

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from mc2jax.errors import InputError
 from mc2jax.io.builder import Coefficients
-from mc2jax.model.problem import Problem
+from mc2jax.model.problem import INTEGER, Problem
 from mc2jax.model.validation import as_vector
 
 Combination: TypeAlias = str | Iterable[str] | Mapping[str, float] | ArrayLike
@@ -25,10 +25,23 @@ class Quantities(NamedTuple):
     weights: sparse.csr_array
 
 
+def asks_for_integers(problem: Problem, over: Over | None) -> bool:
+    """Whether `over` is the word "integers" alone, and no variable has that name."""
+    items = over if isinstance(over, list | tuple) else [over]
+    is_word = len(items) == 1 and isinstance(items[0], str) and items[0] == "integers"
+    return is_word and "integers" not in problem.names
+
+
 def quantities_of(problem: Problem, over: Over | None) -> Quantities:
     """The quantities in the order asked for, each once. None asks for every variable."""
     if over is None:
         return Quantities(problem.names, sparse.eye_array(problem.num_variables, format="csr"))
+    if asks_for_integers(problem, over):
+        integers = np.flatnonzero(problem.integrality & INTEGER)
+        if not len(integers):
+            raise InputError('over="integers" needs a model with integers')
+        names = tuple(problem.names[j] for j in integers)
+        return Quantities(names, sparse.eye_array(problem.num_variables, format="csr")[integers])
     columns = {name: j for j, name in enumerate(problem.names)}
     chosen: dict[str, dict[int, float]] = {}
     is_single = isinstance(over, str | Mapping) or not isinstance(over, Iterable)

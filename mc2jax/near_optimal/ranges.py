@@ -1,28 +1,25 @@
 """One call from a model to the ranges of its variables."""
 
-import functools
-import itertools
-from typing import NamedTuple
+import dataclasses
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from mc2jax.checks.models import constraints_of
 from mc2jax.errors import InputError, ModelWarning, NoDrawsError, warn_caller
-from mc2jax.integer.solutions import solutions
-from mc2jax.model.problem import Floats, Problem
+from mc2jax.model.problem import INTEGER, Floats, Problem
+from mc2jax.near_optimal.distances import Wanted
 from mc2jax.near_optimal.ends import Ends, find_ends
-from mc2jax.near_optimal.integer_ends import prove_infinite_ends, widen_by_pattern, widen_to_listed
 from mc2jax.near_optimal.quantities import Over, Quantities, quantities_of
-from mc2jax.presolve.feasibility import at_least_as_good
 from mc2jax.results.ranges import Ranges
-from mc2jax.results.solutions import Solutions
 from mc2jax.runtime.arguments import Start, one_call, require_problem
 from mc2jax.runtime.context import RunContext, start_run
-from mc2jax.runtime.supervisor import Outcome, despite_ctrl_c, supervise
+from mc2jax.runtime.supervisor import despite_ctrl_c, supervise
 from mc2jax.sampling.targets import Target
 
-# With integers, the share of the time for listing solutions.
-_LISTING_SHARE = 0.7
+if TYPE_CHECKING:
+    from mc2jax.near_optimal.integer_search import IntegerPlans
+
 # An end's rounding is at most this share of its range's size, and that share of its tolerance's.
 _ROUNDING_OF_RANGE, _ROUNDING_OF_FLOOR = 1e-13, 1e-9
 
@@ -48,10 +45,10 @@ def ranges(
     at the end of one may leave no room in the others. HiGHS solves for each end, and its point and
     dual bound, or its ray, are checked against the model as given.
 
-    With integers, the ranges are over the solutions that `solutions` lists, with the continuous
-    variables free to move in each. They are proved if that list is complete, and otherwise only
-    the ends at a bound or at infinity are. At the same `level`, the ranges of
-    `problem.replace(integrality=None)` hold the true ones.
+    With integers, each end comes from a bounded solve by HiGHS, on all cores. Its point is checked,
+    but the proof is HiGHS's own. An end that is not proved in time is the furthest that any
+    solution reached. At the same `level`, the ranges of `problem.replace(integrality=None)` hold
+    the true ones.
 
     Args:
         problem: From `read`, `from_cobra` or `Problem`.
@@ -65,7 +62,7 @@ def ranges(
             dictionary of named combinations, or a list of these. In a pattern `*` is any text and
             `?` any character; brackets are ordinary, and a variable's exact name wins. A
             combination is weights by name or pattern, names or patterns to add up, or weights of
-            shape (n,).
+            shape (n,). "integers" is every integer variable, unless one has that name.
         start: A known solution, as `solve` takes it. Any search for the optimum begins there.
         seed: For the search for the optimum, or for integer solutions.
         time_limit: Seconds for the whole call. At the limit, or on Ctrl-C, the ends so far are
@@ -100,7 +97,7 @@ class FoundRanges(NamedTuple):
 
     ranges: Ranges
     ends: Ends
-    listed: Solutions | None
+    integers: "IntegerPlans | None"
     interrupted: bool
 
 
@@ -112,19 +109,27 @@ def find_ranges(
     *,
     keep_plans: bool = False,
     optimum: Floats | None = None,
+    wanted: Wanted | None = None,
 ) -> FoundRanges:
     """Find the ranges under supervision, and warn if some are not proved.
 
-    `optimum` is the best solution, if the target's level was measured from it.
+    `optimum` is the best solution, if the target's level was measured from it. With integers, the
+    plans that are `wanted` are looked for too.
     """
-    if problem.hessian is not None and target.is_near_optimal:
+    is_continuous = (problem.integrality & INTEGER == 0) & (problem.lower < problem.upper)
+    can_list = problem.integrality.any() and not (abs(quantities.weights) @ is_continuous).any()
+    if problem.hessian is not None and target.is_near_optimal and not can_list:
         raise InputError(
             "ranges and alternatives near the optimum need a linear objective, as a quadratic one "
             "cuts out a curved set. Leave out within, margin and level for the whole feasible set"
         )
-    ends, listed = Ends(quantities.weights, keep_plans=keep_plans), None
+    ends, integers = Ends(quantities.weights, keep_plans=keep_plans), None
     if problem.integrality.any():
-        outcome, listed = _over_solutions(problem, target, ends, run)
+        # A continuous model should not wait for the tree to load.
+        from mc2jax.near_optimal.integer_search import search_integers
+
+        outcome, integers = search_integers(problem, target, quantities.weights, run, wanted)
+        ends = outcome.last or ends
     else:
         outcome = supervise(run, find_ends(problem, target, ends, run))
     if outcome.last is None and ends.optimum is not None:
@@ -138,9 +143,11 @@ def find_ranges(
         ends.optimum = optimum
     cause = ends.why_unproved if outcome.finished else f"{outcome.cause}."
     found, was_stopped = despite_ctrl_c(lambda: _as_ranges(problem, ends, quantities, cause, run))
+    if integers is not None and not integers.is_spanning:
+        found = dataclasses.replace(found, message="")  # the plans were not meant to reach the ends
     if found.message:
         warn_caller(found.message, ModelWarning)
-    return FoundRanges(found, ends, listed, outcome.interrupted or was_stopped)
+    return FoundRanges(found, ends, integers, outcome.interrupted or was_stopped)
 
 
 def _as_ranges(
@@ -175,42 +182,3 @@ def _without_rounding(ends: Floats, floors: Floats) -> Floats:
     lower, upper = ends = np.where(is_zero, 0, ends)
     is_point = np.isclose(lower, upper, rtol=0, atol=slight)
     return np.where(is_point, np.clip(0, lower, upper), ends)
-
-
-def _over_solutions(
-    problem: Problem, target: Target, ends: Ends, run: RunContext
-) -> tuple[Outcome[Ends], Solutions]:
-    """List the solutions in most of the time, and move their continuous variables in the rest."""
-    lister = functools.partial(
-        solutions,
-        start=target.start_in(
-            problem if target.limit is None else at_least_as_good(problem, target.limit)
-        ),
-        seed=run.seed,
-        time_limit=run.budget.part(_LISTING_SHARE).limit,
-        device=run.devices[0].platform,
-        progress=run.progress.is_shown,
-    )
-    if target.is_near_optimal and target.limit is None:
-        listed = lister(problem, within=target.within, margin=target.margin)
-        ends.level, ends.optimum = listed.level, next(iter(listed.x), None)
-        ends.level_source = listed.level_source
-    else:
-        good = problem if target.limit is None else at_least_as_good(problem, target.limit)
-        listed = lister(good.without_objective())
-        ends.level = target.limit
-    is_interrupted = listed.message.startswith("Interrupted")
-    if not len(listed):
-        if is_interrupted:
-            raise KeyboardInterrupt
-        if listed.complete:
-            raise NoDrawsError(f"{target.subject} is infeasible.")
-        raise NoDrawsError(f"No solution was found. {listed.message}")
-    _, was_stopped = despite_ctrl_c(lambda: widen_to_listed(ends, problem, listed))
-    if is_interrupted or was_stopped:
-        return Outcome(ends, interrupted=True), listed
-    infinite = () if listed.complete else prove_infinite_ends(ends, problem, run)
-    finite = widen_by_pattern(ends, problem, listed, run)
-    outcome = supervise(run, itertools.chain(infinite, finite))
-    outcome.last = ends
-    return outcome, listed

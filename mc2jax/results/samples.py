@@ -15,6 +15,12 @@ if TYPE_CHECKING:
     from arviz import InferenceData
     from pandas import DataFrame
 
+_SOURCES = {
+    "list": "a complete list",
+    "blocks": "block Gibbs, from plans that HiGHS helped to find",
+}
+# Past this R-hat, chains on an integer have hardly left their starts.
+_STUCK_RHAT = 2.0
 _NOT_RANGES = (
     "Quantiles say what is typical, and a variable can often go far beyond them. `ranges` gives "
     "how far, and `alternatives` gives whole plans that go there."
@@ -36,7 +42,7 @@ class Samples(Tabulated, IndexedByName):
         notes: What else the sampler has to say, such as why it stopped early.
         law: The law in words, where κ and the level do not say it.
         source: What the draws come from: "chains", or for a model with integers a complete "list"
-            of its solutions or the "weighted leaves" of a tree.
+            of its solutions, the "weighted leaves" of a tree, or chains that move by "blocks".
         ess_limit: The most that any number of draws from that source would be worth, if there is
             such a limit. The diagnostics allow for it.
         capped: With `cap`, the variables whose draws depend on its value: those that it boxes, and
@@ -135,7 +141,7 @@ class Samples(Tabulated, IndexedByName):
     def mixed(self) -> bool:
         """Whether R-hat is at most 1.01 and both kinds of ESS are at least 400, everywhere."""
         is_long_enough = self.draws.shape[1] >= FEWEST_DRAWS
-        if self.source != "chains" and is_long_enough and np.isnan(self.ess_min):
+        if self.source not in ("chains", "blocks") and is_long_enough and np.isnan(self.ess_min):
             # No chain is stuck: the law itself is all but a single point.
             return (self.ess_limit or np.inf) >= LEAST_ESS
         return self.rhat_max <= RHAT_LIMIT and min(self.ess_min, self.ess_tail_min) >= LEAST_ESS
@@ -145,23 +151,33 @@ class Samples(Tabulated, IndexedByName):
         """Why the draws should not be trusted, and what to do. Empty if they have mixed."""
         if self.mixed:
             return ""
-        if self.draws.shape[1] < FEWEST_DRAWS:
-            return "There are too few draws to tell whether the chains have mixed. Ask for more."
         if self.ess_limit is not None and self.ess_limit < LEAST_ESS:
+            narrower = "" if self.level is None else "a narrower margin, or "
             return (
                 f"The draws repeat what is worth only about {self.ess_limit:.0f} independent ones, "
-                "so more draws will not help. Try a narrower margin, or more time."
+                f"so more draws will not help. Try {narrower}more time."
             )
+        # A run that did not get the draws it asked for gains nothing by asking for more.
+        was_cut = any(note.startswith(("Stopped at", "Interrupted")) for note in self.notes)
+        longer = "Let it run for longer." if was_cut else ""
+        if self.draws.shape[1] < FEWEST_DRAWS:
+            too_few = "There are too few draws to tell whether the chains have mixed."
+            return f"{too_few} {longer or 'Ask for more.'}"
         if np.isnan(self.ess_min):
             return "All draws are the same point: it is the only one, or the chains cannot move."
         if self.rhat_max <= RHAT_LIMIT:
-            least = min(self.ess_min, self.ess_tail_min)
-            return f"Only {least:.0f} draws are effective. Ask for more draws or a target ESS."
+            few = f"Only {min(self.ess_min, self.ess_tail_min):.0f} draws are effective."
+            return f"{few} {longer or 'Ask for more draws or a target ESS.'}"
         worst = self.names[int(np.nanargmax(self.diagnostics.rhat))]
+        remedy = longer or f"Ask for more draws, or thinning above {self.thinning}."
+        if self.rhat_max > _STUCK_RHAT and np.array_equal(self[worst], self[worst].round()):
+            remedy = (
+                "Their means reflect where they began, and are no frequencies. That may take far "
+                'longer to change; `alternatives` with over="integers" gives plans that differ.'
+            )
         return (
             f"The chains have not mixed: {rhat_name(self)} is {self.rhat_max:.3f} for {worst!r} "
-            f"and the least ESS is {self.ess_min:.0f}. Ask for more draws, or thinning above "
-            f"{self.thinning}."
+            f"and the least ESS is {self.ess_min:.0f}. {remedy}"
         )
 
     def __getitem__(self, name: str) -> Floats:
@@ -213,6 +229,8 @@ class Samples(Tabulated, IndexedByName):
     def summary(self, limit: int = 40) -> str:
         """Describe the law, the diagnostics, and each variable's mean and quantiles.
 
+        A `?` follows a value that the diagnostics do not support.
+
         Args:
             limit: The most variables to list.
 
@@ -238,7 +256,7 @@ class Samples(Tabulated, IndexedByName):
             figures += [("optimum", self.level_source)]
         if self.source != "chains":
             worth = f", worth about {self.ess_limit:.3g} draws" if self.ess_limit else ""
-            figures += [("source", self.source.replace("list", "a complete list") + worth)]
+            figures += [("source", _SOURCES.get(self.source, self.source) + worth)]
         if not np.isnan(self.ess_min):
             figures += [("least ESS", f"{self.ess_min:.0f} bulk, {self.ess_tail_min:.0f} tail")]
             nesting = f", nested in {self.superchains} superchains" if self.superchains else ""
@@ -250,10 +268,12 @@ class Samples(Tabulated, IndexedByName):
         for j in varying[:limit]:
             ess, _, rhat, error = (column[j] for column in self.diagnostics)
             quantiles = (f"{q:.5g}" for q in np.quantile(self.draws[:, :, j], (0.05, 0.5, 0.95)))
-            mean = f"{self.draws[:, :, j].mean():.5g}"
+            is_supported = rhat <= RHAT_LIMIT and ess >= LEAST_ESS
+            mean = f"{self.draws[:, :, j].mean():.5g}" + ("" if is_supported else " ?")
             mixing = f"{ess:.0f}", f"{rhat:.3f}"
             table.append((self.names[j], mean, f"{error:.2g}", *quantiles, *mixing))
-        same = [(name, f"{value + 0.0:.8g}") for name, value in constants.items()]
+        doubt = "" if self.mixed else " ?"
+        same = [(name, f"{value + 0.0:.8g}{doubt}") for name, value in constants.items()]
         return [
             figures,
             *self.notes,

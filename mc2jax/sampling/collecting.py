@@ -35,9 +35,10 @@ from mc2jax.stopping import stop_if_asked
 
 if TYPE_CHECKING:
     # It loads the whole integer search, which a continuous model should not wait for.
+    from mc2jax.integer.sampling.blocks import BlockSampler
     from mc2jax.integer.sampling.patterns import PatternSampler
 
-Sampler: TypeAlias = Union[FrozenSampler, "PatternSampler"]
+Sampler: TypeAlias = Union[FrozenSampler, "PatternSampler", "BlockSampler"]
 
 MAX_VALUES_IN_MEMORY = 2**29
 # When draws stream to a file, memory keeps about this many values, or 1,000 draws per chain.

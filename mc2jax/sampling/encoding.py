@@ -11,6 +11,8 @@ from scipy import sparse
 from mc2jax.geometry.lift import Lift
 from mc2jax.geometry.polytope import Basis, Polytope
 from mc2jax.geometry.terms import Terms
+from mc2jax.integer.sampling.block_gibbs import BlockModel
+from mc2jax.integer.sampling.blocks import BlockSampler
 from mc2jax.integer.sampling.completions import CompletionChains
 from mc2jax.integer.sampling.patterns import PatternSampler
 from mc2jax.kernels.billiard import Billiard
@@ -29,6 +31,8 @@ from mc2jax.sampling.frozen import FrozenSampler, Remarks
 _TYPES: dict[str, Any] = {
     "Plan": FrozenSampler,
     "PatternSampler": PatternSampler,
+    "BlockSampler": BlockSampler,
+    "BlockModel": BlockModel,
     "CompletionChains": CompletionChains,
     "Remarks": Remarks,
     "Lift": Lift,
@@ -96,6 +100,9 @@ def decode(node: Any, arrays: Mapping[str, np.ndarray]) -> Any:
 
 def require_sound(sampler: Sampler) -> None:
     """Raise `ValueError` for an index or a shape that would make the sampler read nonsense."""
+    if isinstance(sampler, BlockSampler):
+        sampler.require_sound()
+        return
     if isinstance(sampler, PatternSampler):
         _require_sound_patterns(sampler)
         return

@@ -1,14 +1,13 @@
 """Ranges of models with integers, against SciPy's branch and bound on each end."""
 
-import functools
-
 import numpy as np
 import pytest
 from scipy import optimize
 
 import mc2jax
 from mc2jax import ModelWarning, NoDrawsError, Problem
-from mc2jax.near_optimal import ranges
+from mc2jax.near_optimal import integer_search
+from mc2jax.near_optimal.subproblems import Solved, Subproblems
 from mc2jax.presolve.feasibility import at_least_as_good
 
 pytestmark = pytest.mark.slow
@@ -49,11 +48,42 @@ def test_continuous_variables_move_within_each_pattern(settings):
     np.testing.assert_allclose([found.lower, found.upper], exact_ranges(good), atol=1e-5)
 
 
-def test_an_incomplete_list_proves_only_ends_at_bounds(monkeypatch):
-    monkeypatch.setattr(ranges, "solutions", functools.partial(mc2jax.solutions, limit=1))
-    with pytest.warns(ModelWarning, match="not complete"):
+def test_solves_that_are_cut_short_prove_only_ends_at_bounds(monkeypatch):
+    monkeypatch.setattr(Subproblems, "least", lambda *_: Solved(None, -np.inf, False, 1e10))
+    with pytest.warns(ModelWarning, match="ran out"):
         found = mc2jax.ranges(plants(), within=0.1)
     assert found.lower_proved.any() and not found.upper_proved[:3].any()
+    lower, upper = np.array(exact_ranges(at_least_as_good(plants(), found.level)))
+    assert (found.lower >= lower - 1e-5).all() and (found.upper <= upper + 1e-5).all()
+
+
+@pytest.mark.parametrize("fault", ["refusal", "failure"])
+def test_the_list_takes_over_from_highs(fault, monkeypatch):
+    if fault == "refusal":
+        monkeypatch.setattr(integer_search, "why_highs_refuses", lambda _: "this")
+    monkeypatch.setattr(Subproblems, "least", lambda *_: Solved(None, -np.inf, True, 1.0))
+    found = mc2jax.ranges(plants(), level=27)
+    assert found.proved
+    wanted = exact_ranges(at_least_as_good(plants(), 27))
+    np.testing.assert_allclose([found.lower, found.upper], wanted, atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_random_mixed_models(seed):
+    rng = np.random.default_rng(seed)
+    matrix = rng.integers(-2, 6, (4, 8))
+    problem = Problem(
+        rng.integers(1, 9, 8),
+        matrix,
+        row_upper=rng.integers(8, 20, 4),
+        upper=rng.integers(1, 5, 8),
+        integrality=[1] * 6 + [0] * 2,
+        sense="max",
+    )
+    found = mc2jax.ranges(problem, within=0.05)
+    wanted = exact_ranges(at_least_as_good(problem, found.level))
+    assert found.proved
+    np.testing.assert_allclose([found.lower, found.upper], wanted, atol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -74,31 +104,20 @@ def test_an_incomplete_list_proves_only_ends_at_bounds(monkeypatch):
         ),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The list of integer solutions is not complete")
-def test_whole_numbers_without_end(problem, settings, lower, upper, monkeypatch):
-    monkeypatch.setattr(ranges, "solutions", functools.partial(mc2jax.solutions, limit=200))
+def test_whole_numbers_without_end(problem, settings, lower, upper):
     found = mc2jax.ranges(problem, **settings)
-    for ends, proved, wanted in (
-        (found.lower, found.lower_proved, np.array(lower)),
-        (found.upper, found.upper_proved, np.array(upper)),
-    ):
-        np.testing.assert_array_equal(np.isinf(ends), np.isinf(wanted))
-        np.testing.assert_array_equal(ends[proved], wanted[proved])
-        assert proved[np.isinf(wanted)].all()
+    assert found.proved and [found.lower.tolist(), found.upper.tolist()] == [lower, upper]
 
 
-def test_ctrl_c_while_the_list_is_taken_in_keeps_the_ends(monkeypatch):
-    widen_to_listed, stops = ranges.widen_to_listed, [KeyboardInterrupt]
+def test_ctrl_c_among_the_solves_keeps_the_ends(monkeypatch):
+    def stopping(*_):
+        raise KeyboardInterrupt
 
-    def stopping(*arguments):
-        if stops:
-            raise stops.pop()
-        widen_to_listed(*arguments)
-
-    monkeypatch.setattr(ranges, "widen_to_listed", stopping)
+    monkeypatch.setattr(Subproblems, "least", stopping)
     with pytest.warns(ModelWarning, match="Interrupted"):
-        found = mc2jax.ranges(plants())
-    assert found.upper[3:6].tolist() == [1, 1, 1] and found.upper_proved[3:6].all()
+        found = mc2jax.ranges(plants(), within=0.1)
+    assert (found.lower <= found.at_optimum).all() and (found.at_optimum <= found.upper).all()
+    assert found.lower_proved.any() and not found.proved
 
 
 def test_a_level_that_no_solution_meets():

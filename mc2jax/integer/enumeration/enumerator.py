@@ -55,15 +55,18 @@ class Enumerator:
         for optimum in search_optimum(
             self.problem, self.target, self.run, tree_shapes=self._shapes
         ):
-            found = optimum.result
-            self.found, self.is_proved = found, found.status == Status.OPTIMAL
-            if found.x is not None and found.objective is not None:
-                self.best = Leaves(found.x[None], np.array([found.objective]), np.zeros(1))
-                if continuous_variables(self.problem).any():
-                    # The tree may value the same pattern a little worse, and must not lose it.
-                    size = certificates.gap_scale(self.problem, found.objective)
-                    self._rounding = 2 * certificates.GAP_TOLERANCE * size
-            yield found
+            self.take(optimum.result)
+            yield optimum.result
+
+    def take(self, found: Result) -> None:
+        """Go on from what a search for the optimum has found."""
+        self.found, self.is_proved = found, found.status == Status.OPTIMAL
+        if found.x is not None and found.objective is not None:
+            self.best = Leaves(found.x[None], np.array([found.objective]), np.zeros(1))
+            if continuous_variables(self.problem).any():
+                # The tree may value the same pattern a little worse, and must not lose it.
+                size = certificates.gap_scale(self.problem, found.objective)
+                self._rounding = 2 * certificates.GAP_TOLERANCE * size
 
     @property
     def is_infeasible(self) -> bool:

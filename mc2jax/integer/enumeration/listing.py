@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from mc2jax.integer.tree import scores
 from mc2jax.integer.tree.passes import Leaves, fits
 from mc2jax.model.problem import Floats, Problem
 from mc2jax.near_optimal.level import Level, energies, rounding
+from mc2jax.near_optimal.optimum import Optimum
 from mc2jax.results.result import Result
 from mc2jax.results.solutions import Solutions
 from mc2jax.runtime.context import RunContext
@@ -83,21 +85,42 @@ class Listing(NamedTuple):
 def list_solutions(
     problem: Problem, target: Target, run: RunContext, limit: int
 ) -> Iterator[Listing]:
-    """Yield ever longer lists. Past `limit`, passes look only for solutions that would get in."""
+    """Yield ever longer lists, of at most `limit` solutions."""
     enumerator = Enumerator(problem, target, run)
-    listing = Listing(problem, max(min(limit, _MOST_LISTED_VALUES // problem.num_variables), 1))
-
-    def updated(*parts: Leaves) -> Listing:
-        level, doubts, source = enumerator.level, enumerator.doubts, enumerator.level_source
-        return listing._replace(parts=parts, level=level, doubts=doubts, level_source=source)
-
     # A time limit may cut off every pass before its leaves, and the solver is quicker to a point.
-    if target.is_near_optimal or run.budget.limit:
+    searches_first = target.is_near_optimal or bool(run.budget.limit)
+    for _ in _search(enumerator) if searches_first else ():
+        yield _listing(enumerator, limit, enumerator.searched)
+    listing = _listing(enumerator, limit)
+    if enumerator.is_infeasible:
+        yield listing._replace(is_proved=True)
+        return
+    for listing in _by_passes(enumerator, limit, _SIZES):
+        yield listing
+    if not (searches_first or listing.is_proved or len(listing.parts[0].x)):
         for _ in _search(enumerator):
-            yield (listing := updated(enumerator.searched))
-        if enumerator.is_infeasible:
-            yield listing._replace(is_proved=True)
-            return
+            yield _listing(enumerator, limit, enumerator.searched)
+
+
+def list_from(
+    optimum: Optimum, run: RunContext, limit: int, *, is_brief: bool
+) -> Iterator[Listing]:
+    """The same, once the optimum has been searched for. A brief attempt is one short pass."""
+    enumerator = Enumerator(optimum.problem, optimum.target, run)
+    enumerator.take(optimum.result)
+    return _by_passes(enumerator, limit, () if is_brief else _SIZES)
+
+
+def _listing(enumerator: Enumerator, limit: int, *parts: Leaves) -> Listing:
+    problem, level = enumerator.problem, enumerator.level
+    limit = max(min(limit, _MOST_LISTED_VALUES // problem.num_variables), 1)
+    return Listing(problem, limit, parts, level, False, enumerator.doubts, enumerator.level_source)
+
+
+def _by_passes(enumerator: Enumerator, limit: int, sizes: tuple[int, ...]) -> Iterator[Listing]:
+    """Past `limit`, passes look only for solutions that would get in."""
+    problem, run, updated = enumerator.problem, enumerator.run, partial(_listing, enumerator, limit)
+    listing = updated(enumerator.searched)
     has_objective = problem.cost.any() or problem.hessian is not None
     score = scores.for_optimising if has_objective else scores.for_counting
     work_left = math.inf if run.budget.limit else run.budget.planned * SECOND / 2
@@ -106,10 +129,11 @@ def list_solutions(
     def current_ceiling() -> float:
         return ceiling
 
-    for size in (_ROOM_FOR_ALL, *_SIZES):
+    for size in (_ROOM_FOR_ALL, *sizes):
         is_trial = size == _ROOM_FOR_ALL
         tree_pass = enumerator.start(size, score, current_ceiling)
-        work, budget = (_TRIAL_WORK, run.budget.part(0.4)) if is_trial else (work_left, run.budget)
+        work = _TRIAL_WORK if is_trial else work_left
+        budget = run.budget.part(0.4) if is_trial and sizes else run.budget
         for leaves in enumerator.advance(tree_pass, work, budget):
             if len(leaves.x):
                 listing, unsorted = updated(*listing.parts, leaves), unsorted + len(leaves.x)
@@ -125,13 +149,8 @@ def list_solutions(
         run.report(f"listing, {len(listing.parts[0].x):,} solutions", 0)
         yield listing._replace(is_proved=is_complete)
         is_last = not is_trial and (not tree_pass.is_done or tree_pass.size < size)
-        if is_complete:
+        if is_complete or is_last:
             return
-        if is_last:
-            break
-    if not len(listing.parts[0].x) and not target.is_near_optimal and not run.budget.limit:
-        for _ in _search(enumerator):
-            yield updated(enumerator.searched)
 
 
 def _search(enumerator: Enumerator) -> Iterator[Result]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cache, partial
 
 import numpy as np
 
@@ -9,13 +10,15 @@ from mc2jax.errors import InputError, NoDrawsError
 from mc2jax.integer.enumeration.enumerator import Enumerator
 from mc2jax.integer.enumeration.leaves import continuous_variables
 from mc2jax.integer.enumeration.weighing import WeightedLeaves, WorkLimits, weigh_leaves
-from mc2jax.integer.sampling.chains import Chains, held_to_level, require_proper, solved_target
+from mc2jax.integer.sampling.blocks import block_sampler, can_move_by_blocks
+from mc2jax.integer.sampling.chains import Chains, held_to_level, require_proper
 from mc2jax.integer.sampling.patterns import (
     PatternLaw,
     listed_sampler,
     pattern_law,
     pattern_sampler,
 )
+from mc2jax.integer.sampling.starts import far_apart_starts
 from mc2jax.integer.sampling.volumes import Volumes
 from mc2jax.integer.tree.passes import Leaves, fits
 from mc2jax.model.problem import Floats, Problem
@@ -26,7 +29,7 @@ from mc2jax.runtime.context import RunContext
 from mc2jax.runtime.policy import SECOND
 from mc2jax.runtime.side_by_side import SoonerSignal, if_in_time
 from mc2jax.sampling.collecting import Request, Sampler
-from mc2jax.sampling.frozen import Remarks
+from mc2jax.sampling.frozen import FrozenSampler, Remarks
 from mc2jax.sampling.targets import Target
 from mc2jax.stopping import SIGNAL, Stopped, stop_if_asked
 
@@ -43,6 +46,8 @@ _EXAMINED = 48
 _WARM_UP_SHARE = 0.92
 # Chains that have not mixed are taken to be worth this many draws.
 _STUCK_WORTH = 16
+# Where blocks could move the chains too, sweeps get this share of the time to show that they mix.
+_SWEEPS_SHARE = 0.35
 _ADVICE = 'Use over="integers" (--over integers) to weigh every pattern alike.'
 
 
@@ -59,14 +64,9 @@ def integer_samplers(
     is_mixed = continuous_variables(problem).any()
     if not any(kappas) and not target.is_near_optimal:
         problem = problem.without_objective()
+    if target.over and is_mixed and not fits(problem):
+        raise InputError('the model is too large for the tree, which over="integers" needs')
     try:
-        if not fits(problem):
-            if target.over and is_mixed:
-                raise InputError('the model is too large for the tree, which over="integers" needs')
-            solved = solved_target(problem, target, run)
-            require_proper(solved.problem, level_set=all(kappas) or solved.has_quadratic_level)
-            chains = Chains(problem, solved.level, solved.solution[None], kappas, run)
-            return [chains.warmed_up(kappa, request.chains)[0] for kappa in kappas]
         router = _Router(Enumerator(problem, target, run), kappas, request)
         samplers = if_in_time(run, router.samplers, run.budget.part(_WARM_UP_SHARE))
         if samplers is None:
@@ -74,7 +74,11 @@ def integer_samplers(
             samplers = [router.last_resort(kappa, cause) for kappa in kappas]
     except Infeasible as proof:
         raise NoDrawsError(f"{target.subject} is infeasible. {proof}") from None
-    return [_noting(sampler, *router.enumerator.doubts) for sampler in samplers]
+    source, doubts = router.enumerator.level_source, router.enumerator.doubts
+    return [
+        sampler._replace(remarks=sampler.remarks.noting(*doubts)._replace(level_source=source))
+        for sampler in samplers
+    ]
 
 
 class _Router:
@@ -84,6 +88,7 @@ class _Router:
         self.enumerator, self._kappas, self._request = enumerator, kappas, request
         self._problem, self._run = enumerator.problem, enumerator.run
         self._complete: WeightedLeaves | None = None
+        self._walked = Leaves.empty(self._problem.num_variables)
 
     def samplers(self) -> list[Sampler]:
         problem, enumerator, kappas = self._problem, self.enumerator, self._kappas
@@ -97,6 +102,8 @@ class _Router:
         if enumerator.level_value is not None:
             is_quadratic = problem.hessian is not None
             require_proper(held_to_level(problem, enumerator.level_value), level_set=is_quadratic)
+        if not fits(problem):
+            return self._from_plans(kappas, self._run)
         is_by_volume = continuous_variables(problem).any() and not target.over
         return self.by_volume() if is_by_volume else self.by_pattern()
 
@@ -111,7 +118,7 @@ class _Router:
             law = self._law(kappa, limits, run.budget.part(0.6))
             sampler = None
             if (may_use_chains or not is_mixed) and not self._is_enough(law):
-                sampler = self._chains_if_better(law, kappa, run.budget)
+                sampler = self._chains_if_better(law, kappa, run)
             samplers[kappa] = sampler or self._from_law(law, kappa, run)
             if is_mixed and not may_use_chains:
                 weights = f"exp(-κ f) over the integers' patterns, κ = {kappa:g}"
@@ -128,7 +135,8 @@ class _Router:
             # The integers decide the rest, so the two laws are one.
             return self.by_pattern(may_use_chains=True)
         law = self._law(least, _WORK_FOR_STARTS, self._run.budget.part(0.3))
-        volumes, points = Volumes(self._problem, enumerator.level_value), self._examined(law)
+        points = self._examined(law)
+        volumes = Volumes(self._problem, enumerator.level_value)
         has_volume = np.array([volumes.has_volume(x) for x in points], bool)
         # At κ > 0 even a complete list stops where the patterns' best completions cease to matter.
         is_all = not least and self._complete is not None and len(points) < _EXAMINED
@@ -188,19 +196,15 @@ class _Router:
         return law is not None and (law.remarks.ess_limit or math.inf) >= wanted
 
     def _chains_if_better(
-        self, law: PatternLaw | None, kappa: float, budget: Budget
+        self, law: PatternLaw | None, kappa: float, run: RunContext
     ) -> Sampler | None:
-        """Chains that start from the leaves, unless they mix too slowly to improve on them."""
-        count = self._request.chains
-        if law is None:
-            starts = self._examined(None)
-        else:
-            rng = np.random.default_rng(self._run.seed)
-            starts = law.points[rng.choice(len(law.shares), count, p=law.shares)]
+        """Chains that start from the leaves, if they mix. Too few leaves are no start."""
+        if law is None or (law.remarks.ess_limit or math.inf) <= _STUCK_WORTH:
+            return self._from_plans([kappa], run)[0]
+        count, rng = self._request.chains, np.random.default_rng(run.seed)
+        starts = law.points[rng.choice(len(law.shares), count, p=law.shares)]
         chains = Chains(self._problem, self.enumerator.level_value, starts, [kappa], self._run)
-        if law is None:
-            return chains.warmed_up(kappa, count)[0]
-        token = SIGNAL.set(SoonerSignal(budget.part(0.6)))
+        token = SIGNAL.set(SoonerSignal(run.budget.part(0.6)))
         try:
             sampler, has_mixed = chains.warmed_up(kappa, count)
         except Stopped:
@@ -208,13 +212,51 @@ class _Router:
         finally:
             SIGNAL.reset(token)
             stop_if_asked()
-        if not has_mixed and (law.remarks.ess_limit or math.inf) > _STUCK_WORTH:
-            return None
-        return sampler._replace(remarks=Remarks(log_normalizer=law.remarks.log_normalizer))
+        remarks = Remarks(log_normalizer=law.remarks.log_normalizer)
+        return sampler._replace(remarks=remarks) if has_mixed else None
+
+    def _plans(self) -> Floats:
+        """Solutions that are far apart, the best first. Finding them may move the level."""
+        problem, enumerator = self._problem, self.enumerator
+        if len(self._walked.x):
+            return self._walked.x
+        known = np.vstack([self._require_solution().x, enumerator.searched.x])
+        target = enumerator.target._replace(kappa=min(self._kappas))
+        plans = far_apart_starts(problem, target, known, self._run, is_proved=enumerator.is_proved)
+        self._walked = Leaves(plans, problem.objective(plans), np.zeros(len(plans)))
+        if not np.array_equal(plans[0], known[0]):
+            enumerator.offer(self._walked)
+        return plans
+
+    def _from_plans(self, kappas: list[float], run: RunContext) -> list[Sampler]:
+        """Chains that sweep, or that move by blocks if sweeps do not mix and those go farther."""
+        problem, count = self._problem, self._request.chains
+        starts = np.resize(self._plans(), (count, problem.num_variables))
+        level = self.enumerator.level_value
+        prepared = cache(lambda: Chains(problem, level, starts, kappas, self._run))
+
+        def sweeping(kappa: float) -> tuple[FrozenSampler, bool]:
+            return prepared().warmed_up(kappa, count)
+
+        def travel(positions: Floats) -> float:
+            return float(np.abs(positions - starts).sum())
+
+        def sampler(kappa: float, run: RunContext) -> Sampler:
+            if not can_move_by_blocks(problem):
+                return sweeping(kappa)[0]
+            budget = run.budget.part(_SWEEPS_SHARE)
+            sweeps, has_mixed = if_in_time(run, partial(sweeping, kappa), budget) or (None, False)
+            if sweeps is not None and has_mixed:
+                return sweeps
+            blocks = block_sampler(problem, level, kappa, starts, run)
+            swept = -1 if sweeps is None else travel(sweeps.lift.restore(sweeps.positions))
+            return blocks if sweeps is None or travel(blocks.positions) > swept else sweeps
+
+        return [sampler(kappa, run.part(1 / (len(kappas) - n))) for n, kappa in enumerate(kappas)]
 
     def _from_law(self, law: PatternLaw | None, kappa: float, run: RunContext) -> Sampler:
         if law is None:
-            self._require_solution()
+            self._plans()
             return self.last_resort(kappa, "No pass of the tree reached a solution")
         level = self.enumerator.level_value
         return pattern_sampler(self._problem, law, kappa, level, run, self._request.chains)
@@ -225,10 +267,10 @@ class _Router:
         if best is None:
             raise NoDrawsError(f"{cause}, and no solution was found. Try more time.")
         self.enumerator.target.require_reached(self._problem, best.x[0])
-        leaves = leaves if len(leaves.x) else best
+        leaves = max(leaves, self._walked, best, key=lambda some: len(some.x))
         note = (
             f"{cause}, so the draws only repeat the solutions found so far ({len(leaves.x)}), and "
-            "are no fair sample. Try a wider margin or more time."
+            "are no fair sample."
         )
         shares = WeightedLeaves((leaves,), self._problem.sign).shares(kappa)
         remarks = Remarks(source="weighted leaves", ess_limit=1.0, notes=(note,))
@@ -247,7 +289,7 @@ class _Router:
     def _examined(self, law: PatternLaw | None) -> Floats:
         """The best solution known, and then a few others at random."""
         if law is None:
-            return self._require_solution().x
+            return self._plans()
         best = np.argmin(self._problem.sign * self._problem.objective(law.points))
         others = np.random.default_rng(self._run.seed).permutation(len(law.points))
         return law.points[np.append(best, others[others != best])[:_EXAMINED]]
