@@ -46,6 +46,8 @@ _EXAMINED = 48
 _WARM_UP_SHARE = 0.92
 # Chains that have not mixed are taken to be worth this many draws.
 _STUCK_WORTH = 16
+# The tree is not tried on so many rows times variables, if plans differ in so many decisions.
+_LARGE_TABLEAU, _MANY_DECISIONS = 2_000_000, 100
 # Where blocks could move the chains too, sweeps get this share of the time to show that they mix.
 _SWEEPS_SHARE = 0.35
 _ADVICE = 'Use over="integers" (--over integers) to weigh every pattern alike.'
@@ -102,10 +104,17 @@ class _Router:
         if enumerator.level_value is not None:
             is_quadratic = problem.hessian is not None
             require_proper(held_to_level(problem, enumerator.level_value), level_set=is_quadratic)
-        if not fits(problem):
+        is_mixed = continuous_variables(problem).any()
+        if not fits(problem) or (not is_mixed and self._is_beyond_the_tree()):
             return self._from_plans(kappas, self._run)
-        is_by_volume = continuous_variables(problem).any() and not target.over
+        is_by_volume = is_mixed and not target.over
         return self.by_volume() if is_by_volume else self.by_pattern()
+
+    def _is_beyond_the_tree(self) -> bool:
+        """Whether its nodes would be slow and its passes deep, so that they only take the time."""
+        if self._problem.num_rows * self._problem.num_variables < _LARGE_TABLEAU:
+            return False
+        return np.count_nonzero(np.ptp(self._plans(), axis=0)) > _MANY_DECISIONS
 
     def by_pattern(self, *, may_use_chains: bool = False) -> list[Sampler]:
         """Each pattern has the weight exp(-κ f) of its best completion."""
