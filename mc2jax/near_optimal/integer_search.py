@@ -27,7 +27,7 @@ from mc2jax.near_optimal.integer_ends import (
 )
 from mc2jax.near_optimal.level import energies
 from mc2jax.near_optimal.optimum import Optimum, search_optimum
-from mc2jax.near_optimal.plans import Plans
+from mc2jax.near_optimal.plans import Plans, is_level_settled, may_stop_searching
 from mc2jax.near_optimal.subproblems import Allowance
 from mc2jax.near_optimal.walk import Walk
 from mc2jax.partner.highs import why_highs_refuses
@@ -45,8 +45,6 @@ _OPTIMUM_SHARE, _BRIEF_LISTING_SHARE, _LISTING_SHARE = 0.35, 0.3, 0.7
 _IMPROVING = 0.25, 20 * SECOND
 _FIRST_ENDS, _LAST_ENDS, _SPARE_ENDS = (0.4, 30 * SECOND), (0.97, 60 * SECOND), (0.5, 10 * SECOND)
 _SHORT_WALK, _LAST_WALK = (0.4, 20 * SECOND), (0.98, 60 * SECOND)
-# The search for the optimum ends after this share if its gap is under that share of the margin.
-_SETTLING_SHARE, _SETTLED = 0.2, 0.05
 # The tree is tried on a model with at most so many rows times variables, and so many integers.
 _SMALL_TABLEAU, _FEW_INTEGERS = 100_000, 600
 _MOST_LISTED = 100_000
@@ -152,14 +150,6 @@ class _IntegerSearch:
         is_narrow = np.count_nonzero(problem.integrality) <= _FEW_INTEGERS
         return bool(is_narrow and problem.num_rows * problem.num_variables <= _SMALL_TABLEAU)
 
-    @property
-    def _is_level_settled(self) -> bool:
-        """Whether the bound leaves a better optimum almost no room to move the level."""
-        objective, bound = self._optimum.result.objective, self._optimum.result.bound
-        if objective is None or bound is None:
-            return False
-        return abs(objective - bound) < _SETTLED * self._target.margin_at(objective)
-
     @cached_property
     def _end_solver(self) -> EndSolver:
         return EndSolver(self._plans, self._run)
@@ -187,7 +177,7 @@ class _IntegerSearch:
                 is_worse = energies(problem, others) >= energies(problem, best)
                 self._plans.offer_all(others[is_worse])
                 yield
-                if self._is_level_settled and not self._run.budget.has_left(1 - _SETTLING_SHARE):
+                if may_stop_searching(target, result, self._run.budget):
                     break
         if best is not None:
             return
@@ -263,7 +253,8 @@ class _IntegerSearch:
     def _improve(self, wanted: Wanted) -> Iterator[None]:
         """A better point moves a measured level now and not later, and gives a stated one room."""
         is_useful = self._target.needs_optimum or (self._wanted and self._target.is_near_optimal)
-        if is_useful and not (self._optimum.is_proved or self._is_level_settled):
+        is_settled = self._optimum.is_proved or is_level_settled(self._target, self._optimum.result)
+        if is_useful and not is_settled:
             yield from self._walk_for(wanted).improve(Allowance(self._run, *_IMPROVING))
 
     def _spread(self, wanted: Wanted, share: float, work: float) -> Iterator[None]:

@@ -16,14 +16,30 @@ from mc2jax.near_optimal.ends import Ends
 from mc2jax.near_optimal.extremes import least_on_box
 from mc2jax.near_optimal.level import Level, energies, least_energies
 from mc2jax.presolve.patterns import relaxation
+from mc2jax.results.result import Result
+from mc2jax.runtime.budget import Budget
 from mc2jax.sampling.targets import Target
 
 # Past so many values, every other point is forgotten.
 _MOST_VALUES = 2**26
 _AT_ONCE = 1024
+# A gap under this share of the margin is slight, and gets only that share of the time to close.
+_SETTLED, _SHARE_FOR_PROOF = 0.05, 0.2
 # As shares of the numbers' sizes: how far past the level a vertex that lies on it may come out,
 # and how near a bound must be to prove an end.
 _VERTEX_ERROR, _PROVING_GAP = 1e-10, 1e-6
+
+
+def is_level_settled(target: Target, found: Result) -> bool:
+    """Whether a search's bound leaves a better optimum almost no room to move the level."""
+    if found.objective is None or found.bound is None:
+        return False
+    return abs(found.objective - found.bound) < _SETTLED * target.margin_at(found.objective)
+
+
+def may_stop_searching(target: Target, found: Result, budget: Budget) -> bool:
+    """Whether the time that a proof of the optimum has had is better spent on the plans."""
+    return is_level_settled(target, found) and not budget.has_left(1 - _SHARE_FOR_PROOF)
 
 
 class Known(NamedTuple):

@@ -52,7 +52,9 @@ class BlockSampler(NamedTuple):
         affordable = (self.most_moves or policy.most_work / work) / draws
         wanted = _THINNING_SHARE * self.moves_per_draw * max(1000 / draws, 1)
         thinning = thinning or math.ceil(min(wanted, max(affordable - 1, 1)))
-        length = int(np.clip(_CHUNK_WORK / (work * thinning), 1, _LONGEST_CHUNK))
+        # A chunk that the time limit cuts is lost, so it is never much of the whole.
+        moves = min(_CHUNK_WORK / work, (self.most_moves or math.inf) / 20)
+        length = int(np.clip(moves / thinning, 1, _LONGEST_CHUNK))
         return self._replace(thinning=thinning, chunk_length=length)
 
     def next_chunk(self, run: RunContext, first_draw: int) -> tuple["BlockSampler", Floats]:

@@ -22,6 +22,7 @@ from mc2jax.integer.sampling.starts import far_apart_starts
 from mc2jax.integer.sampling.volumes import Volumes
 from mc2jax.integer.tree.passes import Leaves, fits
 from mc2jax.model.problem import Floats, Problem
+from mc2jax.near_optimal.plans import is_level_settled, may_stop_searching
 from mc2jax.results.incumbent import Infeasible
 from mc2jax.results.result import Status
 from mc2jax.runtime.budget import Budget
@@ -49,7 +50,7 @@ _STUCK_WORTH = 16
 # The tree is not tried on so many rows times variables, if plans differ in so many decisions.
 _LARGE_TABLEAU, _MANY_DECISIONS = 2_000_000, 100
 # Where blocks could move the chains too, sweeps get this share of the time to show that they mix.
-_SWEEPS_SHARE = 0.35
+_SWEEPS_SHARE = 0.3
 _ADVICE = 'Use over="integers" (--over integers) to weigh every pattern alike.'
 
 
@@ -98,7 +99,9 @@ class _Router:
         if not target.is_near_optimal:
             require_proper(problem, level_set=all(kappas))
         if target.is_near_optimal or any(kappas):
-            *_, found = enumerator.search()
+            for found in enumerator.search():
+                if self._is_large and may_stop_searching(target, found, self._run.budget):
+                    break
             if found.status == Status.INFEASIBLE:
                 raise NoDrawsError(found.message)
         if enumerator.level_value is not None:
@@ -110,11 +113,13 @@ class _Router:
         is_by_volume = is_mixed and not target.over
         return self.by_volume() if is_by_volume else self.by_pattern()
 
+    @property
+    def _is_large(self) -> bool:
+        return self._problem.num_rows * self._problem.num_variables >= _LARGE_TABLEAU
+
     def _is_beyond_the_tree(self) -> bool:
         """Whether its nodes would be slow and its passes deep, so that they only take the time."""
-        if self._problem.num_rows * self._problem.num_variables < _LARGE_TABLEAU:
-            return False
-        return np.count_nonzero(np.ptp(self._plans(), axis=0)) > _MANY_DECISIONS
+        return self._is_large and np.count_nonzero(np.ptp(self._plans(), axis=0)) > _MANY_DECISIONS
 
     def by_pattern(self, *, may_use_chains: bool = False) -> list[Sampler]:
         """Each pattern has the weight exp(-κ f) of its best completion."""
@@ -231,7 +236,8 @@ class _Router:
             return self._walked.x
         known = np.vstack([self._require_solution().x, enumerator.searched.x])
         target = enumerator.target._replace(kappa=min(self._kappas))
-        plans = far_apart_starts(problem, target, known, self._run, is_proved=enumerator.is_proved)
+        is_settled = enumerator.is_proved or is_level_settled(target, enumerator.found)
+        plans = far_apart_starts(problem, target, known, self._run, is_settled=is_settled)
         self._walked = Leaves(plans, problem.objective(plans), np.zeros(len(plans)))
         if not np.array_equal(plans[0], known[0]):
             enumerator.offer(self._walked)

@@ -22,11 +22,12 @@ _IMPROVING, _WALKING = (0.1, 5 * SECOND), (0.25, 15 * SECOND)
 
 
 def far_apart_starts(
-    problem: Problem, target: Target, known: Floats, run: RunContext, *, is_proved: bool
+    problem: Problem, target: Target, known: Floats, run: RunContext, *, is_settled: bool
 ) -> Floats:
     """Walk from known solutions, shape (p, n), the best first, to others that the law could draw.
 
     The best comes first again. It may be a better one, from which a margin must then be measured.
+    Unless the level `is_settled`, such a one is looked for first.
     """
     if why_highs_refuses(problem):
         return known
@@ -38,7 +39,7 @@ def far_apart_starts(
     plans = Plans(problem, target, decisions, known[0])
     plans.offer_all(known)
     walk = Walk(plans, _PLANS, run, in_steps=True)
-    if target.needs_optimum and not is_proved:
+    if target.needs_optimum and not is_settled:
         list(walk.improve(Allowance(run, *_IMPROVING)))
     list(walk.spread(Allowance(run, *_WALKING)))
     points = walk.points
