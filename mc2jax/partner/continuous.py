@@ -13,7 +13,11 @@ from mc2jax.results.result import Result, Status
 from mc2jax.runtime.context import RunContext
 from mc2jax.runtime.side_by_side import SoonerSignal
 
-_STRICT: Options = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-10}
+_STRICT: Options = {
+    "qp_regularization_value": 0.0,
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-10,
+}
 # HiGHS's active-set method can cycle, so it gets this many steps for each variable and row.
 _STEPS_PER_ENTRY = 50
 

@@ -39,7 +39,7 @@ _HEAD_START, _HEAD_START_WITHOUT_LIMIT = 0.5, 10.0
 # More searches than this would only wait for the GIL.
 _MOST_SEARCHES = 4
 # HiGHS's points keep the limits only to its tolerance, which can show in the bound by this share.
-_TOLERANCE = 1e-6
+_TOLERANCE = 1e-5
 
 
 class Exchange:
@@ -105,7 +105,7 @@ class Exchange:
                     case ("point", values):
                         self._offer(form.checked_point(values), HIGHS)
                     case ("ours", x):
-                        if self._offer(x, OURS):
+                        if self._offer(form.checked_point(form.values(x)), OURS):
                             highs.offer(x)
                     case ("bound", value):
                         self._take_bound(form.bound(value))

@@ -23,6 +23,7 @@ Options = Mapping[str, bool | int | float | str]
 
 # HiGHS refuses a larger coefficient, and by default drops a smaller one.
 _LARGEST, _SMALLEST = 1e15, 1e-9
+_NOTABLE_VIOLATION = 1e-9
 _VERDICTS = {
     highspy.HighsModelStatus.kOptimal: Status.OPTIMAL,
     highspy.HighsModelStatus.kInfeasible: Status.INFEASIBLE,
@@ -119,15 +120,18 @@ class HighsForm:
         """HiGHS's point as a solution of the model as given, or None if it cannot be made one.
 
         An integer that is off by HiGHS's tolerance can open a big-M. So if rounding breaks a limit,
-        the continuous variables are solved for again.
+        or the point leans on the tolerance, the continuous variables are solved for again.
         """
         problem, size = self.problem, self.problem.num_variables
         x = values[:size].copy()
         x[switched(problem)] *= values[size:].round()
         x = snapped(problem, x)[0]
-        if certificates.is_feasible(problem, x):
-            return x
-        return Completer(problem).completed(x) if self.has_integers else None
+        violation = problem.max_violation(x)
+        is_sound = violation <= _NOTABLE_VIOLATION and certificates.is_feasible(problem, x)
+        if self.has_integers and not is_sound and math.isfinite(violation):
+            repaired = Completer(problem).completed(x)
+            x = x if repaired is None else repaired
+        return x if certificates.is_feasible(problem, x) else None
 
     def answer(
         self, model_status: int, values: Floats | None, bound: float, duals: Floats | None
@@ -198,8 +202,8 @@ def solve_by_highs(
     form = HighsForm(problem)
     highs = _loaded(form, {**form.options(seed, gap), **(options or {})})
     if start is not None and form.has_integers:
-        values = form.values(start)
-        highs.setSolution(len(values), np.arange(len(values), dtype=np.int32), values)
+        known = form.values(start)
+        highs.setSolution(len(known), np.arange(len(known), dtype=np.int32), known)
     interruptible(highs, seconds)
     highs.run()
     stop_if_asked()

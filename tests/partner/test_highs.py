@@ -52,6 +52,11 @@ def test_a_point_that_leaks_through_a_big_m_is_repaired_or_refused():
     assert HighsForm(problem.replace(upper=[9, 0, 1])).checked_point(leaking) is None
 
 
+def test_a_point_gains_nothing_from_the_tolerance():
+    problem = Problem([1, 1], [[1, 1]], row_lower=2.5, integrality=[0, 1])
+    assert HighsForm(problem).checked_point(np.array([0.5 - 5e-7, 2])).tolist() == [0.5, 2]
+
+
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [

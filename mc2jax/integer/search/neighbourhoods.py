@@ -247,7 +247,7 @@ class NeighbourhoodSearch:
             appeal = (nearness * (cheapness + disagreement)) ** 2
         elif kind.name == "crossed":
             differs = self._differences(values)
-            appeal = 1e6 * differs + self._nearness(differs + 1e-9)[:count] ** 0.5
+            appeal = 1e6 * differs + self._nearness(differs.astype(float) + 1e-9)[:count] ** 0.5
         elif kind.name == "scattered":
             is_free, number, appeal = ~is_used, kind.share * is_used.sum(), 1.0 * is_used
         else:
