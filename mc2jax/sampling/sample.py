@@ -20,7 +20,7 @@ from mc2jax.runtime.arguments import Start, one_call, require_problem, warn_unus
 from mc2jax.runtime.context import RunContext, start_run
 from mc2jax.sampling.capping import capped_samplers
 from mc2jax.sampling.checkpoints import Checkpoint, stored_chains
-from mc2jax.sampling.collecting import Collector, Request, Sampler, collect
+from mc2jax.sampling.collecting import MAX_VALUES_IN_MEMORY, Collector, Request, Sampler, collect
 from mc2jax.sampling.continuous import continuous_sampler
 from mc2jax.sampling.frozen import FrozenSampler, Remarks
 from mc2jax.sampling.ladder import ladder_samplers
@@ -103,8 +103,9 @@ def sample(
         kappa: 0 is uniform. Larger values favour better objectives, in either sense. A sequence
             is a ladder, whose rungs are prepared once and run side by side.
         draws: Draws per chain.
-        chains: How many chains. By default 64, or 16 for a small `target_ess` on a large model
-            (at most 2,400, on at least 500 variables), and on an accelerator up to 2,048.
+        chains: How many chains. By default 64, and on an accelerator up to 2,048. A large
+            continuous model has 16: for a `target_ess` of at most 2,400 from 500 variables, and
+            otherwise from about 2,100 near the optimum, or 8,400 elsewhere.
         seed: Without a time limit, the same seed gives the same draws.
         within: Draw uniformly from all solutions within this fraction of the optimum. HiGHS finds
             that, and `Samples.level_source` says who proved it.
@@ -295,6 +296,20 @@ class _Options(NamedTuple):
         warn_unused("a model with integers", overrelaxation=is_relaxed, precision=is_single)
 
 
+def _usual_chains(
+    problem: Problem, targets: list[Target], options: _Options, run: RunContext
+) -> int:
+    """The device's number, or fewer for a continuous model that is too large for so many.
+
+    A large set near an optimum mixes slowly, and R-hat passes sooner if fewer chains run longer.
+    """
+    policy, variables = run.policy.sampling, problem.num_variables * len(targets)
+    chains = policy.chains_for(variables * options.draws)
+    room = MAX_VALUES_IN_MEMORY // (4 if targets[0].is_near_optimal else 1)
+    is_large = chains * variables * min(options.draws, _Options().draws) > room
+    return policy.few_chains if is_large and not problem.integrality.any() else chains
+
+
 def _draw(
     problem: Problem,
     targets: list[Target],
@@ -328,7 +343,7 @@ def _draw(
     if chains is None and options.target_ess is not None and not problem.integrality.any():
         chains = run.policy.sampling.chains_for_target(problem.num_variables, options.target_ess)
     if chains is None:
-        chains = run.policy.sampling.chains_for(variables * options.draws)
+        chains = _usual_chains(problem, targets, options, run)
     request = Request(options.draws, chains, options.thinning, options.target_ess)
     request.check(variables, streaming=options.output is not None)
 
