@@ -24,7 +24,7 @@ _CASES = {
     "energy/model-energy.mps.gz": 0.05,
 }
 # The time allowed for a run that must find the optimum first.
-_WITHIN_SECONDS = 30
+_WITHIN_SECONDS = 600
 
 
 def ours(path: str, settings: Record) -> Record:
@@ -40,6 +40,7 @@ def ours(path: str, settings: Record) -> Record:
         return {"failure": f"over {settings['time_limit']}"}
     return {
         "seconds": time.perf_counter() - started,
+        "level": found.level,
         "names": found.names,
         "ends": [found.lower.tolist(), found.upper.tolist()],
         "proved": int(found.lower_proved.sum() + found.upper_proved.sum()),

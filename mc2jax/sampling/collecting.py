@@ -29,7 +29,7 @@ from mc2jax.results.samples import Samples
 from mc2jax.runtime.context import RunContext
 from mc2jax.runtime.supervisor import supervise
 from mc2jax.sampling.frozen import FrozenSampler, Remarks, chunks_in_step, thinned_time
-from mc2jax.sampling.superchains import chunk_length_for, superchains_for
+from mc2jax.sampling.superchains import chunk_length_for, superchains_for, thinning_for
 from mc2jax.sampling.watching import TargetWatch
 from mc2jax.stopping import stop_if_asked
 
@@ -158,6 +158,9 @@ class Collector:
         request, policy = self.request, self.run.policy.sampling
         has_target = request.target_ess is not None
         draws, thinning = 1000 if has_target else request.draws, request.thinning
+        if thinning is None and not has_target and sampler.remarks.superchains:
+            assert isinstance(sampler, FrozenSampler)
+            thinning = min(thinning_for(sampler, draws), sampler.affordable_thinning(draws, policy))
         if thinning is None and _sweeps_sparsely(sampler):
             thinning = sampler.quickest_thinning(self._draw_work(sampler.lift), for_rhat=has_target)
             if not has_target:

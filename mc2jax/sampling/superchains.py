@@ -30,6 +30,9 @@ _PILOT_CHAINS = 64
 _FEWEST_SUPERCHAINS = 8
 # Split R-hat passes at about this many effective draws in each chain.
 _ESS_FOR_SPLIT_RHAT = 150
+# With no target nothing waits for a pass, so split R-hat needs a margin over that. Superchains
+# then aim at this many effective draws in each of their chains.
+_AMPLE_FOR_SPLIT_RHAT, _ESS_IN_SUPERCHAINS = 200, 100
 # By chance, the worst of thousands of variables seems to have an ESS this many times too low.
 _WORST_BY_CHANCE = 3
 # A superchain of this many chains passes after a few draws. A larger one needs a longer burn-in.
@@ -65,8 +68,10 @@ def warmed_up(
     request: "Request",
     run: RunContext,
 ) -> Sequence["Sampler"]:
-    """The samplers of `warm_up`, in superchains if that meets the request's target sooner."""
+    """The samplers of `warm_up`, in superchains if they then pass R-hat sooner."""
     chains, superchains = request.chains, superchains_for(request.chains, request.target_ess)
+    if request.target_ess is None:
+        return [_forked_if_slow(one, problem, request, run) for one in warm_up(run, request)]
     if superchains is None or not _has_one_mode(problem):
         return warm_up(run, request)
     can_share_pilots = jax.process_count() == 1 or _PILOT_CHAINS % jax.device_count() == 0
@@ -79,6 +84,25 @@ def warmed_up(
         return found
     forks = [_forked(sampler, chains, superchains) for sampler in samplers]
     return [_burnt_in(sampler, superchains, run) for sampler in forks]
+
+
+def thinning_for(sampler: FrozenSampler, draws: int) -> int:
+    """Enough sweeps per draw for superchains with that many draws to pass nested R-hat."""
+    return int(_ESS_IN_SUPERCHAINS * sampler.sweeps_per_draw / draws) | 1
+
+
+def _forked_if_slow(
+    sampler: "Sampler", problem: Problem, request: "Request", run: RunContext
+) -> "Sampler":
+    """Superchains, if the draws that were asked for cannot be thinned enough for split R-hat."""
+    if not isinstance(sampler, FrozenSampler) or request.thinning is not None:
+        return sampler
+    sweeps = request.draws * sampler.affordable_thinning(request.draws, run.policy.sampling)
+    is_slow = sweeps < _AMPLE_FOR_SPLIT_RHAT * sampler.sweeps_per_draw
+    if not (is_slow and request.chains >= 2 * _FEWEST_SUPERCHAINS and _has_one_mode(problem)):
+        return sampler
+    forked = _forked(sampler, request.chains, _FEWEST_SUPERCHAINS)
+    return _burnt_in(forked, _FEWEST_SUPERCHAINS, run)
 
 
 def _has_one_mode(problem: Problem) -> bool:

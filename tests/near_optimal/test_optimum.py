@@ -15,6 +15,7 @@ from mc2jax.near_optimal.optimum import find_optimum
 from mc2jax.partner import solving
 from mc2jax.presolve.feasibility import at_least_as_good
 from mc2jax.runtime.context import start_run
+from mc2jax.sampling.room import require_room_for_chains
 from mc2jax.sampling.targets import Target
 
 SUPPLY = Problem([2, 3], [[1, 1]], row_lower=10, names=["wind", "gas"])
@@ -115,8 +116,6 @@ def test_a_long_storage_model_is_refused_before_its_optimum_is_sought(call, monk
 
 
 def test_a_large_model_of_separate_parts_is_not_refused():
-    from mc2jax.sampling.room import require_room_for_chains
-
     pairs = sparse.hstack([sparse.eye_array(20_000)] * 2)
     assert require_room_for_chains(storage(20_000, matrix=pairs)) is None
     assert require_room_for_chains(storage(20_000, upper=3)) is None

@@ -95,3 +95,16 @@ def test_a_set_that_cannot_be_prepared_gets_advice(call, monkeypatch):
     monkeypatch.setattr(extremes.Extremes, "__init__", undecided)
     with pytest.raises(NoDrawsError, match="could not decide; try rescaling"):
         call(Problem([1, 1], [[1, 2]], 1, 4), *[1.0] * (call is not mc2jax.ranges))
+
+
+def test_a_large_model_gets_fewer_chains_in_place_of_a_refusal(monkeypatch):
+    monkeypatch.setattr("mc2jax.sampling.sample.MAX_VALUES_IN_MEMORY", 64 * 1000 * 2)
+    assert len(mc2jax.sample(Problem([1, 1]), level=3).draws) == 16
+    assert len(mc2jax.sample(Problem([1, 1], upper=1)).draws) == 64
+
+
+def test_chains_that_cannot_be_thinned_enough_run_in_superchains(monkeypatch):
+    monkeypatch.setattr("mc2jax.sampling.superchains._AMPLE_FOR_SPLIT_RHAT", 1e30)
+    samples = mc2jax.sample(Problem([1, 1]), level=3)
+    assert samples.superchains == 8 and samples.mixed
+    assert_chains_follow(samples["x0"], stats.beta(1, 2, scale=3).cdf)
