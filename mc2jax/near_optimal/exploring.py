@@ -26,8 +26,8 @@ from mc2jax.stopping import stop_if_asked
 # Directions for each plan that is wanted, and the fewest and the most in all.
 _DIRECTIONS_PER_PLAN, _LEAST_DIRECTIONS, _MOST_DIRECTIONS = 2, 64, 1024
 # A time limit takes the place of this. One solve counts for at most that, so that a model of any
-# size gets two dozen.
-_MOST_WORK, _MOST_COUNTED = 60 * SECOND, 2.5 * SECOND
+# size gets fifteen.
+_MOST_WORK, _MOST_COUNTED = 60 * SECOND, 4 * SECOND
 # With pivots of this much work, it pays to use every core and to start from the nearest plan.
 _SLOW_PIVOT = 1e5
 # The set is known once the planes are this near the hull.
@@ -39,8 +39,8 @@ _CORNERS, _DIRECTIONS_PER_ROUND = 48, 16
 # In more dimensions a few planes say little, and random directions do as well.
 _MOST_DIMENSIONS = 8
 
-# A solver, the direction that it was given, and the plan that it found.
-_Answer = tuple[Extremes, Floats, Floats | None]
+# A solve's work, the direction that it was given, and the plan that it found.
+_Answer = tuple[float, Floats, Floats | None]
 
 
 def outlying_plans(
@@ -56,9 +56,8 @@ def outlying_plans(
     """
     most = int(np.clip(_DIRECTIONS_PER_PLAN * count, _LEAST_DIRECTIONS, _MOST_DIRECTIONS))
     plans, hull, spent = list(known), Hull(known @ weights.T), 0.0
-    idle = [Extremes(problem, known[0])]
-    is_large = idle[0].pivot_work > _SLOW_PIVOT
-    idle += [idle[0].copy() for _ in range(usable_cores() - 1 if is_large else 0)]
+    first = Extremes(problem, known[0])
+    is_large = first.pivot_work > _SLOW_PIVOT
 
     def tasks() -> Iterator[Callable[[], _Answer]]:
         directions = hull.directions(np.random.default_rng(run.seed))
@@ -67,12 +66,13 @@ def outlying_plans(
                 return
             run.report("solving for trade-offs", max(number / most, spent / _MOST_WORK))
             form = direction @ weights
-            start = min(plans, key=form.dot) if is_large else None
-            yield partial(_solved, idle.pop(), direction, form, start)
+            if is_large:
+                yield partial(_solved, first.copy(), direction, form, min(plans, key=form.dot))
+            else:
+                yield partial(_solved, first, direction, form, None)
 
-    for extremes, direction, plan in on_all_cores(run, tasks(), len(idle)):
-        idle.append(extremes)
-        spent += 0 if run.budget.is_patient else min(extremes.work, _MOST_COUNTED)
+    for work, direction, plan in on_all_cores(run, tasks(), usable_cores() if is_large else 1):
+        spent += 0 if run.budget.is_patient else min(work, _MOST_COUNTED)
         if plan is None:
             yield None
         elif hull.add(weights @ plan, direction):
@@ -84,7 +84,8 @@ def _solved(extremes: Extremes, direction: Floats, form: Floats, start: Floats |
     extremes.work = 0.0
     if start is not None:
         extremes.move_to(start)
-    return extremes, direction, extremes.low_point(form)
+    plan = extremes.low_point(form)
+    return extremes.work, direction, plan
 
 
 class Hull:
