@@ -77,6 +77,7 @@ def sample(session: Session, file: Path, plot: Path | None, **options: Any) -> i
         | {name: getattr(samples, name) for name in ("mixed", "thinning", "seconds", "notes")}
         | {"source": samples.source, "ess_limit": samples.ess_limit, "capped": samples.capped}
         | {"rhat_kind": samples.rhat_kind, "superchains": samples.superchains}
+        | {"level_source": samples.level_source}
         for samples in rungs
     ]
     if not isinstance(found, mc2jax.Ladder):
