@@ -99,7 +99,7 @@ def search_optimum(
     Raises:
         InputError: The model is unbounded.
     """
-    # It loads the integer searches, which a call without a margin should not wait for.
+    # A call without a margin should not wait for this to load.
     from mc2jax.partner.solving import solve_with_highs
 
     has_integers, whole = problem.integrality.any(), run.budget
