@@ -2,9 +2,13 @@
 
 Values have shape (rows, lanes), with a chain in each lane, so that a nonzero costs one pass over a
 short row that is in cache. The loops' lengths are data, and padding the tables costs nothing.
+
+The loops touch memory only through the four functions at the end. The fused sweep registers a
+card's memory with those, and so runs the same loops.
 """
 
 from collections.abc import Callable
+from functools import partial, singledispatch
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -30,6 +34,11 @@ class Term(NamedTuple):
     place: Array
     weight: Array
     offset: Array | None
+
+    def distance(self, value: Array) -> Array:
+        """For a wall, how far off it is when its entry has this value."""
+        assert self.offset is not None
+        return self.offset - self.weight * value
 
 
 class Terms(NamedTuple):
@@ -82,33 +91,17 @@ class Terms(NamedTuple):
     ) -> "Terms":
         """In JAX, the kept terms of arrays of shape (rows, width), with room for all of them.
 
-        It is a loop over the elements, which is quick only inside a routine.
+        On a CPU it is a loop over the elements, which is quick only inside a routine.
         """
-        rows, width = weights.shape
         if not weights.size:
-            return cls.empty(rows, weights.dtype)
+            return cls.empty(len(weights), weights.dtype)
         given = Term(jnp.broadcast_to(places, weights.shape).astype(np.uint32), weights, offsets)
-        fillers = 0, 0, None if offsets is None else np.inf
-        room = rows * round_up(width, group) + group
-
-        def one_row(row: Array, listed: tuple[Array, Term]) -> tuple[Array, Term]:
-            def one_term(column: Array, state: tuple[Array, Term]) -> tuple[Array, Term]:
-                # Every term is written, and one that is not kept is then written over.
-                at, (end, tables) = row * width + column, state
-                tables = jax.tree.map(lambda t, g: put(t, end, take(g.ravel(), at)), tables, given)
-                return end + take(is_kept.ravel(), at).astype(np.uint32), tables
-
-            def filled_up(table: Array, fill: float) -> Array:
-                fills = jnp.full(group, fill, table.dtype)
-                return lax.dynamic_update_slice(table, fills, [end], allow_negative_indices=False)
-
-            starts, tables = listed
-            end, tables = repeat(np.uint32(width), one_term, (take(starts, row) * group, tables))
-            starts = put(starts, row + 1, lax.div(end + (group - 1), np.uint32(group)))
-            return starts, jax.tree.map(filled_up, tables, Term._make(fillers))
-
-        empty = jax.tree.map(lambda array: jnp.zeros(room, array.dtype), given)
-        starts, tables = repeat(np.uint32(rows), one_row, (jnp.zeros(rows + 1, np.uint32), empty))
+        starts, tables = lax.platform_dependent(
+            given,
+            is_kept,
+            cpu=partial(_compacted_in_turn, group=group),
+            default=partial(_compacted_at_once, group=group),
+        )
         return cls(starts, *jax.tree.map(lambda table: table.reshape(-1, group), tables))
 
     @classmethod
@@ -132,14 +125,15 @@ class Terms(NamedTuple):
         """Include each of a row's terms in turn."""
 
         def one_group(group: Array, total: T) -> T:
-            places, weights = take(self.places, group), take(self.weights, group)
-            offsets = None if self.offsets is None else take(self.offsets, group)
+            places, weights = item_of(self.places, group), item_of(self.weights, group)
+            offsets = None if self.offsets is None else item_of(self.offsets, group)
             for at in range(len(places)):
                 offset = None if offsets is None else offsets[at]
                 total = include(total, Term(places[at], weights[at], offset))
             return total
 
-        return lax.fori_loop(take(self.starts, row), take(self.starts, row + 1), one_group, start)
+        first, end = item_of(self.starts, row), item_of(self.starts, row + 1)
+        return lax.fori_loop(first, end, one_group, start)
 
     def dot(self, row: Array, values: Array) -> Array:
         """A row times the values, shape (1, lanes), in the weights' precision."""
@@ -147,7 +141,7 @@ class Terms(NamedTuple):
         def add(total: Array, term: Term) -> Array:
             return total + term.weight * row_of(values, term.place).astype(total.dtype)
 
-        return self.fold(row, add, lax.full((1, values.shape[1]), 0, self.weights.dtype))
+        return self.fold(row, add, full_row(values, 0, self.weights.dtype))
 
     def require_sound(self, rows: int, columns: int) -> None:
         """Raise `ValueError` unless these are the tables of a matrix of that shape."""
@@ -166,16 +160,73 @@ def pad_rows(table: Array | np.ndarray, least: int = LEAST_ROWS) -> Array:
     return on_host(padded)
 
 
+def _room_for(given: Term, group: int) -> int:
+    rows, width = given.weight.shape
+    return rows * round_up(width, group) + group
+
+
+def _fillers(given: Term) -> Term:
+    return Term._make((0, 0, None if given.offset is None else np.inf))
+
+
+def _compacted_in_turn(given: Term, is_kept: Array, group: int) -> tuple[Array, Term]:
+    rows, width = is_kept.shape
+
+    def one_row(row: Array, listed: tuple[Array, Term]) -> tuple[Array, Term]:
+        def one_term(column: Array, state: tuple[Array, Term]) -> tuple[Array, Term]:
+            # Every term is written, and one that is not kept is then written over.
+            at, (end, tables) = row * width + column, state
+            tables = jax.tree.map(lambda t, g: put(t, end, take(g.ravel(), at)), tables, given)
+            return end + take(is_kept.ravel(), at).astype(np.uint32), tables
+
+        def filled_up(table: Array, fill: float) -> Array:
+            fills = jnp.full(group, fill, table.dtype)
+            return lax.dynamic_update_slice(table, fills, [end], allow_negative_indices=False)
+
+        starts, tables = listed
+        end, tables = repeat(np.uint32(width), one_term, (take(starts, row) * group, tables))
+        starts = put(starts, row + 1, lax.div(end + (group - 1), np.uint32(group)))
+        return starts, jax.tree.map(filled_up, tables, _fillers(given))
+
+    empty = jax.tree.map(lambda array: jnp.zeros(_room_for(given, group), array.dtype), given)
+    return repeat(np.uint32(rows), one_row, (jnp.zeros(rows + 1, np.uint32), empty))
+
+
+def _compacted_at_once(given: Term, is_kept: Array, group: int) -> tuple[Array, Term]:
+    counts, room = lax.cumsum(is_kept.astype(np.uint32), axis=1), _room_for(given, group)
+    groups = lax.div(counts[:, -1] + (group - 1), np.uint32(group))
+    starts = lax.pad(lax.cumsum(groups), _ZERO, [(1, 0, 0)])
+    slots = lax.select(is_kept, group * starts[:-1, None] + counts - 1, lax.full_like(counts, room))
+
+    def scattered(values: Array, fill: float) -> Array:
+        return lax.full((room,), fill, values.dtype).at[slots].set(values, mode="drop")
+
+    return starts, jax.tree.map(scattered, given, _fillers(given))
+
+
+def repeat(count: ArrayLike, body: Callable[[Array, T], T], start: T) -> T:
+    """A loop from zero with an unsigned index, which is the cheapest to check."""
+    return lax.fori_loop(_ZERO, count, body, start)
+
+
+@singledispatch
+def item_of(table: Array, index: Array) -> Array:
+    return take(table, index)
+
+
+@singledispatch
 def row_of(values: Array, row: Array) -> Array:
     """Shape (1, lanes). XLA updates a row in place only if it keeps both axes."""
     shape = 1, values.shape[1]
     return lax.dynamic_slice(values, (row, _ZERO), shape, allow_negative_indices=False)
 
 
+@singledispatch
 def with_row(values: Array, row: Array, new: Array) -> Array:
     return lax.dynamic_update_slice(values, new, (row, _ZERO), allow_negative_indices=False)
 
 
-def repeat(count: ArrayLike, body: Callable[[Array, T], T], start: T) -> T:
-    """A loop from zero with an unsigned index, which is the cheapest to check."""
-    return lax.fori_loop(_ZERO, count, body, start)
+@singledispatch
+def full_row(values: Array, fill: float, dtype: DTypeLike) -> Array:
+    """One number for all the lanes, in the shape of a row."""
+    return lax.full((1, values.shape[1]), fill, dtype)

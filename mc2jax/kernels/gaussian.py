@@ -5,7 +5,8 @@ to carry a square. Sweeping those rows is the paper's whitening. As κ grows, ti
 them and enter the basis, so the same pivots lead from whitening to the slack basis.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,9 @@ from mc2jax.kernels.sweep import BasisChoice, SweepKernel, sweep_fields, under_c
 from mc2jax.random.base import chex, open_uniform
 from mc2jax.random.conditional import draw_conditional
 from mc2jax.random.derivatives import is_traced
+
+# A square root. At 0 and at infinity it may be NaN.
+Root: TypeAlias = Callable[[Array], Array]
 
 
 class _Direction(NamedTuple):
@@ -129,10 +133,10 @@ class GaussianGibbs(SweepKernel):
 
 
 def below_ceiling(
-    room: Array, slope: Array, bend: Array, low: Array, high: Array
+    room: Array, slope: Array, bend: Array, low: Array, high: Array, sqrt: Root = jnp.sqrt
 ) -> tuple[Array, Array]:
     """Narrow a chord to where slope·t + bend·t²/2 <= room. A concave one is left for rejection."""
-    root = jnp.sqrt(slope**2 + 2 * bend * room)
+    root = sqrt(slope**2 + 2 * bend * room)
     near, far = 2 * room / (root + jnp.abs(slope)), (root + jnp.abs(slope)) / bend
     back, forward = jnp.where(slope > 0, far, near), jnp.where(slope > 0, near, far)
     narrows = (bend >= 0) & (root > 0) & (root < jnp.inf)

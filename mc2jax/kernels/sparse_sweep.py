@@ -3,8 +3,11 @@
 Each chain is a *lane* of every vector instruction. A flat law moves uniformly along each chord.
 Any other first draws a level above the chain's energy and cuts the chord there, which is a slice
 sampler and needs no special function but one logarithm.
+
+This is the arithmetic for every device. `kernels/card/` runs it on an accelerator.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
@@ -14,11 +17,19 @@ from jax.typing import ArrayLike, DTypeLike
 from scipy import sparse
 
 from mc2jax.geometry.lift import on_host
-from mc2jax.geometry.loops import take
-from mc2jax.geometry.terms import Term, Terms, pad_rows, repeat, row_of, with_row
-from mc2jax.kernels.gaussian import below_ceiling
+from mc2jax.geometry.terms import (
+    Term,
+    Terms,
+    full_row,
+    item_of,
+    pad_rows,
+    repeat,
+    row_of,
+    with_row,
+)
+from mc2jax.kernels.gaussian import Root, below_ceiling
 from mc2jax.model.problem import Floats
-from mc2jax.random.counters import Noise, unit_interval, word_of
+from mc2jax.random.counters import Noise, Words, packed, unit_interval, unpacked, word_of
 from mc2jax.random.elementary import log
 
 Matrix: TypeAlias = sparse.csr_array | np.ndarray
@@ -36,6 +47,26 @@ class Energy(NamedTuple):
     slopes: Array
     tilts: Array
     bends: Array
+
+
+class Chance(NamedTuple):
+    """What is random in a step: a uniform number, and the level's height unless the law is flat."""
+
+    share: Array
+    height: Array | None
+
+
+class Line(NamedTuple):
+    """What a step needs to know of its chains.
+
+    Attributes:
+        ahead, behind: The distances to the nearest walls. They are negative if rounding crossed it.
+        pull: What the Hessian adds to the slope at the origin, unless the law is flat.
+    """
+
+    ahead: Array
+    behind: Array
+    pull: Array | None
 
 
 class Block(NamedTuple):
@@ -98,13 +129,19 @@ class SparseSweep(NamedTuple):
         """Update each direction in turn. A lane's result does not depend on the others."""
 
         def generate(place: Array, pairs: Array) -> Array:
-            return with_row(pairs, place, noise.pair(place)[None])
+            return with_row(pairs, place, packed(noise.words(place))[None])
 
         needed = (self.dimension + 1) >> 1 if self.energy is None else self.dimension
         pairs = repeat(needed, generate, block.pairs)
+        entries = self.swept(block.entries, lambda place: unpacked(row_of(pairs, place)), kappa)
+        return Block(entries, pairs)
+
+    def swept(self, entries: Array, words_at: Callable[[Array], Words], kappa: Array, sqrt: Root = jnp.sqrt) -> Array:
+        """The entries after a sweep that visits one nonzero at a time."""
 
         def update(direction: Array, entries: Array) -> Array:
-            step = self._step(direction, Block(entries, pairs), kappa)
+            line = self._line(direction, entries)
+            step = self.step(direction, line, self.chance(direction, words_at), kappa, sqrt)
 
             def move(entries: Array, term: Term) -> Array:
                 moved = row_of(entries, term.place) + term.weight * step
@@ -112,7 +149,32 @@ class SparseSweep(NamedTuple):
 
             return self.moves.fold(direction, move, entries)
 
-        return Block(repeat(self.dimension, update, block.entries), pairs)
+        return repeat(self.dimension, update, entries)
+
+    def chance(self, direction: Array, words_at: Callable[[Array], Words]) -> Chance:
+        """Under a flat law, two directions share one pair of the sweep's random words."""
+        dtype = self.spread.dtype
+        if self.energy is None:
+            word = word_of(words_at(direction >> 1), direction & 1)
+            return Chance(unit_interval(word, dtype), None)
+        share, level = (unit_interval(word, dtype) for word in words_at(direction))
+        return Chance(share, -log(level))
+
+    def step(self, direction: Array, line: Line, chance: Chance, kappa: Array, sqrt: Root = jnp.sqrt) -> Array:
+        """How far each chain moves along a direction."""
+        ahead, behind = (lax.select(room > 0, room, lax.full_like(room, 0)) for room in line[:2])
+        if self.energy is not None:
+            assert chance.height is not None
+            slope, tilt, bend = (item_of(table, direction) for table in self.energy[1:])
+            slope = kappa * (slope + line.pull) + tilt
+            low, ahead = below_ceiling(chance.height, slope, kappa * bend, -behind, ahead, sqrt)
+            behind = -low
+        # This is `overrelax`, in lengths in place of shares of the chord.
+        width = ahead + behind
+        mirrored = ahead + self.spread * (chance.share - 0.5) * width
+        step = ahead - lax.abs(width - lax.abs(mirrored))
+        # An improper conditional has no draw, and the chain stays.
+        return lax.select(lax.abs(step) < np.inf, step, lax.full_like(step, 0))
 
     def require_sound(self, dimension: int) -> None:
         """Raise `ValueError` if a stored sweep has an index or a shape that cannot be right."""
@@ -125,37 +187,17 @@ class SparseSweep(NamedTuple):
         if self.energy is not None:
             self.energy.hessian.require_sound(dimension, dimension)
 
-    def _step(self, direction: Array, block: Block, kappa: Array) -> Array:
-        entries, dtype = block.entries, block.entries.dtype
-        ahead, behind = self._room(2 * direction, entries), self._room(2 * direction + 1, entries)
-        if self.energy is None:
-            word = word_of(row_of(block.pairs, direction >> 1), direction & 1)
-        else:
-            pair = row_of(block.pairs, direction)
-            word, height = word_of(pair, 0), -log(unit_interval(word_of(pair, 1), dtype))
-            slope, tilt, bend = (take(table, direction) for table in self.energy[1:])
-            slope = kappa * (slope + self.energy.hessian.dot(direction, entries)) + tilt
-            low, ahead = below_ceiling(height, slope, kappa * bend, -behind, ahead)
-            behind = -low
-        # This is `overrelax`, in lengths in place of shares of the chord.
-        width = ahead + behind
-        mirrored = ahead + self.spread * (unit_interval(word, dtype) - 0.5) * width
-        step = ahead - lax.abs(width - lax.abs(mirrored))
-        # An improper conditional has no draw, and the chain stays.
-        return lax.select(lax.abs(step) < np.inf, step, lax.full_like(step, 0))
-
-    def _room(self, side: Array, entries: Array) -> Array:
-        """The distance to the nearest wall on one side. One that rounding crossed is at zero."""
-
+    def _line(self, direction: Array, entries: Array) -> Line:
         def nearer(least: Array, wall: Term) -> Array:
-            assert wall.offset is not None
-            distance = wall.offset - wall.weight * row_of(entries, wall.place)
+            distance = wall.distance(row_of(entries, wall.place))
             # One instruction, where `minimum` takes three to pass a NaN on.
             return lax.select(distance < least, distance, least)
 
-        endless = jnp.full((1, entries.shape[1]), np.inf, entries.dtype)
-        least = self.walls.fold(side, nearer, endless)
-        return lax.select(least > 0, least, lax.full_like(least, 0))
+        endless = full_row(entries, np.inf, self.spread.dtype)
+        ahead = self.walls.fold(2 * direction, nearer, endless)
+        behind = self.walls.fold(2 * direction + 1, nearer, endless)
+        pull = None if self.energy is None else self.energy.hessian.dot(direction, entries)
+        return Line(ahead, behind, pull)
 
 
 def sparse_sweep(

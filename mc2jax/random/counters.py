@@ -88,19 +88,26 @@ class Noise(NamedTuple):
         counter = jnp.asarray(first).astype(np.uint32), jnp.asarray(second).astype(np.uint32)
         return self._replace(key=threefry(self.key, counter))
 
-    def pair(self, place: Array) -> Array:
-        """Two words for each chain, shape (lanes,), which `word_of` takes apart.
-
-        XLA computes each array by a loop of its own, so two arrays would take two runs of the
-        generator. The words travel as the bits of one complex number instead.
-        """
-        words = threefry(self.key, (self.chains, jnp.broadcast_to(place, self.chains.shape)))
-        return lax.complex(*(lax.bitcast_convert_type(word, np.float32) for word in words))
+    def words(self, place: Array) -> Words:
+        """Two words for each chain, each with shape (lanes,)."""
+        return threefry(self.key, (self.chains, jnp.broadcast_to(place, self.chains.shape)))
 
 
-def word_of(pair: Array, half: ArrayLike) -> Array:
-    """Word 0 or word 1 of each pair."""
+def packed(words: Words) -> Array:
+    """Both words as the bits of one complex number.
+
+    A CPU computes each array by a loop of its own, so two would take two runs of the generator.
+    """
+    return lax.complex(*(lax.bitcast_convert_type(word, np.float32) for word in words))
+
+
+def unpacked(pair: Array) -> Words:
     first, second = (lax.bitcast_convert_type(part, np.uint32) for part in (pair.real, pair.imag))
+    return first, second
+
+
+def word_of(words: Words, half: Array) -> Array:
+    """Word 0 or word 1 of each pair."""
     # A mask, unlike a choice by a scalar, leaves no branch in a vectorised loop.
     mask = jnp.asarray(half, np.uint32) - np.uint32(1)
-    return (first & mask) | (second & ~mask)
+    return (words[0] & mask) | (words[1] & ~mask)

@@ -34,7 +34,7 @@ def test_noise_is_uniform_and_belongs_to_its_chain():
     def uniforms(chains, sweep):
         noise = Noise((np.uint32(1), np.uint32(2)), chains).at(0, sweep)
         places = np.arange(200, dtype=np.uint32)
-        words = jax.vmap(lambda place: word_of(noise.pair(place // 2), place % 2))(places)
+        words = jax.vmap(lambda place: word_of(noise.words(place // 2), place % 2))(places)
         return unit_interval(words, np.float32)
 
     chains = np.arange(100, dtype=np.uint32)
