@@ -1,10 +1,15 @@
 """The sparse sweep in plain XLA, for any accelerator.
 
 Every operation is a launch there, so all the nonzeros of a direction are taken at once, for all
-the chains. They are read through a window that is as wide as the longest row of their table.
+the chains. They are read through a *window* that is as wide as the longest row of any table.
+
+A direction takes one launch to read its walls and one to draw its step. Two directions share the
+launch that writes the entries, so the second adds the first's move to what it reads.
 """
 
-from functools import partial
+import math
+from collections.abc import Callable
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -12,25 +17,45 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mc2jax.geometry.loops import take
+from mc2jax.geometry.padding import round_up
 from mc2jax.geometry.terms import Term, Terms, repeat
 from mc2jax.kernels.sparse_sweep import Chance, Line, SparseSweep
 from mc2jax.kernels.sweep_batch import Chains, Groups
 from mc2jax.random.counters import Noise
 
-# Directions in one pass of the loop, which share the launch that counts the passes.
-_UNROLLED = 8
+# They share the few launches that count the loop's passes and fetch a pass's windows.
+_MOST_PAIRS_IN_A_PASS = 6
+# Outside this range of terms for each thread, XLA spends a launch on writing them all out.
+_FEWEST_TERMS, _MOST_TERMS = 3, 31
+_USUAL_THREADS = 16
 
 
-class _Windows(NamedTuple):
-    """Each direction's terms, with shape (d, width). Those that fill a window up do nothing."""
+class _Reads(NamedTuple):
+    """What a direction reads: its walls on both sides, and its row of the Hessian."""
 
     ahead: Term
     behind: Term
     hessian: Term | None
-    moves: Term
 
 
-def plain_draws(groups: Groups, chains: Chains, longest_row: int | None) -> Array:
+class _Pairs(NamedTuple):
+    """The windows of each two directions. Terms that only fill a window up do nothing.
+
+    Attributes:
+        carried: The first direction's rates at the places that the second reads.
+        places, first_rates, second_rates: The entries that either moves, each once, and its rates.
+    """
+
+    first: _Reads
+    second: _Reads
+    carried: tuple[Array | None, ...]
+    places: Array
+    first_rates: Array
+    second_rates: Array
+
+
+def plain_draws(groups: Groups, chains: Chains, longest_row: int) -> Array:
     """Draws with shape (G, C, draws, d). No row of a table has more terms than `longest_row`."""
     draw_group = partial(_draw_group, longest_row=longest_row)
     if len(chains.position) == 1:
@@ -38,24 +63,33 @@ def plain_draws(groups: Groups, chains: Chains, longest_row: int | None) -> Arra
     return jax.vmap(draw_group)(groups, chains)
 
 
-def _draw_group(group: Groups, chains: Chains, longest_row: int | None) -> Array:
+def _draw_group(group: Groups, chains: Chains, longest_row: int) -> Array:
     (sweep, stretch), (lanes, size) = group, chains.position.shape
-    num_rows = len(sweep.rows.starts) - 1
-    width = longest_row or size + num_rows
-    rows = _window(sweep.rows, np.arange(num_rows), min(width, size))
-    windows = _windows(sweep, size, width, size + num_rows)
     noise = Noise((chains.words[:, 0], chains.words[:, 1]), chains.words[:, 2])
+    kappa = chains.kappa[:, 0]
+    num_passes = math.ceil(size / (2 * _MOST_PAIRS_IN_A_PASS))
+    in_a_pass = math.ceil(size / (2 * num_passes))
+    width = round_up(longest_row, _terms_per_thread(longest_row))
+    # XLA would spend a launch on each table that a pass takes a slice of, so they become one.
+    table, unpack = _packed(_pairs(sweep, size, num_passes * in_a_pass, width), kappa.dtype)
+    passes = table.reshape(num_passes, in_a_pass, -1)
+
+    def one_pass(chances: Chance, number: Array, entries: Array) -> Array:
+        own = lax.optimization_barrier(take(passes, number))
+        for at in range(in_a_pass):
+            direction = 2 * (in_a_pass * number + at)
+            entries = _update(sweep, direction, unpack(own[at]), chances, kappa, entries)
+        return entries
 
     def draw(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         def one_sweep(index: Array, entries: Array) -> Array:
             words_at = noise.at(stretch.first_draw + number, index).words
             directions = jnp.arange(size, dtype=np.uint32)
             chances = jax.vmap(partial(sweep.chance, words_at=words_at))(directions)
-            update = partial(_update, sweep, chains.kappa[:, 0])
-            return lax.scan(update, entries, (directions, windows, chances), unroll=_UNROLLED)[0]
+            return lax.fori_loop(0, num_passes, partial(one_pass, chances), entries)
 
         position, draws = state
-        entries = jnp.concatenate([position, _products(rows, position).sum(axis=1)])
+        entries = jnp.vstack([position, _product(sweep.rows, position)])
         position = repeat(stretch.thinning, one_sweep, entries)[:size]
         return position, lax.dynamic_update_index_in_dim(draws, position, number, 0)
 
@@ -64,50 +98,111 @@ def _draw_group(group: Groups, chains: Chains, longest_row: int | None) -> Array
     return draws.transpose(2, 0, 1)
 
 
+@jax.jit
 def _update(
-    sweep: SparseSweep, kappa: Array, entries: Array, data: tuple[Array, _Windows, Chance]
-) -> tuple[Array, None]:
-    direction, windows, chance = data
-    step = sweep.step(direction, _line(windows, entries), chance, kappa)
-    place, weight, _ = windows.moves
-    moved = entries.at[place].add(weight[:, None] * step[None], mode="drop", unique_indices=True)
-    return moved, None
+    sweep: SparseSweep, direction: Array, pair: _Pairs, chances: Chance, kappa: Array, entries: Array
+) -> Array:
+    """Step along `direction` and the next, in five launches."""
+
+    def step(direction: Array, reads: _Reads, values: list[Array | None]) -> Array:
+        chance = jax.tree.map(lambda array: take(array, direction), chances)
+        line = _line(reads, values)
+        return lax.optimization_barrier(sweep.step(direction, line, chance, kappa))[None]
+
+    values = [term and _gathered(entries, term.place) for term in pair.first]
+    first = step(direction, pair.first, values)
+    values = [
+        term and _gathered(entries, term.place) + rates[:, None] * first
+        for term, rates in zip(pair.second, pair.carried, strict=True)
+    ]
+    second = step(direction + 1, pair.second, values)
+    moves = pair.first_rates[:, None] * first + pair.second_rates[:, None] * second
+    return entries.at[pair.places].add(moves, mode="drop", unique_indices=True)
 
 
-def _line(windows: _Windows, entries: Array) -> Line:
-    """By one reduction, and so by one launch."""
-
-    def distances(wall: Term) -> Array:
-        by_lane = jax.tree.map(lambda array: array[:, None], wall)
-        return by_lane.distance(_values(wall, entries))
-
-    def combined(first: Line, second: Line) -> Line:
-        pull = None if first.pull is None else first.pull + second.pull
-        return Line(lax.min(first.ahead, second.ahead), lax.min(first.behind, second.behind), pull)
-
-    pulls = None if windows.hessian is None else _products(windows.hessian, entries)
-    endless, zero = jnp.array(np.inf, entries.dtype), jnp.zeros((), entries.dtype)
-    terms = Line(distances(windows.ahead), distances(windows.behind), pulls)
-    return lax.reduce(terms, Line(endless, endless, None if pulls is None else zero), combined, [0])
+def _line(reads: _Reads, values: list[Array | None]) -> Line:
+    """Threads share out the terms in one launch, and the step's launch joins their parts."""
+    ahead, behind, hessian = jax.tree.map(lambda array: array[:, None], reads)
+    pulls = hessian and hessian.weight * values[2]
+    terms = Line(ahead.distance(values[0]), behind.distance(values[1]), pulls)
+    (width, lanes), zero = terms.ahead.shape, jnp.zeros((), terms.ahead.dtype)
+    threads = width // _terms_per_thread(width)
+    shared_out = jax.tree.map(lambda array: array.reshape(threads, -1, lanes), terms)
+    nothing = Line(zero + np.inf, zero + np.inf, hessian and zero)
+    parts = lax.optimization_barrier(lax.reduce(shared_out, nothing, _joined, [1]))
+    return reduce(_joined, (jax.tree.map(lambda a, at=at: a[at], parts) for at in range(threads)))
 
 
-def _values(term: Term, entries: Array) -> Array:
-    return entries.at[term.place].get(mode="promise_in_bounds")
+def _joined(first: Line, second: Line) -> Line:
+    pull = None if first.pull is None else first.pull + second.pull
+    return Line(lax.min(first.ahead, second.ahead), lax.min(first.behind, second.behind), pull)
 
 
-def _products(term: Term, entries: Array) -> Array:
-    return term.weight[..., None] * _values(term, entries)
+def _terms_per_thread(width: int) -> int:
+    return min(max(math.ceil(width / _USUAL_THREADS), _FEWEST_TERMS), _MOST_TERMS)
 
 
-def _windows(sweep: SparseSweep, size: int, width: int, height: int) -> _Windows:
-    directions = np.arange(size)
-    ahead, behind = (_window(sweep.walls, 2 * directions + side, width) for side in (0, 1))
-    hessian = None if sweep.energy is None else _window(sweep.energy.hessian, directions, width)
-    moves = _window(sweep.moves, directions, width)
+def _gathered(entries: Array, places: Array) -> Array:
+    return entries.at[places].get(mode="promise_in_bounds")
+
+
+def _pairs(sweep: SparseSweep, size: int, count: int, width: int) -> _Pairs:
+    def windows(directions: np.ndarray) -> tuple[_Reads, Term]:
+        # Copies of the last direction fill the last pass up, and move nothing.
+        is_real, directions = directions[:, None] < size, np.minimum(directions, size - 1)
+        ahead, behind = (_window(sweep.walls, 2 * directions + side, width) for side in (0, 1))
+        hessian = sweep.energy and _window(sweep.energy.hessian, directions, width)
+        moves = _window(sweep.moves, directions, width)
+        moves = moves._replace(weight=jnp.where(is_real, moves.weight, 0))
+        return _Reads(ahead, behind, hessian), moves
+
+    firsts = 2 * np.arange(count)
+    (first, first_moves), (second, second_moves) = windows(firsts), windows(firsts + 1)
+    carried = tuple(term and _rates_at(first_moves, term.place) for term in second)
+    is_only_first = _rates_at(second_moves, first_moves.place) == 0
+    is_moved = jnp.hstack([(first_moves.weight != 0) & is_only_first, second_moves.weight != 0])
     # Places past the end are dropped, so no two threads write to one entry.
-    spare = height + np.arange(width, dtype=np.uint32)[None]
-    moves = moves._replace(place=jnp.where(moves.weight == 0, spare, moves.place))
-    return _Windows(ahead, behind, hessian, moves)
+    spare = size + len(sweep.rows.starts) + np.arange(2 * width, dtype=np.uint32)[None]
+    return _Pairs(
+        first,
+        second,
+        carried,
+        jnp.where(is_moved, jnp.hstack([first_moves.place, second_moves.place]), spare),
+        jnp.hstack([first_moves.weight, _rates_at(first_moves, second_moves.place)]),
+        jnp.hstack([jnp.zeros_like(first_moves.weight), second_moves.weight]),
+    )
+
+
+def _packed(pairs: _Pairs, dtype: np.dtype) -> tuple[Array, Callable[[Array], _Pairs]]:
+    """One array with a row for each pair, and the way back from such a row."""
+    tables, structure = jax.tree.flatten(pairs)
+    ends = np.cumsum([table.shape[1] for table in tables])
+
+    def unpack(row: Array) -> _Pairs:
+        parts = zip(jnp.split(row, ends[:-1]), tables, strict=True)
+        return structure.unflatten(part.astype(table.dtype) for part, table in parts)
+
+    # Even float32 holds places up to 2²⁴ exactly, and that many entries would fill any card.
+    return jnp.hstack([table.astype(dtype) for table in tables]), unpack
+
+
+def _product(terms: Terms, values: Array) -> Array:
+    """All the rows times the values. It sums in a fixed order, which a scatter would not."""
+    firsts, ends = terms.starts[:-1], terms.starts[1:]
+
+    def add_group(number: Array, totals: Array) -> Array:
+        groups = jnp.minimum(firsts + number, len(terms.places) - 1)
+        products = terms.weights[groups][..., None] * _gathered(values, terms.places[groups])
+        return totals + jnp.where((firsts + number < ends)[:, None], products.sum(axis=1), 0)
+
+    totals = jnp.zeros((len(firsts), values.shape[1]), values.dtype)
+    return repeat((ends - firsts).max(initial=0), add_group, totals)
+
+
+def _rates_at(moves: Term, places: Array) -> Array:
+    """Each direction's rates at its own row of places."""
+    is_there = places[:, :, None] == moves.place[:, None, :]
+    return jnp.where(is_there, moves.weight[:, None, :], 0).sum(axis=2)
 
 
 def _window(terms: Terms, rows: np.ndarray, width: int) -> Term:
