@@ -25,7 +25,7 @@ from mc2jax.kernels.sweep_batch import Chains, Groups
 from mc2jax.random.counters import Noise
 
 # They share the few launches that count the loop's passes and fetch a pass's windows.
-_MOST_PAIRS_IN_A_PASS = 6
+_MOST_PAIRS_IN_A_PASS = 4
 # Outside this range of terms for each thread, XLA spends a launch on writing them all out.
 _FEWEST_TERMS, _MOST_TERMS = 3, 31
 _USUAL_THREADS = 16
