@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-wheel lint hooks docs
+.PHONY: demo test test-slow test-gpu compile-for-cards laws-on-card test-wheel lint hooks docs
 
 demo: $(VENV)/.installed
 	$(BIN)/mc2jax solve mc2jax/examples/refinery.lp
@@ -12,6 +12,18 @@ test: $(VENV)/.installed-test
 
 test-slow: $(VENV)/.installed-test-slow
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+
+# The CUDA plugin complains wherever it finds no card, so it gets an environment of its own.
+HAS_CARD = $(shell nvidia-smi -L 2>/dev/null | head -1)
+LAW_TESTS = tests/random tests/kernels tests/drivers tests/prepared tests/sampling/test_sparse_sweep.py
+test-gpu:
+	$(MAKE) VENV=$(VENV)/gpu $(if $(HAS_CARD),laws-on-card) compile-for-cards
+
+compile-for-cards: $(VENV)/.installed-test-gpu
+	JAX_PLATFORMS=cpu $(BIN)/pytest -q -n 2 --dist worksteal tests/gpu/test_compiling.py
+
+laws-on-card: $(VENV)/.installed-test $(VENV)/.installed-cuda
+	JAX_PLATFORMS=cuda,cpu $(BIN)/pytest -q tests/gpu/test_on_card.py $(LAW_TESTS)
 
 # The wheel must hold all that the commands need, away from the checkout.
 test-wheel: $(VENV)/.installed-test

@@ -55,7 +55,7 @@ class Readout(NamedTuple):
         )
 
 
-class Stretch(NamedTuple):
+class Counts(NamedTuple):
     """Which draws a block is to take. They cross to the device as one array of uint32."""
 
     first_key_word: Array
@@ -93,28 +93,28 @@ class Drawn(NamedTuple):
 def run_block(
     sweep: SparseSweep, readout: Readout, kappa: Array, counts: Array, entries: Array, draws: Array
 ) -> Drawn:
-    """Take the draws of the `Stretch` in `counts`.
+    """Take the draws of the `Counts` in `counts`.
 
     A draw depends on the key, on its own and its chain's number, and on the draw before it. So
-    neither the split into blocks nor that into stretches changes it.
+    neither the split into blocks nor that into calls changes it.
 
     Args:
         entries: Shape (padded entries, lanes). Only the coordinates are read.
         draws: Room for the draws, shape (lanes, at least draws times variables).
     """
-    stretch, lanes = Stretch(*counts), entries.shape[1]
-    chains = stretch.first_chain + jnp.arange(lanes, dtype=np.uint32)
-    noise = Noise((stretch.first_key_word, stretch.second_key_word), chains)
+    asked, lanes = Counts(*counts), entries.shape[1]
+    chains = asked.first_chain + jnp.arange(lanes, dtype=np.uint32)
+    noise = Noise((asked.first_key_word, asked.second_key_word), chains)
 
     def draw(number: Array, state: tuple[Block, Record]) -> tuple[Block, Record]:
         block, record = state
-        block = sweep.advance(noise, stretch.first_draw + number, block, kappa, stretch.thinning)
+        block = sweep.advance(noise, asked.first_draw + number, block, kappa, asked.thinning)
         return block, _recorded(readout, record, block.entries, number)
 
     block = Block(entries, jnp.zeros(entries.shape, np.complex64))
     shapes = (1, lanes), (1, lanes), (len(readout.origin), lanes)
     record = Record(draws, *(jnp.zeros(shape, np.float64) for shape in shapes))
-    block, record = repeat(stretch.num_draws, draw, (block, record))
+    block, record = repeat(asked.num_draws, draw, (block, record))
     return Drawn(block.entries, record.draws, jnp.concatenate([record.trimmed, record.breach]))
 
 
@@ -122,28 +122,29 @@ def _recorded(readout: Readout, record: Record, entries: Array, number: Array) -
     def restore(variable: Array, record: Record) -> Record:
         value = take(readout.origin, variable) + readout.lift.dot(variable, entries)
         limits = take(readout.bounds, variable)
-        variables = with_row(record.variables, variable, _clipped(value, limits))
+        variables = with_row(record.variables, variable, clipped(value, limits))
         place = np.uint32(0), number * readout.num_variables + variable
         draws = lax.dynamic_update_slice(
             record.draws, row_of(variables, variable).T, place, allow_negative_indices=False
         )
-        return Record(draws, _worse(record.trimmed, value, limits), record.breach, variables)
+        return Record(draws, worse(record.trimmed, value, limits), record.breach, variables)
 
     record = repeat(readout.num_variables, restore, record)
 
     def check(row: Array, breach: Array) -> Array:
         value = readout.rows.dot(row, record.variables)
-        return _worse(breach, value, take(readout.row_limits, row))
+        return worse(breach, value, take(readout.row_limits, row))
 
     return record._replace(breach=repeat(readout.num_rows, check, record.breach))
 
 
-def _clipped(value: Array, limits: Array) -> Array:
+def clipped(value: Array, limits: Array) -> Array:
+    """The value within the first two of a `Readout`'s limits."""
     value = jnp.where(value > limits[0], value, limits[0])
     return jnp.where(value < limits[1], value, limits[1])
 
 
-def _worse(worst: Array, value: Array, limits: Array) -> Array:
+def worse(worst: Array, value: Array, limits: Array) -> Array:
     """The greater of `worst` and the value's breach. It is NaN once a value has not been finite."""
     below, above = (limits[0] - value) * limits[2], (value - limits[1]) * limits[3]
     breach = lax.select(below > above, below, above)

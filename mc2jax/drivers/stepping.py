@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 
 from mc2jax.drivers.mapping import map_batch, replicated, sharded
 from mc2jax.kernels.base import Kernel, State
-from mc2jax.kernels.lanes import Stretch
 from mc2jax.kernels.sparse_gibbs import SweepsSparsely
+from mc2jax.kernels.sweep_batch import Stretch
 
 
 class _Sweeps(NamedTuple):

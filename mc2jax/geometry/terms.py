@@ -143,6 +143,29 @@ class Terms(NamedTuple):
 
         return self.fold(row, add, full_row(values, 0, self.weights.dtype))
 
+    def least(self, row: Array, values: Array) -> Array:
+        """The distance to the nearest of a row's walls, shape (1, lanes)."""
+
+        def nearer(least: Array, wall: Term) -> Array:
+            distance = wall.distance(row_of(values, wall.place))
+            # One instruction, where `minimum` takes three to pass a NaN on.
+            return lax.select(distance < least, distance, least)
+
+        return self.fold(row, nearer, full_row(values, np.inf, self.weights.dtype))
+
+    def added(self, row: Array, step: Array, values: Array) -> Array:
+        """The values, with each lane moved by its step times a row."""
+
+        def move(values: Array, term: Term) -> Array:
+            return with_row(values, term.place, row_of(values, term.place) + term.weight * step)
+
+        return self.fold(row, move, values)
+
+    @property
+    def longest_row(self) -> int:
+        """On the host, the most terms in a row of a table that is not padded."""
+        return int(np.diff(self.starts).max(initial=0)) * self.places.shape[1]
+
     def require_sound(self, rows: int, columns: int) -> None:
         """Raise `ValueError` unless these are the tables of a matrix of that shape."""
         starts = np.asarray(self.starts, np.int64)

@@ -20,13 +20,14 @@ from mc2jax.geometry.loops import call_as_routine
 from mc2jax.geometry.polytope import Basis
 from mc2jax.geometry.starts import AnyArray, StartCheck, require_dimension, tolerance
 from mc2jax.geometry.terms import Terms
-from mc2jax.kernels.base import Info, Kernel, State, pytree
+from mc2jax.kernels.base import Info, Kernel, State, pytree, static
 from mc2jax.kernels.gaussian import GaussianGibbs
-from mc2jax.kernels.lanes import Stretch, sparse_draws
+from mc2jax.kernels.lanes import sparse_draws
 from mc2jax.kernels.levels import Wrapper
 from mc2jax.kernels.linear import LinearGibbs
 from mc2jax.kernels.mixed import Triples
 from mc2jax.kernels.sparse_sweep import Energy, SparseSweep
+from mc2jax.kernels.sweep_batch import Stretch
 from mc2jax.random.base import EXACT
 from mc2jax.random.derivatives import not_differentiable
 
@@ -39,12 +40,18 @@ class SweepsSparsely(Kernel):
 
     sweep: SparseSweep
 
+    def longest_row(self) -> int:
+        """A number of nonzeros that no direction of the sweep exceeds."""
+        raise NotImplementedError
+
     @not_differentiable("sparse_gibbs", _SLICES)
     def draws(
         self, key: Array, positions: Array, numbers: Array, kappa: ArrayLike, stretch: Stretch
     ) -> State:
         """Draws of chains with those numbers, in one routine and with shape (chains, draws)."""
-        drawn = sparse_draws(self.sweep, key, positions, numbers, kappa, stretch)
+        drawn = sparse_draws(
+            self.sweep, key, positions, numbers, kappa, stretch, self.longest_row()
+        )
         return State(drawn, jax.vmap(jax.vmap(self.energy))(drawn))
 
     def steps(self, key: Array, state: State, kappa: ArrayLike, count: ArrayLike) -> State:
@@ -83,6 +90,9 @@ class SparseGibbs(SweepsSparsely, Wrapper):
         shapes = _listed.eval_shape(inner, rows)
         empty = jax.tree.map(lambda array: jnp.zeros(array.shape, array.dtype), shapes)
         return cls(inner, empty._replace(rows=rows))
+
+    def longest_row(self) -> int:
+        return len(self.inner.basis.basic) + 1
 
     def adapt(self, positions: Array, kappa: ArrayLike) -> tuple[Self, Array]:
         inner, lag = self.inner.adapt(positions, kappa)
@@ -161,6 +171,7 @@ class FixedSparseGibbs(SweepsSparsely):
     """Sweeps along the axes of `lower <= (x, matrix @ x) <= upper`, and never adapts.
 
     The energy is `cost @ x + curvature @ entries ** 2 / 2`, with no curvature for a linear one.
+    `most_terms` is the sweep's longest row.
     """
 
     sweep: SparseSweep
@@ -169,6 +180,10 @@ class FixedSparseGibbs(SweepsSparsely):
     upper: Array
     cost: Array
     curvature: Array | None
+    most_terms: int = static()
+
+    def longest_row(self) -> int:
+        return self.most_terms
 
     def with_cost(self, cost: Array) -> Self:
         energy = self.sweep.energy
@@ -210,16 +225,17 @@ class FixedSparseGibbs(SweepsSparsely):
 
 @not_differentiable("sparse_gibbs", _SLICES)
 def sparse_gibbs(kernel: Kernel) -> Kernel:
-    """Make a Gibbs kernel's sweep cost only as much as the nonzeros of its basis, on a CPU.
+    """Make a Gibbs kernel's sweep cost only as much as the nonzeros of its basis.
 
-    This is the sweep of `mc2jax.sample`. Under `vmap` it steps up to 32 chains in each vector
-    instruction, so it needs about that many. Where the law is not flat, each step first cuts its
-    chord at a random level, in place of an exact truncated draw. The law is the same, but the
-    draws have no derivative. A step with a `ceiling` is the dense kernel's.
+    This is the sweep of `mc2jax.sample`. Under `vmap` a CPU steps up to 32 chains in each vector
+    instruction, so it needs about that many, and a recent NVIDIA card runs all the sweeps of a
+    call in one launch. Where the law is not flat, each step first cuts its chord at a random
+    level, in place of an exact truncated draw. The law is the same, but the draws have no
+    derivative. A step with a `ceiling` is the dense kernel's.
 
-    Adapting it lists the nonzeros again, which costs as much as some tens of sweeps, so give
+    Adapting it lists the nonzeros again, which costs a CPU as much as some tens of sweeps, so give
     `anneal` a `num_sweeps` of 16 or more. The lists take 60 bytes for each element of the tableau
-    in float64. On an accelerator, keep the dense kernel.
+    in float64.
 
     Args:
         kernel: From `linear_gibbs`, `gaussian_gibbs` or `PreparedModel.kernel`, with a convex

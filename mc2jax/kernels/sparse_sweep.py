@@ -18,9 +18,7 @@ from scipy import sparse
 
 from mc2jax.geometry.lift import on_host
 from mc2jax.geometry.terms import (
-    Term,
     Terms,
-    full_row,
     item_of,
     pad_rows,
     repeat,
@@ -105,6 +103,12 @@ class SparseSweep(NamedTuple):
         tables = self.rows.padded(), self.moves.padded(), self.walls.padded()
         return SparseSweep(self.dimension, self.num_rows, *tables, energy, self.spread)
 
+    @property
+    def longest_row(self) -> int:
+        """On the host, the most terms that a direction has in any table."""
+        tables = self.moves, self.walls, *([self.energy.hessian] if self.energy else [])
+        return max(1, *(table.longest_row for table in tables))
+
     def with_fresh_rows(self, entries: Array) -> Array:
         """Compute the rows from the coordinates, so that rounding cannot build up in them."""
 
@@ -136,18 +140,21 @@ class SparseSweep(NamedTuple):
         entries = self.swept(block.entries, lambda place: unpacked(row_of(pairs, place)), kappa)
         return Block(entries, pairs)
 
-    def swept(self, entries: Array, words_at: Callable[[Array], Words], kappa: Array, sqrt: Root = jnp.sqrt) -> Array:
+    def swept(
+        self,
+        entries: Array,
+        words_at: Callable[[Array], Words],
+        kappa: Array,
+        sqrt: Root = jnp.sqrt,
+    ) -> Array:
         """The entries after a sweep that visits one nonzero at a time."""
 
         def update(direction: Array, entries: Array) -> Array:
-            line = self._line(direction, entries)
-            step = self.step(direction, line, self.chance(direction, words_at), kappa, sqrt)
-
-            def move(entries: Array, term: Term) -> Array:
-                moved = row_of(entries, term.place) + term.weight * step
-                return with_row(entries, term.place, moved)
-
-            return self.moves.fold(direction, move, entries)
+            ahead, behind = (self.walls.least(2 * direction + side, entries) for side in (0, 1))
+            pull = None if self.energy is None else self.energy.hessian.dot(direction, entries)
+            chance = self.chance(direction, words_at)
+            step = self.step(direction, Line(ahead, behind, pull), chance, kappa, sqrt)
+            return self.moves.added(direction, step, entries)
 
         return repeat(self.dimension, update, entries)
 
@@ -160,7 +167,9 @@ class SparseSweep(NamedTuple):
         share, level = (unit_interval(word, dtype) for word in words_at(direction))
         return Chance(share, -log(level))
 
-    def step(self, direction: Array, line: Line, chance: Chance, kappa: Array, sqrt: Root = jnp.sqrt) -> Array:
+    def step(
+        self, direction: Array, line: Line, chance: Chance, kappa: Array, sqrt: Root = jnp.sqrt
+    ) -> Array:
         """How far each chain moves along a direction."""
         ahead, behind = (lax.select(room > 0, room, lax.full_like(room, 0)) for room in line[:2])
         if self.energy is not None:
@@ -186,18 +195,6 @@ class SparseSweep(NamedTuple):
         self.walls.require_sound(2 * dimension, dimension + rows)
         if self.energy is not None:
             self.energy.hessian.require_sound(dimension, dimension)
-
-    def _line(self, direction: Array, entries: Array) -> Line:
-        def nearer(least: Array, wall: Term) -> Array:
-            distance = wall.distance(row_of(entries, wall.place))
-            # One instruction, where `minimum` takes three to pass a NaN on.
-            return lax.select(distance < least, distance, least)
-
-        endless = full_row(entries, np.inf, self.spread.dtype)
-        ahead = self.walls.fold(2 * direction, nearer, endless)
-        behind = self.walls.fold(2 * direction + 1, nearer, endless)
-        pull = None if self.energy is None else self.energy.hessian.dot(direction, entries)
-        return Line(ahead, behind, pull)
 
 
 def sparse_sweep(

@@ -24,6 +24,7 @@ BasisChoice = Literal["slack", "axes"] | Basis
 ADAPTS = "adaptation feeds the draws back into discrete choices"
 # A mean slack under this many roundings of its terms cannot hold its law.
 _LEAST_RESOLVED = 4
+_UNROLLED = 8
 Carry = TypeVar("Carry")
 Data = TypeVar("Data")
 Product = TypeVar("Product")
@@ -128,8 +129,13 @@ class SweepKernel(Kernel):
             step = jnp.where(jnp.isfinite(step), step, 0)
             return _Progress(values + step * rates, carry), (step, product)
 
+        # On an accelerator each pass of the loop costs launches of its own.
+        unroll = 1 if jax.default_backend() == "cpu" else _UNROLLED
         (values, _), (steps, products) = lax.scan(
-            along, _Progress(entries[basic], carry), _Direction(tableau, below, above, data)
+            along,
+            _Progress(entries[basic], carry),
+            _Direction(tableau, below, above, data),
+            unroll=unroll,
         )
         if nonbasic is not None:
             order = jnp.concatenate([nonbasic, basic])

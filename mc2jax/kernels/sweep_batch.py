@@ -27,11 +27,17 @@ class Stretch:
         return self.num_draws if self.num_taken is None else self.num_taken
 
 
-class Groups(NamedTuple):
-    """G sets of tables, each with the draws that its chains are to take."""
+@pytree
+class Groups:
+    """G sets of tables, each with the draws that its chains are to take.
+
+    Attributes:
+        longest_row: No row of the moves, the walls or the Hessian has more nonzeros.
+    """
 
     sweep: SparseSweep
     stretch: Stretch
+    longest_row: int = static()
 
 
 class Chains(NamedTuple):

@@ -145,7 +145,7 @@ def _anneal(
                 run.iterations.begin("annealing")
                 # A tight limit's slack falls as 1/κ and a loose one's stays, so 1/√κ parts them.
                 tight = (slack * math.sqrt(kappa / then) < before)[reduction.source]
-                mean = reduction.entries(_mean_position(cooling))
+                mean = reduction.entries(cooling.mean_position)
                 finish = Finish(reduction, cooling.tableau(), mean, cooling.scale, kappa)
                 # On a large model the bound of a wrong guess is dear, and weak until it is cold.
                 wants_bound = not is_large(*reduction.shape) or relative_gap < 1e-2
@@ -157,10 +157,6 @@ def _anneal(
         # A proof with a visible gap has rough duals, which a little more cooling mends.
         if tries_since_proof > 2 or (tries_since_proof and (result.gap or 0) < 1e-11):
             return
-
-
-def _mean_position(cooling: Cooling | SparseCooling) -> Floats:
-    return cooling.mean_position if isinstance(cooling, Cooling) else cooling.positions.mean(axis=0)
 
 
 def _try_face(incumbent: Incumbent, finish: Finish, tight: Mask, wants_bound: bool = True) -> bool:

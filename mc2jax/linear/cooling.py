@@ -17,6 +17,7 @@ from mc2jax.drivers.schedules import Gated
 from mc2jax.geometry.lift import on_host
 from mc2jax.geometry.padding import close_size
 from mc2jax.kernels.base import State
+from mc2jax.kernels.sparse_gibbs import has_sparse_form, sparse_gibbs
 from mc2jax.kernels.sweep import SweepKernel
 from mc2jax.model.problem import Floats, Indices
 from mc2jax.presolve.reduction import Reduction
@@ -27,6 +28,8 @@ from mc2jax.runtime.context import RunContext
 from mc2jax.stopping import stop_if_asked
 
 BasisName = Literal["slack", "axes"]
+# The sparse sweep takes slice steps, so it has this many sweeps for each dense one, over-relaxed.
+SPARSE_SWEEPS, SPARSE_SPREAD = 4, 0.5
 
 
 class PaddedShapes:
@@ -109,11 +112,14 @@ def _round(
 def _rounds(
     key: Array, state: AnnealingState, schedule: Gated, lengths: Array, mesh: Mesh | None
 ) -> tuple[AnnealingState, Array]:
-    """Rounds until κ is at its stop. Also returns the chains' mean position.
+    """An accelerator's rounds, until κ is at its stop. Also returns the chains' mean position.
 
     `lengths` holds the most rounds, the stages of a round, and the sweeps of a stage.
     """
     most_rounds, stages, sweeps = lengths
+    if is_sparse := has_sparse_form(state.kernel):
+        kernel = sparse_gibbs(state.kernel.replace(overrelaxation=SPARSE_SPREAD))
+        state, sweeps = state._replace(kernel=kernel), SPARSE_SWEEPS * sweeps
 
     def goes_on(carry: tuple[Array, AnnealingState]) -> Array:
         rounds, state = carry
@@ -123,6 +129,8 @@ def _rounds(
         return carry[0] + 1, _round(key, carry[1], schedule, stages, sweeps, mesh)
 
     _, state = lax.while_loop(goes_on, one_more, (jnp.zeros_like(most_rounds), state))
+    if is_sparse:
+        state = state._replace(kernel=state.kernel.inner.replace(overrelaxation=None))
     return state, state.chains.position.mean(axis=0, dtype=float)
 
 

@@ -6,10 +6,17 @@ import jax
 import numpy as np
 
 from mc2jax.drivers.schedules import FORCED_GROWTH, PATIENCE, Gated
-from mc2jax.linear.cooling import BaseCooling, BasisName, Cooling, PaddedShapes
+from mc2jax.linear.cooling import (
+    SPARSE_SPREAD,
+    SPARSE_SWEEPS,
+    BaseCooling,
+    BasisName,
+    Cooling,
+    PaddedShapes,
+)
 from mc2jax.model.problem import Floats
 from mc2jax.presolve.matrices import iterate_shifted, scaled
-from mc2jax.presolve.reduction import Reduction
+from mc2jax.presolve.reduction import MAX_DENSE_ELEMENTS, Reduction
 from mc2jax.presolve.sparse_sweeps import can_sweep_sparsely, reduced_sweep
 from mc2jax.presolve.sparse_tableau import AnyTableau, is_large, suits_sparse_form
 from mc2jax.runtime.context import RunContext
@@ -18,9 +25,8 @@ from mc2jax.stopping import stop_if_asked
 
 # From this size, the dense annealer's pivots at every stage cost more than the host's at a chunk.
 _FEWEST_ELEMENTS = 300_000
-# A new basis costs some 30 sweeps, so it serves this many stages, each with this many times the
-# dense annealer's sweeps, unless κ grows this much.
-_STAGES, _LONGER, _MOST_GROWTH = 6, 4, 3.0
+# A new basis costs some 30 sweeps, so it serves this many stages, unless κ grows this much.
+_STAGES, _MOST_GROWTH = 6, 3.0
 # Enough that their mean gives each slack to a fifth.
 _CHAINS = 32
 
@@ -39,16 +45,21 @@ def cooling_for(
 ) -> "Cooling | SparseCooling":
     """The cheaper annealer for the model's size and nonzeros. The arguments are `Cooling`'s.
 
-    On a small model the dense one is quicker only once it is compiled, so it needs `shapes`.
+    On a small model a CPU's dense one is quicker only once it is compiled, so it needs `shapes`.
+    An accelerator prefers it, as it goes on for many stages without the host.
     """
     rows, size = reduction.shape
     has_few_nonzeros = suits_sparse_form(reduction.system.matrix.nnz, rows, size)
     is_sparse = has_few_nonzeros and rows * size >= _FEWEST_ELEMENTS
-    is_sparse |= shapes is None and (has_few_nonzeros or not is_large(rows, size))
+    is_sparse |= rows * size > MAX_DENSE_ELEMENTS and not run.policy.is_host
+    if shapes is None and run.policy.is_host:
+        is_sparse |= has_few_nonzeros or not is_large(rows, size)
     is_sparse &= basis == "slack"
     common = reduction, run, key, schedule
     if is_sparse and can_sweep_sparsely(reduction, run, with_energy=True):
-        return SparseCooling(*common, chains or _CHAINS, sweeps, tilted)
+        return SparseCooling(
+            *common, chains or max(_CHAINS, run.policy.annealing.chains), sweeps, tilted
+        )
     chains = chains or run.policy.annealing.chains
     return Cooling(*common, chains, sweeps, tilted, basis, shapes or PaddedShapes())
 
@@ -61,22 +72,26 @@ class SparseCooling(BaseCooling):
 
     def _enter(self, reduction: Reduction, positions: Floats) -> None:
         self.reduction, self.positions = reduction, positions
+        self.mean_position = positions.mean(axis=0)
 
     def advance(self) -> None:
         if self.stage:
             self._enter(*self.reduction.recentred(self.positions, self.scale))
         # The kernel's energy is `factor` times the model's, to keep float32 in range.
         factor, run = self.kappa, self.run
-        sweep = reduced_sweep(self.reduction, run, factor, tilted=self.tilted, overrelaxation=0.5)
+        sweep = reduced_sweep(
+            self.reduction, run, factor, tilted=self.tilted, overrelaxation=SPARSE_SPREAD
+        )
         chains = SparseChains(sweep, self.positions, run, self.key)
         for _ in range(_STAGES):
             self._raise_kappa()
-            chains.advance(self.kappa / factor, _LONGER * self.sweeps, self.stage)
+            chains.advance(self.kappa / factor, SPARSE_SWEEPS * self.sweeps, self.stage)
             stop_if_asked()
-            self.positions, self.stage = chains.positions.astype(float), self.stage + 1
+            self.mean_position, self.stage = chains.mean_position, self.stage + 1
             self.lag = self._lag()
             if self.kappa > _MOST_GROWTH * factor:
                 break
+        self.positions = chains.positions.astype(float)
 
     @property
     def best(self) -> Floats:
@@ -87,7 +102,7 @@ class SparseCooling(BaseCooling):
     @property
     def slack(self) -> Floats:
         reduction = self.reduction
-        mean = reduction.entries(self.positions.mean(axis=0))
+        mean = reduction.entries(self.mean_position)
         return np.maximum(np.minimum(mean - reduction.lower, reduction.upper - mean), 1e-14)
 
     def tableau(self) -> AnyTableau:
@@ -106,7 +121,7 @@ class SparseCooling(BaseCooling):
         reduction, scale, size = self.reduction, self.scale, self.reduction.dimension
         gradient = reduction.cost
         if reduction.curvature.any():
-            squares = reduction.curvature * reduction.entries(self.positions.mean(axis=0))
+            squares = reduction.curvature * reduction.entries(self.mean_position)
             gradient = gradient + squares[:size] + squares[size:] @ reduction.rows
         gradient = scale[:size] * (self.kappa * gradient + self.tilted * reduction.tilt)
         rates = scaled(reduction.rows, 1 / scale[size:], scale[:size]).T

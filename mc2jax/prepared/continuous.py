@@ -86,6 +86,7 @@ def _started(
         on_host(upper),
         on_host(reduction.cost),
         on_host(reduction.curvature) if reduction.curvature.any() else None,
+        sweep.longest_row,
     )
     return StartedKernel(kernel, on_host(np.zeros(reduction.dimension)), reduction.lift)
 
@@ -100,14 +101,13 @@ def _chain_law(
 ) -> ChainLaw:
     kernel, costs = own.own_kernel, run.policy.sweep
     rows, size = reduction.shape
-    is_cpu = run.policy.routine_options is not None
     reference_kappa, reference_cost = 0.0, cost_of(kernel)
     if not is_bounded:
         # The weak cost holds every direction that the Hessian leaves open.
         reference_kappa = 1 / (np.abs(reduction.curvature).max() or 1)
         reference_cost = on_host(reduction.tilt / reference_kappa)
     work = max(size, 1) * (costs.quadratic_draw + costs.swept_element * rows)
-    table = _row_table(kernel, run.dtype) if is_cpu else None
+    table = _row_table(kernel, run.dtype)
     if table is not None or isinstance(kernel, FixedSparseGibbs):
         nonzeros = sparse.csr_array(reduction.rows).nnz
         work = run.policy.sparse_sweep.sweep_work(size + 1, nonzeros, nonzeros, is_sloped=True)
@@ -121,7 +121,7 @@ def _chain_law(
         reference_kappa,
         reference_cost,
         most_sweeps(work, run.policy),
-        takes_turns=is_cpu,
+        takes_turns=run.policy.is_host,
     )
 
 

@@ -12,8 +12,8 @@ def can_sweep_sparsely(reduction: Reduction, run: RunContext, *, with_energy: bo
     if with_energy and not reduction.squares.is_convex:
         return False
     rows, size = reduction.shape
-    is_one_routine = run.policy.routine_options is not None
-    return is_one_routine or rows * size > MAX_DENSE_ELEMENTS
+    is_quick = not run.policy.is_host or run.policy.routine_options is not None
+    return is_quick or rows * size > MAX_DENSE_ELEMENTS
 
 
 def reduced_sweep(

@@ -89,6 +89,10 @@ class SamplingPolicy:
     # Automatic thinning stops at this much work in all.
     most_work: float = 250 * SECOND
 
+    def draws_per_call(self, values_per_draw: int) -> int:
+        """The most draws that an accelerator holds at once: up to 1,024, within 256 MiB."""
+        return min(max(2**25 // values_per_draw, 1), 1024)
+
     def chains_for(self, values_per_chain: int) -> int:
         """The default chains: 64, or as many more as keep their draws within 1 GiB."""
         affordable = 2 ** int(math.log2(max(2**27 // values_per_chain, 1)))

@@ -1,8 +1,6 @@
-"""Runs the chains of a `SparseSweep` from the host: in blocks, with a thread for each core."""
+"""Runs the chains of a `SparseSweep` from the host, in blocks that each have a thread."""
 
 import functools
-import math
-import threading
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -12,21 +10,13 @@ from jax import Array
 from scipy import sparse
 
 from mc2jax.caching import usable_cores
-from mc2jax.drivers.sparse_draws import Drawn, Readout, run_block
+from mc2jax.drivers.sparse_draws import Readout
 from mc2jax.geometry.lift import Lift
-from mc2jax.geometry.loops import as_one_routine
-from mc2jax.geometry.padding import roomy_size
-from mc2jax.geometry.terms import LEAST_ROWS
 from mc2jax.kernels.sparse_sweep import SparseSweep
 from mc2jax.model.problem import Floats
 from mc2jax.runtime.context import RunContext
-from mc2jax.runtime.programs import KeptProgram
-from mc2jax.runtime.routines import routine_options
+from mc2jax.runtime.sparse_blocks import CardBlocks, CoreBlocks
 from mc2jax.runtime.supervisor import jax_settings
-
-# The values that one call returns for each chain. Rows a power of two long would evict each other.
-_VALUES_PER_CALL = 16384 + 8
-_OF_THREAD = threading.local()
 
 
 class Breach(NamedTuple):
@@ -37,7 +27,7 @@ class Breach(NamedTuple):
 
 
 class SparseChains:
-    """Chains that go on from call to call. All counts of blocks and draws share a program."""
+    """Chains that stay on their devices, and go on from call to call."""
 
     def __init__(
         self,
@@ -48,34 +38,32 @@ class SparseChains:
         readout: Readout | None = None,
     ) -> None:
         """`positions` has shape (chains, d). Without a `readout`, draws have no variables."""
-        self._chains, self._size = positions.shape
-        self._key, self._dtype = key, sweep.spread.dtype
-        self._program, self._settings = _program(run.policy.platform), jax_settings(run)
-        readout = readout or Readout.of(Lift(np.zeros(0), sparse.csr_array((0, self._size))))
+        self._chains, size = positions.shape
+        self._key, self._settings = key, jax_settings(run)
+        readout = readout or Readout.of(Lift(np.zeros(0), sparse.csr_array((0, size))))
         self._variables = int(readout.num_variables)
-        self._width = roomy_size(self._variables, _VALUES_PER_CALL)
-        height = roomy_size(self._size + int(sweep.num_rows), LEAST_ROWS)
-        cores = usable_cores() * jax.process_count()
-        self._lanes = lanes = run.policy.sparse_sweep.lanes_for(self._chains, cores)
-        blocks = []
-        for first in range(0, self._chains, lanes):
-            entries = np.zeros((height, lanes), self._dtype)
-            # Spare lanes start as copies, and their draws are dropped.
-            entries[: self._size] = np.resize(positions[first:][:lanes], (lanes, self._size)).T
-            blocks.append(entries)
+        kind = CoreBlocks if run.policy.is_host else CardBlocks
         with self._settings():
-            self._tables, self._blocks = jax.device_put(((sweep.padded(), readout), blocks))
+            self._blocks = kind(sweep, readout, positions.astype(sweep.spread.dtype), run)
+        self._lanes = self._blocks.lanes
 
     @property
     def positions(self) -> np.ndarray:
         """Where the chains stand, shape (chains, d)."""
-        blocks = [np.asarray(entries)[: self._size].T for entries in self._blocks]
-        return self._from_all_hosts(np.concatenate(blocks)[: self._chains])
+        return self._from_all_hosts(np.concatenate(self._blocks.positions())[: self._chains])
+
+    @property
+    def mean_position(self) -> Floats:
+        """The mean of `positions`. A card sends this alone."""
+        if isinstance(self._blocks, CardBlocks) and jax.process_count() == 1:
+            with self._settings():
+                return self._blocks.position_sum() / self._chains
+        return self.positions.astype(float).mean(axis=0)
 
     def fill(self, draws: Floats, first_draw: int, thinning: int, kappa: float) -> Breach:
         """Take draws into an array of shape (chains, draws, variables), which may be a view."""
         fill_block = functools.partial(self._fill_block, draws, first_draw, thinning, kappa)
-        blocks = range(len(self._blocks))[jax.process_index() :: jax.process_count()]
+        blocks = range(-(-self._chains // self._lanes))[jax.process_index() :: jax.process_count()]
         spread = _threads().map if len(blocks) > 1 else map
         worst = np.max([np.zeros(2), *spread(fill_block, blocks)], axis=0)
         if jax.process_count() > 1:
@@ -105,23 +93,13 @@ class SparseChains:
     ) -> Floats:
         first_chain = block * self._lanes
         own, worst = draws[first_chain:][: self._lanes], np.zeros(2)
-        length = self._width // max(self._variables, 1)
+        length = self._blocks.most_draws
         with self._settings():
-            room = _spare_room((self._lanes, self._width))
             for start in range(0, own.shape[1], length):
                 part = own[:, start : start + length]
                 counts = *self._key, first_chain, first_draw + start, part.shape[1], thinning
-                self._blocks[block], room, breaches = self._program(
-                    *self._tables,
-                    np.array(kappa, self._dtype),
-                    np.array(counts, np.uint32),
-                    self._blocks[block],
-                    room,
-                )
-                used = math.prod(part.shape[1:])
-                part[...] = np.asarray(room)[: len(own), :used].reshape(part.shape)
-                worst = np.maximum(worst, np.asarray(breaches)[:, : len(own)].max(axis=1))
-            _OF_THREAD.room = room
+                breaches = self._blocks.fill(block, part, np.array(counts, np.uint32), kappa)
+                worst = np.maximum(worst, breaches)
         return np.where(np.isnan(worst), np.inf, worst)
 
 
@@ -134,34 +112,3 @@ def _gathered(array: np.ndarray) -> np.ndarray:
 @functools.cache
 def _threads() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(usable_cores(), "mc2jax-lanes")
-
-
-@functools.cache
-def _program(platform: str) -> KeptProgram[..., Drawn]:
-    options = routine_options(platform)
-
-    def lanes(
-        sweep: SparseSweep,
-        readout: Readout,
-        kappa: Array,
-        counts: Array,
-        entries: Array,
-        room: Array,
-    ) -> Drawn:
-        run = as_one_routine(run_block) if options else run_block
-        return run(sweep, readout, kappa, counts, entries, room)
-
-    return KeptProgram(lanes, donate_argnames="room", compiler_options=options)
-
-
-def _spare_room(shape: tuple[int, int]) -> Array:
-    """The array that this thread's last call wrote to. Fresh memory costs more than the draws."""
-    room = vars(_OF_THREAD).pop("room", None)
-    if (
-        room is None
-        or room.shape != shape
-        or room.device != jax.config.values["jax_default_device"]
-    ):
-        # JAX may borrow a NumPy array's memory, and the first call then makes its own.
-        return jax.device_put(np.zeros(shape))
-    return room

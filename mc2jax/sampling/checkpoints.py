@@ -26,7 +26,7 @@ from mc2jax.results.samples import Samples
 from mc2jax.sampling.collecting import Sampler
 from mc2jax.sampling.frozen import FrozenSampler
 
-_VERSION = 3
+_VERSION = 4
 _SECONDS_BETWEEN_SAVES = 1.0
 _DAMAGE = (
     OSError,

@@ -48,8 +48,9 @@ class ReducedLaw(NamedTuple):
                 reduction, run, self.kappa, directions=directions, overrelaxation=spread
             )
             work = sparse_sweep_work(kernel, len(positions), run.policy.sparse_sweep)
-            is_too_large = math.prod(reduction.shape) > MAX_DENSE_ELEMENTS
-            if is_too_large or work < self._dense_work(run, is_whitened=directions is not None):
+            # On an accelerator the dense kernel takes several launches for each coordinate.
+            is_only_way = math.prod(reduction.shape) > MAX_DENSE_ELEMENTS or not run.policy.is_host
+            if is_only_way or work < self._dense_work(run, is_whitened=directions is not None):
                 return FrozenSampler(kernel, 1.0, positions, reduction.lift, work)
         return self._dense_sampler(run, positions, spread, directions)
 

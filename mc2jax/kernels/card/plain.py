@@ -55,21 +55,20 @@ class _Pairs(NamedTuple):
     second_rates: Array
 
 
-def plain_draws(groups: Groups, chains: Chains, longest_row: int) -> Array:
-    """Draws with shape (G, C, draws, d). No row of a table has more terms than `longest_row`."""
-    draw_group = partial(_draw_group, longest_row=longest_row)
+def plain_draws(groups: Groups, chains: Chains) -> Array:
+    """Draws with shape (G, C, draws, d)."""
     if len(chains.position) == 1:
-        return draw_group(*jax.tree.map(lambda array: array[0], (groups, chains)))[None]
-    return jax.vmap(draw_group)(groups, chains)
+        return _draw_group(*jax.tree.map(lambda array: array[0], (groups, chains)))[None]
+    return jax.vmap(_draw_group)(groups, chains)
 
 
-def _draw_group(group: Groups, chains: Chains, longest_row: int) -> Array:
-    (sweep, stretch), (lanes, size) = group, chains.position.shape
+def _draw_group(group: Groups, chains: Chains) -> Array:
+    sweep, stretch, (lanes, size) = group.sweep, group.stretch, chains.position.shape
     noise = Noise((chains.words[:, 0], chains.words[:, 1]), chains.words[:, 2])
     kappa = chains.kappa[:, 0]
     num_passes = math.ceil(size / (2 * _MOST_PAIRS_IN_A_PASS))
     in_a_pass = math.ceil(size / (2 * num_passes))
-    width = round_up(longest_row, _terms_per_thread(longest_row))
+    width = round_up(group.longest_row, _terms_per_thread(group.longest_row))
     # XLA would spend a launch on each table that a pass takes a slice of, so they become one.
     table, unpack = _packed(_pairs(sweep, size, num_passes * in_a_pass, width), kappa.dtype)
     passes = table.reshape(num_passes, in_a_pass, -1)
@@ -100,7 +99,12 @@ def _draw_group(group: Groups, chains: Chains, longest_row: int) -> Array:
 
 @jax.jit
 def _update(
-    sweep: SparseSweep, direction: Array, pair: _Pairs, chances: Chance, kappa: Array, entries: Array
+    sweep: SparseSweep,
+    direction: Array,
+    pair: _Pairs,
+    chances: Chance,
+    kappa: Array,
+    entries: Array,
 ) -> Array:
     """Step along `direction` and the next, in five launches."""
 
