@@ -64,7 +64,22 @@ def test_an_older_card_takes_at_most_three_launches_for_a_coordinate(size, rows,
     assert 2 * size < program.launches_per_pass() <= 3 * size
 
 
-@pytest.mark.parametrize("name", BUILDERS)
+def test_so_does_the_dense_kernel():
+    def launches(size):
+        matrix = np.random.default_rng(0).normal(size=(64, size))
+        polytope = geometry.Polytope.from_inequalities(matrix, np.ones(64), lower=-1.0)
+        kernel = kernels.linear_gibbs(polytope, np.ones(size))
+
+        def sweep(key, kernel, position):
+            return kernel.step(key, kernel.init(position), 1.0)[0]
+
+        chains = jax.random.split(KEY, 2048), kernel, jnp.zeros((2048, size))
+        return compiled(CARDS["A100"], jax.vmap(sweep, (0, None, 0)), *chains).launches()
+
+    assert 24 < launches(48) - launches(24) <= 3 * 24
+
+
+@pytest.mark.parametrize("name", [*BUILDERS, "sparse_gibbs"])
 @on_both_cards
 def test_every_kernel(card, name):
     def all_that_drivers_call(key, kernel, positions):
@@ -76,8 +91,12 @@ def test_every_kernel(card, name):
         stepped = jax.vmap(steps)(jax.random.split(key, len(positions)), positions)
         return stepped, adapted.refresh(), lag, kernel.check_starts(positions)
 
-    program = compiled(card, all_that_drivers_call, KEY, kernel_named(name), jnp.zeros((CHAINS, 2)))
-    assert program.kernels and program.has_fused_sweep == (name == "sparse_gibbs")
+    is_sparse = name == "sparse_gibbs"
+    kernel = (
+        kernels.sparse_gibbs(kernel_named("gaussian_gibbs")) if is_sparse else kernel_named(name)
+    )
+    program = compiled(card, all_that_drivers_call, KEY, kernel, jnp.zeros((CHAINS, 2)))
+    assert program.kernels and program.has_fused_sweep == is_sparse
 
 
 def warm_up(key, kernel, starts, hot):
@@ -90,7 +109,7 @@ def anneal_to_vertex(key, kernel, starts, hot):
 
 def solve_program(key, kernel, starts, hot):
     matrix = kernel.polytope.matrix
-    return drivers.solve_program(key, geometry.Program.from_arrays(kernel.cost, matrix, upper=1))
+    return drivers.solve_program(key, geometry.Program(kernel.cost, matrix, row_upper=1.0))
 
 
 def map_blocks(key, kernel, starts, hot):
@@ -103,7 +122,7 @@ ALL_DRIVERS = [*DRIVERS, warm_up, anneal_to_vertex, solve_program, map_blocks]
 def test_no_public_kernel_or_driver_is_left_out():
     assert {driver.__name__ for driver in ALL_DRIVERS} == set(drivers.__all__) - {"schedules"}
     builders = {name for name in kernels.__all__ if name.islower()}
-    assert builders - {"pytree", "expectation_maximization"} <= set(BUILDERS)
+    assert builders - set(BUILDERS) == {"pytree", "sparse_gibbs", "expectation_maximization"}
 
 
 @pytest.mark.parametrize("driver", ALL_DRIVERS)

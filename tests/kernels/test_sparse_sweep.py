@@ -2,22 +2,26 @@
 
 from functools import partial
 
+import jax
 import numpy as np
 import pytest
 from scipy import sparse, stats
 
 from mc2jax import Problem
 from mc2jax.checks.models import constraints_of
-from mc2jax.drivers.sparse_draws import Readout, run_block
+from mc2jax.drivers.card_draws import card_tables
+from mc2jax.drivers.sparse_draws import Readout
 from mc2jax.geometry.lift import Lift
 from mc2jax.kernels.sparse_sweep import sparse_sweep
+from mc2jax.kernels.sweep_batch import Chains, Groups, Stretch
 from mc2jax.presolve.sparse_sweeps import sparse_sweep_work
 from mc2jax.runtime.context import start_run
 from mc2jax.runtime.policy import SparseSweepCosts
 from mc2jax.runtime.sparse_chains import SparseChains
 from mc2jax.sampling.encoding import decode, encode, require_sound
 from mc2jax.sampling.frozen import FrozenSampler
-from tests.helpers import assert_chains_follow, assert_lowers_for_cuda
+from tests.helpers import assert_chains_follow
+from tests.kernels.cards import QUICK_FORMS, card_sweep
 
 SKEW = np.array([[1, 0.3, 0], [-0.5, 1, 0.2], [0.1, 0, -2]])
 SIMPLEX = np.ones((1, 3)), np.array([0, 0, 0, -np.inf]), np.array([np.inf] * 3 + [1])
@@ -28,13 +32,31 @@ def sampler_of(sweep, start, chains=64, kappa=1.0):
     return FrozenSampler(sweep, kappa, positions, Lift.identity(len(start)), 1.0)
 
 
-def draws_of(sweep, start, kappa=1.0):
+def by_the_cpu(sweep, start, kappa=1.0):
     return sampler_of(sweep, start, kappa=kappa).draws(start_run(), 0, 5, 350)[:, 50:]
+
+
+def by_a_card(form, sweep, start, kappa=1.0):
+    """The same draws, by one of a card's sweeps. Pallas interprets the fused ones."""
+    words = np.column_stack([np.tile(start_run().key(), (64, 1)), np.arange(64, dtype=np.uint32)])
+    dtype = sweep.spread.dtype
+    chains = Chains(words, np.tile(start, (64, 1)).astype(dtype), np.full((64, 1), kappa, dtype))
+    groups = Groups(card_tables(sweep), Stretch(350, np.uint32(5), np.uint32(0)), 8)
+    with jax.enable_x64(True):
+        drawn = card_sweep(form)(*jax.tree.map(lambda array: array[None], (groups, chains)))
+    return np.asarray(drawn, float)[0, :, 50:]
+
+
+@pytest.fixture(
+    params=["cpu", *(pytest.param(form, marks=pytest.mark.slow) for form in QUICK_FORMS)]
+)
+def draws_of(request):
+    return by_the_cpu if request.param == "cpu" else partial(by_a_card, request.param)
 
 
 @pytest.mark.parametrize("spread", [None, 0.5])
 @pytest.mark.parametrize("directions", [None, SKEW])
-def test_uniform_on_a_simplex(spread, directions):
+def test_uniform_on_a_simplex(spread, directions, draws_of):
     x = draws_of(sparse_sweep(*SIMPLEX, directions=directions, overrelaxation=spread), [0.2] * 3)
     assert_chains_follow(x, stats.beta(1, 3).cdf)
     assert_chains_follow(x.sum(axis=2), stats.beta(3, 1).cdf)
@@ -42,7 +64,7 @@ def test_uniform_on_a_simplex(spread, directions):
 
 @pytest.mark.parametrize("spread", [None, 0.5])
 @pytest.mark.parametrize("directions", [None, SKEW])
-def test_linear_law_in_a_slanted_box(spread, directions, dtype):
+def test_linear_law_in_a_slanted_box(spread, directions, dtype, draws_of):
     """The rows are independent truncated exponentials, of which one has no upper limit."""
     widths, rates = np.array([1, 2, np.inf]), np.array([30, -0.7, 2])
     limits = np.append([-np.inf] * 3, np.zeros(3)), np.append([np.inf] * 3, widths)
@@ -54,7 +76,7 @@ def test_linear_law_in_a_slanted_box(spread, directions, dtype):
 
 @pytest.mark.parametrize("spread", [None, 0.5])
 @pytest.mark.parametrize("directions", [None, SKEW])
-def test_quadratic_law_in_a_slanted_box(spread, directions, dtype):
+def test_quadratic_law_in_a_slanted_box(spread, directions, dtype, draws_of):
     """The rows are independent normals: one cut in its tail, one on both sides, and one whole."""
     low, high, scale = np.array([[5, -1, -np.inf], [np.inf, 0.5, np.inf], [1, 2, 0.5]])
     mean, nothing = np.array([1, 0, -2]), np.zeros(3)
@@ -73,12 +95,17 @@ def test_quadratic_law_in_a_slanted_box(spread, directions, dtype):
     assert_chains_follow(rows, exact.cdf)
 
 
-def test_an_improper_direction_stays():
+def test_an_improper_direction_stays(draws_of):
     x = draws_of(sparse_sweep(np.zeros((0, 2)), np.zeros(2), np.array([1, np.inf])), [0.5, 0.5])
     assert (x[..., 1] == 0.5).all() and x[..., 0].std() > 0.2
 
 
-def test_draws_do_not_depend_on_the_other_chains_or_on_the_chunks():
+@pytest.fixture(params=["cpu", pytest.param("gpu", marks=pytest.mark.slow)])
+def either_policy(request, use_policy):
+    use_policy(request.param)
+
+
+def test_draws_do_not_depend_on_the_other_chains_or_on_the_chunks(either_policy):
     sweep, run = sparse_sweep(*SIMPLEX, overrelaxation=0.5), start_run()
     whole = sampler_of(sweep, [0.2] * 3, chains=70).draws(run, 0, 2, 3000)
     sampler, parts = sampler_of(sweep, [0.2] * 3, chains=13), np.empty((13, 3000, 3))
@@ -91,7 +118,7 @@ def test_draws_do_not_depend_on_the_other_chains_or_on_the_chunks():
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_the_check_on_the_device_is_the_hosts(seed):
+def test_the_check_on_the_device_is_the_hosts(seed, either_policy):
     rng, run = np.random.default_rng(seed), start_run()
     matrix = rng.normal(size=(6, 5)) * 10.0 ** rng.integers(-3, 3, (6, 1))
     row_limits = np.sort(rng.choice([-np.inf, -20, -0.01, 0.02, 30, np.inf], (2, 6)), axis=0)
@@ -109,7 +136,7 @@ def test_the_check_on_the_device_is_the_hosts(seed):
     assert breach.left == pytest.approx(problem.max_violation(draws))
 
 
-def test_a_draw_that_is_not_finite_is_a_breach():
+def test_a_draw_that_is_not_finite_is_a_breach(either_policy):
     run, starts = start_run(), np.full((2, 3), 0.2)
     starts[1, 0] = np.nan
     chains = SparseChains(
@@ -137,14 +164,3 @@ def test_a_stored_sweep_is_the_same_and_is_checked():
     stored.kernel.walls.places[0, 0] = 4
     with pytest.raises(ValueError, match="out of range"):
         require_sound(stored)
-
-
-def test_lowers_for_cuda(x64):
-    sweep = sparse_sweep(*SIMPLEX, cost=np.ones(3), dtype=np.float32).padded()
-    arrays = (
-        np.float32(1),
-        np.ones(6, np.uint32),
-        np.zeros((512, 32), np.float32),
-        np.zeros((32, 9)),
-    )
-    assert_lowers_for_cuda(run_block, sweep, Readout.of(Lift.identity(3)), *arrays)
