@@ -22,10 +22,12 @@ from benchmarks import (
     reading,
     report,
     sampling,
+    short_chains,
     solving,
     startup,
     stochastic,
     tempering,
+    transfers,
     workflows,
 )
 from benchmarks.harness import Settings
@@ -34,7 +36,7 @@ SUITES = {
     suite.__name__: suite
     for suite in (
         *(sampling.tuning, sampling.uniform, sampling.normal, sampling.genome),
-        tempering.tempering,
+        *(tempering.tempering, short_chains.short_chains, devices.cards, transfers.transfers),
         *(kernels.draws, kernels.batch, kernels.sweep, kernels.scaling),
         *(large.largest, large.energy, large.nonzeros),
         *(own_jit.own_jit, own_jit.decades),
@@ -62,8 +64,8 @@ def main(
     suites: tuple[str, ...], data: Path | None, only: tuple[str, ...], quick: bool, keep_peers: bool
 ) -> None:
     """Run SUITES, or all of them. Each case has a process of its own."""
-    if data is None and not quick and suites != ("device",):
-        raise click.UsageError("give --data DIR, or --quick, or run only the suite `device`")
+    if data is None and not quick and not (suites and set(suites) <= {"device", "transfers"}):
+        raise click.UsageError("give --data DIR, or --quick, or run only `device` or `transfers`")
     if only and len(suites) != 1:
         raise click.UsageError("--only needs exactly one suite")
     for name in suites or (QUICK if quick else SUITES):

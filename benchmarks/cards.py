@@ -16,6 +16,9 @@ from unittest import mock
 import jax
 import numpy as np
 from jax.experimental import topologies
+
+# Its import sets variables of the environment, which `compiled` would undo.
+from jax.experimental.pallas import mosaic_gpu  # noqa: F401
 from jax.sharding import AbstractDevice, AbstractMesh, SingleDeviceSharding
 
 from mc2jax.drivers.card_draws import card_tables, run_card_block

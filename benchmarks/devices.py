@@ -1,4 +1,4 @@
-"""One table of throughputs on whatever device JAX finds. It needs no data and no peers."""
+"""Throughputs on whatever device JAX finds, and what the sweeps compile to for absent cards."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -7,12 +7,21 @@ import numpy as np
 
 import mc2jax
 from benchmarks.batches import varied
-from benchmarks.harness import Record, Rows, Settings, best_seconds, job, short
+from benchmarks.harness import Record, Rows, Settings, best_seconds, job, label, short
 from benchmarks.models import load
 from mc2jax.examples import REFINERY
 
 # A size grows eightfold until one call takes this long, so each device is measured near its best.
 _LONG_ENOUGH = 0.4
+_NETWORKS = "polytopes/e_coli_core.mps", "polytopes/iJO1366.mps", "metabolic/Recon3D.xml.gz"
+# Each of a card's sweeps, with the cards that it is compiled for.
+_SWEEPS = (
+    ("fused, shared", "triton_shared", ("A100", "H100")),
+    ("fused, Triton", "triton", ("A100",)),
+    ("fused, Mosaic", "mosaic", ("H100",)),
+    ("plain", "plain", ("A100",)),
+)
+_CARD_CHAINS, _CARD_DRAWS = 2048, 4
 
 
 def _saturated(
@@ -90,3 +99,42 @@ def device(settings: Settings) -> Rows:
             found = job(on_this_device, name, precision)
             row = {"model": name, "precision": precision}
             yield row | {key: found[key] for key in ("device", "size", "per second", "of", "MB")}
+
+
+def compiled_sweeps(name: str, data: str) -> Record:
+    import jax
+
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_enable_x64", True)
+    from benchmarks.cards import CARDS, sweep_program
+    from mc2jax.presolve.reduction import reduce
+    from mc2jax.presolve.sparse_sweeps import reduced_sweep
+    from mc2jax.runtime.context import start_run
+
+    reduction = reduce(load(name, Path(data)))
+    sweep, rows = reduced_sweep(reduction, start_run(), overrelaxation=0.5), []
+    for kind, form, cards in _SWEEPS:
+        for card in cards:
+            program = sweep_program(CARDS[card], sweep, _CARD_CHAINS, _CARD_DRAWS, form)
+            (registers, spills), each = program.registers_and_spills(), program.launches_per_pass()
+            rows.append(
+                {
+                    "model": label(name),
+                    "d": reduction.dimension,
+                    "sweep": kind,
+                    "card": card,
+                    "launches a chunk": program.launches(),
+                    "more for each sweep": each,
+                    "a coordinate": round(each / reduction.dimension, 2),
+                    "device MB": short(program.device_bytes / 1e6),
+                    "registers": registers,
+                    "spilled bytes": spills,
+                }
+            )
+    return {"rows": rows}
+
+
+def cards(settings: Settings) -> Rows:
+    """It needs the `test-gpu` extra, and no card."""
+    for name in settings.chosen(_NETWORKS):
+        yield from job(compiled_sweeps, name, str(settings.data))["rows"]

@@ -1,5 +1,7 @@
 """A card's sweeps follow the CPU's draw for draw, and a fused one is used only if it does so."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -93,7 +95,10 @@ def test_only_known_cards_are_offered_the_kernel(cards, setting, expected, monke
     monkeypatch.setenv("MC2JAX_FUSED_SWEEP", setting)
     groups, chains = choosing.trial_batch(np.dtype("float32"), True)
     assert choosing.launchers_for(groups, chains, cards) == expected
-    assert choosing.launchers_for(groups.replace(longest_row=4), chains, cards) == expected[1:]
+    assert (
+        choosing.launchers_for(dataclasses.replace(groups, longest_row=4), chains, cards)
+        == expected[1:]
+    )
 
 
 @pytest.fixture
