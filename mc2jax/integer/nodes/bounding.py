@@ -167,6 +167,8 @@ def _proved_bound(
     """The bound that the rows' multipliers prove, its slope, and how far the tableau is off."""
     size, is_blocked = len(model.cost), status == dual.BLOCKED
     duals = without_rounding(multipliers[size:])
+    # For a card, XLA would fuse the lines above and below into a kernel that it cannot compile.
+    duals = lax.platform_dependent(duals, cpu=lambda duals: duals, default=lax.optimization_barrier)
     weights = jnp.concatenate([-duals, duals, jnp.zeros(1)])
     limits = model.side_limits(jnp.full((), jnp.inf))
     counts = (weights > 0) & jnp.isfinite(limits)
