@@ -16,7 +16,6 @@ import numpy as np
 from jax._src import array, compiler, pjit
 from jax._src.interpreters import pxla
 
-from mc2jax.kernels import lanes
 from mc2jax.runtime import context
 from mc2jax.runtime.policy import policy_for
 from mc2jax.runtime.routines import routine_options
@@ -29,8 +28,9 @@ _BUFFER_WORD, _GET_BUFFER_SLOT = 20, 1
 
 @contextlib.contextmanager
 def pretending(platform: str) -> Iterator[None]:
-    """Give every call the policy of a "cpu" or a "gpu", and its side of every choice by platform.
+    """Give every call the policy of a "cpu" or a "gpu", and its side of `lax.platform_dependent`.
 
+    The sparse sweep keeps a CPU's form, which takes the same draws as a card's and is far quicker.
     Nothing run so is worth timing, so it is compiled with few of LLVM's optimisations.
     """
     usual_options = compiler.get_compile_options
@@ -45,18 +45,12 @@ def pretending(platform: str) -> Iterator[None]:
     def own_branch(*arguments: Any, default: Any = None, **branches: Callable[..., Any]) -> Any:
         return branches.get("cuda" if platform == "gpu" else platform, default)(*arguments)
 
-    usual_sweep = lanes._draws_on
-
-    def own_sweep(_: str, *batch: Any) -> Any:
-        return usual_sweep("cuda" if platform == "gpu" else platform, *batch)
-
     before = _PRETENDED_PLATFORM.get_global()
     _PRETENDED_PLATFORM.set_global(platform)
     try:
         with (
             mock.patch.object(context, "policy_for", lambda _: policy_for(platform)),
             mock.patch.object(jax.lax, "platform_dependent", own_branch),
-            mock.patch.object(lanes, "_draws_on", own_sweep),
             mock.patch.object(compiler, "get_compile_options", options),
         ):
             yield

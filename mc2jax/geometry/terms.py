@@ -9,7 +9,7 @@ card's memory with those, and so runs the same loops.
 
 from collections.abc import Callable
 from functools import partial, singledispatch
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -233,23 +233,23 @@ def repeat(count: ArrayLike, body: Callable[[Array, T], T], start: T) -> T:
 
 
 @singledispatch
-def item_of(table: Array, index: Array) -> Array:
+def item_of(table: Any, index: Array) -> Array:
     return take(table, index)
 
 
 @singledispatch
-def row_of(values: Array, row: Array) -> Array:
+def row_of(values: Any, row: Array) -> Array:
     """Shape (1, lanes). XLA updates a row in place only if it keeps both axes."""
     shape = 1, values.shape[1]
     return lax.dynamic_slice(values, (row, _ZERO), shape, allow_negative_indices=False)
 
 
 @singledispatch
-def with_row(values: Array, row: Array, new: Array) -> Array:
+def with_row(values: Any, row: Array, new: Array) -> Any:
     return lax.dynamic_update_slice(values, new, (row, _ZERO), allow_negative_indices=False)
 
 
 @singledispatch
-def full_row(values: Array, fill: float, dtype: DTypeLike) -> Array:
+def full_row(values: Any, fill: float, dtype: DTypeLike) -> Array:
     """One number for all the lanes, in the shape of a row."""
     return lax.full((1, values.shape[1]), fill, dtype)

@@ -173,7 +173,7 @@ class SparseSweep(NamedTuple):
         """How far each chain moves along a direction."""
         ahead, behind = (lax.select(room > 0, room, lax.full_like(room, 0)) for room in line[:2])
         if self.energy is not None:
-            assert chance.height is not None
+            assert chance.height is not None and line.pull is not None
             slope, tilt, bend = (item_of(table, direction) for table in self.energy[1:])
             slope = kappa * (slope + line.pull) + tilt
             low, ahead = below_ceiling(chance.height, slope, kappa * bend, -behind, ahead, sqrt)

@@ -17,7 +17,7 @@ from mc2jax.drivers.schedules import Gated
 from mc2jax.geometry.lift import on_host
 from mc2jax.geometry.padding import close_size
 from mc2jax.kernels.base import State
-from mc2jax.kernels.sparse_gibbs import has_sparse_form, sparse_gibbs
+from mc2jax.kernels.sparse_gibbs import SparseGibbs, has_sparse_form, sparse_gibbs
 from mc2jax.kernels.sweep import SweepKernel
 from mc2jax.model.problem import Floats, Indices
 from mc2jax.presolve.reduction import Reduction
@@ -117,7 +117,7 @@ def _rounds(
     `lengths` holds the most rounds, the stages of a round, and the sweeps of a stage.
     """
     most_rounds, stages, sweeps = lengths
-    if is_sparse := has_sparse_form(state.kernel):
+    if has_sparse_form(state.kernel):
         kernel = sparse_gibbs(state.kernel.replace(overrelaxation=SPARSE_SPREAD))
         state, sweeps = state._replace(kernel=kernel), SPARSE_SWEEPS * sweeps
 
@@ -129,7 +129,7 @@ def _rounds(
         return carry[0] + 1, _round(key, carry[1], schedule, stages, sweeps, mesh)
 
     _, state = lax.while_loop(goes_on, one_more, (jnp.zeros_like(most_rounds), state))
-    if is_sparse:
+    if isinstance(state.kernel, SparseGibbs):
         state = state._replace(kernel=state.kernel.inner.replace(overrelaxation=None))
     return state, state.chains.position.mean(axis=0, dtype=float)
 

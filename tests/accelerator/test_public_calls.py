@@ -4,6 +4,7 @@ import inspect
 import itertools
 import math
 
+import jax
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -12,6 +13,9 @@ import mc2jax
 from benchmarks import calls, report
 from benchmarks.accelerator import counted_transfers, pretending
 from benchmarks.calls import CALLS, KAPPA, KNAPSACK, LADDER, LINEAR, TARGET
+from mc2jax.kernels import lanes
+from mc2jax.kernels.card.fused import fused_draws
+from mc2jax.kernels.card.plain import plain_draws
 from tests.helpers import SIGMAS, assert_chain_mean, assert_chains_follow, oracle
 
 # These run no compiled program. A prepared model's last three are in the case of `prepare`.
@@ -177,3 +181,22 @@ def test_the_answer_is_right_and_moves_at_most_ten_times_the_bytes(name, acceler
         with pretending("cpu"), counted_transfers() as on_cpu:
             CALLS[name]()
         assert transfers.total <= 10 * on_cpu.total
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "form"),
+    [("sample: ladder", "plain"), ("sample: linear", "triton"), ("solve: quadratic", "triton")],
+)
+def test_so_it_is_by_a_cards_own_sweep(name, form, accelerator, monkeypatch):
+    batches = []
+
+    def draws_on(platform, *batch):
+        batches.append(batch)
+        return plain_draws(*batch) if form == "plain" else fused_draws(*batch, form, interpret=True)
+
+    monkeypatch.setattr(lanes, "_draws_on", draws_on)
+    jax.clear_caches()
+    CHECKS[name](CALLS[name]())
+    jax.clear_caches()
+    assert batches

@@ -14,7 +14,6 @@ from benchmarks.accelerator import pretending
 from benchmarks.calls import CALLS, LINEAR
 from benchmarks.cards import CARDS, compiled, sweep_program
 from mc2jax import drivers, geometry, kernels
-from mc2jax.kernels import lanes
 from mc2jax.kernels.card import choosing
 from mc2jax.kernels.sparse_sweep import sparse_sweep
 from tests.drivers.test_pairs import CHAINS, DRIVERS, KEY
@@ -152,7 +151,7 @@ def test_a_prepared_model_samples_a_ladder_by_the_fused_sweep(card):
 
 
 def programs_behind(call):
-    """What a call compiles by its accelerator branch. It runs here with the CPU's quick sweep."""
+    """What a call compiles by its accelerator branch."""
     programs, usual = [], pxla.lower_sharding_computation
 
     def recorded(program, *arguments, **options):
@@ -162,7 +161,6 @@ def programs_behind(call):
     jax.clear_caches()
     with (
         pretending("gpu"),
-        mock.patch.object(lanes, "_draws_on", lambda _, *batch: lanes._in_blocks(*batch)),
         mock.patch.object(pxla, "lower_sharding_computation", recorded),
     ):
         call()

@@ -119,7 +119,10 @@ class _Router:
 
     def _is_beyond_the_tree(self) -> bool:
         """Whether its nodes would be slow and its passes deep, so that they only take the time."""
-        return self._is_large and np.count_nonzero(np.ptp(self._plans(), axis=0)) > _MANY_DECISIONS
+        return (
+            self._is_large
+            and int(np.count_nonzero(np.ptp(self._plans(), axis=0))) > _MANY_DECISIONS
+        )
 
     def by_pattern(self, *, may_use_chains: bool = False) -> list[Sampler]:
         """Each pattern has the weight exp(-κ f) of its best completion."""

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from mc2jax.errors import warn_caller
+from mc2jax.geometry.lift import on_host
 from mc2jax.kernels.card.plain import plain_draws
 from mc2jax.kernels.sparse_sweep import sparse_sweep
 from mc2jax.kernels.sweep_batch import Chains, Groups, Stretch
@@ -75,7 +76,7 @@ def _fault_of(launcher: Launcher, dtype: np.dtype, is_flat: bool) -> str:
         trial = trial_batch(dtype, is_flat)
         expected = np.asarray(jax.jit(plain_draws)(*trial))
         try:
-            drawn = np.asarray(jax.jit(lambda *batch: _fused_draws(*batch, launcher))(*trial))
+            drawn = np.asarray(jax.jit(functools.partial(_fused_draws, launcher=launcher))(*trial))
         except Exception as error:  # Pallas and its compilers raise many kinds
             reason = str(error).strip().partition("\n")[0]
             return f"does not compile or run on this card ({type(error).__name__}: {reason})"
@@ -101,9 +102,9 @@ def trial_batch(dtype: np.dtype, is_flat: bool) -> tuple[Groups, Chains]:
     sweep = sparse_sweep(matrix, -limits, limits, overrelaxation=0.5, dtype=dtype, **law)
     both = jax.tree.map(lambda table: np.stack([table, table]), sweep)
     stretch = Stretch(2, np.array([2, 1], np.uint32), np.array([0, 2**31], np.uint32))
-    chains = Chains(
+    arrays = (
         rng.integers(2**32, size=(2, count, 3), dtype=np.uint32),
         rng.uniform(-0.1, 0.1, (2, count, size)).astype(dtype),
         rng.uniform(0.1, 3, (2, count, 1)).astype(dtype),
     )
-    return Groups(both, stretch, sweep.longest_row), chains
+    return Groups(both, stretch, sweep.longest_row), Chains(*map(on_host, arrays))

@@ -60,7 +60,7 @@ def fused_draws(
     arrays, structure = jax.tree.flatten(_Memory(groups, jax.tree.map(by_lane, chains), *results))
 
     def body(group: Array, block: Array, references: Sequence[Reference]) -> None:
-        memory, own = structure.unflatten(references), pl.ds(block * lanes, lanes)
+        memory, own = jax.tree.unflatten(structure, references), pl.Slice(block * lanes, lanes)
         _draw_block(memory, group, own, launcher == "triton_shared", interpret)
 
     launch = _mosaic_kernel if launcher == "mosaic" else _triton_kernel

@@ -10,7 +10,7 @@ launch that writes the entries, so the second adds the first's move to what it r
 import math
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,10 @@ from mc2jax.kernels.sweep_batch import Chains, Groups
 from mc2jax.random.counters import Noise
 
 # They share the few launches that count the loop's passes and fetch a pass's windows.
-_MOST_PAIRS_IN_A_PASS = 4
+_MOST_PAIRS_IN_A_PASS = 5
+# XLA copies a window out of a table that outgrows the cache. So a pass whose windows of one kind
+# are larger than this has three tables.
+_MOST_BYTES_IN_ONE = 8192
 # Outside this range of terms for each thread, XLA spends a launch on writing them all out.
 _FEWEST_TERMS, _MOST_TERMS = 3, 31
 _USUAL_THREADS = 16
@@ -43,16 +46,14 @@ class _Pairs(NamedTuple):
     """The windows of each two directions. Terms that only fill a window up do nothing.
 
     Attributes:
-        carried: The first direction's rates at the places that the second reads.
-        places, first_rates, second_rates: The entries that either moves, each once, and its rates.
+        first: What the first reads, and the places that either moves, each once.
+        second: What the second reads, and the first's rates there.
+        rates: Those of the first and of the second, at the places that move.
     """
 
-    first: _Reads
-    second: _Reads
-    carried: tuple[Array | None, ...]
-    places: Array
-    first_rates: Array
-    second_rates: Array
+    first: tuple[_Reads, Array]
+    second: tuple[_Reads, tuple[Any, ...]]
+    rates: tuple[Array, Array]
 
 
 def plain_draws(groups: Groups, chains: Chains) -> Array:
@@ -69,15 +70,19 @@ def _draw_group(group: Groups, chains: Chains) -> Array:
     num_passes = math.ceil(size / (2 * _MOST_PAIRS_IN_A_PASS))
     in_a_pass = math.ceil(size / (2 * num_passes))
     width = round_up(group.longest_row, _terms_per_thread(group.longest_row))
-    # XLA would spend a launch on each table that a pass takes a slice of, so they become one.
-    table, unpack = _packed(_pairs(sweep, size, num_passes * in_a_pass, width), kappa.dtype)
-    passes = table.reshape(num_passes, in_a_pass, -1)
+    pairs = _pairs(sweep, size, num_passes * in_a_pass, width)
+    # XLA would spend a launch on each array that a pass takes a slice of, so they are joined.
+    is_small = in_a_pass * width * kappa.dtype.itemsize <= _MOST_BYTES_IN_ONE
+    parts = [pairs] if is_small else pairs
+    tables, unpackers = zip(*(_packed(part, kappa.dtype) for part in parts), strict=True)
 
     def one_pass(chances: Chance, number: Array, entries: Array) -> Array:
-        own = lax.optimization_barrier(take(passes, number))
+        own = [take(table.reshape(num_passes, in_a_pass, -1), number) for table in tables]
+        own = lax.optimization_barrier(own)
         for at in range(in_a_pass):
-            direction = 2 * (in_a_pass * number + at)
-            entries = _update(sweep, direction, unpack(own[at]), chances, kappa, entries)
+            parts = [unpack(table[at]) for unpack, table in zip(unpackers, own, strict=True)]
+            pair = parts[0] if is_small else _Pairs(*parts)
+            entries = _update(sweep, 2 * (in_a_pass * number + at), pair, chances, kappa, entries)
         return entries
 
     def draw(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -113,15 +118,16 @@ def _update(
         line = _line(reads, values)
         return lax.optimization_barrier(sweep.step(direction, line, chance, kappa))[None]
 
-    values = [term and _gathered(entries, term.place) for term in pair.first]
-    first = step(direction, pair.first, values)
+    (first_reads, places), (second_reads, carried), rates = pair
+    values = [term and _gathered(entries, term.place) for term in first_reads]
+    first = step(direction, first_reads, values)
     values = [
-        term and _gathered(entries, term.place) + rates[:, None] * first
-        for term, rates in zip(pair.second, pair.carried, strict=True)
+        term and _gathered(entries, term.place) + rate[:, None] * first
+        for term, rate in zip(second_reads, carried, strict=True)
     ]
-    second = step(direction + 1, pair.second, values)
-    moves = pair.first_rates[:, None] * first + pair.second_rates[:, None] * second
-    return entries.at[pair.places].add(moves, mode="drop", unique_indices=True)
+    second = step(direction + 1, second_reads, values)
+    moves = rates[0][:, None] * first + rates[1][:, None] * second
+    return entries.at[places].add(moves, mode="drop", unique_indices=True)
 
 
 def _line(reads: _Reads, values: list[Array | None]) -> Line:
@@ -138,7 +144,7 @@ def _line(reads: _Reads, values: list[Array | None]) -> Line:
 
 
 def _joined(first: Line, second: Line) -> Line:
-    pull = None if first.pull is None else first.pull + second.pull
+    pull = None if first.pull is None or second.pull is None else first.pull + second.pull
     return Line(lax.min(first.ahead, second.ahead), lax.min(first.behind, second.behind), pull)
 
 
@@ -167,24 +173,20 @@ def _pairs(sweep: SparseSweep, size: int, count: int, width: int) -> _Pairs:
     is_moved = jnp.hstack([(first_moves.weight != 0) & is_only_first, second_moves.weight != 0])
     # Places past the end are dropped, so no two threads write to one entry.
     spare = size + len(sweep.rows.starts) + np.arange(2 * width, dtype=np.uint32)[None]
-    return _Pairs(
-        first,
-        second,
-        carried,
-        jnp.where(is_moved, jnp.hstack([first_moves.place, second_moves.place]), spare),
-        jnp.hstack([first_moves.weight, _rates_at(first_moves, second_moves.place)]),
-        jnp.hstack([jnp.zeros_like(first_moves.weight), second_moves.weight]),
-    )
+    places = jnp.where(is_moved, jnp.hstack([first_moves.place, second_moves.place]), spare)
+    first_rates = jnp.hstack([first_moves.weight, _rates_at(first_moves, second_moves.place)])
+    second_rates = jnp.hstack([jnp.zeros_like(first_moves.weight), second_moves.weight])
+    return _Pairs((first, places), (second, carried), (first_rates, second_rates))
 
 
-def _packed(pairs: _Pairs, dtype: np.dtype) -> tuple[Array, Callable[[Array], _Pairs]]:
+def _packed(pairs: Any, dtype: np.dtype) -> tuple[Array, Callable[[Array], Any]]:
     """One array with a row for each pair, and the way back from such a row."""
     tables, structure = jax.tree.flatten(pairs)
     ends = np.cumsum([table.shape[1] for table in tables])
 
-    def unpack(row: Array) -> _Pairs:
+    def unpack(row: Array) -> Any:
         parts = zip(jnp.split(row, ends[:-1]), tables, strict=True)
-        return structure.unflatten(part.astype(table.dtype) for part, table in parts)
+        return jax.tree.unflatten(structure, (part.astype(table.dtype) for part, table in parts))
 
     # Even float32 holds places up to 2²⁴ exactly, and that many entries would fill any card.
     return jnp.hstack([table.astype(dtype) for table in tables]), unpack
