@@ -22,7 +22,6 @@ from jax.experimental.pallas import mosaic_gpu  # noqa: F401
 from jax.sharding import AbstractDevice, AbstractMesh, SingleDeviceSharding
 
 from mc2jax.drivers.card_draws import card_tables, run_card_block
-from mc2jax.geometry.padding import close_size
 from mc2jax.kernels.card import choosing
 
 
@@ -209,7 +208,7 @@ def compiled(
 def sweep_program(card: Card, sweep: Any, chains: int, draws: int, form: str | None) -> Program:
     """The program that `sample` runs on a card for a chunk of a `SparseSweep`'s draws."""
 
-    dtype, longest_row = sweep.spread.dtype, close_size(sweep.longest_row, 16)
+    dtype, outline = sweep.spread.dtype, sweep.outline()
     positions = jax.ShapeDtypeStruct((chains, int(sweep.dimension)), dtype)
     arguments = card_tables(sweep), np.ones((), dtype), np.zeros(6, np.uint32), positions
-    return compiled(card, lambda *a: run_card_block(*a, draws, longest_row), *arguments, sweep=form)
+    return compiled(card, lambda *a: run_card_block(*a, draws, outline), *arguments, sweep=form)

@@ -17,7 +17,7 @@ from mc2jax.geometry.loops import take
 from mc2jax.geometry.padding import round_up
 from mc2jax.geometry.terms import Terms, pad_rows
 from mc2jax.kernels.lanes import sparse_draws
-from mc2jax.kernels.sparse_sweep import SparseSweep
+from mc2jax.kernels.sparse_sweep import Outline, SparseSweep
 from mc2jax.kernels.sweep_batch import Stretch
 
 _LEAST_GROUPS = 256
@@ -90,9 +90,9 @@ def card_tables(sweep: SparseSweep) -> SparseSweep:
     return jax.tree.map(padded, sweep, is_leaf=lambda node: isinstance(node, Terms))
 
 
-@partial(jax.jit, static_argnames=("room", "longest_row"))
+@partial(jax.jit, static_argnames=("room", "outline"))
 def run_card_block(
-    sweep: SparseSweep, kappa: Array, counts: Array, positions: Array, room: int, longest_row: int
+    sweep: SparseSweep, kappa: Array, counts: Array, positions: Array, room: int, outline: Outline
 ) -> tuple[Array, Array]:
     """The last positions, and the draws of the `Counts` in an array of shape (chains, room, d).
 
@@ -102,7 +102,7 @@ def run_card_block(
     key = jax.random.wrap_key_data(counts[:2], impl="threefry2x32")
     numbers = asked.first_chain + jnp.arange(len(positions), dtype=np.uint32)
     stretch = Stretch(room, asked.thinning, asked.first_draw, asked.num_draws)
-    drawn = sparse_draws(sweep, key, positions, numbers, kappa, stretch, longest_row)
+    drawn = sparse_draws(sweep, key, positions, numbers, kappa, stretch, outline)
     return take(drawn, asked.num_draws - 1, axis=1), drawn
 
 

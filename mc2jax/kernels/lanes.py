@@ -22,7 +22,7 @@ from mc2jax.geometry.loops import call_as_routine, take
 from mc2jax.geometry.padding import round_up
 from mc2jax.geometry.terms import Terms, repeat
 from mc2jax.kernels.base import whole_batch
-from mc2jax.kernels.sparse_sweep import Block, SparseSweep
+from mc2jax.kernels.sparse_sweep import Block, Outline, SparseSweep
 from mc2jax.kernels.sweep_batch import Chains, Groups, Stretch
 from mc2jax.random.counters import Noise
 
@@ -37,7 +37,7 @@ def sparse_draws(
     numbers: Array,
     kappa: ArrayLike,
     stretch: Stretch,
-    longest_row: int,
+    outline: Outline,
 ) -> Array:
     """From positions of shape (chains, d) to draws of shape (chains, draws, d)."""
     words = jax.random.key_data(key)
@@ -46,7 +46,7 @@ def sparse_draws(
     words = jnp.column_stack([jnp.tile(words, (len(numbers), 1)), numbers])
     kappas = jnp.full((len(numbers), 1), kappa, positions.dtype)
     counts = jax.tree.map(lambda count: jnp.asarray(count).astype(np.uint32), stretch)
-    one_group = Groups(sweep, counts, longest_row), Chains(words, positions, kappas)
+    one_group = Groups(sweep, counts, outline), Chains(words, positions, kappas)
     return _draw_groups(*jax.tree.map(lambda array: jnp.asarray(array)[None], one_group))[0]
 
 

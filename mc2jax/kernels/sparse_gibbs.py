@@ -26,7 +26,7 @@ from mc2jax.kernels.lanes import sparse_draws
 from mc2jax.kernels.levels import Wrapper
 from mc2jax.kernels.linear import LinearGibbs
 from mc2jax.kernels.mixed import Triples
-from mc2jax.kernels.sparse_sweep import Energy, SparseSweep
+from mc2jax.kernels.sparse_sweep import Energy, Outline, SparseSweep
 from mc2jax.kernels.sweep_batch import Stretch
 from mc2jax.random.base import EXACT
 from mc2jax.random.derivatives import not_differentiable
@@ -40,8 +40,8 @@ class SweepsSparsely(Kernel):
 
     sweep: SparseSweep
 
-    def longest_row(self) -> int:
-        """A number of nonzeros that no direction of the sweep exceeds."""
+    def outline(self) -> Outline:
+        """One that holds for any basis that the kernel may take."""
         raise NotImplementedError
 
     @not_differentiable("sparse_gibbs", _SLICES)
@@ -49,9 +49,7 @@ class SweepsSparsely(Kernel):
         self, key: Array, positions: Array, numbers: Array, kappa: ArrayLike, stretch: Stretch
     ) -> State:
         """Draws of chains with those numbers, in one routine and with shape (chains, draws)."""
-        drawn = sparse_draws(
-            self.sweep, key, positions, numbers, kappa, stretch, self.longest_row()
-        )
+        drawn = sparse_draws(self.sweep, key, positions, numbers, kappa, stretch, self.outline())
         return State(drawn, jax.vmap(jax.vmap(self.energy))(drawn))
 
     def steps(self, key: Array, state: State, kappa: ArrayLike, count: ArrayLike) -> State:
@@ -91,8 +89,8 @@ class SparseGibbs(SweepsSparsely, Wrapper):
         empty = jax.tree.map(lambda array: jnp.zeros(array.shape, array.dtype), shapes)
         return cls(inner, empty._replace(rows=rows))
 
-    def longest_row(self) -> int:
-        return len(self.inner.basis.basic) + 1
+    def outline(self) -> Outline:
+        return Outline(len(self.inner.basis.basic) + 1, isinstance(self.inner, GaussianGibbs))
 
     def adapt(self, positions: Array, kappa: ArrayLike) -> tuple[Self, Array]:
         inner, lag = self.inner.adapt(positions, kappa)
@@ -171,7 +169,6 @@ class FixedSparseGibbs(SweepsSparsely):
     """Sweeps along the axes of `lower <= (x, matrix @ x) <= upper`, and never adapts.
 
     The energy is `cost @ x + curvature @ entries ** 2 / 2`, with no curvature for a linear one.
-    `most_terms` is the sweep's longest row.
     """
 
     sweep: SparseSweep
@@ -180,10 +177,10 @@ class FixedSparseGibbs(SweepsSparsely):
     upper: Array
     cost: Array
     curvature: Array | None
-    most_terms: int = static()
+    sweep_outline: Outline = static()
 
-    def longest_row(self) -> int:
-        return self.most_terms
+    def outline(self) -> Outline:
+        return self.sweep_outline
 
     def with_cost(self, cost: Array) -> Self:
         energy = self.sweep.energy

@@ -17,6 +17,7 @@ from jax.typing import ArrayLike, DTypeLike
 from scipy import sparse
 
 from mc2jax.geometry.lift import on_host
+from mc2jax.geometry.padding import close_size
 from mc2jax.geometry.terms import (
     Terms,
     item_of,
@@ -67,6 +68,18 @@ class Line(NamedTuple):
     pull: Array | None
 
 
+class Outline(NamedTuple):
+    """What a card's program must know of the tables when it is compiled.
+
+    Attributes:
+        longest_row: No direction has more nonzeros in its moves, on a side, or in the Hessian.
+        is_curved: False only if the Hessian has none.
+    """
+
+    longest_row: int
+    is_curved: bool
+
+
 class Block(NamedTuple):
     """The entries of a block of chains, and room for a sweep's random words. Both are padded."""
 
@@ -103,11 +116,11 @@ class SparseSweep(NamedTuple):
         tables = self.rows.padded(), self.moves.padded(), self.walls.padded()
         return SparseSweep(self.dimension, self.num_rows, *tables, energy, self.spread)
 
-    @property
-    def longest_row(self) -> int:
-        """On the host, the most terms that a direction has in any table."""
-        tables = self.moves, self.walls, *([self.energy.hessian] if self.energy else [])
-        return max(1, *(table.longest_row for table in tables))
+    def outline(self) -> Outline:
+        """On the host. Its length is rounded up, so that most bases of a model have the same."""
+        hessian = self.energy.hessian.longest_row if self.energy else 0
+        longest_row = max(self.moves.longest_row, self.walls.longest_row, hessian)
+        return Outline(close_size(longest_row, 8), is_curved=hessian > 0)
 
     def with_fresh_rows(self, entries: Array) -> Array:
         """Compute the rows from the coordinates, so that rounding cannot build up in them."""

@@ -6,7 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from mc2jax.kernels.base import pytree, static
-from mc2jax.kernels.sparse_sweep import SparseSweep
+from mc2jax.kernels.sparse_sweep import Outline, SparseSweep
 
 
 @pytree
@@ -29,15 +29,11 @@ class Stretch:
 
 @pytree
 class Groups:
-    """G sets of tables, each with the draws that its chains are to take.
-
-    Attributes:
-        longest_row: No row of the moves, the walls or the Hessian has more nonzeros.
-    """
+    """G sets of tables, each with the draws that its chains are to take."""
 
     sweep: SparseSweep
     stretch: Stretch
-    longest_row: int = static()
+    outline: Outline = static()
 
 
 class Chains(NamedTuple):

@@ -86,7 +86,7 @@ def _started(
         on_host(upper),
         on_host(reduction.cost),
         on_host(reduction.curvature) if reduction.curvature.any() else None,
-        sweep.longest_row,
+        sweep.outline(),
     )
     return StartedKernel(kernel, on_host(np.zeros(reduction.dimension)), reduction.lift)
 

@@ -12,7 +12,7 @@ from mc2jax.caching import usable_cores
 from mc2jax.drivers.card_draws import CardReadout, card_tables, read_out, run_card_block
 from mc2jax.drivers.sparse_draws import Drawn, Readout, run_block
 from mc2jax.geometry.loops import as_one_routine
-from mc2jax.geometry.padding import close_size, roomy_size
+from mc2jax.geometry.padding import roomy_size
 from mc2jax.geometry.terms import LEAST_ROWS
 from mc2jax.kernels.sparse_sweep import SparseSweep
 from mc2jax.model.problem import Floats
@@ -76,7 +76,7 @@ class CardBlocks:
         self.lanes = math.ceil(chains / (len(run.devices) * hosts))
         widest = max(size, int(readout.num_variables), int(readout.num_rows))
         self.most_draws = run.policy.sampling.draws_per_call(self.lanes * widest)
-        self._longest_row = close_size(sweep.longest_row, 16)
+        self._outline = sweep.outline()
         tables = card_tables(sweep), CardReadout.of(readout, self.lanes * self.most_draws)
         self._tables, self._positions = [], []
         for block, first in enumerate(range(0, chains, self.lanes)):
@@ -96,7 +96,7 @@ class CardBlocks:
         # Lengths come in powers of four, which keeps both the programs and the spare draws few.
         room = min(roomy_size(draws.shape[1], 1), self.most_draws)
         self._positions[block], drawn = run_card_block(
-            sweep, np.array(kappa, positions.dtype), counts, positions, room, self._longest_row
+            sweep, np.array(kappa, positions.dtype), counts, positions, room, self._outline
         )
         if not draws.size:
             return np.zeros(2)

@@ -55,7 +55,7 @@ def test_so_does_every_other_kind_of_card_that_gets_the_kernel(capability, chain
     assert sweep_program(card, random_sweep(9, 70, "quadratic"), chains, 4, None).has_fused_sweep
 
 
-@pytest.mark.parametrize(("size", "rows", "law"), [(24, 64, "quadratic"), (400, 1200, "uniform")])
+@pytest.mark.parametrize(("size", "rows", "law"), [(24, 64, "quadratic"), (400, 1200, "linear")])
 def test_an_older_card_takes_at_most_three_launches_for_a_coordinate(size, rows, law, x64):
     card = CARDS["A100"]._replace(kind="Tesla V100", capability=7)
     program = sweep_program(card, random_sweep(size, rows, law), 2048, 4, None)

@@ -11,7 +11,7 @@ from mc2jax.geometry import terms
 from mc2jax.kernels import lanes
 from mc2jax.kernels.card import choosing
 from mc2jax.kernels.card.fused import fused_draws
-from mc2jax.kernels.sparse_sweep import sparse_sweep
+from mc2jax.kernels.sparse_sweep import Outline, sparse_sweep
 from mc2jax.kernels.sweep_batch import Chains, Groups, Stretch
 from mc2jax.runtime.context import start_run
 from mc2jax.runtime.sparse_chains import SparseChains
@@ -32,7 +32,7 @@ def random_batch(seed, dtype, size, rows, chains=5, draws=3, thinning=2):
     words = np.column_stack([np.tile(start_run().key(), (chains, 1)), np.arange(chains)])
     stretch = Stretch(draws, np.uint32(thinning), np.uint32(0))
     batch = (
-        Groups(card_tables(sweep), stretch, sweep.longest_row),
+        Groups(card_tables(sweep), stretch, sweep.outline()),
         Chains(
             words.astype(np.uint32), np.zeros((chains, size), dtype), np.full((chains, 1), 2, dtype)
         ),
@@ -96,7 +96,9 @@ def test_only_known_cards_are_offered_the_kernel(cards, setting, expected, monke
     groups, chains = choosing.trial_batch(np.dtype("float32"), True)
     assert choosing.launchers_for(groups, chains, cards) == expected
     assert (
-        choosing.launchers_for(dataclasses.replace(groups, longest_row=4), chains, cards)
+        choosing.launchers_for(
+            dataclasses.replace(groups, outline=Outline(4, False)), chains, cards
+        )
         == expected[1:]
     )
 

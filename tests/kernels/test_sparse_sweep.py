@@ -41,7 +41,7 @@ def by_a_card(form, sweep, start, kappa=1.0):
     words = np.column_stack([np.tile(start_run().key(), (64, 1)), np.arange(64, dtype=np.uint32)])
     dtype = sweep.spread.dtype
     chains = Chains(words, np.tile(start, (64, 1)).astype(dtype), np.full((64, 1), kappa, dtype))
-    groups = Groups(card_tables(sweep), Stretch(350, np.uint32(5), np.uint32(0)), 8)
+    groups = Groups(card_tables(sweep), Stretch(350, np.uint32(5), np.uint32(0)), sweep.outline())
     with jax.enable_x64(True):
         drawn = card_sweep(form)(*jax.tree.map(lambda array: array[None], (groups, chains)))
     return np.asarray(drawn, float)[0, :, 50:]

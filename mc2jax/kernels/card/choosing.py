@@ -51,7 +51,7 @@ def launchers_for(groups: Groups, chains: Chains, cards: Sequence[int]) -> list[
     if is_off or len(set(cards)) != 1 or cards[0] not in _LAUNCHERS:
         return []
     num_groups, num_chains, _ = chains.position.shape
-    is_long = groups.longest_row >= _FEWEST_SHARED_TERMS
+    is_long = groups.outline.longest_row >= _FEWEST_SHARED_TERMS
     shares = is_long and num_groups * num_chains <= _MOST_SHARING_CHAINS
     return ["triton_shared", _LAUNCHERS[cards[0]]] if shares else [_LAUNCHERS[cards[0]]]
 
@@ -107,4 +107,4 @@ def trial_batch(dtype: np.dtype, is_flat: bool) -> tuple[Groups, Chains]:
         rng.uniform(-0.1, 0.1, (2, count, size)).astype(dtype),
         rng.uniform(0.1, 3, (2, count, 1)).astype(dtype),
     )
-    return Groups(both, stretch, sweep.longest_row), Chains(*map(on_host, arrays))
+    return Groups(both, stretch, sweep.outline()), Chains(*map(on_host, arrays))

@@ -69,8 +69,9 @@ def _draw_group(group: Groups, chains: Chains) -> Array:
     kappa = chains.kappa[:, 0]
     num_passes = math.ceil(size / (2 * _MOST_PAIRS_IN_A_PASS))
     in_a_pass = math.ceil(size / (2 * num_passes))
-    width = round_up(group.longest_row, _terms_per_thread(group.longest_row))
-    pairs = _pairs(sweep, size, num_passes * in_a_pass, width)
+    longest_row, is_curved = group.outline
+    width = round_up(longest_row, _terms_per_thread(longest_row))
+    pairs = _pairs(sweep, size, num_passes * in_a_pass, width, is_curved)
     # XLA would spend a launch on each array that a pass takes a slice of, so they are joined.
     is_small = in_a_pass * width * kappa.dtype.itemsize <= _MOST_BYTES_IN_ONE
     parts = [pairs] if is_small else pairs
@@ -116,6 +117,7 @@ def _update(
     def step(direction: Array, reads: _Reads, values: list[Array | None]) -> Array:
         chance = jax.tree.map(lambda array: take(array, direction), chances)
         line = _line(reads, values)
+        line = line._replace(pull=jnp.zeros_like(kappa)) if line.pull is None else line
         return lax.optimization_barrier(sweep.step(direction, line, chance, kappa))[None]
 
     (first_reads, places), (second_reads, carried), rates = pair
@@ -156,12 +158,14 @@ def _gathered(entries: Array, places: Array) -> Array:
     return entries.at[places].get(mode="promise_in_bounds")
 
 
-def _pairs(sweep: SparseSweep, size: int, count: int, width: int) -> _Pairs:
+def _pairs(sweep: SparseSweep, size: int, count: int, width: int, is_curved: bool) -> _Pairs:
     def windows(directions: np.ndarray) -> tuple[_Reads, Term]:
         # Copies of the last direction fill the last pass up, and move nothing.
         is_real, directions = directions[:, None] < size, np.minimum(directions, size - 1)
         ahead, behind = (_window(sweep.walls, 2 * directions + side, width) for side in (0, 1))
-        hessian = sweep.energy and _window(sweep.energy.hessian, directions, width)
+        hessian = None
+        if sweep.energy is not None and is_curved:
+            hessian = _window(sweep.energy.hessian, directions, width)
         moves = _window(sweep.moves, directions, width)
         moves = moves._replace(weight=jnp.where(is_real, moves.weight, 0))
         return _Reads(ahead, behind, hessian), moves
