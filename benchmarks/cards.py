@@ -19,7 +19,7 @@ from jax.experimental import topologies
 
 # Its import sets variables of the environment, which `compiled` would undo.
 from jax.experimental.pallas import mosaic_gpu  # noqa: F401
-from jax.sharding import AbstractDevice, AbstractMesh, SingleDeviceSharding
+from jax.sharding import AbstractDevice, AbstractMesh, make_single_device_sharding
 
 from mc2jax.drivers.card_draws import card_tables, run_card_block
 from mc2jax.kernels.card import choosing
@@ -73,11 +73,15 @@ _INSTRUCTION = re.compile(r"^ +(?:ROOT )?%\S+ = (?:\(.*?\)|\S+) ([a-z-]+)\((.*)$
 
 
 class Program(NamedTuple):
-    """A compiled program: its HLO, its bytes on the device, and the PTX of its kernels."""
+    """A compiled program: its HLO, its bytes on the device, and the PTX of its kernels.
+
+    Mosaic picks its own `ptxas`, so the report on its kernel comes with the program.
+    """
 
     text: str
     device_bytes: int
     kernels: tuple[str, ...]
+    mosaic_report: str
 
     @property
     def has_fused_sweep(self) -> bool:
@@ -93,7 +97,8 @@ class Program(NamedTuple):
 
     def registers_and_spills(self) -> tuple[int, int]:
         """The most registers of a thread in any kernel, and all the bytes spilled, by `ptxas`."""
-        report = "".join(map(_assembled, self.kernels))
+        others = [ptx for ptx in self.kernels if "_mosaic_gpu_kernel" not in ptx]
+        report = self.mosaic_report + "".join(map(_assembled, others))
         registers, spills = (
             list(map(int, re.findall(pattern, report)))
             for pattern in (r"Used (\d+) registers", r"(\d+) bytes spill stores")
@@ -110,7 +115,7 @@ class _Launches:
     def of(self, computation: str) -> int | None:
         total = 0
         for operation, rest in _INSTRUCTION.findall(self._bodies[computation]):
-            count: int | None = int(operation not in _FREE)
+            count: int | None = int(operation not in _FREE and not operation.endswith("-done"))
             if operation == "while":
                 passes, each = _passes(rest), self._called(rest, "body")
                 count = None if passes is None or each is None else passes * each
@@ -179,7 +184,7 @@ def compiled(
     topology = topologies.get_topology_desc(
         platform="cuda", target_config=card.target(), topology="1x1x1"
     )
-    on_card = SingleDeviceSharding(topology.devices[0])
+    on_card = make_single_device_sharding(topology.devices[0])
 
     def shape_of(argument: Any) -> jax.ShapeDtypeStruct:
         kind = argument if hasattr(argument, "dtype") else jax.typeof(argument)
@@ -195,14 +200,17 @@ def compiled(
             "xla_gpu_autotune_level": 0,
             "xla_gpu_cuda_data_dir": str(_toolkit()),
             "xla_dump_to": folder,
+            "xla_dump_emitter_re": "ptx",
         }
         # A function of its own is in no cache, so the sweep is chosen afresh.
         lowered = jax.jit(lambda *a: function(*a)).lower(*jax.tree.map(shape_of, arguments))
         program = lowered.compile(options)
-        kernels = tuple(path.read_text().rstrip("\0\n") for path in Path(folder).glob("*.ptx"))
+        modules = [path.read_text().rstrip("\0\n") for path in Path(folder).glob("*.ptx")]
+        report = "".join(path.read_text() for path in Path(folder).glob("*.ptxas"))
     memory = program.memory_analysis()
     sizes = memory.argument_size_in_bytes, memory.output_size_in_bytes, memory.temp_size_in_bytes
-    return Program(program.as_text(), sum(sizes), kernels)
+    kernels = tuple(ptx for ptx in modules if ".entry" in ptx)
+    return Program(program.as_text(), sum(sizes), kernels, report)
 
 
 def sweep_program(card: Card, sweep: Any, chains: int, draws: int, form: str | None) -> Program:

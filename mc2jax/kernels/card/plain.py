@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.experimental.layout import Layout, with_layout_constraint
 
 from mc2jax.geometry.loops import take
 from mc2jax.geometry.padding import round_up
@@ -120,6 +121,8 @@ def _update(
         line = line._replace(pull=jnp.zeros_like(kappa)) if line.pull is None else line
         return lax.optimization_barrier(sweep.step(direction, line, chance, kappa))[None]
 
+    # Left to itself, a newer XLA transposes all the entries for every pair.
+    entries = with_layout_constraint(entries, Layout(major_to_minor=(0, 1)))
     (first_reads, places), (second_reads, carried), rates = pair
     values = [term and _gathered(entries, term.place) for term in first_reads]
     first = step(direction, first_reads, values)
