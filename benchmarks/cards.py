@@ -161,18 +161,24 @@ def _assembled(ptx: str) -> str:
 @contextlib.contextmanager
 def _as_if_present(card: Card, sweep: str | None) -> Iterator[None]:
     """The sweep is chosen as for that card, on the assumption that it passes its check there."""
-    usual = choosing.launchers_for
+    usual, usual_draws = choosing.launchers_for, choosing._fused_draws
 
     def launchers(*batch: Any) -> list[Any]:
         return usual(*batch) if sweep is None else [] if sweep == "plain" else [sweep]
 
-    device = AbstractDevice(card.kind, None, "gpu")
+    # Pallas reads the card's kind from the mesh under which its kernel was traced.
+    mesh = AbstractMesh((), (), abstract_device=AbstractDevice(card.kind, None, "gpu"))
+
+    def fused_draws(*arguments: Any) -> jax.Array:
+        with jax.sharding.use_abstract_mesh(mesh):
+            return usual_draws(*arguments)
+
     with (
         mock.patch.object(choosing, "capabilities", lambda: [card.capability]),
         mock.patch.object(choosing, "has_proved_itself", lambda *_: True),
         mock.patch.object(choosing, "launchers_for", launchers),
         mock.patch.object(jax, "default_backend", lambda: "gpu"),
-        jax.sharding.use_abstract_mesh(AbstractMesh((), (), abstract_device=device)),
+        mock.patch.object(choosing, "_fused_draws", fused_draws),
     ):
         yield
 
