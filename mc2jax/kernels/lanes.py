@@ -66,10 +66,13 @@ def _lowered(platform: str, context: Any, *values: Any, structure: Any) -> Any:
     def draws(*arrays: Array) -> Array:
         return _draws_on(platform, *structure.unflatten(arrays))
 
+    lower = mlir.lower_fun(draws, multiple_results=False)
+    if platform != "cuda":
+        return lower(context, *values)
     # Newer JAX warns that its Triton back end will go, which no user can act on.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The Pallas Triton backend is deprecated")
-        return mlir.lower_fun(draws, multiple_results=False)(context, *values)
+        return lower(context, *values)
 
 
 def _draws_on(platform: str, groups: Groups, chains: Chains) -> Array:

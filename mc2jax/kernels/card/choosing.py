@@ -38,11 +38,14 @@ def card_draws(groups: Groups, chains: Chains, *, is_cuda: bool) -> Array:
 
 def capabilities() -> list[int]:
     """The major compute capability of each NVIDIA card of this process."""
+    return [int(card.compute_capability.partition(".")[0]) for card in _cards()]
+
+
+def _cards() -> list[jax.Device]:
     try:
-        cards = jax.local_devices(backend="cuda")
+        return jax.local_devices(backend="cuda")
     except RuntimeError:
         return []
-    return [int(card.compute_capability.partition(".")[0]) for card in cards]
 
 
 def launchers_for(groups: Groups, chains: Chains, cards: Sequence[int]) -> list[Launcher]:
@@ -58,7 +61,7 @@ def launchers_for(groups: Groups, chains: Chains, cards: Sequence[int]) -> list[
 
 @functools.cache
 def has_proved_itself(launcher: Launcher, dtype: np.dtype, is_flat: bool) -> bool:
-    """Whether a few fused sweeps are the plain ones, on the default device. If not, it warns."""
+    """Whether a few fused sweeps are the plain ones, on the first card. If not, it warns."""
     # The caller is in the middle of a trace, and a thread of its own is outside that.
     with ThreadPoolExecutor(1) as thread:
         fault = thread.submit(_fault_of, launcher, dtype, is_flat).result()
@@ -72,7 +75,11 @@ def has_proved_itself(launcher: Launcher, dtype: np.dtype, is_flat: bool) -> boo
 
 
 def _fault_of(launcher: Launcher, dtype: np.dtype, is_flat: bool) -> str:
-    with jax.enable_x64(dtype == np.float64), jax.numpy_rank_promotion("allow"):
+    with (
+        jax.default_device(next(iter(_cards()), None)),
+        jax.enable_x64(dtype == np.float64),
+        jax.numpy_rank_promotion("allow"),
+    ):
         trial = trial_batch(dtype, is_flat)
         expected = np.asarray(jax.jit(plain_draws)(*trial))
         try:
