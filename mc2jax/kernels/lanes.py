@@ -63,6 +63,10 @@ def _shape_of_draws(*arrays: Any, structure: Any) -> Any:
 
 
 def _lowered(platform: str, context: Any, *values: Any, structure: Any) -> Any:
+    # An exported program may run on any card, not only the one that proved the fused kernel.
+    if platform == "cuda" and context.module_context.lowering_parameters.for_export:
+        platform = "other"
+
     def draws(*arrays: Array) -> Array:
         return _draws_on(platform, *structure.unflatten(arrays))
 

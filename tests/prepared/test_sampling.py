@@ -105,7 +105,7 @@ def test_it_agrees_with_the_one_call_sampler_over_eight_decades(platform, use_po
     ladder = mc2jax.sample(problem, kappas, 4000)
     use_policy(platform)
     model = mc2jax.prepare(problem)
-    assert (model.law.source.rows is None) == (platform == "gpu")
+    assert model.law.source.takes_turns == (platform == "cpu")
     sample = jax.vmap(lambda kappa: model.sample(KEY, kappa, 200))
     x, settled = jax.jit(sample)(kappas)
     assert settled.all() and problem.max_violation(x) < 1e-9

@@ -16,7 +16,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental.layout import Layout, with_layout_constraint
 
 from mc2jax.geometry.loops import take
 from mc2jax.geometry.padding import round_up
@@ -78,25 +77,27 @@ def _draw_group(group: Groups, chains: Chains) -> Array:
     parts = [pairs] if is_small else pairs
     tables, unpackers = zip(*(_packed(part, kappa.dtype) for part in parts), strict=True)
 
-    def one_pass(chances: Chance, number: Array, entries: Array) -> Array:
+    def one_pass(chances: Chance, number: Array, flat: Array) -> Array:
+        entries = flat.reshape(-1, lanes)
         own = [take(table.reshape(num_passes, in_a_pass, -1), number) for table in tables]
         own = lax.optimization_barrier(own)
         for at in range(in_a_pass):
             parts = [unpack(table[at]) for unpack, table in zip(unpackers, own, strict=True)]
             pair = parts[0] if is_small else _Pairs(*parts)
             entries = _update(sweep, 2 * (in_a_pass * number + at), pair, chances, kappa, entries)
-        return entries
+        return entries.ravel()
 
     def draw(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        def one_sweep(index: Array, entries: Array) -> Array:
+        def one_sweep(index: Array, flat: Array) -> Array:
             words_at = noise.at(stretch.first_draw + number, index).words
             directions = jnp.arange(size, dtype=np.uint32)
             chances = jax.vmap(partial(sweep.chance, words_at=words_at))(directions)
-            return lax.fori_loop(0, num_passes, partial(one_pass, chances), entries)
+            return lax.fori_loop(0, num_passes, partial(one_pass, chances), flat)
 
         position, draws = state
         entries = jnp.vstack([position, _product(sweep.rows, position)])
-        position = repeat(stretch.thinning, one_sweep, entries)[:size]
+        # The loops carry them flat, or XLA might lay them out by chain and transpose at each step.
+        position = repeat(stretch.thinning, one_sweep, entries.ravel()).reshape(-1, lanes)[:size]
         return position, lax.dynamic_update_index_in_dim(draws, position, number, 0)
 
     draws = jnp.zeros((stretch.num_draws, size, lanes), chains.position.dtype)
@@ -121,8 +122,6 @@ def _update(
         line = line._replace(pull=jnp.zeros_like(kappa)) if line.pull is None else line
         return lax.optimization_barrier(sweep.step(direction, line, chance, kappa))[None]
 
-    # Left to itself, a newer XLA transposes all the entries for every pair.
-    entries = with_layout_constraint(entries, Layout(major_to_minor=(0, 1)))
     (first_reads, places), (second_reads, carried), rates = pair
     values = [term and _gathered(entries, term.place) for term in first_reads]
     first = step(direction, first_reads, values)
