@@ -88,6 +88,8 @@ def test_with_an_accelerators_costs_thousands_of_chains_run_in_one_program(monke
         return program(*given)
 
     use_policy("gpu")
+    # As for an objective that is not convex, which leaves only the dense kernel.
+    monkeypatch.setattr("mc2jax.sampling.laws.can_sweep_sparsely", lambda *_, **__: False)
     monkeypatch.setattr(frozen, "_run_rungs", recorded)
     ladder = mc2jax.sample(Problem([1.0], upper=1), [0.1, 0.5], draws=200)
     assert ladder[1].draws.shape == (2048, 200, 1) and len(calls) == 4
