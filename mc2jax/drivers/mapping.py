@@ -61,3 +61,8 @@ def replicated(tree: Any, mesh: Mesh | None) -> Any:
     if mesh is None:
         return tree
     return lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
+
+
+def placed(tree: Any, mesh: Mesh | None) -> Any:
+    """From the host, arrays as a `replicated` result lies, so that one program serves both."""
+    return jax.device_put(tree, mesh and NamedSharding(mesh, PartitionSpec()))

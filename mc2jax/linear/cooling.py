@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from mc2jax.drivers.annealing import AnnealingState, anneal
+from mc2jax.drivers.mapping import placed
 from mc2jax.drivers.schedules import Gated
 from mc2jax.geometry.lift import on_host
 from mc2jax.geometry.padding import close_size
@@ -162,7 +163,7 @@ class Cooling(BaseCooling):
         schedule = Gated(start, stop, lag * self._dilution, max_growth)
         # Placed as the results will be, the first kernel needs no compilation of its own.
         mesh = self.run.mesh_for(chains, work)
-        kernel = jax.device_put(self._state.kernel, mesh and NamedSharding(mesh, PartitionSpec()))
+        kernel = placed(self._state.kernel, mesh)
         state = self._state._replace(kernel=kernel)
         if policy.is_host:
             state = _round(self.key, state, schedule, stages, self.sweeps, mesh)

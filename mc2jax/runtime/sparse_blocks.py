@@ -37,7 +37,7 @@ class CoreBlocks:
         self, sweep: SparseSweep, readout: Readout, positions: np.ndarray, run: RunContext
     ) -> None:
         (chains, self._size), variables = positions.shape, int(readout.num_variables)
-        self._program, self._dtype = _program(run.policy.platform), positions.dtype
+        self._program, self._dtype = _program(), positions.dtype
         self._width = roomy_size(variables, _VALUES_PER_CALL)
         self.most_draws = self._width // max(variables, 1)
         height = roomy_size(self._size + int(sweep.num_rows), LEAST_ROWS)
@@ -106,8 +106,8 @@ class CardBlocks:
 
 
 @functools.cache
-def _program(platform: str) -> KeptProgram[..., Drawn]:
-    options = routine_options(platform)
+def _program() -> KeptProgram[..., Drawn]:
+    options = routine_options("cpu")
 
     def lanes(
         sweep: SparseSweep,

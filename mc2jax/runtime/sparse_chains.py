@@ -45,7 +45,6 @@ class SparseChains:
         kind = CoreBlocks if run.policy.is_host else CardBlocks
         with self._settings():
             self._blocks = kind(sweep, readout, positions.astype(sweep.spread.dtype), run)
-        self._lanes = self._blocks.lanes
 
     @property
     def positions(self) -> np.ndarray:
@@ -63,7 +62,9 @@ class SparseChains:
     def fill(self, draws: Floats, first_draw: int, thinning: int, kappa: float) -> Breach:
         """Take draws into an array of shape (chains, draws, variables), which may be a view."""
         fill_block = functools.partial(self._fill_block, draws, first_draw, thinning, kappa)
-        blocks = range(-(-self._chains // self._lanes))[jax.process_index() :: jax.process_count()]
+        blocks = range(-(-self._chains // self._blocks.lanes))[
+            jax.process_index() :: jax.process_count()
+        ]
         spread = _threads().map if len(blocks) > 1 else map
         worst = np.max([np.zeros(2), *spread(fill_block, blocks)], axis=0)
         if jax.process_count() > 1:
@@ -78,7 +79,7 @@ class SparseChains:
         """Each chain's part, from the host that runs its block."""
         if jax.process_count() == 1:
             return by_chain
-        hosts = np.arange(self._chains) // self._lanes % jax.process_count()
+        hosts = np.arange(self._chains) // self._blocks.lanes % jax.process_count()
         # All hosts must send one shape, and the first has the most chains.
         sent = np.zeros_like(by_chain[hosts == 0])
         own = by_chain[hosts == jax.process_index()]
@@ -91,8 +92,8 @@ class SparseChains:
     def _fill_block(
         self, draws: Floats, first_draw: int, thinning: int, kappa: float, block: int
     ) -> Floats:
-        first_chain = block * self._lanes
-        own, worst = draws[first_chain:][: self._lanes], np.zeros(2)
+        first_chain = block * self._blocks.lanes
+        own, worst = draws[first_chain:][: self._blocks.lanes], np.zeros(2)
         length = self._blocks.most_draws
         with self._settings():
             for start in range(0, own.shape[1], length):

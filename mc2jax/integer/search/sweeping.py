@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 
-from mc2jax.drivers.mapping import map_in_turn
+from mc2jax.drivers.mapping import map_in_turn, placed
 from mc2jax.integer.presolve.rewriting import energy_unit, row_units
 from mc2jax.kernels.mixed import MixedGibbs, Tilt, mixed_gibbs
 from mc2jax.model.problem import Floats, Problem
@@ -139,22 +139,18 @@ class SweepSearch:
         )
         keys = np.array([run.key(10 + island) for island in range(_ISLANDS)])
         parts: Any = positions, multipliers, np.full(_ISLANDS, 1 / self._unit), keys
-        self._kernel, self._islands = self._placed((kernel, _Island(*parts)))
+        self._kernel, self._islands = placed((kernel, _Island(*parts)), self._mesh)
         self.positions: Floats = np.tile(x, (_ISLANDS * self._shown, 1))
 
     def _for_each_particle(self, values: Floats | Array, count: int) -> Floats | Array:
         xp = np if count == self._shown else jnp
         return xp.tile(values[:, None], (_ISLANDS, 1, count))
 
-    def _placed(self, arrays: Any) -> Any:
-        """Where a chunk leaves its results, so that the first call's program serves the rest."""
-        return jax.device_put(arrays, self._mesh and NamedSharding(self._mesh, PartitionSpec()))
-
     def twin(self, run: RunContext) -> "SweepSearch":
         """A search that goes on from here with random numbers of its own."""
         twin = copy.copy(self)
         keys = np.array([run.key(10 + _ISLANDS + island) for island in range(_ISLANDS)])
-        twin._islands = self._islands._replace(key=self._placed(keys))
+        twin._islands = self._islands._replace(key=placed(keys, self._mesh))
         return twin
 
     @property
@@ -164,7 +160,9 @@ class SweepSearch:
 
     def adopt(self, x: Floats) -> None:
         """Put one particle of each island at `x`."""
-        self._islands = self._islands._replace(x=self._placed(_with_first_at(self._islands.x, x)))
+        self._islands = self._islands._replace(
+            x=placed(_with_first_at(self._islands.x, x), self._mesh)
+        )
         self.positions = self.positions.copy()
         self.positions[:: self._shown] = x
 
