@@ -19,7 +19,7 @@ from mc2jax.checks.models import constraints_of
 from mc2jax.integer.presolve.rewriting import snapped, with_switches
 from mc2jax.model.problem import Floats, Mask, Problem
 from mc2jax.presolve import highs
-from mc2jax.presolve.patterns import switched
+from mc2jax.presolve.patterns import switched, with_switch_values
 from mc2jax.presolve.system import System
 from mc2jax.runtime.context import RunContext
 from mc2jax.runtime.policy import SECOND
@@ -163,7 +163,7 @@ class Subproblems:
     ) -> Solved:
         started, (costs, scale) = time.monotonic(), self._in_units(cost)
         origin = np.zeros(len(cost)) if start is None else start
-        z = np.append(origin, origin[self._switched] != 0) / self._units
+        z = with_switch_values(self._problem, origin) / self._units
         system, is_whole = self._holding(energies, z, is_held), self._is_whole[~is_held]
         solver = self._loaded(system, costs[~is_held], work)
         for name, value in options.items():
